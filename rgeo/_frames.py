@@ -1,0 +1,87 @@
+"""What the manifolds of matrices with orthonormal columns share. ' is the adjoint."""
+
+from typing import Any
+
+import numpy as np
+
+from rgeo._checks import fail, like, new_point, output, point_check
+from rgeo._factor import orthonormalize, polar
+from rgeo._manifold import size
+from rgeo._native.jit import helper, public
+from rgeo._native.memory import scratch
+from rgeo._products import gram
+from rgeo._types import Array
+from rgeo._vectors import combine, copy, dot, fill_gaussian, length
+
+REQUIREMENT = "have orthonormal columns"
+
+
+@helper(lean=True)
+def _is_tall(shape: tuple[int, int]) -> bool:
+    return shape[0] >= shape[1] >= 1
+
+
+frame = point_check(2, _is_tall, "have at least one column, and no more columns than rows")
+
+
+def frame_sizes(n: int, p: int) -> tuple[int, int]:
+    n, p = size("n", n), size("p", p)
+    if p > n:
+        raise ValueError(f"p = {p} orthonormal columns do not fit in n = {n} dimensions")
+    return n, p
+
+
+@public
+def inner(x: Array, u: Array, v: Array) -> float:
+    """The metric Re trace(u'v)."""
+    x = frame(x)
+    return dot(like(x, u, "u"), like(x, v, "v"))
+
+
+@public
+def norm(x: Array, u: Array) -> float:
+    """The Frobenius norm of the tangent u."""
+    return length(like(frame(x), u, "u"))
+
+
+@public
+def retract_qr(x: Array, u: Array, out: Array | None = None) -> Array:
+    """The Q of x + u = Q R, where R has a positive diagonal."""
+    x = frame(x, out)
+    u, y = like(x, u, "u", out), output(x, out)
+    combine(1.0, x, 1.0, u, y)
+    orthonormalize(y)
+    return y
+
+
+@helper
+def factor_step(x: Array, eta: Array, y: Array, r: Array) -> None:
+    """x + eta = y r, where y is what the QR retraction gives."""
+    moved = scratch(x.shape, x)
+    combine(1.0, x, 1.0, eta, moved)
+    copy(moved, y)
+    orthonormalize(y)
+    gram(y, moved, r)
+
+
+@public
+def retract_polar(x: Array, u: Array, out: Array | None = None) -> Array:
+    """The matrix with orthonormal columns nearest to x + u. A second-order retraction."""
+    x = frame(x, out)
+    u, y = like(x, u, "u", out), output(x, out)
+    combine(1.0, x, 1.0, u, y)
+    polar(y)
+    return y
+
+
+@public
+def random_point(
+    rng: np.random.Generator, n: int, p: int, dtype: Any = np.float64, out: Array | None = None
+) -> Array:
+    """A uniformly distributed (n, p) matrix with orthonormal columns."""
+    if not n >= p >= 1:
+        fail("the sizes must have n >= p >= 1, not n = {} and p = {}", (n, p))
+    x = new_point((n, p), dtype, out)
+    fill_gaussian(rng, x)
+    orthonormalize(x)
+    return x

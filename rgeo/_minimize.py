@@ -1,0 +1,75 @@
+"""The Python entry point for minimising a cost."""
+
+from collections.abc import Callable
+from typing import Any
+
+from rgeo import _door, rtr
+from rgeo._manifold import Manifold, choose
+from rgeo._result import Result
+
+Function = Callable[..., Any]
+
+METHODS: dict[str, tuple[Any, dict[str, Any]]] = {
+    "rtr": (rtr.solve, {}),
+}
+
+
+def minimize(
+    cost: Function | None,
+    x0: Any,
+    manifold: Manifold,
+    *,
+    egrad: Function | None = None,
+    ehess: Function | None = None,
+    args: Any = (),
+    method: str = "rtr",
+    gtol: float | None = None,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    history: bool = False,
+    rng: Any = None,
+    grad: Function | None = None,
+    hess: Function | None = None,
+    cost_and_egrad: Function | None = None,
+    preconditioner: Function | None = None,
+    callback: Function | None = None,
+    **options: Any,
+) -> Result:
+    """Minimise `cost(x, *args)` over a manifold, from x0.
+
+    The functions are as for `Problem`. Jitted ones are fastest; plain Python ones work too.
+
+    Parameters
+    ----------
+    x0 : anything array-like, or a tuple of such for a product. Rounding up to that of float32 is
+        mended. With None the start is drawn at random.
+    args : the functions' data. For jitted functions, lists become arrays, floating-point arrays
+        become C-ordered and of double precision, and integer arrays become floating-point if the
+        functions would not compile otherwise. Python functions get them untouched.
+    method : "rtr".
+    gtol : stop when the Riemannian gradient's norm is at most this. Default: go on until the point
+        is stationary to about twelve digits or to rounding, whatever the cost's scale.
+    max_iter, max_time : limits on the iterations and on the seconds.
+    history : whether to record each iteration in the result.
+    rng : a `numpy.random.Generator` or a seed, for `x0=None` and for `randomize=True`.
+    options : further keywords of the method's `solve`.
+    """
+    solve, fixed = choose("method", method, METHODS)
+    limits = {"gtol": gtol, "max_iter": max_iter, "max_time": max_time, "history": history}
+    settings = fixed | _door.solver_options(solve, method, limits | options)
+    if settings.get("randomize"):
+        settings["rng"] = rng = _door.generator(rng)
+    functions = {
+        "cost": cost,
+        "egrad": egrad,
+        "ehess": ehess,
+        "grad": grad,
+        "hess": hess,
+        "cost_and_egrad": cost_and_egrad,
+        "preconditioner": preconditioner,
+        "callback": callback,
+    }
+    with _door.Announcing():
+        problem = _door.bind(manifold, functions, args)
+        result = solve(problem, _door.starting_point(x0, manifold, rng), **settings)
+    return _door.refuse_bad_start(result)

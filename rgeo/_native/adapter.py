@@ -1,0 +1,204 @@
+"""Generates the code between a solver's flat vectors and one jitted function.
+
+It is written as LLVM IR because that takes milliseconds, where Numba's pipeline would add a good
+part of a second to every process, for every function of every problem.
+"""
+
+import enum
+import inspect
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba.core import cgutils, types, typing
+from numba.core.registry import cpu_target
+from numba.cpython.unicode import make_string_from_constant
+
+from rgeo._native.bridge import WORD
+from rgeo._native.jit import compile_for, emit_call, emit_propagate, entry_address
+from rgeo._native.layouts import emit_view
+from rgeo._native.memory import Struct, emit_array, emit_field
+
+# An adapter takes a bundle, four inputs and an output, all as addresses.
+SIGNATURE = types.float64(*[types.intp] * 6)
+
+_libraries: list[Any] = []
+_serial = itertools.count()
+
+
+class Bundle(metaclass=Struct):
+    owner: int  # id of the public Python object, if there is one
+    binding: int  # id of the Binding, if it was made in Python
+    codes: int
+    layout: int
+    args: int
+    count: int  # items that each call loops over
+    dim: int  # of one item
+    coordinates: int  # where the first item's tangent coordinates start
+    space: int  # a problem's manifold
+
+
+class Span(enum.Enum):
+    """What an address is viewed as."""
+
+    NONE = enum.auto()
+    POINT = enum.auto()
+    COORDINATES = enum.auto()
+
+
+class Input(NamedTuple):
+    """The function gets the view, or else the jitted `convert(view, address)`, where the address
+    is that in the slot `shift` places on."""
+
+    span: Span
+    convert: Any = None
+    shift: int = 0
+
+
+class Output(NamedTuple):
+    """The jitted `convert(answer, view, address, name)` stores an answer and returns a number.
+    `from_python(answer, view, name)` first makes a Python function's answer fit for it."""
+
+    span: Span
+    convert: Any
+    from_python: Callable[[Any, Any, str], Any]
+
+
+class Entry(NamedTuple):
+    name: str
+    function: Any  # None for a Python callable
+    inputs: tuple[tuple[int, Input], ...]  # which slots it reads, and how
+    output: Output
+    takes_args: bool
+    takes_out: bool
+
+    @property
+    def returned(self) -> str:
+        return f"what {self.name} returned"
+
+
+class Trusted(NamedTuple):
+    """Wraps `out` to tell one of rgeo's kernels that its arguments need no checking."""
+
+    array: Any
+
+
+def _view_type(span: Span, point: types.Type) -> types.Type:
+    return {Span.POINT: point, Span.COORDINATES: types.float64[::1], Span.NONE: types.none}[span]
+
+
+def argument_types(entry: Entry, point: types.Type, args: types.Type) -> list[types.Type]:
+    kinds = []
+    for _, kind in entry.inputs:
+        view = _view_type(kind.span, point)
+        if kind.convert:
+            view = compile_for(kind.convert, (view, types.intp)).signature.return_type
+        kinds.append(view)
+    return kinds + (list(args) if entry.takes_args else [])
+
+
+class _Emitter:
+    def __init__(self, point: types.Type, inline: bool) -> None:
+        self.context = context = cpu_target.target_context.subtarget(enable_nrt=True)
+        self.point, self.inline = point, inline
+        self.name = f"rgeo_adapter_{next(_serial)}"
+        self.library = context.codegen().create_library(self.name)
+        self.module = self.library.create_ir_module(self.name)
+        prototype = context.call_conv.get_function_type(SIGNATURE.return_type, SIGNATURE.args)
+        function = ir.Function(self.module, prototype, self.name)
+        self.builder = ir.IRBuilder(function.append_basic_block())
+        self.bundle, *self.slots = context.call_conv.get_arguments(function)
+
+    def field(self, name: str) -> Any:
+        place = emit_field(self.context, self.builder, Bundle.numba_type, self.bundle, name)
+        return self.builder.load(place)
+
+    def view(self, span: Span, address: Any, item: Any) -> tuple[types.Type, Any]:
+        context, builder, kind = self.context, self.builder, _view_type(span, self.point)
+        if span is Span.POINT:
+            return kind, emit_view(context, builder, kind, self.field("layout"), address, item)
+        if span is Span.NONE:
+            return kind, context.get_dummy_value()
+        start = builder.add(self.field("coordinates"), builder.mul(item, self.field("dim")))
+        address = builder.add(address, builder.mul(start, WORD(8)))
+        return kind, emit_array(context, builder, kind, address, [self.field("dim")])
+
+    def call(self, function: Any, *arguments: Any, **keywords: Any) -> tuple[types.Type, Any]:
+        """Call a jitted function on pairs of a type and a value, and return such a pair."""
+        context, builder = self.context, self.builder
+        compiled = compile_for(
+            function, [kind for kind, _ in arguments], {k: v[0] for k, v in keywords.items()}
+        )
+        signature = compiled.signature
+
+        def cast(index: int, _: Any, given: Any) -> Any:
+            return context.cast(builder, given[1], given[0], signature.args[index])
+
+        def default(index: int, _: Any, value: Any) -> Any:
+            return context.get_constant_generic(builder, signature.args[index], value)
+
+        def starred(index: int, _: Any, given: Any) -> Any:
+            return context.make_tuple(builder, signature.args[index], [v for _, v in given])
+
+        parameters = inspect.signature(function.py_func)
+        values = typing.fold_arguments(parameters, arguments, keywords, cast, default, starred)
+        if self.inline:
+            self.library.add_linking_library(compiled.library)
+            callee = context.declare_function(self.module, compiled.fndesc)
+            status, value = context.call_conv.call_function(
+                builder, callee, signature.return_type, signature.args, values, ("alwaysinline",)
+            )
+        else:
+            address = WORD(entry_address(compiled))
+            status, value = emit_call(context, builder, address, signature, values)
+        emit_propagate(context, builder, status)
+        return signature.return_type, value
+
+    def apply(self, entry: Entry, extra: list[Any], item: Any) -> Any:
+        context, builder = self.context, self.builder
+        inputs, owned = [], []
+        for slot, kind in entry.inputs:
+            given = self.view(kind.span, self.slots[slot], item)
+            if kind.convert:
+                given = self.call(kind.convert, given, (types.intp, self.slots[slot + kind.shift]))
+                owned.append(given)
+            inputs.append(given)
+        target = self.view(entry.output.span, self.slots[-1], item)
+        ours = entry.function.__module__.startswith("rgeo.")
+        keywords = {"out": target} if entry.takes_out else {}
+        if entry.takes_out and ours and entry.function.py_func.__defaults__:
+            trusted = types.BaseTuple.from_types([target[0]], Trusted)
+            keywords["out"] = trusted, context.make_tuple(builder, trusted, [target[1]])
+        answer = self.call(entry.function, *inputs, *extra, **keywords)
+        number = ir.DoubleType()(0.0)
+        if not (entry.takes_out and (ours or answer[0] == types.none)):
+            text = types.unicode_type
+            name = text, make_string_from_constant(context, builder, text, entry.returned)
+            address = types.intp, self.slots[-1]
+            kind, number = self.call(entry.output.convert, answer, target, address, name)
+            number = context.cast(builder, number, kind, types.float64)
+        if not (entry.takes_out and ours):
+            owned.append(answer)
+        for kind, value in owned:
+            context.nrt.decref(builder, kind, value)
+        return number
+
+
+def build(entry: Entry, point: types.Type, args: types.Type, inline: bool) -> int:
+    """The address of an adapter that runs the entry on each item and sums the numbers."""
+    emitter = _Emitter(point, inline)
+    context, builder = emitter.context, emitter.builder
+    extra = []
+    if entry.takes_args and len(args):
+        place = builder.inttoptr(emitter.field("args"), context.get_data_type(args).as_pointer())
+        values = cgutils.unpack_tuple(builder, context.unpack_value(builder, args, place))
+        extra = list(zip(args, values, strict=True))
+    total = cgutils.alloca_once_value(builder, ir.DoubleType()(0.0))
+    with cgutils.for_range(builder, emitter.field("count")) as loop:
+        number = emitter.apply(entry, extra, loop.index)
+        builder.store(builder.fadd(builder.load(total), number), total)
+    context.call_conv.return_value(builder, builder.load(total))
+    emitter.library.add_ir_module(emitter.module)
+    _libraries.append(emitter.library)
+    return emitter.library.get_pointer_to_function(emitter.name)

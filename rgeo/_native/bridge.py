@@ -1,0 +1,144 @@
+"""Calls from compiled code into Python. They name their target, so the caller can be cached."""
+
+import base64
+import ctypes
+import functools
+import hashlib
+import pickle
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import binding, ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from rgeo._native.cache import SAME_BUILD
+
+WORD = cgutils.intp_t
+_BYTES = cgutils.voidptr_t
+_INT = ir.IntType(32)
+
+
+@functools.cache
+def _target(key: str) -> Callable[..., int | None]:
+    return pickle.loads(base64.b64decode(key))
+
+
+def _enter(key: str, *words: int) -> int:
+    return _target(key)(*words) or 0
+
+
+def _c_function(name: str) -> int:
+    return ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value or 0
+
+
+_CLOCK = "PyTime_MonotonicRaw" if sys.version_info >= (3, 13) else "_PyTime_GetMonotonicClock"
+binding.add_symbol("rgeo_enter", id(_enter))
+binding.add_symbol("rgeo_clock", _c_function(_CLOCK))
+
+
+def call_c(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    prototype = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), values)
+
+
+def _gateway(context: Any, module: Any, count: int) -> Any:
+    """A function of (key, words...) that enters Python under the GIL, and gives -1 on an error."""
+    prototype = ir.FunctionType(WORD, [_BYTES] + [WORD] * count)
+    function = cgutils.get_or_insert_function(module, prototype, f"rgeo_gateway_{count}")
+    if function.is_declaration:
+        function.linkage = "linkonce_odr"
+        function.attributes.add("noinline")
+        function.attributes.add("cold")
+        builder = ir.IRBuilder(function.append_basic_block())
+        gil = call_c(builder, "PyGILState_Ensure", _INT)
+        variadic = ir.FunctionType(_BYTES, [_BYTES, _BYTES], var_arg=True)
+        call = cgutils.get_or_insert_function(module, variadic, "PyObject_CallFunction")
+        enter = context.get_c_value(builder, _BYTES.pointee, "rgeo_enter")
+        layout = context.insert_const_string(module, "s" + "n" * count)
+        answer = builder.call(call, [enter, layout, *function.args])
+        word = cgutils.alloca_once_value(builder, WORD(-1))
+        with builder.if_then(cgutils.is_not_null(builder, answer)):
+            builder.store(call_c(builder, "PyLong_AsSsize_t", WORD, answer), word)
+            call_c(builder, "Py_DecRef", ir.VoidType(), answer)
+        call_c(builder, "PyGILState_Release", ir.VoidType(), gil)
+        builder.ret(builder.load(word))
+    return function
+
+
+def _key(target: Callable[..., int | None]) -> str:
+    return base64.b64encode(pickle.dumps(target)).decode()
+
+
+def emit_python_call(
+    context: Any, builder: Any, target: Callable[..., int | None], words: Sequence[Any] = ()
+) -> Any:
+    """Emit `target(*words)`. The target must pickle, and return None or an integer from 0 up."""
+    context.active_code_library._reload_init.add(SAME_BUILD)
+    key = context.insert_const_string(builder.module, _key(target))
+    word = builder.call(_gateway(context, builder.module, len(words)), [key, *words])
+    with builder.if_then(builder.icmp_signed("==", word, WORD(-1)), likely=False):
+        context.call_conv.return_exc(builder)
+    return word
+
+
+def emit_lazy_address(
+    context: Any,
+    builder: Any,
+    target: Callable[..., int],
+    words: Sequence[Any] = (),
+    still_good: Callable[[Any], Any] | None = None,
+) -> Any:
+    """Emit a Python call whose answer is kept, for ever or while `still_good(answer)` holds."""
+    name = "rgeo_slot_" + hashlib.sha256(_key(target).encode()).hexdigest()[:16]
+    if still_good is not None:
+        name = builder.module.get_unique_name(name)
+    slot = builder.module.globals.get(name)
+    if slot is None:
+        slot = cgutils.add_global_variable(builder.module, WORD, name)
+        slot.linkage, slot.initializer = "internal", WORD(0)
+    kept = builder.load_atomic(slot, "acquire", 8)
+    address = cgutils.alloca_once_value(builder, kept)
+    if still_good is not None:
+        with builder.if_then(cgutils.is_not_null(builder, kept)):
+            builder.store(builder.select(still_good(kept), kept, WORD(0)), address)
+    with builder.if_then(cgutils.is_null(builder, builder.load(address)), likely=False):
+        fresh = emit_python_call(context, builder, target, words)
+        builder.store_atomic(fresh, slot, "release", 8)
+        builder.store(fresh, address)
+    return builder.load(address)
+
+
+def in_python(function: Callable[..., int | None]) -> Any:
+    """Let compiled code call a module-level Python function of integers, under the GIL."""
+
+    def typer(typing_context: Any, *words: types.Type) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            unpacked = cgutils.unpack_tuple(builder, values[0], len(words))
+            return emit_python_call(context, builder, function, unpacked)
+
+        return types.intp(types.StarArgTuple([types.intp] * len(words))), emit
+
+    return intrinsic(typer)
+
+
+def python_object(address: int) -> Any:
+    """The live object whose `id` is `address`."""
+    return ctypes.cast(address, ctypes.py_object).value
+
+
+@intrinsic
+def clock(typing_context: Any) -> Any:
+    """Monotonic seconds, read without the GIL."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if sys.version_info >= (3, 13):
+            cell = cgutils.alloca_once(builder, ir.IntType(64))
+            call_c(builder, "rgeo_clock", _INT, cell)
+            ticks = builder.load(cell)
+        else:
+            ticks = call_c(builder, "rgeo_clock", ir.IntType(64))
+        return builder.fmul(builder.sitofp(ticks, ir.DoubleType()), ir.DoubleType()(1e-9))
+
+    return types.float64(), emit

@@ -1,0 +1,265 @@
+"""The decorators that compile rgeo.
+
+`public`   an ordinary cached `@njit` function.
+`helper`   a small function for compiled callers only, inlined into them.
+`linked`   a large function for compiled callers only. They reach it by pointer, so it is neither
+           optimised again in each of them nor compiled at all before its first call.
+`generic`  a function that is given argument types and returns the implementation for them.
+"""
+
+import contextlib
+import functools
+import gc
+import importlib
+import inspect
+import time
+import typing
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from numba import _dispatcher, typeof
+from numba.core import cgutils, compiler, event, types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher, cpu_target
+from numba.extending import intrinsic
+
+from rgeo._native.bridge import emit_lazy_address
+from rgeo._native.cache import SAME_BUILD, PackageCache
+
+Function = Callable[..., Any]
+
+_SCALARS = {None: types.none, bool: types.boolean, int: types.intp, float: types.float64}
+_linking_seconds = 0.0
+
+
+def numba_type(annotation: Any) -> types.Type:
+    """The type that a scalar's, an `Annotated` array's or a struct's annotation stands for."""
+    if typing.get_origin(annotation) is typing.Annotated:
+        return annotation.__metadata__[0]
+    return _SCALARS[annotation] if annotation in _SCALARS else annotation.numba_type
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """The compiler makes so many objects that collecting among them takes a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _plain(kind: types.Type) -> types.Type:
+    """Numba would compile once more for each constant passed, and for each set of keywords."""
+    return typeof(kind.value) if isinstance(kind, types.Omitted) else types.unliteral(kind)
+
+
+class _Dispatcher(CPUDispatcher):
+    def __init__(self, function: Function, options: dict[str, Any]) -> None:
+        super().__init__(function, locals={}, targetoptions=options)
+        self._cache = PackageCache(function)
+        # Pass defaults as ordinary values. As "omitted" types they cost 100 us a call.
+        names, defaults = tuple(inspect.signature(function).parameters), function.__defaults__
+        _dispatcher.Dispatcher.__init__(
+            self,
+            self._tm.get_pointer(),
+            len(names),
+            True,
+            names,
+            defaults or (),
+            False,
+            False,
+            False,
+        )
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        folded = self._compiler.fold_argument_types(args, kws)[1]
+        return super().get_call_template([_plain(kind) for kind in folded], {})
+
+    def compile(self, sig: Any) -> Any:
+        with global_compiler_lock, _collector_paused():
+            return super().compile(sig)
+
+    def add_overload(self, cres: Any) -> None:
+        cres.library._reload_init.add(SAME_BUILD)
+        super().add_overload(cres)
+
+    def __reduce__(self) -> str:
+        return self.__qualname__
+
+
+def _options(*, wrapped: bool, lean: bool = False, sums: bool = False, **more: Any) -> Any:
+    """`lean` drops reference counting, and with it the right to allocate or to return an array.
+    `sums` lets the compiler reorder sums, so that they vectorise."""
+    return {
+        "nopython": True,
+        "error_model": "numpy",
+        "fastmath": {"reassoc", "contract"} if sums else False,
+        "_nrt": not lean,
+        "nogil": wrapped,
+        "no_cpython_wrapper": not wrapped,
+        "no_cfunc_wrapper": not wrapped,
+        **more,
+    }
+
+
+def _with_options(decorate: Function) -> Function:
+    @functools.wraps(decorate)
+    def decorator(function: Function | None = None, /, **options: Any) -> Any:
+        return decorate(function, **options) if function else functools.partial(decorate, **options)
+
+    return decorator
+
+
+@_with_options
+def public(function: Function, **options: Any) -> Any:
+    return _Dispatcher(function, _options(wrapped=True, **options))
+
+
+def _callable_when_compiled(function: Function, plan: Function) -> Any:
+    """An intrinsic with the function's parameters. `plan(types)` gives a signature and `emit`."""
+    declared = inspect.signature(function)
+
+    def typer(typing_context: Any, *args: types.Type, **kws: types.Type) -> Any:
+        given = declared.bind(*args, **kws).arguments
+        kinds = (given.get(n, types.Omitted(p.default)) for n, p in declared.parameters.items())
+        return plan(tuple(map(_plain, kinds)))
+
+    first = inspect.Parameter("typing_context", inspect.Parameter.POSITIONAL_ONLY)
+    typer.__signature__ = declared.replace(parameters=[first, *declared.parameters.values()])  # type: ignore[attr-defined]
+    typer.__name__, typer.__doc__ = function.__name__, function.__doc__
+    return intrinsic(typer)
+
+
+class _ForInlining(JITCodeLibrary):
+    """Holds IR for its callers to optimise, and never becomes machine code itself."""
+
+    def _optimize_final_module(self) -> None:
+        """Left to the callers."""
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def _inlined(function: Function, kinds: tuple[types.Type, ...], options: dict[str, Any]) -> Any:
+    flags = compiler.Flags()
+    cpu_target.options.parse_as_flags(flags, options)
+    flags.no_compile = True
+    typing_context, target = cpu_target.typing_context, cpu_target.target_context
+    library = _ForInlining(target.codegen(), function.__qualname__)
+    with global_compiler_lock:
+        compiled = compiler.compile_extra(
+            typing_context, target, function, kinds, None, flags, {}, library
+        )
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        context.add_linking_libs([library])
+        return context.call_internal(builder, compiled.fndesc, compiled.signature, values)
+
+    return compiled.signature, emit
+
+
+@_with_options
+def helper(function: Function, **options: Any) -> Any:
+    flags = _options(wrapped=False, **options)
+    plan = functools.cache(lambda kinds: _inlined(function, kinds, flags))
+    return _callable_when_compiled(function, plan)
+
+
+def generic(choose: Function) -> Any:
+    flags = _options(wrapped=False)
+    plan = functools.cache(lambda kinds: _inlined(choose(*kinds), kinds, flags))
+    return _callable_when_compiled(choose, plan)
+
+
+def compile_for(function: Any, arguments: Sequence[types.Type], keywords: Any = ()) -> Any:
+    """The compilation result that a jitted caller with these argument types would reach."""
+    with global_compiler_lock:
+        context = function.typingctx
+        context.refresh()
+        caller = types.Dispatcher(function)
+        signature = caller.get_call_type(context, tuple(arguments), dict(keywords))
+    if signature is None:
+        raise TypeError("none of its declared signatures accepts them")
+    return function.overloads[signature.args]
+
+
+def entry_address(compiled: Any) -> int:
+    with global_compiler_lock:
+        return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+
+
+@contextlib.contextmanager
+def linking() -> Iterator[None]:
+    """Marks compilation in the middle of a run, which no time limit should count."""
+    global _linking_seconds
+    start = time.perf_counter()
+    yield
+    _linking_seconds += time.perf_counter() - start
+
+
+def linking_microseconds() -> int:
+    return int(1e6 * _linking_seconds)
+
+
+def _link(module: str, name: str, signature: Any) -> int:
+    with linking():
+        dispatcher = getattr(importlib.import_module(module), name).dispatcher
+        dispatcher.compile(signature)
+        return entry_address(dispatcher.overloads[signature.args])
+
+
+def emit_call(context: Any, builder: Any, address: Any, signature: Any, values: Any) -> Any:
+    """Call the compiled function at `address`. Returns Numba's status and the result."""
+    result, arguments = signature.return_type, signature.args
+    prototype = context.call_conv.get_function_type(result, arguments)
+    callee = builder.inttoptr(address, prototype.as_pointer())
+    return context.call_conv.call_function(builder, callee, result, arguments, values)
+
+
+def emit_propagate(context: Any, builder: Any, status: Any) -> None:
+    with cgutils.if_unlikely(builder, status.is_error):
+        context.call_conv.return_status_propagate(builder, status)
+
+
+@_with_options
+def linked(function: Function, on_error: Any = None, **options: Any) -> Any:
+    """The return annotation gives the result's type. `on_error`, another linked function, gets the
+    first argument when an exception passes: Numba itself frees nothing then."""
+
+    def emit_bare(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bare = signature.return_type(*signature.args)
+        target = functools.partial(_link, function.__module__, function.__name__, bare)
+        address = emit_lazy_address(context, builder, target)
+        return emit_call(context, builder, address, bare, values)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        status, result = emit_bare(context, builder, signature, values)
+        if on_error is not None:
+            with cgutils.if_unlikely(builder, status.is_error):
+                on_error.emit_bare(context, builder, types.none(signature.args[0]), values[:1])
+        emit_propagate(context, builder, status)
+        return result
+
+    result = function.__annotations__["return"]
+    caller = _callable_when_compiled(function, lambda kinds: (numba_type(result)(*kinds), emit))
+    caller.dispatcher = _Dispatcher(function, _options(wrapped=False, **options))
+    caller.emit_bare = emit_bare
+    return caller
+
+
+def on_compile(announce: Callable[[], None]) -> None:
+    """Call `announce` whenever one of rgeo's functions misses the cache."""
+
+    class Listener(event.Listener):
+        def on_start(self, occasion: Any) -> None:
+            if isinstance(occasion.data["dispatcher"], _Dispatcher):
+                announce()
+
+        def on_end(self, occasion: Any) -> None:
+            """Only the start is news."""
+
+    event.register("numba:compile", Listener())

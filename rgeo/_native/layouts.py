@@ -1,0 +1,112 @@
+"""Where the arrays of a point lie in a flat float64 vector."""
+
+import ctypes
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numba import from_dtype
+from numba.core import types
+
+from rgeo._native.bridge import WORD
+from rgeo._native.memory import emit_array
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """One array of a point. A *form* is a leaf or a tuple of forms."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @functools.cached_property
+    def doubles(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize // 8
+
+
+def leaves(tree: Any) -> Iterator[Any]:
+    if isinstance(tree, tuple):
+        for branch in tree:
+            yield from leaves(branch)
+    else:
+        yield tree
+
+
+def mapped(function: Callable[[Any], Any], tree: Any) -> Any:
+    if isinstance(tree, tuple):
+        return tuple(mapped(function, branch) for branch in tree)
+    return function(tree)
+
+
+def copied(tree: Any) -> Any:
+    return None if tree is None else mapped(np.ndarray.copy, tree)
+
+
+def doubles_at(address: int, count: int) -> np.ndarray:
+    return np.frombuffer((ctypes.c_char * (8 * count)).from_address(address))
+
+
+def _point_type(form: Any) -> types.Type:
+    if isinstance(form, tuple):
+        return types.BaseTuple.from_types([_point_type(branch) for branch in form])
+    return types.Array(from_dtype(form.dtype), len(form.shape), "C")
+
+
+def example_form(point: types.Type) -> Any:
+    """Some form of the given point type."""
+    if isinstance(point, types.BaseTuple):
+        return tuple(example_form(branch) for branch in point)
+    return Leaf((2,) * point.ndim, np.dtype(point.dtype.name))
+
+
+class Layout:
+    """`count` points of one form from `start` on. The items of each leaf lie together, as in a
+    stack. At `address` compiled code reads `end`, then [offset, item size, *shape] for each leaf."""
+
+    def __init__(self, form: Any, count: int = 1, start: int = 0) -> None:
+        self.form, self.point_type, self.end = form, _point_type(form), start
+        self._offsets, words = [], []
+        for leaf in leaves(form):
+            self._offsets.append(self.end)
+            words += [self.end, leaf.doubles, *leaf.shape]
+            self.end += count * leaf.doubles
+        self._words = (ctypes.c_ssize_t * (1 + len(words)))(self.end, *words)
+        self.address = ctypes.addressof(self._words)
+
+    def view(self, address: int, item: int = 0) -> Any:
+        """A point that borrows the flat vector at `address`."""
+        offsets = iter(self._offsets)
+
+        def array(leaf: Leaf) -> np.ndarray:
+            data = doubles_at(address + 8 * (next(offsets) + item * leaf.doubles), leaf.doubles)
+            return data.view(leaf.dtype).reshape(leaf.shape)
+
+        return mapped(array, self.form)
+
+
+def emit_view(
+    context: Any,
+    builder: Any,
+    point: types.Type,
+    layout: Any,
+    address: Any,
+    item: Any,
+    meminfo: Any = None,
+) -> Any:
+    """The compiled twin of `Layout.view`, for the layout at the address `layout`."""
+    words, position = builder.inttoptr(layout, WORD.as_pointer()), 1
+
+    def view(kind: types.Type) -> Any:
+        nonlocal position
+        if isinstance(kind, types.BaseTuple):
+            return context.make_tuple(builder, kind, [view(branch) for branch in kind])
+        places = range(position, position + 2 + kind.ndim)
+        offset, size, *shape = (builder.load(builder.gep(words, [WORD(i)])) for i in places)
+        position = places.stop
+        start = builder.mul(builder.add(offset, builder.mul(item, size)), WORD(8))
+        return emit_array(context, builder, kind, builder.add(address, start), shape, meminfo)
+
+    return view(point)

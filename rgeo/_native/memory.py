@@ -1,0 +1,302 @@
+"""Raw memory: structs by pointer, array views and stack scratch, all free of reference counts."""
+
+import ctypes
+import functools
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, imputils, types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    infer_getattr,
+    intrinsic,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+    typeof_impl,
+)
+from numba.np.arrayobj import populate_array
+
+from rgeo._native.bridge import WORD
+from rgeo._native.jit import numba_type
+
+STACK_BYTES = 64 * 64 * 8
+
+_STRUCTS: dict[str, dict[str, types.Type]] = {}
+
+
+class StructType(types.Type):
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+
+    @property
+    def fields(self) -> dict[str, types.Type]:
+        return _STRUCTS[self.name]
+
+
+@register_model(StructType)
+class _StructModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: StructType) -> None:
+        super().__init__(manager, kind, WORD)
+
+
+class Struct(type):
+    """The metaclass of mutable structs, which compiled code holds by pointer. The annotations are
+    the fields. A struct owns nothing: arrays put in it must be kept alive elsewhere."""
+
+    def __init__(cls, name: str, bases: tuple[type, ...], namespace: dict[str, Any]) -> None:
+        super().__init__(name, bases, namespace)
+        cls.numba_type = StructType(f"{cls.__module__}.{name}")
+        _STRUCTS[cls.numba_type.name] = {
+            field: numba_type(kind) for field, kind in cls.__annotations__.items()
+        }
+
+
+@functools.cache
+def in_ctypes(cls: Any) -> Any:
+    """The ctypes twin of a struct. Nested structs appear as addresses, arrays as opaque words."""
+
+    def twin(kind: types.Type) -> Any:
+        if isinstance(kind, types.Array):
+            return ctypes.c_ssize_t * (5 + 2 * kind.ndim)
+        scalars = {types.float64: ctypes.c_double, types.boolean: ctypes.c_bool}
+        return scalars.get(kind, ctypes.c_ssize_t)
+
+    fields = [(name, twin(kind)) for name, kind in cls.numba_type.fields.items()]
+    return type(cls.__name__, (ctypes.Structure,), {"_fields_": fields})
+
+
+def _layout(context: Any, kind: StructType) -> Any:
+    return ir.LiteralStructType([context.get_data_type(field) for field in kind.fields.values()])
+
+
+def emit_field(context: Any, builder: Any, kind: StructType, address: Any, name: str) -> Any:
+    """A pointer to one field."""
+    whole = builder.inttoptr(address, _layout(context, kind).as_pointer())
+    return cgutils.gep_inbounds(builder, whole, 0, list(kind.fields).index(name))
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = StructType
+
+    def generic_resolve(self, kind: StructType, name: str) -> types.Type | None:
+        return kind.fields.get(name)
+
+
+@lower_getattr_generic(StructType)
+def _get_field(context: Any, builder: Any, kind: StructType, address: Any, name: str) -> Any:
+    field = emit_field(context, builder, kind, address, name)
+    value = context.unpack_value(builder, kind.fields[name], field)
+    return _disowned(context, builder, kind.fields[name], value)
+
+
+@lower_setattr_generic(StructType)
+def _set_field(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
+    kind, given = signature.args
+    value = context.cast(builder, values[1], given, kind.fields[name])
+    field = emit_field(context, builder, kind, values[0], name)
+    context.pack_value(builder, kind.fields[name], value, field)
+
+
+def _disowned(context: Any, builder: Any, kind: types.Type, value: Any) -> Any:
+    if not isinstance(kind, types.Array):
+        return value
+    for position in (0, 1):  # meminfo and parent
+        value = builder.insert_value(value, value.type.elements[position](None), position)
+    return value
+
+
+@typeof_impl.register(Struct)
+def _typeof_struct_class(cls: Any, context: Any) -> types.Type:
+    return types.TypeRef(cls.numba_type)
+
+
+@intrinsic
+def at(typing_context: Any, cls: Any, address: Any) -> Any:
+    """The struct of the given type at an address."""
+    return cls.instance_type(cls, types.intp), lambda context, builder, _, values: values[1]
+
+
+@intrinsic
+def enum_member(typing_context: Any, enum: Any, value: Any) -> Any:
+    """The member of an IntEnum that has this value."""
+    return enum.member_type(enum, types.int64), lambda context, builder, _, values: values[1]
+
+
+@intrinsic
+def size_of(typing_context: Any, cls: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return WORD(context.get_abi_sizeof(_layout(context, cls.instance_type)))
+
+    return types.intp(cls), emit
+
+
+@intrinsic
+def swap(typing_context: Any, first: StructType, second: StructType) -> Any:
+    """Exchange the contents of two structs."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        a, b = (builder.inttoptr(v, _layout(context, first).as_pointer()) for v in values)
+        was_a, was_b = builder.load(a), builder.load(b)
+        builder.store(was_b, a)
+        builder.store(was_a, b)
+        return context.get_dummy_value()
+
+    return (types.none(first, second), emit) if first == second else None
+
+
+def emit_address(context: Any, builder: Any, kind: types.Type, value: Any) -> Any:
+    if isinstance(kind, types.Array):
+        return builder.ptrtoint(context.make_array(kind)(context, builder, value).data, WORD)
+    return value if isinstance(kind, StructType | types.Integer) else WORD(0)
+
+
+@intrinsic
+def address_of(typing_context: Any, thing: Any) -> Any:
+    """The address of a struct, or of an array's data."""
+    return types.intp(thing), lambda c, builder, _, v: emit_address(c, builder, thing, v[0])
+
+
+@intrinsic
+def pointer(typing_context: Any, address: Any, dtype: Any) -> Any:
+    """A typed pointer, to index without bounds or wrap-around."""
+    kind = types.CPointer(dtype.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        word = emit_address(context, builder, address, values[0])
+        return builder.inttoptr(word, context.get_value_type(kind))
+
+    return kind(address, dtype), emit
+
+
+def emit_array(
+    context: Any, builder: Any, kind: types.Array, address: Any, shape: Any, meminfo: Any = None
+) -> Any:
+    """A C-ordered array over the memory at `address`."""
+    array = context.make_array(kind)(context, builder)
+    item = WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
+    strides, stride = [], item
+    for extent in reversed(shape):
+        strides.insert(0, stride)
+        stride = builder.mul(stride, extent)
+    data = builder.inttoptr(address, array.data.type)
+    populate_array(array, data, shape, strides, item, meminfo)
+    return array._getvalue()
+
+
+def _shaped(dtype: Any, shape: Any) -> tuple[types.Array, types.Type]:
+    return types.Array(dtype.dtype, len(shape), "C"), types.UniTuple(types.intp, len(shape))
+
+
+@intrinsic
+def array_at(typing_context: Any, address: Any, shape: Any, dtype: Any) -> Any:
+    """An array that borrows the memory at an address. `dtype` may be any array of that type."""
+    kind, extents = _shaped(dtype, shape)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit_array(
+            context, builder, kind, values[0], cgutils.unpack_tuple(builder, values[1])
+        )
+
+    return kind(types.intp, extents, dtype), emit
+
+
+@intrinsic
+def viewed(typing_context: Any, source: Any, shape: Any, dtype: Any) -> Any:
+    """The start of a C-ordered array's memory under another shape and type. Nothing is checked."""
+    kind, extents = _shaped(dtype, shape)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        owner = context.make_array(source)(context, builder, values[0]).meminfo
+        address = emit_address(context, builder, source, values[0])
+        dimensions = cgutils.unpack_tuple(builder, values[1])
+        view = emit_array(context, builder, kind, address, dimensions, owner)
+        return imputils.impl_ret_borrowed(context, builder, kind, view)
+
+    return (kind(source, extents, dtype), emit) if source.layout == "C" else None
+
+
+def _emit_new(context: Any, builder: Any, kind: types.Array, shape: Any, on_stack: bool) -> Any:
+    item = WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
+    size = functools.reduce(builder.mul, shape, item)
+    # The odd padding keeps several blocks off the same cache sets.
+    block = cgutils.alloca_once(builder, ir.IntType(8), size=STACK_BYTES * on_stack + 448)
+    block.align = 64
+    data = cgutils.alloca_once_value(builder, block)
+    owner = cgutils.alloca_once_value(builder, cgutils.voidptr_t(None))
+    too_big = builder.icmp_signed(">", size, WORD(STACK_BYTES)) if on_stack else cgutils.true_bit
+    with builder.if_then(too_big, likely=not on_stack):
+        meminfo = context.nrt.meminfo_alloc_aligned(builder, size, 64)
+        builder.store(meminfo, owner)
+        builder.store(context.nrt.meminfo_data(builder, meminfo), data)
+    address = builder.ptrtoint(builder.load(data), WORD)
+    return emit_array(context, builder, kind, address, shape, builder.load(owner))
+
+
+def _allocation(shape: Any, dtype: Any, on_stack: bool) -> Any:
+    kind, extents = _shaped(dtype, shape)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _emit_new(context, builder, kind, cgutils.unpack_tuple(builder, values[0]), on_stack)
+
+    return kind(extents, dtype), emit
+
+
+@intrinsic
+def empty(typing_context: Any, shape: Any, dtype: Any) -> Any:
+    """np.empty for sizes known to be sane, and quicker to compile."""
+    return _allocation(shape, dtype, False)
+
+
+@intrinsic
+def scratch(typing_context: Any, shape: Any, dtype: Any) -> Any:
+    """`empty`, on the caller's stack if it fits. Never return it, and never keep it across turns
+    of the loop that made it."""
+    return _allocation(shape, dtype, True)
+
+
+@intrinsic
+def square_scratch(typing_context: Any, x: Any) -> Any:
+    """`scratch((p, p), x)`, where p is the number of columns of x."""
+    kind = types.Array(x.dtype, 2, "C")
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        shape = context.make_array(x)(context, builder, values[0]).shape
+        p = builder.extract_value(shape, x.ndim - 1)
+        return _emit_new(context, builder, kind, [p, p], True)
+
+    return kind(x), emit
+
+
+@intrinsic
+def allocate(typing_context: Any, size: Any) -> Any:
+    """The address of `size` new bytes, to be given to `free`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ptrtoint(context.nrt.allocate(builder, values[0]), WORD)
+
+    return types.intp(types.intp), emit
+
+
+@intrinsic
+def free(typing_context: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        context.nrt.free(builder, builder.inttoptr(values[0], cgutils.voidptr_t))
+        return context.get_dummy_value()
+
+    return types.none(types.intp), emit
+
+
+@intrinsic
+def characters(typing_context: Any, text: Any) -> Any:
+    """A string's address, length and bytes a character. Numba's string methods compile slowly."""
+    triple = types.UniTuple(types.intp, 3)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        string = context.make_helper(builder, types.unicode_type, values[0])
+        parts = builder.ptrtoint(string.data, WORD), string.length, builder.sext(string.kind, WORD)
+        return context.make_tuple(builder, triple, parts)
+
+    return triple(types.unicode_type), emit

@@ -1,0 +1,105 @@
+"""A vector register as a value, with masked loads and stores for rows that do not fill it."""
+
+from typing import Any
+
+from llvmlite import binding, ir
+from numba.core import cgutils, config, types
+from numba.extending import intrinsic, models, register_model
+
+from rgeo._native.bridge import WORD, call_c
+
+
+def _features() -> str:
+    if config.CPU_FEATURES is not None:
+        return config.CPU_FEATURES
+    try:
+        return binding.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return ""
+
+
+LANES = 8 if "+avx512f" in _features() else 4
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_ALIGNMENT = ir.IntType(32)(8)
+_SUFFIX = f"v{LANES}f64"
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("rgeo.lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _LanesType) -> None:
+        super().__init__(manager, kind, _DOUBLES)
+
+
+_lanes = _LanesType()
+
+
+def _splat(builder: Any, value: Any) -> Any:
+    vector = ir.VectorType(value.type, LANES)(ir.Undefined)
+    first = builder.insert_element(vector, value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, vector, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
+def _masked(builder: Any, data: Any, start: Any, count: Any) -> tuple[Any, Any]:
+    place = builder.bitcast(builder.gep(data, [start]), _DOUBLES.as_pointer())
+    positions = ir.VectorType(WORD, LANES)(list(range(LANES)))
+    return place, builder.icmp_signed("<", positions, _splat(builder, count))
+
+
+@intrinsic
+def zero(typing_context: Any) -> Any:
+    return _lanes(), lambda context, builder, signature, values: _DOUBLES(None)
+
+
+@intrinsic
+def load(typing_context: Any, data: Any, start: Any, count: Any) -> Any:
+    """Up to `count` numbers from `data[start]` on, padded with zeros."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place, mask = _masked(builder, *values)
+        name = f"llvm.masked.load.{_SUFFIX}.p0"
+        return call_c(builder, name, _DOUBLES, place, _ALIGNMENT, mask, _DOUBLES(None))
+
+    return _lanes(data, types.intp, types.intp), emit
+
+
+@intrinsic
+def store(typing_context: Any, data: Any, start: Any, count: Any, lanes: Any) -> Any:
+    """Write up to `count` lanes to `data[start]` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place, mask = _masked(builder, *values[:3])
+        name = f"llvm.masked.store.{_SUFFIX}.p0"
+        call_c(builder, name, ir.VoidType(), values[3], place, _ALIGNMENT, mask)
+        return context.get_dummy_value()
+
+    return types.none(data, types.intp, types.intp, _lanes), emit
+
+
+@intrinsic
+def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c, where a is a number or lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        factor = values[0] if a == _lanes else _splat(builder, values[0])
+        return call_c(builder, f"llvm.fmuladd.{_SUFFIX}", _DOUBLES, factor, *values[1:])
+
+    return _lanes(a if a == _lanes else types.float64, _lanes, _lanes), emit
+
+
+@intrinsic
+def total(typing_context: Any, lanes: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        prototype = ir.FunctionType(ir.DoubleType(), [ir.DoubleType(), _DOUBLES])
+        name = f"llvm.vector.reduce.fadd.{_SUFFIX}"
+        reduce = cgutils.get_or_insert_function(builder.module, prototype, name)
+        return builder.call(reduce, [ir.DoubleType()(-0.0), values[0]], fastmath=("reassoc",))
+
+    return types.float64(_lanes), emit

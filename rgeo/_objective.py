@@ -1,0 +1,130 @@
+"""The problem's functions as solvers see them: counted, flat and Riemannian."""
+
+import numpy as np
+
+from rgeo import _space
+from rgeo._native.handles import has, invoke
+from rgeo._native.jit import helper, linked
+from rgeo._run import Iterate, Run, poll
+from rgeo._space import apply, norm, project, retract, transport
+from rgeo._types import Vector
+from rgeo._vectors import combine, copy, length, scale
+
+COST, EGRAD, EHESS, GRAD, HESS, COST_AND_EGRAD, PRECONDITIONER, CALLBACK = range(8)
+
+
+@linked(lean=True)
+def _evaluate_both(run: Run, at: Iterate) -> None:
+    run.nfev += 1
+    run.ngev += 1
+    at.fun = invoke(run.problem, COST_AND_EGRAD, at.x, None, None, None, at.egrad)
+    at.has_egrad = True
+
+
+@linked(lean=True)
+def evaluate(run: Run, at: Iterate) -> None:
+    """Compute the cost at a new point. An infinite cost becomes NaN, which fails every test."""
+    poll(run)
+    if has(run.problem, COST):
+        run.nfev += 1
+        at.fun = invoke(run.problem, COST, at.x, None, None, None, None)
+    else:
+        _evaluate_both(run, at)
+    if not abs(at.fun) < np.inf:
+        at.fun = np.nan
+
+
+@linked(lean=True)
+def differentiate(run: Run, at: Iterate) -> None:
+    """Compute the Riemannian gradient and its norm."""
+    problem, space = run.problem, run.space
+    if has(problem, GRAD):
+        run.ngev += 1
+        invoke(problem, GRAD, at.x, None, None, None, run.ambient)
+        project(space, at.x, run.ambient, at.grad)
+        at.grad_norm, at.egrad_norm = norm(space, at.x, at.grad), 0.0
+        return
+    if not at.has_egrad:
+        if has(problem, EGRAD):
+            run.ngev += 1
+            invoke(problem, EGRAD, at.x, None, None, None, at.egrad)
+        else:
+            _evaluate_both(run, at)
+    apply(space, _space.GRADIENT, at.x, at.egrad, None, None, at.grad)
+    at.grad_norm = norm(space, at.x, at.grad)
+    at.egrad_norm = length(at.egrad) if space.euclidean_metric else 0.0
+    if at.grad_norm < 1e-3 * at.egrad_norm:
+        # The rounding left by the normal part is no longer small beside the tangent part.
+        copy(at.grad, run.ambient)
+        project(space, at.x, run.ambient, at.grad)
+        at.grad_norm = length(at.grad)
+
+
+@linked(lean=True)
+def move(run: Run, step: Vector, to: Iterate) -> None:
+    """Put `to` where a step from the current point leads. Nothing is known there yet."""
+    retract(run.space, run.here.x, step, to.x)
+    to.has_egrad = to.has_terms = False
+
+
+@linked(lean=True)
+def move_probe(run: Run, factor: float, direction: Vector) -> None:
+    scale(factor, direction, run.nudge)
+    move(run, run.nudge, run.probe)
+
+
+@helper(lean=True)
+def reach(run: Run) -> float:
+    """The length beside which a step counts as short. It stays positive as x nears the origin."""
+    scale = max(run.extent, min(run.largest_extent, 1.0))
+    return scale if scale > 0.0 else 1.0
+
+
+@linked(lean=True)
+def gradient_change(run: Run, factor: float, direction: Vector, out: Vector) -> None:
+    """The gradient a short step away, brought back, less the gradient here."""
+    move_probe(run, factor, direction)
+    differentiate(run, run.probe)
+    transport(run.space, run.probe.x, run.here.x, run.probe.grad, out)
+    combine(1.0, out, -1.0, run.here.grad, out)
+
+
+@linked(lean=True)
+def _difference_hessian(run: Run, u: Vector, out: Vector) -> None:
+    size = norm(run.space, run.here.x, u)
+    factor = 1e-7 * reach(run) / size if size > 0.0 else 1.0
+    gradient_change(run, factor, u, out)
+    if not run.probe.grad_norm < np.inf:  # the edge of the cost's domain is near
+        factor *= -1e-3
+        gradient_change(run, factor, u, out)
+    scale(1.0 / factor, out, out)
+
+
+@linked(lean=True)
+def hessian(run: Run, u: Vector, out: Vector) -> None:
+    """The Riemannian Hessian at the current point, applied to u."""
+    problem, space, here = run.problem, run.space, run.here
+    poll(run)
+    if has(problem, EHESS):
+        run.nhev += 1
+        if not here.has_terms:
+            apply(space, _space.HESSIAN_TERMS, here.x, here.egrad, None, None, run.terms)
+            here.has_terms = True
+        invoke(problem, EHESS, here.x, u, None, None, run.ambient)
+        apply(space, _space.HESSIAN, here.x, run.terms, run.ambient, u, out)
+    elif has(problem, HESS):
+        run.nhev += 1
+        invoke(problem, HESS, here.x, u, None, None, run.ambient)
+        project(space, here.x, run.ambient, out)
+    else:
+        _difference_hessian(run, u, out)
+
+
+@linked(lean=True)
+def precondition(run: Run, u: Vector, out: Vector) -> None:
+    """The preconditioner at the current point, or else the identity, applied to u."""
+    if has(run.problem, PRECONDITIONER):
+        invoke(run.problem, PRECONDITIONER, run.here.x, u, None, None, run.ambient)
+        project(run.space, run.here.x, run.ambient, out)
+    else:
+        copy(u, out)

@@ -1,0 +1,145 @@
+"""A cost and its derivatives, bound to a manifold and to their extra arguments."""
+
+import ctypes
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from rgeo import _forms
+from rgeo._forms import reads
+from rgeo._manifold import Manifold
+from rgeo._native import handles
+from rgeo._native.adapter import Bundle, Entry, Input, Span
+from rgeo._native.owned import owned_type, problem_twin
+from rgeo._solve import snapshot
+from rgeo._sparse import for_compiled_code
+
+Function = Callable[..., Any]
+
+# What each function reads and returns, in the order of the roles in `_objective`.
+ROLES = {
+    "cost": (reads(0), _forms.TO_NUMBER),
+    "egrad": (reads(0), _forms.TO_POINT),
+    "ehess": (reads(0, 1), _forms.TO_POINT),
+    "grad": (reads(0), _forms.TO_POINT),
+    "hess": (reads(0, 1), _forms.TO_POINT),
+    "cost_and_egrad": (reads(0), _forms.TO_NUMBER_AND_POINT),
+    "preconditioner": (reads(0, 1), _forms.TO_POINT),
+    "callback": (((0, Input(Span.POINT, snapshot, 1)),), _forms.TO_TRUTH),
+}
+
+
+def _check_roles(names: Mapping[str, Any]) -> None:
+    euclidean = "egrad" in names or "cost_and_egrad" in names
+    if "cost" not in names and "cost_and_egrad" not in names:
+        raise TypeError("the problem needs cost, or cost_and_egrad")
+    if not euclidean and "grad" not in names:
+        raise TypeError("the problem needs a gradient: egrad, grad or cost_and_egrad")
+    if euclidean and "grad" in names:
+        raise TypeError("give the Euclidean gradient egrad or the Riemannian one grad, not both")
+    if "ehess" in names and "hess" in names:
+        raise TypeError("give the Euclidean Hessian ehess or the Riemannian one hess, not both")
+    if "ehess" in names and not euclidean:
+        raise TypeError("ehess needs the Euclidean gradient egrad; with grad, give hess")
+
+
+@functools.cache
+def _jitted_entry(name: str, function: Function, arg_count: int) -> Entry:
+    return handles.describe(name, function, *ROLES[name], arg_count, name == "callback")
+
+
+def describe(functions: Mapping[str, Function], arg_count: int) -> tuple[Entry | None, ...]:
+    _check_roles(functions)
+
+    def entry(name: str) -> Entry:
+        # Remembering a Python callable would keep all that it refers to alive.
+        make = _jitted_entry if handles.is_jitted(functions[name]) else _jitted_entry.__wrapped__
+        return make(name, functions[name], arg_count)
+
+    return tuple(entry(name) if name in functions else None for name in ROLES)
+
+
+class Problem:
+    """A cost on a manifold, ready for any solver. The same call works inside `@njit` functions.
+
+    Every function gets `*args` last. The x and u that a jitted one gets are views of the solver's
+    memory: it must neither change nor keep them. One that returns an array may take a further
+    parameter named `out`, and fill that instead.
+
+    Parameters
+    ----------
+    manifold : what a manifold module's `manifold(...)` returns, or your own `Manifold`.
+    cost : `(x)`, a real number.
+    egrad : `(x)`, the Euclidean gradient, shaped like x. For complex x it is d/dRe + i d/dIm.
+    ehess : `(x, u)`, the Euclidean Hessian applied to u. Default: differences of the gradient.
+    args : a tuple of the functions' data. It is referred to, not copied. A SciPy sparse matrix
+        reaches jitted functions as a `linalg.Csr`.
+    grad, hess : `(x)` and `(x, u)`, the Riemannian derivatives, in place of egrad and ehess.
+    cost_and_egrad : `(x)`, the pair of both, where they share work. `cost` may then be None.
+    preconditioner : `(x, u)`, a positive definite approximation of the Hessian's inverse.
+    callback : `(state)` or `(state, *args)`, called after each iteration with a `Result`. It
+        stops the run by returning True.
+    """
+
+    def __init__(
+        self,
+        manifold: Manifold,
+        cost: Function | None = None,
+        egrad: Function | None = None,
+        ehess: Function | None = None,
+        args: tuple[Any, ...] = (),
+        *,
+        grad: Function | None = None,
+        hess: Function | None = None,
+        cost_and_egrad: Function | None = None,
+        preconditioner: Function | None = None,
+        callback: Function | None = None,
+    ) -> None:
+        given = locals()
+        functions = {name: given[name] for name in ROLES if given[name] is not None}
+        self.__setstate__((manifold, functions, args))
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self._manifold, self._functions, self._args
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._manifold, self._functions, self._args = manifold, functions, args = state
+        if not isinstance(manifold, Manifold):
+            raise TypeError(
+                f"manifold must be a Manifold, such as sphere.manifold(n), not {manifold!r}"
+            )
+        if not isinstance(args, tuple):
+            raise TypeError(f"args must be a tuple, as in args=(a,), not {type(args).__name__}")
+        entries = describe(functions, len(args))
+        for role, kernel in _NEEDS.items():
+            if role in functions and not manifold._offers(kernel):
+                raise TypeError(f"{role} cannot be used, because the manifold has no {kernel}")
+        native = any(entry and entry.function and entry.takes_args for entry in entries)
+        placement = handles.Placement(manifold._layout)
+        binding = handles.Binding(
+            entries, functions, args, for_compiled_code(args) if native else (), placement
+        )
+        binding.table.compile_all()
+        binding.record.owner, binding.record.space = id(self), manifold._address
+        self._binding, self._address = binding, ctypes.addressof(binding.record)
+        self._numba_type_ = owned_type(Bundle.numba_type, manifold._layout.point_type)
+
+    @property
+    def manifold(self) -> Manifold:
+        return self._manifold
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        return self._args
+
+    def __repr__(self) -> str:
+        return f"<Problem with {', '.join(self._functions)} on {self._manifold._name}>"
+
+
+_NEEDS = {
+    "egrad": "riemannian_gradient",
+    "cost_and_egrad": "riemannian_gradient",
+    "ehess": "riemannian_hessian",
+}
+
+problem_twin(Problem, describe)

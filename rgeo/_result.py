@@ -1,0 +1,97 @@
+"""What every solver returns."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from rgeo._types import Array, Point
+
+HISTORY_ROW = np.dtype(
+    [(name, np.float64) for name in ("fun", "grad_norm", "step", "time")]
+    + [(name, np.int64) for name in ("nfev", "ngev", "nhev")]
+)
+
+
+class Status(enum.IntEnum):
+    """Why a solver stopped. Only the first two are successes."""
+
+    CONVERGED = 0
+    ROUNDING = 1
+    MAX_ITER = 2
+    MAX_TIME = 3
+    CALLBACK = 4
+    STALLED = 5
+    BAD_GRADIENT = 6
+    NOT_FINITE = 7
+    ERROR = 8
+    RUNNING = 9
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged: the gradient's norm is within the tolerance.",
+    Status.ROUNDING: "Converged: the point is stationary to within rounding.",
+    Status.MAX_ITER: (
+        "Stopped at the iteration limit. Raise max_iter, start again from x, or add a "
+        "preconditioner."
+    ),
+    Status.MAX_TIME: "Stopped at the time limit. Raise max_time, or start again from x.",
+    Status.CALLBACK: "Stopped because the callback asked to.",
+    Status.STALLED: (
+        "Stopped because steps no longer gain anything. If gtol is below the rounding in the "
+        "gradient, raise it or leave it out. Otherwise the cost may be noisy, unbounded or not "
+        "smooth here."
+    ),
+    Status.BAD_GRADIENT: (
+        "Stopped because the gradient disagrees with the slope of the cost. Check the gradient, "
+        "its sign included, with rgeo.check_gradient."
+    ),
+    Status.NOT_FINITE: (
+        "Stopped because the cost, a derivative or the preconditioner gave NaN or infinity. Check "
+        "the data in args, and that the functions are defined at x."
+    ),
+    Status.ERROR: "This item raised an exception. Solve it alone to see which.",
+    Status.RUNNING: "Still running.",
+}
+
+
+class Result(NamedTuple):
+    """The outcome of a solve, and the state that a callback is shown.
+
+    x : the last point accepted.
+    fun, grad_norm : the cost there, and the norm of its Riemannian gradient.
+    success : whether x is stationary to the tolerance.
+    status : a `Status`; `message` puts it in words.
+    nit, nfev, ngev, nhev : iterations, and calls of the cost, gradient and Hessian product.
+    history : empty unless asked for; else a structured array with a row for the start and for each
+        iteration, and the fields fun, grad_norm, step, time, nfev, ngev and nhev.
+    """
+
+    x: Point
+    fun: float
+    grad_norm: float
+    success: bool
+    status: Status
+    nit: int
+    nfev: int
+    ngev: int
+    nhev: int
+    history: Array
+
+    @property
+    def message(self) -> str:
+        return Status(self.status).message
+
+    def __repr__(self) -> str:
+        rows = {"message": self.message, "success": self.success, "status": self.status.name}
+        for name in ("fun", "grad_norm", "nit", "nfev", "ngev", "nhev"):
+            rows[name] = getattr(self, name)
+        with np.printoptions(threshold=30, edgeitems=2, precision=6):
+            rows["x"] = repr(self.x).replace("\n", "\n" + " " * 11)
+        if len(self.history):
+            rows["history"] = f"{len(self.history)} rows of {', '.join(HISTORY_ROW.names or ())}"
+        return "\n".join(f"{name:>9}: {value}" for name, value in rows.items())

@@ -1,0 +1,155 @@
+"""What every solver does first and last. A public `solve` is `start`, its core, then `finish`."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core.errors import TypingError
+
+from rgeo import _space
+from rgeo._checks import fail
+from rgeo._native.adapter import Bundle
+from rgeo._native.bridge import in_python, python_object
+from rgeo._native.jit import generic, helper, linked, public
+from rgeo._native.memory import address_of, at, empty, enum_member, pointer
+from rgeo._native.owned import OwnedType, as_point, record
+from rgeo._objective import differentiate, evaluate
+from rgeo._operations import flatten
+from rgeo._result import HISTORY_ROW, Result, Status
+from rgeo._run import Run, close, new_iterate, new_run, start_clock, vector
+from rgeo._space import Space
+from rgeo._stopping import measure_extent
+from rgeo._types import EPS, Array, Point, Vector
+from rgeo._vectors import copy, fill, largest
+
+# A start may be this far off the manifold, entry by entry: a few roundings in float32.
+_START_TOLERANCE = 4e-6
+
+
+@generic
+def given_or(value: Any, default: Any) -> Any:
+    """An optional number, as a float."""
+    if isinstance(value, types.NoneType):
+        return lambda value, default: float(default)
+    return lambda value, default: float(default) if value is None else float(value + 0)
+
+
+@generic
+def _bundle(problem: Any) -> Any:
+    if not (isinstance(problem, OwnedType) and problem.struct == Bundle.numba_type):
+        raise TypingError(f"problem must be a rgeo.Problem, not {problem}")
+    return lambda problem: record(problem)
+
+
+@linked
+def _open(
+    problem: Bundle, x0: Vector, gtol: float, default: bool, limit: float, seconds: float, log: bool
+) -> Run:
+    if not (default or gtol >= 0.0):
+        fail("gtol must be zero or more, not {}", (gtol,))
+    if not (limit >= 0.0 and limit == np.floor(limit)):
+        fail("max_iter must be a whole number from zero up, not {:g}", (limit,))
+    if not seconds >= 0.0:
+        fail("max_time must be zero or more, not {}", (seconds,))
+    run = new_run()
+    run.problem, run.space = problem, at(Space, problem.space)
+    run.gtol, run.max_iter, run.max_time = gtol, int(min(limit, 1e18)), seconds
+    run.keeps_history, run.status = log, Status.RUNNING.value
+    run.here, run.trial, run.probe = new_iterate(run), new_iterate(run), new_iterate(run)
+    run.terms, run.ambient, run.nudge = vector(run), vector(run), vector(run)
+    copy(x0, run.here.x)
+    return run
+
+
+@helper
+def start(problem: Any, x0: Point, gtol: Any, max_iter: Any, max_time: Any, history: bool) -> Run:
+    """A run at x0. The core that takes it must be `@linked(on_error=close)`."""
+    bundle, flat = _bundle(problem), flatten(problem, x0, "x0")
+    tolerance, seconds = given_or(gtol, -1.0), given_or(max_time, np.inf)
+    return _open(bundle, flat, tolerance, gtol is None, float(max_iter), seconds, bool(history))
+
+
+def _refuse_start(owner: int, address: int) -> None:
+    raise ValueError(python_object(owner)._describe_fault(address, "x0"))
+
+
+_refuse_start_in_python = in_python(_refuse_start)
+
+
+@linked(lean=True)
+def _mend_start(run: Run) -> None:
+    space, x, mended = run.space, run.here.x, run.trial.x
+    top = largest(x)
+    if not top < np.inf:
+        fail("x0 holds NaN or infinity", ())
+    valid, changed = _space.contains(space, x), False
+    if valid:
+        fill(run.nudge, 0.0)
+        _space.retract(space, x, run.nudge, mended)
+        floor = max(min(top, 1.0), 1e-6 * top)
+        for i in range(len(x)):
+            gap, size = abs(mended[i] - x[i]), max(abs(x[i]), floor)
+            valid &= gap <= _START_TOLERANCE * size
+            changed |= gap > 4.0 * EPS * size
+    if not valid:
+        _refuse_start_in_python(space.owner, address_of(x))
+    if changed:
+        copy(mended, x)
+
+
+@linked(lean=True)
+def settle(run: Run, patience: float) -> None:
+    """Check and mend the start. The run stalls after `patience` iterations without progress."""
+    run.patience = patience
+    _mend_start(run)
+    measure_extent(run)
+    start_clock(run)
+
+
+@helper(lean=True)
+def begin(run: Run, patience: float) -> None:
+    """`settle`, then compute the cost and the gradient."""
+    settle(run, patience)
+    evaluate(run, run.here)
+    differentiate(run, run.here)
+
+
+@helper
+def _history(run: Run, rows: int) -> Array:
+    table = np.empty(rows, HISTORY_ROW)
+    source, target = pointer(run.history, np.int64), pointer(table, np.int64)
+    for i in range(rows * run.history.shape[1]):
+        target[i] = source[i]
+    return table
+
+
+@helper
+def _report(run: Run, x: Point, rows: int) -> Result:
+    here, status, success = run.here, enum_member(Status, run.status), run.status <= 1
+    counts = run.nit, run.nfev, run.ngev, run.nhev
+    return Result(x, here.fun, here.grad_norm, success, status, *counts, _history(run, rows))
+
+
+@helper
+def finish(problem: Any, run: Run) -> Result:
+    """The result of a run, which is then closed."""
+    x = empty(run.here.x.shape, np.float64)
+    copy(run.here.x, x)
+    result = _report(run, as_point(problem, x), run.nit + 1 if run.keeps_history else 0)
+    close(run)
+    return result
+
+
+@generic
+def _copied(x: Any) -> Any:
+    if not isinstance(x, types.BaseTuple):
+        return lambda x: x.copy()
+    if len(x) == 0:
+        return lambda x: ()
+    return lambda x: (_copied(x[0]),) + _copied(x[1:])
+
+
+@public
+def snapshot(x: Point, address: int) -> Result:
+    """What a callback is shown of the run at an address. It may keep it."""
+    return _report(at(Run, address), _copied(x), 0)

@@ -1,0 +1,157 @@
+"""Sparse matrices for compiled code, and their products with clean blocks."""
+
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import get_num_threads, prange, types
+
+from rgeo._checks import fail
+from rgeo._native.jit import generic, helper, linked
+from rgeo._native.memory import pointer
+from rgeo._native.simd import LANES, fma, load, store, zero
+from rgeo._native.threads import may_start_threads
+from rgeo._types import Array
+from rgeo._vectors import fill
+
+_THREADED_NONZEROS = 100_000
+
+
+class Csr(NamedTuple):
+    """A sparse matrix by rows, with SciPy's fields. Jitted code can use `a @ x`, `x @ a`,
+    `a.T @ x` and `a.dot(x)`. Products trust the indices; `csr` checks them."""
+
+    data: Array
+    indices: Array
+    indptr: Array
+    shape: tuple[int, int]
+
+
+def is_scipy_sparse(value: Any) -> bool:
+    module = sys.modules.get("scipy.sparse")  # slow to import, and needless if nobody has
+    return module is not None and module.issparse(value)
+
+
+def is_csr_type(kind: Any) -> bool:
+    return getattr(kind, "instance_class", None) is Csr
+
+
+def csr(matrix: Any) -> Csr:
+    """Any SciPy sparse matrix in the form that jitted code takes. A float64 or complex128 matrix
+    that is stored by rows is not copied."""
+    if not is_scipy_sparse(matrix):
+        raise TypeError(f"matrix must be a SciPy sparse matrix, not {type(matrix).__name__}")
+    if matrix.ndim != 2:
+        raise ValueError(f"matrix has shape {matrix.shape} but must be 2-dimensional")
+    rows = matrix.tocsr()
+    data = np.ascontiguousarray(rows.data, complex if rows.dtype.kind == "c" else float)
+    indices, indptr = np.ascontiguousarray(rows.indices), np.ascontiguousarray(rows.indptr)
+    m, n = map(int, rows.shape)
+    valid = len(indptr) == m + 1 and indptr[0] == 0 and indptr[-1] <= min(len(indices), len(data))
+    used = indices[: indptr[-1]]
+    if not valid or (np.diff(indptr) < 0).any() or (used < 0).any() or (used >= n).any():
+        raise ValueError("the sparse matrix is damaged: its indices do not fit its shape")
+    return Csr(data, indices, indptr, (m, n))
+
+
+def for_compiled_code(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The values, with each SciPy sparse matrix as a `Csr`, inside plain tuples too."""
+
+    def convert(value: Any) -> Any:
+        if type(value) is np.ndarray:
+            return value
+        if type(value) is tuple:
+            return for_compiled_code(value)
+        return csr(value) if is_scipy_sparse(value) else value
+
+    return tuple(map(convert, values))
+
+
+@linked
+def check_structure(a: Csr, name: str) -> None:
+    """Refuse a matrix, made in compiled code, whose indices would lead out of bounds."""
+    m, n = a.shape
+    valid = m >= 0 and len(a.indptr) == m + 1 and a.indptr[0] == 0
+    valid = valid and a.indptr[m] <= min(len(a.indices), len(a.data))
+    for i in range(m if valid else 0):
+        valid &= a.indptr[i] <= a.indptr[i + 1]
+    for k in range(a.indptr[m] if valid else 0):
+        valid &= 0 <= a.indices[k] < n
+    if not valid:
+        fail("{} is a sparse matrix whose indices do not fit its shape", (name,))
+
+
+@linked(lean=True, sums=True)
+def _plain_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
+    for i in range(first, last):
+        for j in range(x.shape[1]):
+            total = 0.0
+            for k in range(np.uintp(a.indptr[i]), np.uintp(a.indptr[i + 1])):
+                total += a.data[k] * x[np.uintp(a.indices[k]), j]
+            out[i, j] = total
+
+
+@linked(lean=True)
+def _lane_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
+    """Each nonzero meets a whole row of x in one or two registers."""
+    p, source, target = x.shape[1], pointer(x, np.float64), pointer(out, np.float64)
+    data, columns = pointer(a.data, a.data), pointer(a.indices, a.indices)
+    for i in range(first, last):
+        start, end = np.intp(a.indptr[i]), np.intp(a.indptr[i + 1])
+        for j in range(0, p, 2 * LANES):
+            width, left, right = p - j, zero(), zero()
+            if width > LANES:
+                for k in range(start, end):
+                    at = columns[k] * p + j
+                    left = fma(data[k], load(source, at, LANES), left)
+                    right = fma(data[k], load(source, at + LANES, width - LANES), right)
+                store(target, i * p + j, LANES, left)
+                store(target, i * p + j + LANES, width - LANES, right)
+                continue
+            for k in range(start, end - 1, 2):  # two sums, so that neither waits for the other
+                left = fma(data[k], load(source, columns[k] * p + j, width), left)
+                right = fma(data[k + 1], load(source, columns[k + 1] * p + j, width), right)
+            if (end - start) & 1:
+                left = fma(data[end - 1], load(source, columns[end - 1] * p + j, width), left)
+            store(target, i * p + j, width, fma(1.0, left, right))
+
+
+@generic
+def _rows(a: Any, x: Any, out: Any, first: Any, last: Any) -> Any:
+    def either(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
+        if x.shape[1] > 1:
+            _lane_rows(a, x, out, first, last)
+        else:
+            _plain_rows(a, x, out, first, last)
+
+    if a[0].dtype == x.dtype == types.float64 and a[0].layout == a[1].layout == "C":
+        return either
+    return lambda a, x, out, first, last: _plain_rows(a, x, out, first, last)
+
+
+@linked(parallel=True)
+def _rows_in_threads(a: Csr, x: Array, out: Array) -> None:
+    parts, (data, indices, indptr, (m, n)) = 4 * get_num_threads(), a
+    for part in prange(parts):
+        first, last = np.intp(part) * m // parts, (np.intp(part) + 1) * m // parts
+        _rows(Csr(data, indices, indptr, (m, n)), x, out, first, last)
+
+
+@helper
+def sparse_product(a: Csr, x: Array, out: Array) -> None:
+    """out = a x, unchecked, for clean matrices x and out."""
+    if len(a.data) > _THREADED_NONZEROS and may_start_threads():
+        _rows_in_threads(a, x, out)
+    else:
+        _rows(a, x, out, 0, len(out))
+
+
+@linked(lean=True)
+def sparse_transposed_product(a: Csr, x: Array, out: Array) -> None:
+    """out = transpose(a) x, unchecked, for clean matrices x and out."""
+    fill(out, 0.0)
+    for i in range(len(x)):
+        for k in range(np.uintp(a.indptr[i]), np.uintp(a.indptr[i + 1])):
+            row, weight = np.uintp(a.indices[k]), a.data[k]
+            for j in range(x.shape[1]):
+                out[row, j] += weight * x[i, j]

@@ -1,0 +1,104 @@
+"""Products and powers of any manifolds.
+
+The kernels take the manifold as their last argument before `out`, and serve any `Manifold`.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rgeo._manifold import Manifold, assemble, constructor, size
+from rgeo._native.layouts import Leaf, mapped
+from rgeo._operations import (
+    dist,
+    exp,
+    from_coordinates,
+    inner,
+    log,
+    norm,
+    project,
+    random_tangent,
+    retract,
+    riemannian_gradient,
+    riemannian_hessian,
+    to_coordinates,
+    transport,
+)
+from rgeo._types import Point
+
+__all__ = [
+    "dist",
+    "exp",
+    "from_coordinates",
+    "inner",
+    "log",
+    "manifold",
+    "norm",
+    "power",
+    "project",
+    "random_point",
+    "random_tangent",
+    "retract",
+    "riemannian_gradient",
+    "riemannian_hessian",
+    "to_coordinates",
+    "transport",
+]
+
+
+def random_point(rng: np.random.Generator, manifold: Manifold) -> Point:
+    """A point with each factor drawn by its own `random_point`. For Python callers only."""
+    return manifold.random_point(rng)
+
+
+def _checked(name: str, value: Any) -> Manifold:
+    if not isinstance(value, Manifold):
+        raise TypeError(f"{name} must be a Manifold, not {type(value).__name__}")
+    return value
+
+
+def _draw_each(factors: Sequence[Manifold], rng: np.random.Generator) -> Point:
+    return tuple(factor.random_point(rng) for factor in factors)
+
+
+def _stacked(points: Sequence[Point]) -> Point:
+    if isinstance(points[0], tuple):
+        return tuple(_stacked(parts) for parts in zip(*points))
+    return np.stack(points)
+
+
+def _draw_stack(base: Manifold, k: int, rng: np.random.Generator) -> Point:
+    return _stacked([base.random_point(rng) for _ in range(k)])
+
+
+@constructor
+def manifold(factors: Sequence[Manifold]) -> Manifold:
+    """The product of a tuple of manifolds. A point is the tuple of their points."""
+    if not isinstance(factors, tuple | list) or not factors:
+        raise TypeError("factors must be a tuple of manifolds, as in product.manifold((m1, m2))")
+    factors = [_checked(f"factor {i}", factor) for i, factor in enumerate(factors)]
+    return assemble(
+        f"product({', '.join(factor._name for factor in factors)})",
+        [part for factor in factors for part in factor._parts],
+        tuple(factor._form for factor in factors),
+        math.hypot(*(factor.typical_distance for factor in factors)),
+        functools.partial(_draw_each, factors),
+    )
+
+
+@constructor
+def power(base: Manifold, k: int) -> Manifold:
+    """The product of k copies of a manifold. A point is a stack of shape (k, ...), or a tuple of
+    such stacks if the base's points are tuples."""
+    base, k = _checked("base", base), size("k", k)
+    return assemble(
+        f"power({base._name}, {k})",
+        [replace(part, count=k * part.count) for part in base._parts],
+        mapped(lambda leaf: Leaf((k, *leaf.shape), leaf.dtype), base._form),
+        math.sqrt(k) * base.typical_distance,
+        functools.partial(_draw_stack, base, k),
+    )

@@ -1,0 +1,84 @@
+"""The rotation group SO(n): the component of `orthogonal` with determinant 1, and its kernels."""
+
+import functools
+
+import numpy as np
+
+from rgeo import orthogonal
+from rgeo._factor import determinant_sign
+from rgeo._manifold import Manifold, constructor, size
+from rgeo._native.jit import public
+from rgeo._types import Array
+from rgeo.orthogonal import (
+    dist,
+    exp,
+    from_coordinates,
+    inner,
+    isometric_transport,
+    log,
+    norm,
+    parallel_transport,
+    project,
+    random_tangent,
+    retract,
+    retract_cayley,
+    retract_givens,
+    retract_polar,
+    riemannian_gradient,
+    riemannian_hessian,
+    to_coordinates,
+    transport,
+)
+
+__all__ = [
+    "dist",
+    "exp",
+    "from_coordinates",
+    "inner",
+    "isometric_transport",
+    "log",
+    "manifold",
+    "norm",
+    "parallel_transport",
+    "project",
+    "random_point",
+    "random_tangent",
+    "retract",
+    "retract_cayley",
+    "retract_givens",
+    "retract_polar",
+    "riemannian_gradient",
+    "riemannian_hessian",
+    "to_coordinates",
+    "transport",
+]
+
+
+@public
+def _keeps_orientation(x: Array) -> bool:
+    return determinant_sign(x) > 0.0
+
+
+@public
+def random_point(rng: np.random.Generator, n: int, out: Array | None = None) -> Array:
+    """A uniformly distributed rotation."""
+    x = orthogonal.random_point(rng, n, out)
+    sign = determinant_sign(x)
+    for i in range(n):
+        x[i, 0] *= sign
+    return x
+
+
+@constructor
+def manifold(n: int, *, retraction: str | None = None, transport: str = "projection") -> Manifold:
+    """The (n, n) rotation matrices. The options are those of `orthogonal.manifold`."""
+    n = size("n", n)
+    return orthogonal._group(
+        n,
+        retraction,
+        transport,
+        contains=_keeps_orientation,
+        random_point=functools.partial(random_point, n=n),
+        name=f"rotations({n})",
+        requirement="have orthonormal columns and determinant 1",
+    )

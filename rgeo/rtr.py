@@ -1,0 +1,253 @@
+"""The Riemannian trust-region method.
+
+Algorithm 1 of Absil, Baker and Gallivan, "Trust-region methods on Riemannian manifolds" (2004),
+with truncated CG for the subproblem.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from rgeo._checks import fail
+from rgeo._native.handles import has
+from rgeo._native.jit import helper, linked, public
+from rgeo._native.memory import Struct
+from rgeo._objective import PRECONDITIONER, differentiate, evaluate, hessian, move, reach
+from rgeo._random import draw_tangent, seed_from
+from rgeo._result import Result, Status
+from rgeo._run import Run, close, new, vector
+from rgeo._solve import begin, finish, given_or, start
+from rgeo._space import inner, norm
+from rgeo._steihaug import (
+    Stop,
+    Subproblem,
+    check_forcing,
+    forcing,
+    inner_limit,
+    new_subproblem,
+    retreat,
+    truncated_cg,
+)
+from rgeo._stopping import (
+    advance,
+    aim_afresh,
+    finished,
+    measure_noise,
+    needed_grad_norm,
+    rounding,
+)
+from rgeo._types import Point, Vector
+from rgeo._vectors import combine, scale
+
+__all__ = ["solve"]
+
+_PATIENCE = 5.0
+_LARGEST_RADIUS = 1e100  # its square must not overflow
+
+
+class _Region(metaclass=Struct):
+    work: Subproblem
+    radius: float
+    max_radius: float
+    kappa: float
+    theta: float
+    max_inner: int
+    randomize: bool
+    kick: Vector  # the random point that the inner iteration starts from
+    kicked_grad: Vector  # the model's gradient there
+
+
+@public
+def solve(
+    problem: Any,
+    x0: Point,
+    gtol: float | None = None,
+    max_iter: int = 1000,
+    max_time: float | None = None,
+    history: bool = False,
+    radius: float | None = None,
+    max_radius: float | None = None,
+    kappa: float = 0.1,
+    theta: float = 1.0,
+    max_inner: int | None = None,
+    randomize: bool = False,
+    rng: np.random.Generator | None = None,
+) -> Result:
+    """Minimise a `Problem` from x0.
+
+    Parameters
+    ----------
+    gtol : stop when the Riemannian gradient's norm is at most this. Default: go on until the point
+        is stationary to about twelve digits or to rounding, whatever the cost's scale.
+    max_iter, max_time : limits on the iterations and on the seconds.
+    history : whether to record each iteration in the result.
+    radius : the first radius. Default: an eighth of the manifold's typical distance.
+    max_radius : the longest step. Default: no limit.
+    kappa, theta : the inner iteration stops at the residual |g| min(kappa, (|g| / G)^theta), where
+        G is the largest gradient so far. The order of convergence is min(1 + theta, 2) or more.
+    max_inner : limit on Hessian products in one iteration. Default: 4 dim + 10.
+    randomize : start each inner iteration at a small random step, and look for negative curvature
+        before stopping (section 4.3.1). The run then leaves saddle points, exact ones too.
+    rng : where that randomness comes from. Default: a fixed sequence.
+    """
+    run = start(problem, x0, gtol, max_iter, max_time, history)
+    run.seed = seed_from(rng)
+    longest = given_or(max_radius, np.inf)
+    first = given_or(radius, min(run.space.typical_distance / 8.0, longest))
+    limit = given_or(max_inner, np.inf)
+    _minimize(run, first, longest, float(kappa), float(theta), limit, bool(randomize))
+    return finish(problem, run)
+
+
+@linked(on_error=close)
+def _minimize(
+    run: Run,
+    radius: float,
+    max_radius: float,
+    kappa: float,
+    theta: float,
+    max_inner: float,
+    randomize: bool,
+) -> None:
+    if not max_radius > 0.0:
+        fail("max_radius must be positive, not {}", (max_radius,))
+    if not 0.0 < radius <= min(max_radius, _LARGEST_RADIUS):
+        fail("radius must be positive, finite and at most max_radius, not {}", (radius,))
+    check_forcing(kappa, theta)
+    region = new(run, _Region)
+    region.max_inner = inner_limit("max_inner", max_inner, run.space.dim)
+    region.radius, region.max_radius = radius, min(max_radius, _LARGEST_RADIUS)
+    region.kappa, region.theta, region.randomize = kappa, theta, randomize
+    region.work = new_subproblem(run)
+    if randomize:
+        region.kick, region.kicked_grad = vector(run), vector(run)
+    begin(run, _PATIENCE)
+    _iterate(run, region)
+    while randomize and _leave_saddle(run, region):
+        _iterate(run, region)
+
+
+@linked(lean=True)
+def _iterate(run: Run, region: _Region) -> None:
+    work, accepted = region.work, True
+    while not finished(run):
+        if not accepted and retreat(work, region.radius):
+            region.radius = work.size
+        else:
+            _solve_subproblem(run, region)
+        if work.stop == Stop.NOT_FINITE.value and work.size == 0.0:
+            run.status = Status.NOT_FINITE.value
+            return
+
+        length = _length(run, work)
+        rho = _try_step(run, work, length)
+        accepted = rho > 0.1
+        if not rho >= 0.25:  # from the step, which may have ended well inside the region
+            region.radius = 0.25 * work.size if work.size > 0.0 else region.radius
+        elif rho > 0.75 and work.size >= 0.999 * region.radius:
+            region.radius *= min(2.0, region.max_radius / length)
+        advance(run, length, accepted)
+
+
+@helper(lean=True)
+def _length(run: Run, work: Subproblem) -> float:
+    if has(run.problem, PRECONDITIONER):
+        return norm(run.space, run.here.x, work.step)
+    return work.size
+
+
+@helper(lean=True)
+def _solve_subproblem(run: Run, region: _Region) -> None:
+    size = run.here.grad_norm
+    target = forcing(size, run.largest_grad_norm, region.kappa, region.theta)
+    target = max(target, needed_grad_norm(run))
+    if region.randomize:
+        _solve_from_kick(run, region, target)
+        _prefer_cauchy_point(run, region)
+    else:
+        truncated_cg(run, region.work, run.here.grad, region.radius, target, region.max_inner)
+
+
+@linked(lean=True)
+def _try_step(run: Run, work: Subproblem, length: float) -> float:
+    """Evaluate the trial point. Returns rho, the real decrease over the promised, or NaN."""
+    move(run, work.step, run.trial)
+    evaluate(run, run.trial)
+    decrease = run.here.fun - run.trial.fun
+    # With the rounding added to both terms, rho tends to 1 where both are mere rounding.
+    if not decrease + rounding(run) > 0.25 * (rounding(run) - work.model):
+        measure_noise(run, work.step, length)
+    rho = (decrease + rounding(run)) / (rounding(run) - work.model)
+    if rho > 0.1:
+        differentiate(run, run.trial)
+        if not run.trial.grad_norm < np.inf:
+            return np.nan
+    return rho
+
+
+@linked(lean=True)
+def _solve_from_kick(run: Run, region: _Region, target: float) -> None:
+    """Truncated CG from a random step, so short that the region may be centred on it. A negative
+    target asks for a search of the curvature alone."""
+    space, here, work = run.space, run.here, region.work
+    kick, grad = region.kick, region.kicked_grad
+    draw_tangent(run, 1e-6 * min(region.radius, reach(run)), kick)
+    hessian(run, kick, grad)
+    model = inner(space, here.x, kick, here.grad) + 0.5 * inner(space, here.x, kick, grad)
+    if target < 0.0:
+        target = 1e-8 * norm(space, here.x, grad)
+    else:
+        combine(1.0, grad, 1.0, here.grad, grad)
+    truncated_cg(run, work, grad, region.radius, target, region.max_inner)
+    combine(1.0, work.step, 1.0, kick, work.step)
+    work.model += model
+    work.upper.reached = work.lower.reached = False
+
+
+@linked(lean=True)
+def _prefer_cauchy_point(run: Run, region: _Region) -> None:
+    """Fall back on the best step along the gradient, which global convergence rests on."""
+    here, work = run.here, region.work
+    if has(run.problem, PRECONDITIONER):  # the region has another shape
+        if not work.model < 0.0:
+            truncated_cg(run, work, here.grad, region.radius, 0.0, 1)
+        return
+    scale(-1.0 / here.grad_norm, here.grad, work.direction)
+    hessian(run, work.direction, work.product)
+    curvature = inner(run.space, here.x, work.direction, work.product)
+    size = min(here.grad_norm / curvature, region.radius) if curvature > 0.0 else region.radius
+    model = size * (0.5 * size * curvature - here.grad_norm)
+    if model < work.model:
+        scale(size, work.direction, work.step)
+        work.model, work.size = model, size
+
+
+@linked(lean=True)
+def _leave_saddle(run: Run, region: _Region) -> bool:
+    """At a stationary point, step along negative curvature if that really lowers the cost."""
+    here, work = run.here, region.work
+    if run.status > Status.ROUNDING.value or run.space.dim == 0:
+        return False
+    region.radius = min(run.space.typical_distance / 8.0, region.max_radius)
+    _solve_from_kick(run, region, -1.0)
+    if work.stop != Stop.NEGATIVE_CURVATURE.value:
+        return False
+    if inner(run.space, here.x, work.step, here.grad) > 0.0:
+        scale(-1.0, work.step, work.step)
+    for _ in range(20):
+        if not -work.model > rounding(run):
+            break
+        move(run, work.step, run.trial)
+        evaluate(run, run.trial)
+        if here.fun - run.trial.fun > rounding(run) - 0.1 * work.model:
+            if run.nit >= run.max_iter:
+                run.status = Status.MAX_ITER.value
+                return False
+            differentiate(run, run.trial)
+            advance(run, norm(run.space, here.x, work.step), True)
+            aim_afresh(run)
+            run.status = Status.RUNNING.value
+            return True
+        scale(0.25, work.step, work.step)
+        work.model, region.radius = work.model / 16.0, region.radius / 4.0
+    return False

@@ -1,0 +1,80 @@
+"""Steihaug and Toint's truncated conjugate gradients, on any symmetric operator."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rgeo._checks import fail
+from rgeo._linear import exported, open_linear
+from rgeo._native.jit import linked, public
+from rgeo._native.memory import enum_member
+from rgeo._run import Run, close
+from rgeo._solve import given_or
+from rgeo._steihaug import (
+    Stop,
+    Subproblem,
+    check_forcing,
+    forcing,
+    inner_limit,
+    new_subproblem,
+    truncated_cg,
+)
+from rgeo._types import Array
+from rgeo._vectors import combine, length
+
+__all__ = ["Step", "Stop", "solve"]
+
+
+class Step(NamedTuple):
+    """The step `eta`, `h_eta` = H eta, the model's value, why CG stopped, and its products."""
+
+    eta: Array
+    h_eta: Array
+    model: float
+    stop: Stop
+    nit: int
+
+
+@public
+def solve(
+    operator: Any,
+    grad: Array,
+    radius: float,
+    args: tuple[Any, ...] = (),
+    preconditioner: Any = None,
+    kappa: float = 0.1,
+    theta: float = 1.0,
+    max_iter: int | None = None,
+) -> Step:
+    """Lower the model <grad, eta> + <eta, H eta> / 2 over |eta| <= radius.
+
+    Algorithm 2 of Absil, Baker and Gallivan, "Trust-region methods on Riemannian manifolds" (2004).
+
+    Parameters
+    ----------
+    operator : a jitted `(u, *args)` that gives H u. H is symmetric, and need not be definite.
+    grad : a real or complex array of any shape.
+    preconditioner : a jitted `(u, *args)` that gives P u, for a positive definite P near inv(H).
+        The region is then <eta, inv(P) eta> <= radius^2.
+    kappa, theta : stop at the residual |grad| min(kappa, |grad|^theta), which is rule (11).
+    max_iter : limit on products with H. Default: four times the dimension, plus 10.
+    """
+    problem, run = open_linear(operator, preconditioner, args, grad, "grad")
+    work = _solve(run, float(radius), float(kappa), float(theta), given_or(max_iter, np.inf))
+    eta, h_eta = exported(problem, work.step), exported(problem, work.residual)
+    step = Step(eta, h_eta, work.model, enum_member(Stop, work.stop), work.iterations)
+    close(run)
+    return step
+
+
+@linked(on_error=close)
+def _solve(run: Run, radius: float, kappa: float, theta: float, max_iter: float) -> Subproblem:
+    if not radius > 0.0:
+        fail("radius must be positive, not {}", (radius,))
+    check_forcing(kappa, theta)
+    work, grad = new_subproblem(run), run.here.grad
+    work.weight = 1.0
+    limit = inner_limit("max_iter", max_iter, run.space.dim)
+    truncated_cg(run, work, grad, radius, forcing(length(grad), 1.0, kappa, theta), limit)
+    combine(1.0, work.residual, -1.0, grad, work.residual)
+    return work
