@@ -83,7 +83,7 @@ def _readings(args: tuple[Any, ...]) -> Iterator[tuple[Any, ...]]:
 
 
 def bind(manifold: Manifold, functions: Mapping[str, Any], args: Any) -> Problem:
-    """A problem from whatever form the user's arguments have. As in SciPy, a lone one is wrapped."""
+    """A problem from arguments in any form. As in SciPy, a lone one is wrapped in a tuple."""
     args = args if type(args) is tuple else (args,)
     if not any(map(is_jitted, functions.values())):
         return Problem(manifold, args=args, **functions)
@@ -135,7 +135,7 @@ def solver_options(solve: Any, method: str, given: Mapping[str, Any]) -> dict[st
 
 
 def refuse_bad_start(result: Result, what: str = "the cost") -> Result:
-    """Nothing was tried if the run was already NaN at x0, so that is bad input and not a failure."""
+    """NaN at x0 is bad input, not a failure: nothing was tried."""
     if result.status == Status.NOT_FINITE and result.nit == 0:
         if np.isfinite(result.fun):
             is_gradient = not np.isfinite(result.grad_norm)

@@ -133,7 +133,8 @@ class Manifold:
     typical_distance : between two points; it sets the first step. Default: sqrt(dim).
     data : arrays or numbers that define the geometry.
     dtype : `np.float64` or `np.complex128`.
-    name, requirement : for messages, as in "x0 is not on the manifold {name}: it must {requirement}".
+    name, requirement : for the message "x0 is not on the manifold {name}: it must
+        {requirement}".
     """
 
     dim: int

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from rgeo import _door, rtr
+from rgeo import _door, bfgs, cg, descent, newton, rtr
 from rgeo._manifold import Manifold, choose
 from rgeo._result import Result
 
@@ -11,6 +11,11 @@ Function = Callable[..., Any]
 
 METHODS: dict[str, tuple[Any, dict[str, Any]]] = {
     "rtr": (rtr.solve, {}),
+    "cg": (cg.solve, {}),
+    "lbfgs": (bfgs.solve, {"dense": False}),
+    "bfgs": (bfgs.solve, {"dense": True}),
+    "descent": (descent.solve, {}),
+    "newton": (newton.solve, {}),
 }
 
 
@@ -46,7 +51,7 @@ def minimize(
     args : the functions' data. For jitted functions, lists become arrays, floating-point arrays
         become C-ordered and of double precision, and integer arrays become floating-point if the
         functions would not compile otherwise. Python functions get them untouched.
-    method : "rtr".
+    method : "rtr", "cg", "lbfgs", "bfgs", "descent" or "newton".
     gtol : stop when the Riemannian gradient's norm is at most this. Default: go on until the point
         is stationary to about twelve digits or to rounding, whatever the cost's scale.
     max_iter, max_time : limits on the iterations and on the seconds.

@@ -13,6 +13,11 @@ from rgeo._vectors import combine, copy, length, scale
 COST, EGRAD, EHESS, GRAD, HESS, COST_AND_EGRAD, PRECONDITIONER, CALLBACK = range(8)
 
 
+@helper(lean=True)
+def has_cost(run: Run) -> bool:
+    return has(run.problem, COST) or has(run.problem, COST_AND_EGRAD)
+
+
 @linked(lean=True)
 def _evaluate_both(run: Run, at: Iterate) -> None:
     run.nfev += 1
@@ -64,7 +69,7 @@ def differentiate(run: Run, at: Iterate) -> None:
 def move(run: Run, step: Vector, to: Iterate) -> None:
     """Put `to` where a step from the current point leads. Nothing is known there yet."""
     retract(run.space, run.here.x, step, to.x)
-    to.has_egrad = to.has_terms = False
+    to.has_egrad = to.has_noise = to.has_terms = False
 
 
 @linked(lean=True)
@@ -92,7 +97,7 @@ def gradient_change(run: Run, factor: float, direction: Vector, out: Vector) -> 
 @linked(lean=True)
 def _difference_hessian(run: Run, u: Vector, out: Vector) -> None:
     size = norm(run.space, run.here.x, u)
-    factor = 1e-7 * reach(run) / size if size > 0.0 else 1.0
+    factor = (run.difference or 1e-7 * reach(run)) / size if size > 0.0 else 1.0
     gradient_change(run, factor, u, out)
     if not run.probe.grad_norm < np.inf:  # the edge of the cost's domain is near
         factor *= -1e-3

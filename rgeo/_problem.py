@@ -29,7 +29,18 @@ ROLES = {
 }
 
 
+# To a solver, a vector field is the gradient of a problem that has no cost.
+_FIELD_ROLES = {"field": "grad", "field_jacobian": "hess"}
+FUNCTIONS = (*ROLES, *_FIELD_ROLES)
+
+
 def _check_roles(names: Mapping[str, Any]) -> None:
+    if names.keys() & _FIELD_ROLES:
+        if "field" not in names or names.keys() - {*_FIELD_ROLES, "callback"}:
+            raise TypeError(
+                "a vector field is given by field, with field_jacobian and callback alone"
+            )
+        return
     euclidean = "egrad" in names or "cost_and_egrad" in names
     if "cost" not in names and "cost_and_egrad" not in names:
         raise TypeError("the problem needs cost, or cost_and_egrad")
@@ -45,7 +56,8 @@ def _check_roles(names: Mapping[str, Any]) -> None:
 
 @functools.cache
 def _jitted_entry(name: str, function: Function, arg_count: int) -> Entry:
-    return handles.describe(name, function, *ROLES[name], arg_count, name == "callback")
+    form = ROLES[_FIELD_ROLES.get(name, name)]
+    return handles.describe(name, function, *form, arg_count, name == "callback")
 
 
 def describe(functions: Mapping[str, Function], arg_count: int) -> tuple[Entry | None, ...]:
@@ -56,7 +68,8 @@ def describe(functions: Mapping[str, Function], arg_count: int) -> tuple[Entry |
         make = _jitted_entry if handles.is_jitted(functions[name]) else _jitted_entry.__wrapped__
         return make(name, functions[name], arg_count)
 
-    return tuple(entry(name) if name in functions else None for name in ROLES)
+    entries = {_FIELD_ROLES.get(name, name): entry(name) for name in functions}
+    return tuple(map(entries.get, ROLES))
 
 
 class Problem:
@@ -79,6 +92,8 @@ class Problem:
     preconditioner : `(x, u)`, a positive definite approximation of the Hessian's inverse.
     callback : `(state)` or `(state, *args)`, called after each iteration with a `Result`. It
         stops the run by returning True.
+    field, field_jacobian : `(x)` and `(x, u)`, in place of a cost: a vector field whose zero
+        `newton.solve` is to find, and its derivative along u. Both are made tangent.
     """
 
     def __init__(
@@ -94,9 +109,11 @@ class Problem:
         cost_and_egrad: Function | None = None,
         preconditioner: Function | None = None,
         callback: Function | None = None,
+        field: Function | None = None,
+        field_jacobian: Function | None = None,
     ) -> None:
         given = locals()
-        functions = {name: given[name] for name in ROLES if given[name] is not None}
+        functions = {name: given[name] for name in FUNCTIONS if given[name] is not None}
         self.__setstate__((manifold, functions, args))
 
     def __getstate__(self) -> tuple[Any, ...]:

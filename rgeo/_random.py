@@ -28,7 +28,7 @@ def fill_uniform(seed: int, out: Vector) -> int:
         bits = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
         bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
         out[i] = np.int64(bits ^ (bits >> np.uint64(31))) * 2.0**-63
-    return np.int64(state)
+    return int(np.int64(state))
 
 
 @linked(lean=True)

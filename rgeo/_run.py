@@ -29,6 +29,7 @@ class Iterate(metaclass=Struct):
     grad_norm: float
     egrad_norm: float
     has_egrad: bool
+    has_noise: bool  # whether the cost's noise was measured here
     has_terms: bool  # whether the run's Hessian terms belong to this point
 
 
@@ -41,6 +42,8 @@ class Run(metaclass=Struct):
     terms: Vector
     ambient: Vector  # what a user's function returned, on its way to the tangent space
     nudge: Vector  # the step to the probe
+    difference: float  # the length of a finite difference, or 0 for the default
+    seed: int
     # Limits
     gtol: float  # negative under the default rule
     max_iter: int
@@ -64,7 +67,6 @@ class Run(metaclass=Struct):
     patience: float
     history: Matrix
     keeps_history: bool
-    seed: int
     # Time
     started: float
     linked_before: float

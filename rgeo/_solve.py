@@ -13,7 +13,7 @@ from rgeo._native.bridge import in_python, python_object
 from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.memory import address_of, at, empty, enum_member, pointer
 from rgeo._native.owned import OwnedType, as_point, record
-from rgeo._objective import differentiate, evaluate
+from rgeo._objective import differentiate, evaluate, has_cost
 from rgeo._operations import flatten
 from rgeo._result import HISTORY_ROW, Result, Status
 from rgeo._run import Run, close, new_iterate, new_run, start_clock, vector
@@ -32,6 +32,16 @@ def given_or(value: Any, default: Any) -> Any:
     if isinstance(value, types.NoneType):
         return lambda value, default: float(default)
     return lambda value, default: float(default) if value is None else float(value + 0)
+
+
+@linked
+def count_or(name: str, value: float, default: int) -> int:
+    """A count that the user gave, checked. Infinity stands for none."""
+    if value == np.inf:
+        return default
+    if not (value >= 1.0 and value == np.floor(value)):
+        fail("{} must be a whole number from 1 up, not {:g}", (name, value))
+    return int(min(value, 1e18))
 
 
 @generic
@@ -109,6 +119,8 @@ def settle(run: Run, patience: float) -> None:
 @helper(lean=True)
 def begin(run: Run, patience: float) -> None:
     """`settle`, then compute the cost and the gradient."""
+    if not has_cost(run):
+        fail("this solver needs a cost; newton.solve finds the zeros of a field", ())
     settle(run, patience)
     evaluate(run, run.here)
     differentiate(run, run.here)

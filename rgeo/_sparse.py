@@ -18,8 +18,8 @@ _THREADED_NONZEROS = 100_000
 
 
 class Csr(NamedTuple):
-    """A sparse matrix by rows, with SciPy's fields. Jitted code can use `a @ x`, `x @ a`,
-    `a.T @ x` and `a.dot(x)`. Products trust the indices; `csr` checks them."""
+    """A sparse matrix by rows, with SciPy's fields. Jitted code can use `a @ x`, `x @ a`
+    and `a.T @ x`. Products trust the indices; `csr` checks them."""
 
     data: Array
     indices: Array

@@ -112,7 +112,7 @@ def truncated_cg(
         z_norm = norm(space, x, z)
         if work.weight == 0.0:  # measure the first direction alike in both norms
             work.weight = z_norm / rz * z_norm
-    # Directions are scaled to start at length 1, so that no product overflows with the cost's scale.
+    # Directions start at length 1, so that no product overflows with the cost's scale.
     unit = 1.0 / z_norm
     weight = unit * (work.weight if preconditioned else 1.0)
     scale(-unit, z, d)
@@ -199,12 +199,7 @@ def check_forcing(kappa: float, theta: float) -> None:
         fail("theta must be zero or more, not {}", (theta,))
 
 
-@linked
-def inner_limit(name: str, limit: float, dim: int) -> int:
-    """A checked limit on inner iterations, where infinity asks for the default. In floating point
-    CG needs more than `dim` steps on an ill-conditioned operator."""
-    if limit == np.inf:
-        return 4 * dim + 10
-    if not (limit >= 1.0 and limit == np.floor(limit)):
-        fail("{} must be a whole number from 1 up, not {:g}", (name, limit))
-    return int(min(limit, 1e18))
+@helper(lean=True)
+def default_limit(run: Run) -> int:
+    """In floating point, CG needs more than `dim` steps on an ill-conditioned operator."""
+    return 4 * run.space.dim + 10

@@ -12,7 +12,7 @@ from rgeo._native.bridge import clock
 from rgeo._native.handles import has, invoke
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import pointer, swap
-from rgeo._objective import CALLBACK, evaluate, gradient_change, move_probe, reach
+from rgeo._objective import CALLBACK, evaluate, gradient_change, has_cost, move_probe, reach
 from rgeo._result import HISTORY_ROW, Status
 from rgeo._run import Run, matrix, poll
 from rgeo._space import norm, project
@@ -20,7 +20,7 @@ from rgeo._types import EPS, Vector
 from rgeo._vectors import length
 
 _REDUCTION = 1e-12
-_COLUMNS = len(HISTORY_ROW)
+_COLUMNS = HISTORY_ROW.itemsize // 8
 
 
 @helper(lean=True)
@@ -36,8 +36,9 @@ def measure_noise(run: Run, step: Vector, size: float) -> None:
     A cost that is a small difference of large terms is far noisier than eps times itself. Over a
     thousandth of the step a smooth cost is a straight line, so second differences are noise.
     """
-    if not size <= 1e-4 * reach(run):
+    if run.here.has_noise or not size <= 1e-4 * reach(run):
         return
+    run.here.has_noise = True
     older, old, noise, flat = np.nan, run.here.fun, 0.0, True
     for k in range(1, 5):
         move_probe(run, 2.5e-4 * k, step)
@@ -73,6 +74,12 @@ def advance(run: Run, step: float, accepted: bool) -> None:
         measure_extent(run)
 
 
+@helper(lean=True)
+def stumble(run: Run) -> None:
+    """End an iteration that found no step, but after which the solver has something else to try."""
+    advance(run, reach(run), False)
+
+
 @linked
 def _record(run: Run) -> None:
     if run.nit >= len(run.history):
@@ -103,6 +110,8 @@ def _explain_stall(run: Run) -> int:
     here = run.here
     if here.grad_norm <= _resolution(run):
         return Status.ROUNDING.value if run.gtol < 0.0 else Status.STALLED.value
+    if not has_cost(run):
+        return Status.STALLED.value
     distance = 1e-5 * reach(run)
     move_probe(run, distance / here.grad_norm, here.grad)
     evaluate(run, run.probe)
@@ -130,7 +139,7 @@ def _has_stalled(run: Run) -> bool:
     elif run.accepted:
         # A long step may be crossing ground where the cost is too coarse to show progress.
         run.idle += 0.1 if run.step > 1e-3 * reach(run) else 1.0
-    return run.idle >= run.patience
+    return run.idle >= run.patience * (1.0 + run.nit / 200.0)  # a slow run has long plateaus
 
 
 @helper(lean=True)
@@ -153,7 +162,7 @@ def _judge(run: Run) -> int:
         if here.grad_norm <= resolution:
             return Status.CONVERGED.value
         run.target = max(1e-3 * resolution, _REDUCTION * here.grad_norm)
-    if run.nit > 0 and _has_stalled(run):
+    if run.nit > 0 and not run.expired and _has_stalled(run):
         return _explain_stall(run)
     return Status.RUNNING.value
 

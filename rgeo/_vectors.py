@@ -138,7 +138,7 @@ def normalize(a: Array) -> None:
 
 @helper
 def unit_or_zero(u: Array) -> Array:
-    """Normalise a twice projected Gaussian draw. Rounding is all that is left of it in dimension 0."""
+    """Normalise a twice projected Gaussian draw, of which dimension 0 leaves only rounding."""
     size = length(u)
     scale(1.0 / size if size > 1e-13 else 0.0, u, u)
     return u

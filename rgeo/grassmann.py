@@ -105,7 +105,7 @@ def inverse_transport(x: Array, y: Array, v: Array, out: Array | None = None) ->
 
 @public
 def differentiated_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
-    """The derivative of the QR retraction at eta along u: project(y, u) inv(R), for x + eta = y R."""
+    """The QR retraction's derivative at eta along u: project(y, u) inv(R), for x + eta = y R."""
     x = frame(x, out)
     eta, u, v = like(x, eta, "eta", out), like(x, u, "u", out), output(x, out)
     y, r, inverse = scratch(x.shape, x), square_scratch(x), square_scratch(x)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 from numba.core.errors import TypingError
-from numba.extending import overload, overload_attribute, overload_method
+from numba.extending import overload, overload_attribute
 
 from rgeo._checks import fail, output_of_shape, shaped
 from rgeo._native.jit import generic, public
@@ -91,9 +91,9 @@ def _at_operator(a: Any, b: Any) -> Any:
 def _transpose(a: Any) -> Any:
     if is_csr_type(a):
         return lambda a: _Transposed(a, (a.shape[1], a.shape[0]))
-    return (lambda a: a.matrix) if _is_transposed(a) else None
-
-
-@overload_method(types.NamedTuple, "dot")
-def _dot(a: Any, x: Any) -> Any:
-    return (lambda a, x: matmul(a, x)) if is_csr_type(a) or _is_transposed(a) else None
+    if _is_transposed(a):
+        return lambda a: a.matrix
+    if "T" in a.fields:  # Numba sends every named tuple here, so serve a user's own field too
+        position = a.fields.index("T")
+        return lambda a: a[position]
+    return None

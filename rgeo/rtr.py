@@ -16,14 +16,14 @@ from rgeo._objective import PRECONDITIONER, differentiate, evaluate, hessian, mo
 from rgeo._random import draw_tangent, seed_from
 from rgeo._result import Result, Status
 from rgeo._run import Run, close, new, vector
-from rgeo._solve import begin, finish, given_or, start
+from rgeo._solve import begin, count_or, finish, given_or, start
 from rgeo._space import inner, norm
 from rgeo._steihaug import (
     Stop,
     Subproblem,
     check_forcing,
+    default_limit,
     forcing,
-    inner_limit,
     new_subproblem,
     retreat,
     truncated_cg,
@@ -90,11 +90,11 @@ def solve(
         before stopping (section 4.3.1). The run then leaves saddle points, exact ones too.
     rng : where that randomness comes from. Default: a fixed sequence.
     """
+    limit = count_or("max_inner", given_or(max_inner, np.inf), 0)
     run = start(problem, x0, gtol, max_iter, max_time, history)
     run.seed = seed_from(rng)
     longest = given_or(max_radius, np.inf)
     first = given_or(radius, min(run.space.typical_distance / 8.0, longest))
-    limit = given_or(max_inner, np.inf)
     _minimize(run, first, longest, float(kappa), float(theta), limit, bool(randomize))
     return finish(problem, run)
 
@@ -106,7 +106,7 @@ def _minimize(
     max_radius: float,
     kappa: float,
     theta: float,
-    max_inner: float,
+    max_inner: int,
     randomize: bool,
 ) -> None:
     if not max_radius > 0.0:
@@ -115,7 +115,7 @@ def _minimize(
         fail("radius must be positive, finite and at most max_radius, not {}", (radius,))
     check_forcing(kappa, theta)
     region = new(run, _Region)
-    region.max_inner = inner_limit("max_inner", max_inner, run.space.dim)
+    region.max_inner = max_inner or default_limit(run)
     region.radius, region.max_radius = radius, min(max_radius, _LARGEST_RADIUS)
     region.kappa, region.theta, region.randomize = kappa, theta, randomize
     region.work = new_subproblem(run)

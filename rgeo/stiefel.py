@@ -92,7 +92,7 @@ def _split(x: Array, u: Array, skew: Array, normal: Array) -> None:
 
 @public
 def retract_cayley(x: Array, u: Array, out: Array | None = None) -> Array:
-    """The Cayley transform of x along u: (2 x + K) inv(I - A / 2 + K'K / 4) - x, for u = x A + K."""
+    """Cayley's transform (2 x + K) inv(I - A / 2 + K'K / 4) - x, for u = x A + K."""
     x = frame(x, out)
     u, y = like(x, u, "u", out), output(x, out)
     skew, system, inverse = square_scratch(x), square_scratch(x), square_scratch(x)

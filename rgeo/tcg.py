@@ -9,13 +9,13 @@ from rgeo._linear import exported, open_linear
 from rgeo._native.jit import linked, public
 from rgeo._native.memory import enum_member
 from rgeo._run import Run, close
-from rgeo._solve import given_or
+from rgeo._solve import count_or, given_or
 from rgeo._steihaug import (
     Stop,
     Subproblem,
     check_forcing,
+    default_limit,
     forcing,
-    inner_limit,
     new_subproblem,
     truncated_cg,
 )
@@ -59,8 +59,9 @@ def solve(
     kappa, theta : stop at the residual |grad| min(kappa, |grad|^theta), which is rule (11).
     max_iter : limit on products with H. Default: four times the dimension, plus 10.
     """
+    limit = count_or("max_iter", given_or(max_iter, np.inf), 0)
     problem, run = open_linear(operator, preconditioner, args, grad, "grad")
-    work = _solve(run, float(radius), float(kappa), float(theta), given_or(max_iter, np.inf))
+    work = _solve(run, float(radius), float(kappa), float(theta), limit or default_limit(run))
     eta, h_eta = exported(problem, work.step), exported(problem, work.residual)
     step = Step(eta, h_eta, work.model, enum_member(Stop, work.stop), work.iterations)
     close(run)
@@ -68,13 +69,12 @@ def solve(
 
 
 @linked(on_error=close)
-def _solve(run: Run, radius: float, kappa: float, theta: float, max_iter: float) -> Subproblem:
+def _solve(run: Run, radius: float, kappa: float, theta: float, max_iter: int) -> Subproblem:
     if not radius > 0.0:
         fail("radius must be positive, not {}", (radius,))
     check_forcing(kappa, theta)
     work, grad = new_subproblem(run), run.here.grad
     work.weight = 1.0
-    limit = inner_limit("max_iter", max_iter, run.space.dim)
-    truncated_cg(run, work, grad, radius, forcing(length(grad), 1.0, kappa, theta), limit)
+    truncated_cg(run, work, grad, radius, forcing(length(grad), 1.0, kappa, theta), max_iter)
     combine(1.0, work.residual, -1.0, grad, work.residual)
     return work

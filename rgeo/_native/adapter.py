@@ -195,7 +195,8 @@ def build(entry: Entry, point: types.Type, args: types.Type, inline: bool) -> in
         values = cgutils.unpack_tuple(builder, context.unpack_value(builder, args, place))
         extra = list(zip(args, values, strict=True))
     total = cgutils.alloca_once_value(builder, ir.DoubleType()(0.0))
-    with cgutils.for_range(builder, emitter.field("count")) as loop:
+    items = cgutils.for_range(builder, emitter.field("count"))
+    with context.push_code_library(emitter.library), items as loop:
         number = emitter.apply(entry, extra, loop.index)
         builder.store(builder.fadd(builder.load(total), number), total)
     context.call_conv.return_value(builder, builder.load(total))

@@ -37,7 +37,7 @@ def numba_type(annotation: Any) -> types.Type:
     """The type that a scalar's, an `Annotated` array's or a struct's annotation stands for."""
     if typing.get_origin(annotation) is typing.Annotated:
         return annotation.__metadata__[0]
-    return _SCALARS[annotation] if annotation in _SCALARS else annotation.numba_type
+    return _SCALARS.get(annotation) or annotation.numba_type
 
 
 @contextlib.contextmanager
@@ -230,24 +230,27 @@ def linked(function: Function, on_error: Any = None, **options: Any) -> Any:
     """The return annotation gives the result's type. `on_error`, another linked function, gets the
     first argument when an exception passes: Numba itself frees nothing then."""
 
-    def emit_bare(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit_address(context: Any, builder: Any, signature: Any) -> Any:
         bare = signature.return_type(*signature.args)
         target = functools.partial(_link, function.__module__, function.__name__, bare)
-        address = emit_lazy_address(context, builder, target)
-        return emit_call(context, builder, address, bare, values)
+        return emit_lazy_address(context, builder, target)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        status, result = emit_bare(context, builder, signature, values)
+        if on_error is not None:  # now, for Python cannot be entered while an error is pending
+            releasing = types.none(signature.args[0])
+            release = on_error.emit_address(context, builder, releasing)
+        address = emit_address(context, builder, signature)
+        status, result = emit_call(context, builder, address, signature, values)
         if on_error is not None:
             with cgutils.if_unlikely(builder, status.is_error):
-                on_error.emit_bare(context, builder, types.none(signature.args[0]), values[:1])
+                emit_call(context, builder, release, releasing, values[:1])
         emit_propagate(context, builder, status)
         return result
 
     result = function.__annotations__["return"]
     caller = _callable_when_compiled(function, lambda kinds: (numba_type(result)(*kinds), emit))
     caller.dispatcher = _Dispatcher(function, _options(wrapped=False, **options))
-    caller.emit_bare = emit_bare
+    caller.emit_address = emit_address
     return caller
 
 

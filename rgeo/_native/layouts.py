@@ -46,7 +46,7 @@ def copied(tree: Any) -> Any:
 
 
 def doubles_at(address: int, count: int) -> np.ndarray:
-    return np.frombuffer((ctypes.c_char * (8 * count)).from_address(address))
+    return np.frombuffer(memoryview((ctypes.c_char * (8 * count)).from_address(address)))
 
 
 def _point_type(form: Any) -> types.Type:
@@ -64,7 +64,8 @@ def example_form(point: types.Type) -> Any:
 
 class Layout:
     """`count` points of one form from `start` on. The items of each leaf lie together, as in a
-    stack. At `address` compiled code reads `end`, then [offset, item size, *shape] for each leaf."""
+    stack. At `address` compiled code reads `end`, then each leaf's offset, item size and shape.
+    """
 
     def __init__(self, form: Any, count: int = 1, start: int = 0) -> None:
         self.form, self.point_type, self.end = form, _point_type(form), start

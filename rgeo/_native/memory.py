@@ -177,7 +177,8 @@ def emit_array(
     """A C-ordered array over the memory at `address`."""
     array = context.make_array(kind)(context, builder)
     item = WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
-    strides, stride = [], item
+    strides: list[Any] = []
+    stride = item
     for extent in reversed(shape):
         strides.insert(0, stride)
         stride = builder.mul(stride, extent)

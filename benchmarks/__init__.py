@@ -1,0 +1,1 @@
+"""Benchmarks for asv, and in `compare` the tables against peers."""

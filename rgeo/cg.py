@@ -1,0 +1,163 @@
+"""Nonlinear conjugate gradients.
+
+Algorithm 13 of Absil, Mahony and Sepulchre, "Optimization Algorithms on Matrix Manifolds" (2008).
+"""
+
+from typing import Any
+
+import numpy as np
+
+from rgeo._checks import choice, fail
+from rgeo._native.handles import has
+from rgeo._native.jit import helper, linked, public
+from rgeo._native.memory import Struct
+from rgeo._objective import PRECONDITIONER, hessian
+from rgeo._result import Result
+from rgeo._run import Run, close, new, vector
+from rgeo._search import (
+    LINE_SEARCHES,
+    SLOW_PATIENCE,
+    Line,
+    aim,
+    aim_downhill,
+    first_step,
+    new_line,
+    search,
+)
+from rgeo._solve import begin, count_or, finish, given_or, start
+from rgeo._space import carry, inner
+from rgeo._stopping import advance, finished, stumble
+from rgeo._types import Point, Vector
+from rgeo._vectors import combine, copy
+
+__all__ = ["solve"]
+
+_RULES = "hager-zhang, fletcher-reeves, polak-ribiere, hestenes-stiefel, dai-yuan, hessian"
+_HAGER_ZHANG, _FLETCHER_REEVES, _POLAK_RIBIERE, _HESTENES_STIEFEL, _DAI_YUAN, _HESSIAN = range(6)
+
+
+class _Memory(metaclass=Struct):
+    """The options, and what beta needs of the last iteration."""
+
+    rule: int
+    restart: int
+    step: float  # the t that every search starts from, or 0 to estimate it
+    steepest: Vector  # -P grad
+    old_steepest: Vector  # transported, like old_grad
+    old_grad: Vector
+    steepest_slope: float  # <grad, steepest>
+
+
+@public
+def solve(
+    problem: Any,
+    x0: Point,
+    gtol: float | None = None,
+    max_iter: int = 20_000,
+    max_time: float | None = None,
+    history: bool = False,
+    beta: str = "hager-zhang",
+    restart: int | None = None,
+    line_search: str = "wolfe",
+    step: float | None = None,
+    c1: float = 1e-4,
+    c2: float = 0.1,
+) -> Result:
+    """Minimise a `Problem` from x0 by conjugate gradients, preconditioned if they can be.
+
+    Parameters
+    ----------
+    gtol, max_iter, max_time, history : as for `rtr.solve`.
+    beta : "hager-zhang", "fletcher-reeves", "polak-ribiere", "hestenes-stiefel", "dai-yuan", or
+        "hessian", which makes directions conjugate with one Hessian product an iteration (8.27).
+    restart : go back to steepest descent after this many iterations. That also happens whenever
+        the direction would not lead downhill or beta is undefined.
+    line_search : "wolfe" or "armijo". See `linesearch`, also for c1 and c2.
+    step : the multiple of the direction that each search tries first. Default: an estimate.
+    """
+    rule = choice(beta, _RULES, "beta")
+    armijo = choice(line_search, LINE_SEARCHES, "line_search") == 1
+    period, first = count_or("restart", given_or(restart, np.inf), 1 << 62), given_or(step, 0.0)
+    if step is not None and not 0.0 < first < np.inf:
+        fail("step must be positive and finite, not {}", (first,))
+    run = start(problem, x0, gtol, max_iter, max_time, history)
+    _minimize(run, rule, period, armijo, first, float(c1), float(c2))
+    return finish(problem, run)
+
+
+@linked(on_error=close)
+def _minimize(
+    run: Run, rule: int, restart: int, armijo: bool, step: float, c1: float, c2: float
+) -> None:
+    line, memory = new_line(run, armijo, c1, c2), new(run, _Memory)
+    memory.rule, memory.restart, memory.step = rule, restart, step
+    memory.steepest, memory.old_grad = vector(run), vector(run)
+    memory.old_steepest = vector(run) if has(run.problem, PRECONDITIONER) else memory.old_grad
+    begin(run, SLOW_PATIENCE)
+    _iterate(run, line, memory)
+
+
+@linked(lean=True)
+def _iterate(run: Run, line: Line, memory: _Memory) -> None:
+    t = curvature = 0.0
+    while not finished(run):
+        old_slope, conjugate = line.slope, t > 0.0 and run.nit % memory.restart != 0
+        if conjugate:
+            _carry_memory(run, line, memory)
+        if not aim_downhill(run, line):
+            return
+        old_steepest_slope, memory.steepest_slope = memory.steepest_slope, line.slope
+        copy(line.direction, memory.steepest)
+        if conjugate:
+            beta = _beta(run, line, memory, old_slope, old_steepest_slope)
+            combine(1.0, memory.steepest, beta, line.carried, line.direction)
+            conjugate = aim(run, line)
+            if not conjugate:
+                copy(memory.steepest, line.direction)
+                aim(run, line)
+
+        # Guess that the curvature along this line is like that along the last.
+        guess = -line.slope / (curvature * line.length**2) if t > 0.0 else first_step(run, line)
+        t = search(run, line, memory.step or guess * (2.0 if line.armijo else 1.0))
+        if t > 0.0:
+            curvature = -line.slope / (t * line.length**2)
+        if t == 0.0 and conjugate:
+            stumble(run)
+        else:
+            advance(run, t * line.length, t > 0.0)
+
+
+@helper(lean=True)
+def _carry_memory(run: Run, line: Line, memory: _Memory) -> None:
+    space, old, x = run.space, run.trial, run.here.x
+    if line.armijo:
+        carry(space, old.x, line.step, x, line.direction, line.carried)
+    carry(space, old.x, line.step, x, old.grad, memory.old_grad)
+    if has(run.problem, PRECONDITIONER):
+        carry(space, old.x, line.step, x, memory.steepest, memory.old_steepest)
+
+
+@helper(lean=True)
+def _beta(
+    run: Run, line: Line, memory: _Memory, old_slope: float, old_steepest_slope: float
+) -> float:
+    """With z = P grad, d the transported direction and y the change in the gradient. A zero
+    denominator gives NaN or infinity, and so a restart."""
+    space, x, grad, rule = run.space, run.here.x, run.here.grad, memory.rule
+    if rule == _HESSIAN:
+        hessian(run, line.carried, line.step)
+        bend = inner(space, x, line.carried, line.step)
+        return -inner(space, x, memory.steepest, line.step) / bend if bend > 0.0 else np.nan
+    z_grad, z_old_grad = -memory.steepest_slope, -inner(space, x, memory.steepest, memory.old_grad)
+    z_y, d_grad = z_grad - z_old_grad, inner(space, x, line.carried, grad)
+    d_y = d_grad - old_slope
+    if rule == _POLAK_RIBIERE:
+        return z_y / -old_steepest_slope
+    if rule == _HESTENES_STIEFEL:
+        return z_y / d_y
+    if rule == _HAGER_ZHANG:
+        y_p_y = z_y - z_old_grad - old_steepest_slope
+        return max((z_y - 2.0 * y_p_y * (d_grad / d_y)) / d_y, 0.0)
+    if abs(z_old_grad) > 0.2 * z_grad:  # Powell's test: these two rules never restart themselves
+        return 0.0
+    return z_grad / (d_y if rule == _DAI_YUAN else -old_steepest_slope)

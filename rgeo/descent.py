@@ -1,0 +1,93 @@
+"""Steepest descent, with a line search or with Barzilai-Borwein steps."""
+
+from typing import Any
+
+from rgeo._checks import choice
+from rgeo._native.jit import linked, public
+from rgeo._result import Result
+from rgeo._run import Run, close, numbers, vector
+from rgeo._search import (
+    LINE_SEARCHES,
+    SLOW_PATIENCE,
+    Line,
+    aim_downhill,
+    backtrack,
+    first_step,
+    new_line,
+    search,
+)
+from rgeo._solve import begin, finish, start
+from rgeo._space import carry, inner
+from rgeo._stopping import advance, finished
+from rgeo._types import Point, Vector
+from rgeo._vectors import combine, fill
+
+__all__ = ["solve"]
+
+_WINDOW = 10  # iterations over which a Barzilai-Borwein run must lower the cost
+
+
+@public
+def solve(
+    problem: Any,
+    x0: Point,
+    gtol: float | None = None,
+    max_iter: int = 100_000,
+    max_time: float | None = None,
+    history: bool = False,
+    line_search: str = "wolfe",
+    barzilai_borwein: bool = False,
+    c1: float = 1e-4,
+    c2: float = 0.7,
+) -> Result:
+    """Minimise a `Problem` from x0 along the negative gradient, preconditioned if it can be.
+
+    Parameters
+    ----------
+    gtol, max_iter, max_time, history : as for `rtr.solve`.
+    line_search : "wolfe" or "armijo". See `linesearch`, also for c1 and c2.
+    barzilai_borwein : take each step's length from the curvature met by the last, and let the cost
+        rise for up to ten iterations. It is usually much faster, and replaces `line_search`.
+    """
+    armijo = choice(line_search, LINE_SEARCHES, "line_search") == 1
+    run = start(problem, x0, gtol, max_iter, max_time, history)
+    _minimize(run, armijo, bool(barzilai_borwein), float(c1), float(c2))
+    return finish(problem, run)
+
+
+@linked(on_error=close)
+def _minimize(run: Run, armijo: bool, barzilai_borwein: bool, c1: float, c2: float) -> None:
+    line = new_line(run, armijo, c1, c2)
+    begin(run, SLOW_PATIENCE)
+    if barzilai_borwein:
+        _iterate_barzilai_borwein(run, line, numbers(run, _WINDOW), vector(run))
+    else:
+        _iterate(run, line)
+
+
+@linked(lean=True)
+def _iterate(run: Run, line: Line) -> None:
+    t = 0.0
+    while not finished(run) and aim_downhill(run, line):
+        # Backtracking can only shorten a step, so it starts from a longer one.
+        t = search(run, line, t * (2.0 if line.armijo else 1.0) if t else first_step(run, line))
+        advance(run, t * line.length, t > 0.0)
+
+
+@linked(lean=True)
+def _iterate_barzilai_borwein(run: Run, line: Line, costs: Vector, change: Vector) -> None:
+    space, here, trial, t = run.space, run.here, run.trial, 0.0
+    fill(costs, here.fun)
+    while not finished(run) and aim_downhill(run, line):
+        costs[run.nit % _WINDOW] = worst = here.fun
+        for cost in costs:
+            worst = max(worst, cost)
+        taken = backtrack(run, line, t or first_step(run, line), worst - here.fun, True)
+        if taken > 0.0:
+            carry(space, here.x, line.step, trial.x, here.grad, change)
+            combine(1.0, trial.grad, -1.0, change, change)
+            carry(space, here.x, line.step, trial.x, line.direction, line.carried)
+            bend = inner(space, trial.x, line.carried, change)
+            # The step that was exact for the last line, or further if that had no curvature.
+            t = taken * (min(-line.slope / bend, 1e6) if bend > 0.0 else 4.0)
+        advance(run, taken * line.length, taken > 0.0)

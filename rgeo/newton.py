@@ -1,0 +1,239 @@
+"""Newton's method, for the critical points of a cost and the zeros of a vector field.
+
+Section 8.2 of Absil, Mahony and Sepulchre, "Optimization Algorithms on Matrix Manifolds", and
+iteration (2) of Hüper and Trumpf, "Newton-like methods for numerical optimization on manifolds".
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from rgeo._basis import follow
+from rgeo._checks import choice, fail
+from rgeo._jacobian import Jacobian, assemble, downhill_step, exact_step, new_jacobian, pull_back
+from rgeo._krylov import Lanczos, gradient_descent, minres, new_lanczos
+from rgeo._native.jit import generic, helper, linked, public
+from rgeo._native.memory import Struct, address_of, at
+from rgeo._native.owned import record
+from rgeo._objective import differentiate, evaluate, has_cost, move, reach
+from rgeo._result import Result, Status
+from rgeo._run import Run, close, new
+from rgeo._search import Line, aim, aim_downhill, first_step, is_too_short, new_line, wolfe
+from rgeo._solve import count_or, finish, given_or, settle, start
+from rgeo._space import Space, norm
+from rgeo._steihaug import (
+    Stop,
+    Subproblem,
+    check_forcing,
+    default_limit,
+    forcing,
+    new_subproblem,
+    truncated_cg,
+)
+from rgeo._stopping import advance, finished, needed_grad_norm
+from rgeo._types import Point
+from rgeo._vectors import copy, largest, scale
+
+__all__ = ["solve"]
+
+_LINEAR_SOLVERS = "auto, basis, cg, minres, descent"
+_AUTO, _BASIS, _CG, _MINRES, _DESCENT = range(5)
+_PATIENCE = 8.0
+_SMALL = 200  # dimensions in which a factorisation is as cheap as MINRES
+
+
+class _Method(metaclass=Struct):
+    linear_solver: int
+    pure: bool
+    kappa: float
+    theta: float
+    max_inner: int
+    difference: float
+    difference_ratio: float
+    chart: int
+    jacobian: Jacobian
+    subproblem: Subproblem
+    lanczos: Lanczos
+
+
+@generic
+def _address(chart: Any) -> Any:
+    if isinstance(chart, types.NoneType):
+        return lambda chart: 0
+    return lambda chart: address_of(record(chart))
+
+
+@public
+def solve(
+    problem: Any,
+    x0: Point,
+    gtol: float | None = None,
+    max_iter: int = 1000,
+    max_time: float | None = None,
+    history: bool = False,
+    pure: bool = False,
+    linear_solver: str = "auto",
+    kappa: float = 0.1,
+    theta: float = 1.0,
+    max_inner: int | None = None,
+    difference: float | None = None,
+    difference_ratio: float | None = None,
+    chart: Any = None,
+) -> Result:
+    """Find a minimum of a `Problem`'s cost, or a zero of its `field`, from x0.
+
+    For a field, the result's `grad_norm` is the field's norm and `fun` is half its square.
+
+    Parameters
+    ----------
+    gtol, max_iter, max_time, history : as for `rtr.solve`.
+    pure : take every step whole. The run then goes to whichever critical point is near, if to any.
+        Otherwise steps are turned downhill and searched along, or shortened until a field shrinks.
+    linear_solver : "basis" factorises the matrix in a tangent basis. "cg" and "descent" need
+        positive curvature and stop where they find none. "minres" takes any symmetric operator.
+        "auto" is "cg", but "basis" for a field, and "basis" or "minres" by size for a pure run.
+    kappa, theta, max_inner : how closely the iterative solvers work, as for `rtr.solve`.
+    difference : the step h of finite differences, used when there is no Hessian or Jacobian.
+    difference_ratio : make h this multiple of the gradient's or field's norm, and at most
+        `difference`. That keeps convergence quadratic (Proposition 8.2.3).
+    chart : the same manifold with another retraction. The step is then Newton's for the cost
+        composed with that retraction, and the problem's own carries it out (Hüper and Trumpf).
+    """
+    which = choice(linear_solver, _LINEAR_SOLVERS, "linear_solver")
+    limit = count_or("max_inner", given_or(max_inner, np.inf), 0)
+    steps = given_or(difference, np.inf), given_or(difference_ratio, np.inf)
+    run = start(problem, x0, gtol, max_iter, max_time, history)
+    _find(run, which, bool(pure), float(kappa), float(theta), limit, steps, _address(chart))
+    return finish(problem, run)
+
+
+@helper
+def _choose_solver(run: Run, which: int, pure: bool, chart: int) -> int:
+    space, needs_matrix = run.space, chart != 0 or not has_cost(run)
+    if chart and not (at(Space, chart).size == space.size and at(Space, chart).dim == space.dim):
+        fail("chart must be the problem's manifold, with another retraction", ())
+    if chart and not has_cost(run):
+        fail("chart needs a cost to pull back, not a field", ())
+    if needs_matrix and which != _AUTO and which != _BASIS:
+        fail("linear_solver must be 'basis' for a field or with a chart", ())
+    if which != _AUTO:
+        return which
+    if needs_matrix or (pure and space.dim <= _SMALL):
+        return _BASIS
+    return _MINRES if pure else _CG
+
+
+@linked(on_error=close)
+def _find(
+    run: Run,
+    which: int,
+    pure: bool,
+    kappa: float,
+    theta: float,
+    max_inner: int,
+    steps: tuple[float, float],
+    chart: int,
+) -> None:
+    check_forcing(kappa, theta)
+    if not (steps[0] > 0.0 and steps[1] > 0.0):
+        fail("difference and difference_ratio must be positive", ())
+    method, line = new(run, _Method), new_line(run, False, 1e-4, 0.9)
+    method.linear_solver = which = _choose_solver(run, which, pure, chart)
+    method.pure, method.kappa, method.theta, method.chart = pure, kappa, theta, chart
+    method.difference, method.difference_ratio = steps
+    method.max_inner = max_inner or default_limit(run) * (25 if which == _DESCENT else 1)
+    settle(run, _PATIENCE)
+    if which == _BASIS:
+        method.jacobian = new_jacobian(run)
+    elif which == _CG:
+        method.subproblem = new_subproblem(run)
+    else:
+        method.lanczos = new_lanczos(run)
+    _measure(run, run.here)
+    _iterate(run, line, method)
+
+
+@linked(lean=True)
+def _iterate(run: Run, line: Line, method: _Method) -> None:
+    while not finished(run):
+        if not _solve_equation(run, line, method):
+            run.status = Status.NOT_FINITE.value
+            return
+        if method.pure or not has_cost(run):
+            t = _shrink_field(run, line, method.pure)
+        else:
+            t = _search_downhill(run, line)
+        advance(run, t * line.length, t > 0.0)
+        if t > 0.0 and method.linear_solver == _BASIS:
+            follow(run, method.jacobian.basis)
+
+
+@helper(lean=True)
+def _search_downhill(run: Run, line: Line) -> float:
+    """Search along the Newton step, or failing that along the gradient."""
+    t = 0.0
+    if aim(run, line):
+        # Where the curvature is nearly zero the Newton step is absurdly long.
+        longest = 8.0 * max(run.space.typical_distance, reach(run))
+        t = wolfe(run, line, min(1.0, longest / line.length))
+    if t == 0.0 and aim_downhill(run, line):
+        t = wolfe(run, line, first_step(run, line))
+    return t
+
+
+@linked(lean=True)
+def _measure(run: Run, at: Any) -> None:
+    if has_cost(run):
+        evaluate(run, at)
+    differentiate(run, at)
+    if not has_cost(run):
+        at.fun = 0.5 * at.grad_norm**2
+
+
+@linked(lean=True)
+def _shrink_field(run: Run, line: Line, pure: bool) -> float:
+    """Halve the step until the field's norm falls, or for the pure method until it is defined."""
+    line.length, t = norm(run.space, run.here.x, line.direction), 1.0
+    while not (is_too_short(run, line, t) or run.expired):
+        scale(t, line.direction, line.step)
+        move(run, line.step, run.trial)
+        _measure(run, run.trial)
+        bound = np.inf if pure else (1.0 - 1e-4 * t) * run.here.grad_norm
+        if run.trial.grad_norm < bound and abs(run.trial.fun) < np.inf:
+            return t
+        t *= 0.5
+    return 0.0
+
+
+@linked(lean=True)
+def _solve_equation(run: Run, line: Line, method: _Method) -> bool:
+    """Put the Newton step in the line's direction. Returns whether it is finite."""
+    here, which, step = run.here, method.linear_solver, line.direction
+    h = min(method.difference, method.difference_ratio * here.grad_norm)
+    run.difference = max(h, 1e-8 * reach(run)) if h < np.inf else 0.0
+    if which == _BASIS:
+        if not assemble(run, method.jacobian):
+            return False
+        if method.chart:
+            pull_back(run, method.jacobian, at(Space, method.chart))
+        if method.pure or not has_cost(run):
+            exact_step(run, method.jacobian, step)
+        else:
+            downhill_step(run, method.jacobian, step)
+        return largest(step) < np.inf
+
+    target = forcing(here.grad_norm, run.largest_grad_norm, method.kappa, method.theta)
+    target = max(target, needed_grad_norm(run))
+    if which == _CG:
+        work = method.subproblem
+        truncated_cg(run, work, here.grad, np.inf, target, method.max_inner)
+        copy(work.step, step)
+        return work.stop != Stop.NOT_FINITE.value or work.size > 0.0
+    if which == _MINRES:
+        minres(
+            run, method.lanczos, target / here.grad_norm, method.max_inner, not method.pure, step
+        )
+    else:
+        gradient_descent(run, method.lanczos, target / here.grad_norm, method.max_inner, step)
+    return largest(step) < np.inf

@@ -1,0 +1,22 @@
+import os
+from pathlib import Path
+
+# The suite runs one process a core already.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(2004)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public data sets, which are not part of the project."""
+    folder = os.environ.get("RGEO_DATA")
+    if not folder:
+        pytest.skip("set RGEO_DATA to the folder of public data sets")
+    return Path(folder).resolve()

@@ -1,0 +1,378 @@
+"""The axioms that every manifold must meet."""
+
+import inspect
+import pickle
+
+import numpy as np
+import pymanopt.manifolds
+import pytest
+from geometry import all_cases
+from trees import dot, each, gap, gaussian, leaves, plus, ravel, size, times
+
+CASES = all_cases()
+COMMON = "inner norm project retract transport riemannian_gradient riemannian_hessian"
+RETRACTIONS = ("retract", "retract_polar", "retract_cayley", "retract_givens", "exp")
+
+# What each kernel that returns an array takes: x, a nearby point y, tangents u and w at x, a
+# tangent v at y, an ambient array g and coordinates c.
+ARGUMENTS = dict.fromkeys(RETRACTIONS, "xu") | {
+    "project": "xg",
+    "transport": "xyu",
+    "inverse_transport": "xyv",
+    "isometric_transport": "xyu",
+    "differentiated_transport": "xwu",
+    "inverse_differentiated_transport": "xwv",
+    "parallel_transport": "xwu",
+    "inverse_parallel_transport": "xwv",
+    "riemannian_gradient": "xg",
+    "riemannian_hessian": "xggu",
+    "log": "xy",
+    "to_coordinates": "xu",
+    "from_coordinates": "xc",
+}
+
+
+def cases(*kernels, where=lambda case: True):
+    chosen = [case for case in CASES if case.has(*kernels) and where(case)]
+    return pytest.mark.parametrize("case", chosen, ids=lambda case: case.name)
+
+
+def cases_with_each(kernels):
+    pairs = [(case, kernel) for case in CASES for kernel in kernels if case.has(kernel)]
+    names = [f"{case.name}-{kernel}" for case, kernel in pairs]
+    return pytest.mark.parametrize(("case", "kernel"), pairs, ids=names)
+
+
+def draw(case, rng, tangents=1):
+    x = case.manifold.random_point(rng)
+    return x, *(case.call("random_tangent", rng, x) for _ in range(tangents))
+
+
+def apart(case, x, y):
+    return (case.quotient or gap)(x, y)
+
+
+def slope(error, steps=(1e-2, 1e-3)):
+    """The order at which an error vanishes, or infinity if it is rounding already."""
+    coarse, fine = map(error, steps)
+    return np.inf if coarse < 1e-11 else np.log(coarse / fine) / np.log(steps[0] / steps[1])
+
+
+def smooth_cost(case, rng, x):
+    """A cost with nothing special about it, so that x is far from critical."""
+    if case.cost:
+        return case.cost(rng, x)
+    a, b = gaussian(rng, x), gaussian(rng, x)
+    a, b = times(1 / size(a), a), times(1 / size(b), b)
+    weights = each(lambda leaf: rng.uniform(0.5, 2, leaf.shape), x)
+
+    def weighted(u):
+        return each(np.multiply, weights, u)
+
+    return (
+        lambda x: np.sin(dot(a, x)) + dot(b, x) + 0.5 * dot(x, weighted(x)),
+        lambda x: plus(plus(b, weighted(x)), a, np.cos(dot(a, x))),
+        lambda x, u: plus(weighted(u), a, -np.sin(dot(a, x)) * dot(a, u)),
+    )
+
+
+def operands(case, kernel, rng):
+    x, u, w = draw(case, rng, 2)
+    w = times(0.3, w)
+    y = case.call("exp" if "parallel" in kernel else "retract", x, w)
+    known = {"x": x, "y": y, "u": u, "w": w, "g": gaussian(rng, x)}
+    known |= {"v": case.call("random_tangent", rng, y), "c": rng.standard_normal(case.manifold.dim)}
+    return [known[letter] for letter in ARGUMENTS[kernel]]
+
+
+@cases()
+def test_module_has_the_common_names(case):
+    assert case.has(*COMMON.split(), "random_point", "random_tangent", "manifold")
+    for kernel in [*ARGUMENTS, "random_tangent"]:
+        if case.has(kernel):
+            assert "out" in inspect.signature(getattr(case.module, kernel).py_func).parameters
+
+
+@cases()
+def test_random_points_and_tangents(case, rng):
+    x, u = draw(case, rng)
+    assert case.defect(x) < 1e-13
+    assert each(np.shape, x) == case.manifold.shape
+    assert case.call("norm", x, u) == pytest.approx(1)
+    assert gap(case.call("project", x, u), u) < 1e-13 * size(u)
+    again = case.manifold.random_point(np.random.default_rng(2004))
+    assert gap(x, again) == 0 < gap(x, case.manifold.random_point(rng))
+
+
+@cases()
+def test_metric_is_an_inner_product(case, rng):
+    x, u, v, w = draw(case, rng, 3)
+    uv, uw = case.call("inner", x, u, v), case.call("inner", x, u, w)
+    assert case.call("inner", x, v, u) == pytest.approx(uv, abs=1e-13)
+    assert case.call("inner", x, u, plus(v, w, 3)) == pytest.approx(uv + 3 * uw, abs=1e-12)
+    assert case.call("inner", x, u, u) == pytest.approx(case.call("norm", x, u) ** 2)
+
+
+@cases()
+def test_projection_is_idempotent_and_self_adjoint(case, rng):
+    (x,) = draw(case, rng, 0)
+    a, b = gaussian(rng, x), gaussian(rng, x)
+    pa, pb = case.call("project", x, a), case.call("project", x, b)
+    assert gap(case.call("project", x, pa), pa) < 1e-13 * size(pa)
+    # Orthogonal in the metric, or else in the ambient space, where the metric may not extend.
+    metric = case.call("inner", x, pa, b) - case.call("inner", x, a, pb)
+    assert min(abs(metric), abs(dot(pa, b) - dot(a, pb))) < 1e-12 * size(a) * size(b)
+
+
+@cases(where=lambda case: case.manifold.dim < 100)
+def test_dimension_is_the_rank_of_the_projection(case, rng):
+    (x,) = draw(case, rng, 0)
+    count = case.manifold.dim + 5
+    rows = np.array([ravel(case.call("project", x, gaussian(rng, x))) for _ in range(count)])
+    assert np.linalg.matrix_rank(np.hstack([rows.real, rows.imag]), 1e-9) == case.manifold.dim
+
+
+@cases_with_each(RETRACTIONS)
+def test_retraction_has_its_order(case, kernel, rng):
+    x, u = draw(case, rng)
+    assert gap(case.call(kernel, x, times(0.0, u)), x) < 1e-14 * max(size(x), 1)
+
+    def error(reference):
+        return lambda t: apart(case, case.call(kernel, x, times(t, u)), reference(times(t, u)))
+
+    if case.embedded:
+        assert slope(error(lambda step: plus(x, step))) > 1.9
+    if case.has("exp") and kernel != "exp":
+        order = slope(error(lambda step: case.call("exp", x, step)))
+        # Cayley's is of second order in the canonical metric, which is ours only for square x.
+        is_first = kernel == "retract" or (kernel == "retract_cayley" and x.shape[0] > x.shape[1])
+        assert order > (1.9 if is_first else 2.9)
+
+
+@cases_with_each(RETRACTIONS)
+def test_points_stay_on_the_manifold_after_any_step(case, kernel, rng):
+    x, u = draw(case, rng)
+    skewed = each(lambda a: a * np.logspace(0, -14, a.shape[-1]), gaussian(rng, x))
+    for direction in u, case.call("project", x, skewed):
+        for length in 1e-300, 1e-9, 1.0, 30.0, 1e4, 1e8, 1e13, 1e17, 1e200:
+            step = times(
+                min(length, case.longest_step) / case.call("norm", x, direction), direction
+            )
+            assert case.defect(case.call(kernel, x, step)) < 1e-13, length
+
+
+@cases()
+def test_rounding_does_not_build_up(case, rng):
+    (x,) = draw(case, rng, 0)
+    for _ in range(200):
+        x = case.call("retract", x, times(0.1, case.call("random_tangent", rng, x)))
+    assert case.defect(x) < 1e-13
+
+
+@cases("exp", "log")
+def test_exp_and_log_undo_each_other(case, rng):
+    x, u = draw(case, rng)
+    for length in 1e-9, 1e-3, 1.0:
+        y = case.call("exp", x, times(length, u))
+        assert gap(case.call("log", x, y), times(length, u)) < 1e-12 * max(size(u), 1)
+        if case.has("dist"):
+            assert case.call("dist", x, y) == pytest.approx(length, abs=1e-13)
+            assert case.call("dist", y, x) == pytest.approx(length, abs=1e-13)
+
+
+@cases("exp", "log", "dist")
+def test_log_reaches_far_points(case, rng):
+    for _ in range(20):
+        x, u = draw(case, rng)
+        length = min(rng.uniform(1, 8), case.longest_step)
+        y = case.call("exp", x, times(length, u))
+        back = case.call("log", x, y)
+        assert apart(case, case.call("exp", x, back), y) < 1e-9 * size(y)
+        assert case.call("norm", x, back) == pytest.approx(case.call("dist", x, y))
+        assert case.call("dist", x, y) <= length + 1e-9
+        assert case.call("dist", x, x) < 1e-13
+
+
+@cases()
+def test_gradient_and_hessian_pass_taylor_tests(case, rng):
+    x, u, v = draw(case, rng, 2)
+    cost, egrad, ehess = smooth_cost(case, rng, x)
+    grad = case.call("riemannian_gradient", x, egrad(x))
+    assert case.call("norm", x, grad) > 1e-3
+
+    def hessian(u):
+        return case.call("riemannian_hessian", x, egrad(x), ehess(x, u), u)
+
+    for tangent in grad, hessian(u):
+        assert gap(case.call("project", x, tangent), tangent) < 1e-12 * max(size(tangent), 1)
+    first, second = case.call("inner", x, grad, u), case.call("inner", x, hessian(u), u)
+    along = next(kernel for kernel in ("exp", "retract_polar", "retract") if case.has(kernel))
+
+    def change(t):
+        return cost(case.call(along, x, times(t, u))) - cost(x)
+
+    assert slope(lambda t: abs(change(t) - t * first)) > 1.8
+    assert slope(lambda t: abs(change(t) - t * first - t * t * second / 2), (3e-2, 5e-3)) > 2.7
+    assert case.call("inner", x, hessian(u), v) == pytest.approx(
+        case.call("inner", x, u, hessian(v)), abs=1e-11
+    )
+
+
+def transports(case):
+    """Each transport as (the retraction it follows, forward, backward), taking x, eta and u."""
+
+    def between(kernel, swap=False):
+        def move(x, eta, u):
+            ends = x, case.call("retract", x, eta)
+            return case.call(kernel, *(ends[::-1] if swap else ends), u)
+
+        return move if case.has(kernel) else None
+
+    def along(kernel):
+        return (lambda *arrays: case.call(kernel, *arrays)) if case.has(kernel) else None
+
+    return {
+        "transport": ("retract", between("transport"), between("inverse_transport")),
+        "isometric_transport": (
+            "retract",
+            between("isometric_transport"),
+            between("isometric_transport", swap=True),
+        ),
+        "differentiated_transport": (
+            "retract",
+            along("differentiated_transport"),
+            along("inverse_differentiated_transport"),
+        ),
+        "parallel_transport": (
+            "exp",
+            along("parallel_transport"),
+            along("inverse_parallel_transport"),
+        ),
+    }
+
+
+@cases_with_each(transports(CASES[0]))
+def test_transport_axioms(case, kernel, rng):
+    follows, forward, backward = transports(case)[kernel]
+    x, eta, u, v = draw(case, rng, 3)
+    eta = times(0.6, eta)
+    y, moved, tolerance = case.call(follows, x, eta), forward(x, eta, u), 1e-12 * max(size(u), 1)
+    assert gap(case.call("project", y, moved), moved) < tolerance
+    assert gap(forward(x, times(0.0, eta), u), u) < tolerance
+    assert gap(forward(x, eta, plus(u, v, 2)), plus(moved, forward(x, eta, v), 2)) < tolerance
+    if backward:
+        assert gap(backward(x, eta, moved), u) < tolerance
+    if kernel in ("parallel_transport", "isometric_transport"):
+        after = case.call("inner", y, moved, forward(x, eta, v))
+        assert after == pytest.approx(case.call("inner", x, u, v), abs=1e-12)
+
+
+def velocity(case, kernel, x, eta, u, h=1e-5):
+    ahead, behind = (case.call(kernel, x, plus(eta, u, t)) for t in (h, -h))
+    return case.call("project", case.call(kernel, x, eta), times(0.5 / h, plus(ahead, behind, -1)))
+
+
+@cases("differentiated_transport")
+def test_differentiated_transport_is_the_derivative(case, rng):
+    x, eta, u = draw(case, rng, 2)
+    expected = velocity(case, "retract", x, eta, u)
+    assert gap(case.call("differentiated_transport", x, eta, u), expected) < 1e-8
+
+
+@cases("parallel_transport")
+def test_parallel_transport_follows_the_geodesic(case, rng):
+    x, eta, u = draw(case, rng, 2)
+    own = case.call("parallel_transport", x, eta, eta)
+    assert gap(own, velocity(case, "exp", x, eta, eta)) < 1e-7 * size(own)
+    # Moving in two halves is the same as moving at once.
+    half = times(0.5, eta)
+    middle = case.call("exp", x, half)
+    rest, part = (case.call("parallel_transport", x, half, w) for w in (half, u))
+    whole = case.call("parallel_transport", x, eta, u)
+    assert gap(case.call("parallel_transport", middle, rest, part), whole) < 1e-11 * size(whole)
+
+
+@cases("to_coordinates")
+def test_coordinates_are_orthonormal_and_smooth(case, rng):
+    x, u, v = draw(case, rng, 2)
+    a, b = case.call("to_coordinates", x, u), case.call("to_coordinates", x, v)
+    assert a.shape == (case.manifold.dim,)
+    assert a @ b == pytest.approx(case.call("inner", x, u, v), abs=1e-12)
+    assert gap(case.call("from_coordinates", x, a), u) < 1e-12 * size(u)
+    c = rng.standard_normal(a.shape)
+    w = case.call("from_coordinates", x, c)
+    assert case.call("norm", x, w) == pytest.approx(np.linalg.norm(c))
+    assert gap(case.call("project", x, w), w) < 1e-12 * size(w)
+    nearby = case.call("retract", x, times(1e-7, u))
+    assert gap(case.call("from_coordinates", nearby, c), w) < 1e-4 * size(w)
+
+
+@cases_with_each(ARGUMENTS)
+def test_out_may_be_new_or_any_input(case, kernel, rng):
+    arrays = operands(case, kernel, rng)
+    before = [each(np.copy, array) for array in arrays]
+    expected = case.call(kernel, *arrays)
+    assert all(gap(a, b) == 0 for a, b in zip(arrays, before))
+    for position in [None, *range(len(arrays))]:
+        given = [each(np.copy, array) for array in before]
+        out = each(lambda a: np.full_like(a, np.nan), expected)
+        if position is not None and each(np.shape, given[position]) == each(np.shape, expected):
+            out = given[position]
+        returned = case.call(kernel, *given, out=out)
+        assert gap(out, expected) < 1e-13 * max(size(expected), 1)
+        assert all(np.shares_memory(a, b) for a, b in zip(leaves(returned), leaves(out)))
+
+
+@cases_with_each(ARGUMENTS)
+def test_wrong_shapes_are_refused(case, kernel, rng):
+    arrays = operands(case, kernel, rng)
+    for position in range(1, len(arrays)):
+        longer = each(lambda a: np.concatenate([a, a[:1]]), arrays[position])
+        with pytest.raises(ValueError, match="shape"):
+            case.call(kernel, *arrays[:position], longer, *arrays[position + 1 :])
+
+
+@cases()
+def test_bundle_agrees_with_the_kernels_and_pickles(case, rng):
+    x, u, v = draw(case, rng, 2)
+    manifold = pickle.loads(pickle.dumps(case.manifold))
+    _, egrad, ehess = smooth_cost(case, rng, x)
+    y = case.call("retract", x, u)
+    assert manifold.inner(x, u, v) == pytest.approx(case.call("inner", x, u, v), abs=1e-13)
+    for kernel, arrays in {
+        "retract": (x, u),
+        "project": (x, gaussian(rng, x)),
+        "transport": (x, y, u),
+        "riemannian_gradient": (x, egrad(x)),
+        "riemannian_hessian": (x, egrad(x), ehess(x, u), u),
+    }.items():
+        expected = case.call(kernel, *arrays)
+        assert gap(getattr(manifold, kernel)(*arrays), expected) <= 1e-13 * size(expected), kernel
+
+
+@cases(where=lambda case: case.twin)
+def test_agrees_with_pymanopt(case, rng):
+    twin = case.twin(pymanopt.manifolds)
+    x, u, v = draw(case, rng, 2)
+    _, egrad, ehess = smooth_cost(case, rng, x)
+    y = case.call("retract", x, u)
+    assert case.manifold.dim == twin.dim or "dim" in case.skip
+    for ours, theirs, arrays in [
+        ("inner", "inner_product", (x, u, v)),
+        ("project", "projection", (x, gaussian(rng, x))),
+        ("retract", "retraction", (x, u)),
+        ("transport", "transport", (x, y, u)),
+        ("riemannian_gradient", "euclidean_to_riemannian_gradient", (x, egrad(x))),
+        ("riemannian_hessian", "euclidean_to_riemannian_hessian", (x, egrad(x), ehess(x, u), u)),
+        ("exp", "exp", (x, u)),
+        ("log", "log", (x, y)),
+        ("dist", "dist", (x, y)),
+    ]:
+        if ours in case.skip or not case.has(ours):
+            continue
+        try:
+            expected = getattr(twin, theirs)(*arrays)
+        except NotImplementedError:
+            continue
+        measure = case.quotient if case.quotient and ours == "exp" else gap
+        assert measure(case.call(ours, *arrays), expected) < 1e-9 * max(size(expected), 1), ours
