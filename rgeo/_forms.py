@@ -94,7 +94,7 @@ def _truth(answer: Any) -> Any:
     if isinstance(answer, types.NoneType):
         return lambda answer: 0.0
     if isinstance(answer, types.Optional):
-        return lambda answer: 0.0 if answer is None else 1.0 * (answer + 0 != 0)
+        return lambda answer: 0.0 if answer is None else 1.0 if answer else 0.0
     return lambda answer: 1.0 if answer else 0.0
 
 

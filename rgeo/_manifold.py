@@ -387,7 +387,7 @@ def ambient(shape: Any, dtype: Any) -> Manifold:
     return Manifold(shape, dim, project=_second, retract=_add, dtype=dtype)
 
 
-@overload_attribute(OwnedType, "dim")
+@overload_attribute(OwnedType, "dim", strict=False)
 def _dim(manifold: Any) -> Any:
     return (lambda manifold: record(manifold).dim) if manifold.struct == Space.numba_type else None
 
@@ -395,7 +395,7 @@ def _dim(manifold: Any) -> Any:
 def _add_method(name: str) -> None:
     kernel = getattr(_operations, name)
 
-    @overload_method(OwnedType, name)
+    @overload_method(OwnedType, name, strict=False)
     def method(manifold: Any, *arrays: Any) -> Any:
         return lambda manifold, *arrays: kernel(*(*arrays, manifold))
 

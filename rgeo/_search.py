@@ -35,6 +35,7 @@ class Line(metaclass=Struct):
     flatness: float  # c2
     contraction: float
     armijo: bool
+    knows_noise: bool
 
 
 @linked
@@ -94,9 +95,12 @@ def is_too_short(run: Run, line: Line, t: float) -> bool:
 @linked(lean=True)
 def _is_low_enough(run: Run, line: Line, t: float, excess: float) -> bool:
     """Whether the cost is above where it should be by no more than rounding."""
-    # Only a miss that the curvature along the line cannot explain is worth measuring.
-    if excess > rounding(run) and -t * line.slope < 1e-6 * run.largest_grad_norm * reach(run):
+    if t * line.length > 1e-3 * reach(run):
+        line.knows_noise = False
+    elif excess > rounding(run) and (not line.knows_noise or excess < 1e2 * rounding(run)):
+        # Most misses are honest overshoots, so measure once in each neighbourhood.
         measure_noise(run, line.step, t * line.length)
+        line.knows_noise = run.here.has_noise
     return excess <= rounding(run)
 
 
@@ -178,7 +182,7 @@ def wolfe(run: Run, line: Line, t: float) -> float:
         else:
             high, high_change, high_slope = t, change, slope
         span = high - low
-        if span < 1e-3 * low:
+        if span < 1e-12 * low:
             break
         part = _interpolate(
             high_change - low_change, span * low_slope, span * high_slope, rounding(run)

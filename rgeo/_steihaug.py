@@ -13,7 +13,7 @@ from rgeo._checks import fail
 from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
-from rgeo._objective import PRECONDITIONER, hessian, precondition
+from rgeo._objective import PRECONDITIONER, hessian, precondition, reach
 from rgeo._run import Run, new, vector
 from rgeo._space import inner, norm, project
 from rgeo._types import Vector
@@ -187,8 +187,16 @@ def retreat(work: Subproblem, radius: float) -> bool:
 @helper(lean=True)
 def forcing(size: float, reference: float, kappa: float, theta: float) -> float:
     """The residual to aim for: rule (11), with the gradient measured against a reference."""
-    ratio = size / reference
+    ratio = size / reference if reference > 0.0 else 1.0
     return size * min(ratio if theta == 1.0 else ratio**theta, kappa)
+
+
+@helper(lean=True)
+def gradient_scale(run: Run, step: float) -> float:
+    """The next reference for `forcing`: what the gradient would be a fair way off, to judge by a
+    step of this length. Inner solves then tighten only as the steps become short, so that a small
+    gradient on a flat stretch is not mistaken for being near the end."""
+    return 0.25 * reach(run) * run.here.grad_norm / step
 
 
 @linked

@@ -56,7 +56,7 @@ def solve(
     max_iter: int = 20_000,
     max_time: float | None = None,
     history: bool = False,
-    beta: str = "hager-zhang",
+    beta: str = "dai-yuan",
     restart: int | None = None,
     line_search: str = "wolfe",
     step: float | None = None,
@@ -68,7 +68,7 @@ def solve(
     Parameters
     ----------
     gtol, max_iter, max_time, history : as for `rtr.solve`.
-    beta : "hager-zhang", "fletcher-reeves", "polak-ribiere", "hestenes-stiefel", "dai-yuan", or
+    beta : "dai-yuan", "hager-zhang", "fletcher-reeves", "polak-ribiere", "hestenes-stiefel", or
         "hessian", which makes directions conjugate with one Hessian product an iteration (8.27).
     restart : go back to steepest descent after this many iterations. That also happens whenever
         the direction would not lead downhill or beta is undefined.

@@ -3,7 +3,8 @@
 from typing import Any
 
 from rgeo._checks import choice
-from rgeo._native.jit import linked, public
+from rgeo._native.jit import helper, linked, public
+from rgeo._objective import precondition
 from rgeo._result import Result
 from rgeo._run import Run, close, numbers, vector
 from rgeo._search import (
@@ -38,7 +39,7 @@ def solve(
     line_search: str = "wolfe",
     barzilai_borwein: bool = False,
     c1: float = 1e-4,
-    c2: float = 0.7,
+    c2: float = 0.9,
 ) -> Result:
     """Minimise a `Problem` from x0 along the negative gradient, preconditioned if it can be.
 
@@ -76,7 +77,7 @@ def _iterate(run: Run, line: Line) -> None:
 
 @linked(lean=True)
 def _iterate_barzilai_borwein(run: Run, line: Line, costs: Vector, change: Vector) -> None:
-    space, here, trial, t = run.space, run.here, run.trial, 0.0
+    here, t = run.here, 0.0
     fill(costs, here.fun)
     while not finished(run) and aim_downhill(run, line):
         costs[run.nit % _WINDOW] = worst = here.fun
@@ -84,10 +85,21 @@ def _iterate_barzilai_borwein(run: Run, line: Line, costs: Vector, change: Vecto
             worst = max(worst, cost)
         taken = backtrack(run, line, t or first_step(run, line), worst - here.fun, True)
         if taken > 0.0:
-            carry(space, here.x, line.step, trial.x, here.grad, change)
-            combine(1.0, trial.grad, -1.0, change, change)
-            carry(space, here.x, line.step, trial.x, line.direction, line.carried)
-            bend = inner(space, trial.x, line.carried, change)
-            # The step that was exact for the last line, or further if that had no curvature.
-            t = taken * (min(-line.slope / bend, 1e6) if bend > 0.0 else 4.0)
+            t = taken * _next_step_factor(run, line, change)
         advance(run, taken * line.length, taken > 0.0)
+
+
+@helper(lean=True)
+def _next_step_factor(run: Run, line: Line, change: Vector) -> float:
+    """Barzilai and Borwein's long step over the last one, or their short step when the two differ
+    much (Zhou, Gao and Dai's choice). It uses up the line's vectors."""
+    space, here, trial = run.space, run.here, run.trial
+    carry(space, here.x, line.step, trial.x, here.grad, change)
+    combine(1.0, trial.grad, -1.0, change, change)
+    carry(space, here.x, line.step, trial.x, line.direction, line.carried)
+    bend = inner(space, trial.x, line.carried, change)
+    if not bend > 0.0:
+        return 4.0
+    precondition(run, change, line.carried)
+    long, short = -line.slope / bend, bend / inner(space, trial.x, change, line.carried)
+    return min(short if 0.0 < short < 0.5 * long else long, 1e6)

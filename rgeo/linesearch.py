@@ -80,7 +80,6 @@ def _search(
             fail("contraction must lie between 0 and 1, not {}", (second,))
         line.contraction = second
     begin(run, 1.0)
-    run.largest_grad_norm = run.here.grad_norm
     project(run.space, run.here.x, direction, line.direction)
     if not aim(run, line):
         fail("direction must lead downhill, but the slope along it is {:g}", (line.slope,))

@@ -28,6 +28,7 @@ from rgeo._steihaug import (
     check_forcing,
     default_limit,
     forcing,
+    gradient_scale,
     new_subproblem,
     truncated_cg,
 )
@@ -51,6 +52,7 @@ class _Method(metaclass=Struct):
     max_inner: int
     difference: float
     difference_ratio: float
+    reference: float  # for the forcing term
     chart: int
     jacobian: Jacobian
     subproblem: Subproblem
@@ -164,6 +166,7 @@ def _iterate(run: Run, line: Line, method: _Method) -> None:
             t = _shrink_field(run, line, method.pure)
         else:
             t = _search_downhill(run, line)
+        method.reference = gradient_scale(run, line.length)
         advance(run, t * line.length, t > 0.0)
         if t > 0.0 and method.linear_solver == _BASIS:
             follow(run, method.jacobian.basis)
@@ -223,7 +226,7 @@ def _solve_equation(run: Run, line: Line, method: _Method) -> bool:
             downhill_step(run, method.jacobian, step)
         return largest(step) < np.inf
 
-    target = forcing(here.grad_norm, run.largest_grad_norm, method.kappa, method.theta)
+    target = forcing(here.grad_norm, method.reference, method.kappa, method.theta)
     target = max(target, needed_grad_norm(run))
     if which == _CG:
         work = method.subproblem

@@ -24,6 +24,7 @@ from rgeo._steihaug import (
     check_forcing,
     default_limit,
     forcing,
+    gradient_scale,
     new_subproblem,
     retreat,
     truncated_cg,
@@ -52,6 +53,7 @@ class _Region(metaclass=Struct):
     kappa: float
     theta: float
     max_inner: int
+    reference: float  # G
     randomize: bool
     kick: Vector  # the random point that the inner iteration starts from
     kicked_grad: Vector  # the model's gradient there
@@ -67,7 +69,7 @@ def solve(
     history: bool = False,
     radius: float | None = None,
     max_radius: float | None = None,
-    kappa: float = 0.1,
+    kappa: float = 0.2,
     theta: float = 1.0,
     max_inner: int | None = None,
     randomize: bool = False,
@@ -83,8 +85,9 @@ def solve(
     history : whether to record each iteration in the result.
     radius : the first radius. Default: an eighth of the manifold's typical distance.
     max_radius : the longest step. Default: no limit.
-    kappa, theta : the inner iteration stops at the residual |g| min(kappa, (|g| / G)^theta), where
-        G is the largest gradient so far. The order of convergence is min(1 + theta, 2) or more.
+    kappa, theta : the inner iteration stops at the residual |g| min(kappa, (|g| / G)^theta). That
+        is rule (11), freed from the cost's scale by G, the curvature met by the last step. The
+        order of convergence is min(1 + theta, 2) or more.
     max_inner : limit on Hessian products in one iteration. Default: 4 dim + 10.
     randomize : start each inner iteration at a small random step, and look for negative curvature
         before stopping (section 4.3.1). The run then leaves saddle points, exact ones too.
@@ -146,6 +149,7 @@ def _iterate(run: Run, region: _Region) -> None:
             region.radius = 0.25 * work.size if work.size > 0.0 else region.radius
         elif rho > 0.75 and work.size >= 0.999 * region.radius:
             region.radius *= min(2.0, region.max_radius / length)
+        region.reference = gradient_scale(run, length)
         advance(run, length, accepted)
 
 
@@ -159,7 +163,7 @@ def _length(run: Run, work: Subproblem) -> float:
 @helper(lean=True)
 def _solve_subproblem(run: Run, region: _Region) -> None:
     size = run.here.grad_norm
-    target = forcing(size, run.largest_grad_norm, region.kappa, region.theta)
+    target = forcing(size, region.reference, region.kappa, region.theta)
     target = max(target, needed_grad_norm(run))
     if region.randomize:
         _solve_from_kick(run, region, target)

@@ -28,7 +28,7 @@ VARIANTS = [
     {"method": "rtr", "ehess": None},
     {"method": "rtr", "randomize": True, "rng": 0},
     *({"method": "cg", "beta": beta} for beta in ("fletcher-reeves", "polak-ribiere", "hessian")),
-    *({"method": "cg", "beta": beta} for beta in ("hestenes-stiefel", "dai-yuan")),
+    *({"method": "cg", "beta": beta} for beta in ("hestenes-stiefel", "hager-zhang")),
     {"method": "descent", "barzilai_borwein": True},
     *({"method": "newton", "linear_solver": name} for name in ("basis", "minres", "descent")),
     {"method": "newton", "ehess": None},

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from llvmlite import ir
-from numba.core import cgutils, types, typing
+from numba.core import cgutils, imputils, types, typing
 from numba.core.registry import cpu_target
 from numba.cpython.unicode import make_string_from_constant
 
@@ -153,6 +153,7 @@ class _Emitter:
             address = WORD(entry_address(compiled))
             status, value = emit_call(context, builder, address, signature, values)
         emit_propagate(context, builder, status)
+        value = imputils.fix_returning_optional(context, builder, signature, status, value)
         return signature.return_type, value
 
     def apply(self, entry: Entry, extra: list[Any], item: Any) -> Any:

@@ -1,0 +1,27 @@
+"""Start-up and compile times, and the cost of the Python door."""
+
+from benchmarks import startup
+from benchmarks.compare import best_seconds, duration, print_table
+from benchmarks.solvers import Overhead
+
+PYMANOPT = """
+import numpy as np
+from benchmarks.peers import pymanopt_brockett
+pymanopt_brockett(np.diag(np.arange(5.0)) + 1, np.array([1.0, 2]), np.eye(5, 2))()
+"""
+
+
+def main():
+    suite, overhead = startup.Startup(), Overhead()
+    overhead.setup()
+    solve, minimize = best_seconds(overhead.time_solve, overhead.time_minimize)
+    rows = {
+        "first solve on an empty cache, the user's functions included": suite.track_cold_compile(),
+        "a warm process: import and one small solve": suite.track_warm_process(),
+        "the same with Pymanopt": min(startup.run(PYMANOPT)[1] for _ in range(4)),
+        "compiling a jitted caller of `rtr.solve`": suite.track_caller_compile(False),
+        "the same with `parallel=True`": suite.track_caller_compile(True),
+        "a call of `rtr.solve` that stops at once": solve,
+        "what `minimize` adds to it": minimize - solve,
+    }
+    print_table("Start-up", ["", "time"], [(name, duration(time)) for name, time in rows.items()])

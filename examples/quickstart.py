@@ -1,0 +1,80 @@
+"""The leading subspace of a data set, by trust regions on the Grassmann manifold.
+
+python examples/quickstart.py [matrix.mtx] [--rank P]
+
+With no file it finds the principal subspace of generated data. Given a Matrix Market file, it finds
+that matrix's leading subspace: of eigenvectors if it is symmetric, else of right singular vectors.
+"""
+
+import argparse
+import sys
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from numba import njit
+from reading import read_matrix_market
+
+import rgeo
+from rgeo import grassmann
+from rgeo.linalg import matmul
+
+
+@njit(cache=True)
+def cost(x, a):
+    return -np.vdot(x.ravel(), matmul(a, x).ravel()).real
+
+
+@njit(cache=True)
+def egrad(x, a):
+    return -2 * matmul(a, x)
+
+
+@njit(cache=True)
+def ehess(x, u, a):
+    return -2 * matmul(a, u)
+
+
+def covariance_of_generated_data(rng):
+    """Of 2000 samples in 200 dimensions: five hidden sources, and noise."""
+    sources = rng.standard_normal((2000, 5)) * [5, 4, 3, 2, 1]
+    samples = sources @ rng.standard_normal((5, 200)) + 2 * rng.standard_normal((2000, 200))
+    return np.cov(samples, rowvar=False)
+
+
+def symmetric_matrix_in(path):
+    a = scipy.sparse.csr_array(read_matrix_market(path)) * 1.0
+    if not np.isfinite(a.data).all():
+        sys.exit(f"{path} holds NaN or infinity")
+    adjoint = a.conj().T
+    is_symmetric = a.shape == adjoint.shape and abs(a - adjoint).max() <= 1e-12 * abs(a).max()
+    return a if is_symmetric else adjoint @ a
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("path", nargs="?")
+    parser.add_argument("--rank", type=int, default=5)
+    options, rng = parser.parse_args(), np.random.default_rng(0)
+    a = symmetric_matrix_in(options.path) if options.path else covariance_of_generated_data(rng)
+    n = a.shape[0]
+    p = max(min(options.rank, n), 1)
+
+    manifold = grassmann.manifold(n, p, dtype=a.dtype)
+    result = rgeo.minimize(cost, None, manifold, egrad=egrad, ehess=ehess, args=(a,), rng=rng)
+    values = np.linalg.eigvalsh(result.x.conj().T @ (a @ result.x))
+    print(f"{result.message}\n{result.nit} iterations, {result.nhev} Hessian products")
+    print(f"the {p} leading eigenvalues of {n}:", *(f"{value:.10g}" for value in values[::-1]))
+
+    error = 0.0
+    if n <= 5000:
+        dense = a.toarray() if scipy.sparse.issparse(a) else a
+        expected = scipy.linalg.eigvalsh(dense, subset_by_index=(n - p, n - 1))
+        error = abs(values - expected).max() / (abs(dense).max() or 1)
+        print(f"relative difference from LAPACK: {error:.1e}")
+    print(f"their sum: {-result.fun:.10g}")
+    sys.exit(0 if result.success and error < 1e-9 else "failed")
+
+
+if __name__ == "__main__":
+    main()
