@@ -13,11 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from rgeo._autodiff import differentiate
 from rgeo._forms import as_arrays
 from rgeo._manifold import Manifold
 from rgeo._native.handles import CompileError, is_jitted
 from rgeo._native.jit import on_compile
 from rgeo._problem import Problem
+from rgeo._progress import showing
 from rgeo._result import Result, Status
 from rgeo._types import Point
 
@@ -42,6 +44,13 @@ class Announcing(contextlib.ContextDecorator):
 
     def __exit__(self, *error: Any) -> None:
         _visit.unannounced = False
+
+
+def require_manifold(manifold: Any) -> None:
+    if not isinstance(manifold, Manifold):
+        raise TypeError(
+            f"manifold must be a Manifold, such as sphere.manifold(n), not {manifold!r}"
+        )
 
 
 def generator(rng: Any) -> np.random.Generator:
@@ -82,9 +91,15 @@ def _readings(args: tuple[Any, ...]) -> Iterator[tuple[Any, ...]]:
         yield args
 
 
-def bind(manifold: Manifold, functions: Mapping[str, Any], args: Any) -> Problem:
+def bind(
+    manifold: Manifold, functions: Mapping[str, Any], args: Any, autodiff: str | None = None
+) -> Problem:
     """A problem from arguments in any form. As in SciPy, a lone one is wrapped in a tuple."""
     args = args if type(args) is tuple else (args,)
+    if autodiff is not None:
+        require_manifold(manifold)
+        given = {name: function for name, function in functions.items() if function is not None}
+        functions, args = differentiate(autodiff, given, manifold, tuple(map(_cleaned, args)))
     if not any(map(is_jitted, functions.values())):
         return Problem(manifold, args=args, **functions)
     first_error = None
@@ -132,6 +147,17 @@ def solver_options(solve: Any, method: str, given: Mapping[str, Any]) -> dict[st
             hint = f"did you mean {near[0]!r}?" if near else f"it takes {', '.join(known)}"
             raise TypeError(f"method {method!r} has no option {name!r}; {hint}")
     return {n: _converted(n, v, known[n]) for n, v in given.items() if v is not None}
+
+
+@contextlib.contextmanager
+def watched(progress: Any, functions: dict[str, Any]) -> Iterator[None]:
+    """`Announcing`, with the callback among `functions` made to show any progress asked for."""
+    with Announcing():
+        if progress is None or progress is False:
+            yield
+        else:
+            with showing(progress, functions.get("callback")) as functions["callback"]:
+                yield
 
 
 def refuse_bad_start(result: Result, what: str = "the cost") -> Result:

@@ -8,6 +8,7 @@ from numba import types
 from rgeo._checks import fail, store
 from rgeo._native.adapter import Input, Output, Span
 from rgeo._native.jit import generic, public
+from rgeo._native.layouts import rebuilt
 
 POINT = Input(Span.POINT)
 COORDINATES = Input(Span.COORDINATES)
@@ -37,7 +38,7 @@ def as_arrays(value: Any, model: Any, name: str) -> Any:
         raise ValueError(
             f"{name} must be a tuple of {len(model)} parts, one for each part of a point"
         )
-    return tuple(as_arrays(v, m, name) for v, m in zip(value, model, strict=True))
+    return rebuilt(model, [as_arrays(part, inner, name) for part, inner in zip(value, model)])
 
 
 @generic

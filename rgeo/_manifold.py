@@ -350,7 +350,7 @@ def choose_moves(
 def _form(shape: Any, dtype: np.dtype) -> Any:
     extents = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
     if extents and all(isinstance(extent, tuple | list) for extent in extents):
-        return tuple(_form(extent, dtype) for extent in extents)
+        return layouts.rebuilt(shape, [_form(extent, dtype) for extent in extents])
     if not extents:
         raise ValueError("shape must have at least one dimension; use (1,) for a number")
     leaf = Leaf(tuple(size("each size in shape", extent) for extent in extents), dtype)

@@ -33,6 +33,8 @@ def minimize(
     max_time: float | None = None,
     history: bool = False,
     rng: Any = None,
+    autodiff: str | None = None,
+    progress: bool | str = False,
     grad: Function | None = None,
     hess: Function | None = None,
     cost_and_egrad: Function | None = None,
@@ -57,6 +59,10 @@ def minimize(
     max_iter, max_time : limits on the iterations and on the seconds.
     history : whether to record each iteration in the result.
     rng : a `numpy.random.Generator` or a seed, for `x0=None` and for `randomize=True`.
+    autodiff : "pytensor", "jax" or "autograd", to derive the gradient and Hessian from a cost that
+        is written with that library's operations. With "pytensor" the whole solve is compiled.
+        With neither this nor a gradient, finite differences serve points of up to 1000 numbers.
+    progress : "bar" or True for a tqdm bar, or "table" for a line each iteration.
     options : further keywords of the method's `solve`.
     """
     solve, fixed = choose("method", method, METHODS)
@@ -74,7 +80,7 @@ def minimize(
         "preconditioner": preconditioner,
         "callback": callback,
     }
-    with _door.Announcing():
-        problem = _door.bind(manifold, functions, args)
+    with _door.watched(progress, functions):
+        problem = _door.bind(manifold, functions, args, autodiff)
         result = solve(problem, _door.starting_point(x0, manifold, rng), **settings)
     return _door.refuse_bad_start(result)

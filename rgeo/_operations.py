@@ -24,7 +24,8 @@ def flatten(manifold: Any, value: Point, name: str) -> Vector:
 
 
 @generic
-def _deliver(answer: Any, out: Any) -> Any:
+def deliver(answer: Any, out: Any) -> Any:
+    """The answer itself, or its copy in `out` if that is given."""
     if isinstance(out, types.NoneType):
         return lambda answer, out: answer
     if not isinstance(answer, types.BaseTuple):
@@ -44,7 +45,7 @@ def _deliver(answer: Any, out: Any) -> Any:
         return refuse
     if len(answer) == 0:
         return lambda answer, out: ()
-    return lambda answer, out: (_deliver(answer[0], out[0]),) + _deliver(answer[1:], out[1:])
+    return lambda answer, out: (deliver(answer[0], out[0]),) + deliver(answer[1:], out[1:])
 
 
 @helper
@@ -58,6 +59,11 @@ def _run(manifold: Any, role: int, a: Vector, b: Vector, c: Any, d: Any) -> Vect
 def _map(manifold: Any, role: int, x: Point, other: Point, name: str) -> Point:
     first, second = flatten(manifold, x, "x"), flatten(manifold, other, name)
     return as_point(manifold, _run(manifold, role, first, second, None, None))
+
+
+@public
+def flat_copy(x: Point, manifold: Any) -> Vector:
+    return flatten(manifold, x, "x")
 
 
 @public
@@ -81,13 +87,13 @@ def norm(x: Point, u: Point, manifold: Any) -> float:
 @public
 def project(x: Point, u: Point, manifold: Any, out: Point = None) -> Point:
     """The tangent at x that is nearest to u."""
-    return _deliver(_map(manifold, _space.PROJECT, x, u, "u"), out)
+    return deliver(_map(manifold, _space.PROJECT, x, u, "u"), out)
 
 
 @public
 def retract(x: Point, u: Point, manifold: Any, out: Point = None) -> Point:
     """The point that the manifold's retraction reaches from x along u."""
-    return _deliver(_map(manifold, _space.RETRACT, x, u, "u"), out)
+    return deliver(_map(manifold, _space.RETRACT, x, u, "u"), out)
 
 
 @public
@@ -95,13 +101,13 @@ def transport(x: Point, y: Point, u: Point, manifold: Any, out: Point = None) ->
     """The tangent u at x, moved to y."""
     start, end = flatten(manifold, x, "x"), flatten(manifold, y, "y")
     moved = _run(manifold, _space.TRANSPORT, start, end, flatten(manifold, u, "u"), None)
-    return _deliver(as_point(manifold, moved), out)
+    return deliver(as_point(manifold, moved), out)
 
 
 @public
 def riemannian_gradient(x: Point, egrad: Point, manifold: Any, out: Point = None) -> Point:
     """The Riemannian gradient at x, from the Euclidean one."""
-    return _deliver(_map(manifold, _space.GRADIENT, x, egrad, "egrad"), out)
+    return deliver(_map(manifold, _space.GRADIENT, x, egrad, "egrad"), out)
 
 
 @public
@@ -113,7 +119,7 @@ def riemannian_hessian(
     terms = _run(manifold, _space.HESSIAN_TERMS, here, gradient, None, None)
     product, direction = flatten(manifold, ehess, "ehess"), flatten(manifold, u, "u")
     answer = _run(manifold, _space.HESSIAN, here, terms, product, direction)
-    return _deliver(as_point(manifold, answer), out)
+    return deliver(as_point(manifold, answer), out)
 
 
 @public
@@ -124,19 +130,19 @@ def random_tangent(rng: np.random.Generator, x: Point, manifold: Any, out: Point
     fill_gaussian(rng, draw)
     tangent = _run(manifold, _space.PROJECT, here, draw, None, None)
     scale(1.0 / _space.norm(space, here, tangent) if space.dim else 0.0, tangent, tangent)
-    return _deliver(as_point(manifold, tangent), out)
+    return deliver(as_point(manifold, tangent), out)
 
 
 @public
 def exp(x: Point, u: Point, manifold: Any, out: Point = None) -> Point:
     """The end of the geodesic from x along u."""
-    return _deliver(_map(manifold, _space.EXP, x, u, "u"), out)
+    return deliver(_map(manifold, _space.EXP, x, u, "u"), out)
 
 
 @public
 def log(x: Point, y: Point, manifold: Any, out: Point = None) -> Point:
     """A shortest tangent at x whose exponential is y."""
-    return _deliver(_map(manifold, _space.LOG, x, y, "y"), out)
+    return deliver(_map(manifold, _space.LOG, x, y, "y"), out)
 
 
 @public
@@ -162,4 +168,4 @@ def from_coordinates(x: Point, c: Vector, manifold: Any, out: Point = None) -> P
     """The tangent with the coordinates c."""
     here, clean = flatten(manifold, x, "x"), coordinates(c, record(manifold).dim, None)
     tangent = _run(manifold, _space.FROM_COORDINATES, here, clean, None, None)
-    return _deliver(as_point(manifold, tangent), out)
+    return deliver(as_point(manifold, tangent), out)

@@ -69,6 +69,8 @@ class Result(NamedTuple):
     nit, nfev, ngev, nhev : iterations, and calls of the cost, gradient and Hessian product.
     history : empty unless asked for; else a structured array with a row for the start and for each
         iteration, and the fields fun, grad_norm, step, time, nfev, ngev and nhev.
+
+    From `minimize_many`, each field but the history has a first axis over the items.
     """
 
     x: Point
@@ -84,14 +86,18 @@ class Result(NamedTuple):
 
     @property
     def message(self) -> str:
-        return Status(self.status).message
+        if np.ndim(self.status) == 0:
+            return Status(self.status).message
+        codes, counts = np.unique(self.status, return_counts=True)
+        return " ".join(f"[{n} items] {Status(code).message}" for code, n in zip(codes, counts))
 
     def __repr__(self) -> str:
-        rows = {"message": self.message, "success": self.success, "status": self.status.name}
-        for name in ("fun", "grad_norm", "nit", "nfev", "ngev", "nhev"):
-            rows[name] = getattr(self, name)
+        rows = {"message": self.message}
         with np.printoptions(threshold=30, edgeitems=2, precision=6):
-            rows["x"] = repr(self.x).replace("\n", "\n" + " " * 11)
+            for name in (*self._fields[3:5], *self._fields[1:3], *self._fields[5:9], "x"):
+                value = getattr(self, name)
+                text = value.name if isinstance(value, Status) else repr(value)
+                rows[name] = text.replace("\n", "\n" + " " * 11)
         if len(self.history):
             rows["history"] = f"{len(self.history)} rows of {', '.join(HISTORY_ROW.names or ())}"
         return "\n".join(f"{name:>9}: {value}" for name, value in rows.items())

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from rgeo._manifold import Manifold, assemble, constructor, size
-from rgeo._native.layouts import Leaf, mapped
+from rgeo._native.layouts import Leaf, joined, mapped
 from rgeo._operations import (
     dist,
     exp,
@@ -65,14 +65,8 @@ def _draw_each(factors: Sequence[Manifold], rng: np.random.Generator) -> Point:
     return tuple(factor.random_point(rng) for factor in factors)
 
 
-def _stacked(points: Sequence[Point]) -> Point:
-    if isinstance(points[0], tuple):
-        return tuple(_stacked(parts) for parts in zip(*points))
-    return np.stack(points)
-
-
 def _draw_stack(base: Manifold, k: int, rng: np.random.Generator) -> Point:
-    return _stacked([base.random_point(rng) for _ in range(k)])
+    return joined([base.random_point(rng) for _ in range(k)], np.stack)
 
 
 @constructor

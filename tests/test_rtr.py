@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 from numba import njit
-from problems import brockett_problem, order_of, rayleigh, unit
+from problems import brockett_problem, rayleigh, unit
 
 import rgeo
-from rgeo import Status, euclidean, grassmann, rtr, stiefel
+from rgeo import Status, euclidean, grassmann, rtr, sphere, stiefel
 
 D = np.diag([1.0, 2, 3, 4])
 
@@ -40,12 +40,14 @@ def test_order_of_convergence(theta, order):
     """Section 6.2.1: the leftmost eigenvector of S S', from a start near it."""
     orders = []
     for seed in range(9):
-        rng = np.random.default_rng(seed)
+        rng, states = np.random.default_rng(seed), []
         s = rng.standard_normal((100, 200))
-        x0 = unit(np.linalg.eigh(s @ s.T)[1][:, 0] + 0.01 * rng.standard_normal(100))
-        result = rtr.solve(rayleigh(s @ s.T), x0, gtol=0.0, theta=theta, history=True)
-        orders.append(order_of(result.history["grad_norm"], 1e-11))
-    assert np.median(orders) == pytest.approx(order, abs=0.4)
+        answer = np.linalg.eigh(s @ s.T)[1][:, 0]
+        x0 = unit(answer + 0.01 * rng.standard_normal(100))
+        rtr.solve(rayleigh(s @ s.T, callback=states.append), x0, gtol=0.0, theta=theta)
+        errors = [e for state in states if (e := sphere.dist(state.x, answer)) > 1e-13]
+        orders.append(np.log(errors[-1]) / np.log(errors[-2]))
+    assert np.median(orders) == pytest.approx(order, rel=0.15)
 
 
 def test_finite_differences_keep_the_pace():

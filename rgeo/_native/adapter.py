@@ -58,11 +58,13 @@ class Input(NamedTuple):
 
 class Output(NamedTuple):
     """The jitted `convert(answer, view, address, name)` stores an answer and returns a number.
-    `from_python(answer, view, name)` first makes a Python function's answer fit for it."""
+    `from_python(answer, view, name)` first makes a Python function's answer fit for it. The
+    address is that in the slot `shift` places from the last."""
 
     span: Span
     convert: Any
     from_python: Callable[[Any, Any, str], Any]
+    shift: int = 0
 
 
 class Entry(NamedTuple):
@@ -176,7 +178,7 @@ class _Emitter:
         if not (entry.takes_out and (ours or answer[0] == types.none)):
             text = types.unicode_type
             name = text, make_string_from_constant(context, builder, text, entry.returned)
-            address = types.intp, self.slots[-1]
+            address = types.intp, self.slots[entry.output.shift - 1]
             kind, number = self.call(entry.output.convert, answer, target, address, name)
             number = context.cast(builder, number, kind, types.float64)
         if not (entry.takes_out and ours):

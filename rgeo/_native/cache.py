@@ -101,6 +101,8 @@ def _drop_other_builds() -> None:
 class PackageCache(NullCache):
     """Stands in for the cache of one of rgeo's dispatchers."""
 
+    write_only = False
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self._name = f"{function.__module__}.{function.__name__}"
         self._identity = function.__qualname__
@@ -115,7 +117,7 @@ class PackageCache(NullCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
-        for path in self._paths(sig, target_context.codegen()):
+        for path in [] if self.write_only else self._paths(sig, target_context.codegen()):
             try:
                 content = path.read_bytes()
             except OSError:

@@ -31,6 +31,7 @@ Function = Callable[..., Any]
 
 _SCALARS = {None: types.none, bool: types.boolean, int: types.intp, float: types.float64}
 _linking_seconds = 0.0
+_unlinked: set[tuple[str, str, Any]] = set()
 
 
 def numba_type(annotation: Any) -> types.Type:
@@ -187,6 +188,16 @@ def compile_for(function: Any, arguments: Sequence[types.Type], keywords: Any = 
     return function.overloads[signature.args]
 
 
+def with_pointer(
+    caller: Any, callee: Any, callee_values: Sequence[Any], values: Sequence[Any]
+) -> Function:
+    """`caller(callee, ...)`, compiled for arguments like `values`. It gets the callee as a pointer,
+    compiled for arguments like `callee_values`, and so can be cached."""
+    signature = compile_for(callee, [typeof(value) for value in callee_values]).signature
+    pointer = types.FunctionType(signature.return_type(*signature.args))
+    return functools.partial(caller.compile((pointer, *map(typeof, values))), callee)
+
+
 def entry_address(compiled: Any) -> int:
     with global_compiler_lock:
         return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
@@ -212,6 +223,12 @@ def _link(module: str, name: str, signature: Any) -> int:
         return entry_address(dispatcher.overloads[signature.args])
 
 
+def link_everything() -> None:
+    """Compile every linked function that the code compiled in this process can reach."""
+    while _unlinked:
+        _link(*_unlinked.pop())
+
+
 def emit_call(context: Any, builder: Any, address: Any, signature: Any, values: Any) -> Any:
     """Call the compiled function at `address`. Returns Numba's status and the result."""
     result, arguments = signature.return_type, signature.args
@@ -233,6 +250,7 @@ def linked(function: Function, on_error: Any = None, **options: Any) -> Any:
     def emit_address(context: Any, builder: Any, signature: Any) -> Any:
         bare = signature.return_type(*signature.args)
         target = functools.partial(_link, function.__module__, function.__name__, bare)
+        _unlinked.add((function.__module__, function.__name__, bare))
         return emit_lazy_address(context, builder, target)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

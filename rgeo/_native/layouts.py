@@ -3,9 +3,9 @@
 import ctypes
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import from_dtype
@@ -27,6 +27,14 @@ class Leaf:
         return math.prod(self.shape) * self.dtype.itemsize // 8
 
 
+class Factors(NamedTuple):
+    """A point that stands for the matrix u s v', as its Euclidean derivatives see it."""
+
+    u: Any
+    s: Any
+    v: Any
+
+
 def leaves(tree: Any) -> Iterator[Any]:
     if isinstance(tree, tuple):
         for branch in tree:
@@ -35,10 +43,22 @@ def leaves(tree: Any) -> Iterator[Any]:
         yield tree
 
 
+def rebuilt(model: tuple[Any, ...], branches: Any) -> tuple[Any, ...]:
+    """The branches, in the same kind of tuple as the model."""
+    return Factors(*branches) if isinstance(model, Factors) else tuple(branches)
+
+
 def mapped(function: Callable[[Any], Any], tree: Any) -> Any:
     if isinstance(tree, tuple):
-        return tuple(mapped(function, branch) for branch in tree)
+        return rebuilt(tree, [mapped(function, branch) for branch in tree])
     return function(tree)
+
+
+def joined(trees: Sequence[Any], join: Callable[[Any], Any]) -> Any:
+    """One tree whose leaves are `join` of the trees' leaves."""
+    if isinstance(trees[0], tuple):
+        return rebuilt(trees[0], [joined(branches, join) for branches in zip(*trees)])
+    return join(trees)
 
 
 def copied(tree: Any) -> Any:
@@ -51,14 +71,15 @@ def doubles_at(address: int, count: int) -> np.ndarray:
 
 def _point_type(form: Any) -> types.Type:
     if isinstance(form, tuple):
-        return types.BaseTuple.from_types([_point_type(branch) for branch in form])
+        return types.BaseTuple.from_types([_point_type(branch) for branch in form], type(form))
     return types.Array(from_dtype(form.dtype), len(form.shape), "C")
 
 
 def example_form(point: types.Type) -> Any:
     """Some form of the given point type."""
     if isinstance(point, types.BaseTuple):
-        return tuple(example_form(branch) for branch in point)
+        branches = [example_form(branch) for branch in point]
+        return Factors(*branches) if isinstance(point, types.BaseNamedTuple) else tuple(branches)
     return Leaf((2,) * point.ndim, np.dtype(point.dtype.name))
 
 
@@ -69,6 +90,7 @@ class Layout:
 
     def __init__(self, form: Any, count: int = 1, start: int = 0) -> None:
         self.form, self.point_type, self.end = form, _point_type(form), start
+        self.start = start
         self._offsets, words = [], []
         for leaf in leaves(form):
             self._offsets.append(self.end)

@@ -158,6 +158,23 @@ def as_point(typing_context: Any, owned: Any, flat: Any) -> Any:
     return owned.point(owned, flat), emit
 
 
+@intrinsic
+def with_args(typing_context: Any, problem: Any, args: Any) -> Any:
+    """A problem of jitted functions with other arguments, which must be of just the types that it
+    was made with. It borrows the rest from the original."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        owner, bundle, held = handles.emit_hold(context, builder, args, values[1])
+        original = _emit_address(builder, values[0])
+        for name in ("codes", "layout", "count", "space"):
+            field = builder.load(emit_field(context, builder, problem.struct, original, name))
+            builder.store(field, emit_field(context, builder, problem.struct, bundle, name))
+        builder.store(held, emit_field(context, builder, problem.struct, bundle, "args"))
+        return _emit_owned(context, builder, problem, bundle, owner)
+
+    return problem(problem, args), emit
+
+
 def _compiled_twin(function: Any, plan: Callable[[dict[str, types.Type]], Any]) -> None:
     """Let compiled code call a Python constructor. `plan(argument types by name)` gives the
     result's type and `emit(context, builder, values by name)`."""

@@ -1,0 +1,51 @@
+"""Keeping BLAS to one thread while rgeo runs threads of its own."""
+
+import contextlib
+import ctypes
+import functools
+import importlib
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+# Numba calls SciPy's BLAS, and Python callables NumPy's. A module's handle finds its libraries.
+_USERS = ("scipy.linalg._fblas", "numpy._core._multiarray_umath")
+_NAMES = [
+    *(f"{a}openblas_{{}}_num_threads{b}" for a in ("scipy_", "") for b in ("", "64_")),
+    "bli_thread_{}_num_threads",
+]
+_CONTROLS = [(name.format("get"), name.format("set")) for name in _NAMES]
+_CONTROLS.append(("MKL_Get_Max_Threads", "MKL_Set_Num_Threads"))
+
+_lock = threading.Lock()
+_holders = 0
+_before: list[int] = []
+
+
+@functools.cache
+def _controls() -> list[tuple[Any, Any]]:
+    found = []
+    for module in _USERS:
+        with contextlib.suppress(ImportError, OSError):
+            library = ctypes.CDLL(importlib.import_module(module).__file__)
+            found += [(library[a], library[b]) for a, b in _CONTROLS if hasattr(library, a)]
+    return found
+
+
+@contextlib.contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """The setting belongs to the process, so the last caller to leave restores it."""
+    global _holders
+    with _lock:
+        if _holders == 0:
+            _before[:] = [get() for get, _ in _controls()]
+            for _, set_threads in _controls():
+                set_threads(1)
+        _holders += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _holders -= 1
+            for (_, set_threads), count in zip(_controls(), _before if _holders == 0 else ()):
+                set_threads(count)

@@ -1,0 +1,93 @@
+"""python -m rgeo.precompile [manifold or method ...]: fill the cache ahead of time.
+
+For images and clusters. With no names it takes every method and every real manifold.
+"""
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numba import njit
+
+import rgeo
+from rgeo._minimize import METHODS
+from rgeo._native.cache import PackageCache, folders
+from rgeo._native.jit import link_everything
+
+__all__: list[str] = []
+
+_SIZES: dict[str, tuple[Any, ...]] = {
+    **dict.fromkeys(("sphere", "euclidean", "orthogonal", "rotations", "unitary", "rigid"), (4,)),
+    **dict.fromkeys(("spd", "unit_spd", "symmetric", "skew", "circle", "positive"), (4,)),
+    **dict.fromkeys(("simplex", "poincare", "hyperboloid"), (4,)),
+    **dict.fromkeys(("stiefel", "grassmann", "oblique", "psd"), (5, 2)),
+    "fixed_rank": (5, 4, 2),
+}
+
+
+def _compile_kernels(manifold: rgeo.Manifold) -> None:
+    manifold.random_point(np.random.default_rng(0))
+    for binding in manifold._bindings:
+        binding.table.compile_all()
+
+
+def _solve_on(manifold: rgeo.Manifold, method: str) -> None:
+    """A solve in the types that users' calls have, with and without a tolerance."""
+    solve, fixed = METHODS[method]
+    x0 = manifold.random_point(np.random.default_rng(0))
+    if solve is rgeo.gauss_newton.solve:
+        problem = rgeo.Problem(manifold, residual=_residual)
+    else:
+        problem = rgeo.Problem(manifold, _constant, grad=_same, hess=_second)
+    for gtol in (None, 1.0):
+        solve(problem, x0, gtol, 0, **fixed)
+
+
+_constant, _residual = njit(lambda x: 0.0), njit(lambda x: np.zeros(1))
+_same, _second = njit(lambda x: x), njit(lambda x, u: u)
+
+
+def _eigenspaces() -> None:
+    diagonal = scipy.sparse.diags_array(np.arange(1.0, 2001), format="csr")
+    for b in (None, scipy.sparse.eye_array(2000, format="csr")):
+        for preconditioner in ("auto", "jacobi"):
+            rgeo.eigenspace(diagonal, 2, b, preconditioner=preconditioner)
+
+
+def _main(names: list[str]) -> None:
+    known = [*_SIZES, *METHODS, "eigenspace"]
+    if unknown := [name for name in names if name not in known]:
+        sys.exit(f"unknown names {unknown}; choose from {', '.join(known)}")
+    manifolds = [name for name in names if name in _SIZES] or list(_SIZES)
+    methods = [name for name in names if name not in _SIZES] or known[len(_SIZES) :]
+    # Only compiling reveals which rarely used functions a function can reach.
+    PackageCache.write_only = True
+
+    def step(name: str, work: Callable[[], None]) -> None:
+        start = time.perf_counter()
+        work()
+        link_everything()
+        print(f"{name}: {time.perf_counter() - start:.1f} s", flush=True)
+
+    def prepare(name: str) -> None:
+        manifold = getattr(rgeo, name).manifold(*_SIZES[name])
+        _compile_kernels(manifold)
+        for method in methods:
+            if method in METHODS:
+                _solve_on(manifold, method)
+
+    for name in manifolds:
+        step(name, lambda name=name: prepare(name))  # type: ignore[misc]
+    if "eigenspace" in methods:
+        step("eigenspace", _eigenspaces)
+    filled = [folder for folder in folders() if folder.is_dir()]
+    if not filled:
+        sys.exit("no cache folder could be written; set NUMBA_CACHE_DIR")
+    print(f"the cache is in {filled[0]}")
+
+
+if __name__ == "__main__":
+    _main(sys.argv[1:])
