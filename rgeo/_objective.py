@@ -5,6 +5,7 @@ import numpy as np
 from rgeo import _space
 from rgeo._native.handles import has, invoke
 from rgeo._native.jit import helper, linked
+from rgeo._residual import RESIDUAL, differentiate_residual, evaluate_residual
 from rgeo._run import Iterate, Run, poll
 from rgeo._space import apply, norm, project, retract, transport
 from rgeo._types import Vector
@@ -15,7 +16,7 @@ COST, EGRAD, EHESS, GRAD, HESS, COST_AND_EGRAD, PRECONDITIONER, CALLBACK = range
 
 @helper(lean=True)
 def has_cost(run: Run) -> bool:
-    return has(run.problem, COST) or has(run.problem, COST_AND_EGRAD)
+    return has(run.problem, COST) or has(run.problem, COST_AND_EGRAD) or has(run.problem, RESIDUAL)
 
 
 @linked(lean=True)
@@ -33,6 +34,8 @@ def evaluate(run: Run, at: Iterate) -> None:
     if has(run.problem, COST):
         run.nfev += 1
         at.fun = invoke(run.problem, COST, at.x, None, None, None, None)
+    elif has(run.problem, RESIDUAL):
+        evaluate_residual(run, at)
     else:
         _evaluate_both(run, at)
     if not abs(at.fun) < np.inf:
@@ -53,6 +56,8 @@ def differentiate(run: Run, at: Iterate) -> None:
         if has(problem, EGRAD):
             run.ngev += 1
             invoke(problem, EGRAD, at.x, None, None, None, at.egrad)
+        elif has(problem, RESIDUAL):
+            differentiate_residual(run, at)
         else:
             _evaluate_both(run, at)
     apply(space, _space.GRADIENT, at.x, at.egrad, None, None, at.grad)
@@ -69,7 +74,7 @@ def differentiate(run: Run, at: Iterate) -> None:
 def move(run: Run, step: Vector, to: Iterate) -> None:
     """Put `to` where a step from the current point leads. Nothing is known there yet."""
     retract(run.space, run.here.x, step, to.x)
-    to.has_egrad = to.has_noise = to.has_terms = False
+    to.has_egrad = to.has_residual = to.has_noise = to.has_terms = False
 
 
 @linked(lean=True)

@@ -11,12 +11,14 @@ from rgeo._manifold import Manifold
 from rgeo._native import handles
 from rgeo._native.adapter import Bundle, Entry, Input, Span
 from rgeo._native.owned import owned_type, problem_twin
+from rgeo._residual_forms import TO_JACOBIAN, TO_VALUES, VALUES
 from rgeo._solve import snapshot
 from rgeo._sparse import for_compiled_code
 
 Function = Callable[..., Any]
 
-# What each function reads and returns, in the order of the roles in `_objective`.
+# What each function reads and returns, in the order of the roles in `_objective` and
+# `_residual`.
 ROLES = {
     "cost": (reads(0), _forms.TO_NUMBER),
     "egrad": (reads(0), _forms.TO_POINT),
@@ -26,15 +28,34 @@ ROLES = {
     "cost_and_egrad": (reads(0), _forms.TO_NUMBER_AND_POINT),
     "preconditioner": (reads(0, 1), _forms.TO_POINT),
     "callback": (((0, Input(Span.POINT, snapshot, 1)),), _forms.TO_TRUTH),
+    "residual": (reads(0), TO_VALUES),
+    "jac": (reads(0), TO_JACOBIAN),
+    "jvp": (reads(0, 1), TO_VALUES),
+    "vjp": ((*reads(0), (1, VALUES)), _forms.TO_POINT),
 }
 
 
 # To a solver, a vector field is the gradient of a problem that has no cost.
 _FIELD_ROLES = {"field": "grad", "field_jacobian": "hess"}
 FUNCTIONS = (*ROLES, *_FIELD_ROLES)
+_RESIDUAL_ROLES = {"residual", "jac", "jvp", "vjp"}
+
+
+def _check_residual_roles(names: Mapping[str, Any]) -> None:
+    if "residual" not in names:
+        raise TypeError("jac, jvp and vjp are derivatives of a residual, which is missing")
+    if others := names.keys() - _RESIDUAL_ROLES - {"callback"}:
+        raise TypeError(f"a problem with a residual cannot also have {', '.join(sorted(others))}")
+    if ("jvp" in names) != ("vjp" in names):
+        raise TypeError("jvp and vjp come together or not at all")
+    if "jac" in names and "jvp" in names:
+        raise TypeError("give the Jacobian as jac or as jvp and vjp, not both")
 
 
 def _check_roles(names: Mapping[str, Any]) -> None:
+    if names.keys() & _RESIDUAL_ROLES:
+        _check_residual_roles(names)
+        return
     if names.keys() & _FIELD_ROLES:
         if "field" not in names or names.keys() - {*_FIELD_ROLES, "callback"}:
             raise TypeError(
@@ -43,7 +64,7 @@ def _check_roles(names: Mapping[str, Any]) -> None:
         return
     euclidean = "egrad" in names or "cost_and_egrad" in names
     if "cost" not in names and "cost_and_egrad" not in names:
-        raise TypeError("the problem needs cost, or cost_and_egrad")
+        raise TypeError("the problem needs cost, or cost_and_egrad, or residual")
     if not euclidean and "grad" not in names:
         raise TypeError("the problem needs a gradient: egrad, grad or cost_and_egrad")
     if euclidean and "grad" in names:
@@ -57,7 +78,8 @@ def _check_roles(names: Mapping[str, Any]) -> None:
 @functools.cache
 def _jitted_entry(name: str, function: Function, arg_count: int) -> Entry:
     form = ROLES[_FIELD_ROLES.get(name, name)]
-    return handles.describe(name, function, *form, arg_count, name == "callback")
+    entry = handles.describe(name, function, *form, arg_count, name == "callback")
+    return entry._replace(takes_out=False) if name == "jac" else entry  # it has no fixed shape
 
 
 def describe(functions: Mapping[str, Function], arg_count: int) -> tuple[Entry | None, ...]:
@@ -76,8 +98,8 @@ class Problem:
     """A cost on a manifold, ready for any solver. The same call works inside `@njit` functions.
 
     Every function gets `*args` last. The x and u that a jitted one gets are views of the solver's
-    memory: it must neither change nor keep them. One that returns an array may take a further
-    parameter named `out`, and fill that instead.
+    memory: it must neither change nor keep them. One that returns an array shaped like x may take
+    a further parameter named `out`, and fill that instead.
 
     Parameters
     ----------
@@ -94,6 +116,13 @@ class Problem:
         stops the run by returning True.
     field, field_jacobian : `(x)` and `(x, u)`, in place of a cost: a vector field whose zero
         `newton.solve` is to find, and its derivative along u. Both are made tangent.
+    residual : `(x)`, in place of a cost: m real numbers, half of whose sum of squares is the cost.
+        `gauss_newton.solve` makes the most of it, but every solver takes it.
+    jac : `(x)`, whose row i is the Euclidean gradient of residual i: an array of shape
+        `(m, *x.shape)` or `(m, x.size)`, a tuple of such for a tuple x, or one sparse matrix with a
+        column for each entry of x (a `linalg.Csr` if jitted). Default: central differences.
+    jvp, vjp : `(x, u)` and `(x, v)`, in place of jac: the residual's derivative along u, and the
+        Euclidean gradient of `v @ residual` for v of shape `(m,)`.
     """
 
     def __init__(
@@ -111,6 +140,10 @@ class Problem:
         callback: Function | None = None,
         field: Function | None = None,
         field_jacobian: Function | None = None,
+        residual: Function | None = None,
+        jac: Function | None = None,
+        jvp: Function | None = None,
+        vjp: Function | None = None,
     ) -> None:
         given = locals()
         functions = {name: given[name] for name in FUNCTIONS if given[name] is not None}
@@ -156,6 +189,7 @@ class Problem:
 _NEEDS = {
     "egrad": "riemannian_gradient",
     "cost_and_egrad": "riemannian_gradient",
+    "residual": "riemannian_gradient",
     "ehess": "riemannian_hessian",
 }
 

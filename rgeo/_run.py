@@ -28,7 +28,9 @@ class Iterate(metaclass=Struct):
     fun: float
     grad_norm: float
     egrad_norm: float
+    sample: int  # address of the residual and its Jacobian, if the problem has them
     has_egrad: bool
+    has_residual: bool
     has_noise: bool  # whether the cost's noise was measured here
     has_terms: bool  # whether the run's Hessian terms belong to this point
 
@@ -44,6 +46,7 @@ class Run(metaclass=Struct):
     nudge: Vector  # the step to the probe
     difference: float  # the length of a finite difference, or 0 for the default
     seed: int
+    fit: int  # address of what a residual needs, if the problem has one
     # Limits
     gtol: float  # negative under the default rule
     max_iter: int
@@ -65,6 +68,7 @@ class Run(metaclass=Struct):
     best_grad_norm: float
     idle: float  # iterations since the last progress
     patience: float
+    outlook: int  # what the solver's model says of the current point; see `_stopping`
     history: Matrix
     keeps_history: bool
     # Time

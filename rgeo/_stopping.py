@@ -4,6 +4,9 @@ With `gtol`, a run succeeds when the gradient's norm is at most that. Without it
 have fallen by 1e-12 or have stopped falling, and must also be small beside its own change over a
 step of relative length sqrt(eps). That second test is local and free of the cost's scale, so
 neither a far start with a huge gradient nor a stall can pass for convergence.
+
+That test sees only the stiffest direction. A solver whose model sees them all, as the Gauss-Newton
+one does, reports an outlook, which takes the test's place wherever the model can be trusted.
 """
 
 import numpy as np
@@ -21,6 +24,9 @@ from rgeo._vectors import length
 
 _REDUCTION = 1e-12
 _COLUMNS = HISTORY_ROW.itemsize // 8
+
+# Outlooks: the model's minimum is here, gains only rounding, cannot be trusted, or lies elsewhere.
+NO_MODEL, ARRIVED, NO_GAIN, UNSURE, ELSEWHERE = range(5)
 
 
 @helper(lean=True)
@@ -108,7 +114,11 @@ def _resolution(run: Run) -> float:
 @linked(lean=True)
 def _explain_stall(run: Run) -> int:
     here = run.here
-    if here.grad_norm <= _resolution(run):
+    if run.outlook == ARRIVED or run.outlook == NO_GAIN:
+        stationary = True
+    else:
+        stationary = run.outlook != ELSEWHERE and here.grad_norm <= _resolution(run)
+    if stationary:
         return Status.ROUNDING.value if run.gtol < 0.0 else Status.STALLED.value
     if not has_cost(run):
         return Status.STALLED.value
@@ -157,7 +167,9 @@ def _judge(run: Run) -> int:
             return Status.STALLED.value
     elif here.grad_norm <= 4.0 * EPS * here.egrad_norm:
         return Status.ROUNDING.value
-    elif here.grad_norm <= run.target:
+    elif run.outlook == ARRIVED:
+        return Status.CONVERGED.value
+    elif run.outlook == NO_MODEL and here.grad_norm <= run.target:
         resolution = _resolution(run)
         if here.grad_norm <= resolution:
             return Status.CONVERGED.value

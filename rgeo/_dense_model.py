@@ -1,0 +1,90 @@
+"""The Gauss-Newton model as a matrix in a tangent basis, solved by QR."""
+
+import numpy as np
+
+from rgeo._basis import Basis, follow, from_coordinates, new_basis, require_room
+from rgeo._damped_qr import Factors, factorize, new_factors, solve_within
+from rgeo._linearization import Model, rescale, weigh
+from rgeo._native.jit import helper, linked
+from rgeo._native.memory import Struct
+from rgeo._residual import is_differenced, jacobian_times
+from rgeo._run import Run, new, numbers, poll
+from rgeo._types import EPS, Vector
+from rgeo._vectors import copy, fill, largest, length, scale
+
+
+class Dense(metaclass=Struct):
+    basis: Basis
+    factors: Factors
+    lengths: Vector  # of the columns
+    leap_size: float  # in the scaled variables
+
+
+@linked
+def new_dense(run: Run, model: Model) -> Dense:
+    dense, m, n = new(run, Dense), len(model.side), run.space.dim
+    require_room(run, (m + 3.0 * min(m, n)) * n, "use linear_solver='lsqr'")
+    dense.basis, dense.factors = new_basis(run), new_factors(run, m, n)
+    dense.lengths = numbers(run, n)
+    return dense
+
+
+@helper(lean=True)
+def _column(run: Run, model: Model, dense: Dense, k: int, out: Vector) -> float:
+    """The image of basis vector k, normalised. Returns the length that it had."""
+    fill(model.z, 0.0)
+    model.z[k] = 1.0
+    from_coordinates(run, dense.basis, model.z, model.tangent)
+    jacobian_times(run, model.tangent, out)
+    weigh(model, out)
+    size, noise = length(out), 0.0
+    for i in range(len(model.norms)):
+        noise += 4.0 * EPS * model.norms[i] * abs(model.tangent[i])
+    # Along a direction that the residual ignores, what is left is rounding.
+    if size <= max(noise, 1e-300):
+        size = 0.0
+    scale(1.0 / size if size > 0.0 else 0.0, out, out)
+    return size
+
+
+@linked(lean=True)
+def assemble(run: Run, model: Model, dense: Dense, scaled: bool) -> None:
+    """Take note of a new point. Unless `scaled`, lengths are those of the metric."""
+    lengths = dense.lengths
+    if run.nit > 0:
+        follow(run, dense.basis)
+    for k in range(len(lengths)):
+        poll(run)
+        lengths[k] = _column(run, model, dense, k, dense.factors.first.columns[k])
+    if not largest(lengths) < np.inf:
+        model.promise = np.nan
+        return
+    rescale(run, model, lengths)
+    if not scaled:
+        fill(model.scales, largest(model.scales))
+    for k in range(len(lengths)):
+        lengths[k] = lengths[k] / model.scales[k] if lengths[k] > 1e-60 * model.scales[k] else 0.0
+    floor = 1e-10 if is_differenced(run) else 8.0 * EPS * len(lengths) ** 0.5
+    factorize(run, dense.factors, lengths, model.side, floor)
+    _solve(run, model, dense, np.inf, model.leap)
+    model.promise, dense.leap_size = model.fall, model.size
+
+
+@linked(lean=True)
+def _solve(run: Run, model: Model, dense: Dense, radius: float, out: Vector) -> None:
+    z = model.z
+    model.fall = solve_within(run, dense.factors, radius, z)
+    model.size = length(z)
+    for k in range(len(z)):
+        z[k] /= model.scales[k]
+    from_coordinates(run, dense.basis, z, out)
+
+
+@helper(lean=True)
+def dense_step(run: Run, model: Model, dense: Dense, radius: float, out: Vector) -> None:
+    """Propose a step."""
+    if dense.leap_size > radius:
+        _solve(run, model, dense, radius, out)
+    else:
+        model.fall, model.size = model.promise, dense.leap_size
+        copy(model.leap, out)

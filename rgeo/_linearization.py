@@ -1,0 +1,163 @@
+"""The Gauss-Newton model at the current point, in scaled variables.
+
+It is |W J u + b|^2 / 2 for a tangent u. For plain least squares W = I and b is the residual; for a
+robust loss they are chosen to match the cost's gradient and most of its curvature.
+"""
+
+import math
+
+from rgeo import _loss
+from rgeo._checks import fail
+from rgeo._native.handles import has
+from rgeo._native.jit import helper, linked
+from rgeo._native.memory import Struct
+from rgeo._objective import reach
+from rgeo._random import draw_tangent, fill_uniform
+from rgeo._residual import JVP, fit_of, jacobian_times, sample_of, transposed_times
+from rgeo._run import Run, new, numbers, vector
+from rgeo._types import EPS, Vector
+from rgeo._vectors import copy, dot, fill, length
+
+_PROBES = 4
+
+
+class Model(metaclass=Struct):
+    weights: Vector  # the diagonal of W, or empty for I
+    side: Vector  # b
+    caution: float  # the least curvature of a robust loss, as a part of its slope over r
+    norms: Vector  # of the columns of W J, one for each number of a flat point
+    terms: float  # the size of the numbers from which the residual is computed
+    scales: Vector  # the variables z are the step's coordinates or entries times these
+    z: Vector
+    tangent: Vector
+    image: Vector  # as long as the residual
+    # The last step proposed
+    size: float  # |z|
+    fall: float  # in the model
+    # The step to the model's minimum
+    promise: float  # the fall in the model, or infinity if it is not known
+    leap: Vector
+
+
+@linked
+def new_model(run: Run, variables: int) -> Model:
+    model, fit = new(run, Model), fit_of(run)
+    m = fit.exchange.count
+    model.weights = numbers(run, 0 if fit.loss == _loss.LINEAR else m)
+    model.side, model.image, model.caution = numbers(run, m), numbers(run, m), 1.0
+    model.norms, model.tangent, model.leap = vector(run), vector(run), vector(run)
+    model.scales, model.z = numbers(run, variables), numbers(run, variables)
+    fill(model.scales, 0.0)
+    return model
+
+
+@linked(lean=True)
+def weigh(model: Model, values: Vector) -> None:
+    """Multiply by W, in place."""
+    weights = model.weights
+    for i in range(len(weights)):
+        values[i] *= weights[i]
+
+
+@linked(lean=True)
+def check_adjoint(run: Run, model: Model) -> None:
+    """A jvp and a vjp that disagree describe no Jacobian, and would mislead every later test."""
+    u, v, pulled = model.tangent, model.side, model.leap
+    draw_tangent(run, 1.0, u)
+    run.seed = fill_uniform(run.seed, v)
+    jacobian_times(run, u, model.image)
+    transposed_times(run, v, pulled)
+    forward, backward = dot(model.image, v), dot(u, pulled)
+    usual = length(model.image) + length(pulled) * length(u) / math.sqrt(len(u))
+    if abs(forward - backward) > 1e-3 * usual:
+        message = "vjp is not the adjoint of jvp: <jvp(u), v> = {:g} but <u, vjp(v)> = {:g}"
+        fail(message, (forward, backward))
+
+
+@linked(lean=True)
+def _estimate_norms(run: Run, model: Model) -> None:
+    """An entry of J'v, for random v, has its column's norm as its spread."""
+    norms, pulled = model.norms, model.tangent
+    for _ in range(_PROBES):
+        run.seed = fill_uniform(run.seed, model.image)
+        weigh(model, model.image)
+        transposed_times(run, model.image, pulled)
+        for k in range(len(norms)):
+            norms[k] += 3.0 / _PROBES * pulled[k] ** 2
+    # Differences that may be chance would only spoil a spectrum that is clustered.
+    usual = 0.0
+    for square in norms:
+        usual += square / len(norms)
+    for k in range(len(norms)):
+        norms[k] = math.sqrt(usual if usual / 30.0 < norms[k] < 10.0 * usual else norms[k])
+
+
+@linked(lean=True)
+def _sparse_norms(run: Run, model: Model) -> None:
+    sample, norms = sample_of(run.here), model.norms
+    data, columns, starts = sample.data, sample.indices, sample.indptr
+    for i in range(len(model.side)):
+        weight = model.weights[i] if len(model.weights) else 1.0
+        for k in range(starts[i], starts[i + 1]):
+            norms[columns[k]] += (weight * data[k]) ** 2
+    for k in range(len(norms)):
+        norms[k] = math.sqrt(norms[k])
+
+
+@linked(lean=True)
+def _weigh_outliers(run: Run, model: Model) -> None:
+    fit = fit_of(run)
+    for i, r in enumerate(sample_of(run.here).residual):
+        slope, curvature = _loss.derivatives(fit.loss, fit.loss_scale, r)
+        model.weights[i] = math.sqrt(max(curvature, model.caution * slope, 1e-300))
+        model.side[i] = slope * r / model.weights[i]
+
+
+@linked(lean=True)
+def linearize(run: Run, model: Model) -> None:
+    """Set W, b and the columns' norms, and tell the run how much rounding its cost carries."""
+    here, sample, norms = run.here, sample_of(run.here), model.norms
+    if len(model.weights):
+        _weigh_outliers(run, model)
+    else:
+        copy(sample.residual, model.side)
+    fill(norms, 0.0)
+    if has(run.problem, JVP):
+        _estimate_norms(run, model)
+    elif sample.is_sparse:
+        _sparse_norms(run, model)
+    else:
+        for k in range(len(norms)):
+            copy(sample.transposed[k], model.image)
+            weigh(model, model.image)
+            norms[k] = length(model.image)
+    # A run towards the origin could otherwise go on gaining digits until they underflow.
+    least = max(1e-8 * reach(run) - run.extent, 0.0)
+    for k in range(len(norms)):
+        model.tangent[k] = norms[k] * (abs(here.x[k]) + least)
+    model.terms = length(model.tangent)
+    run.noise = 4.0 * EPS * model.terms * misfit(run)
+
+
+@helper(lean=True)
+def misfit(run: Run) -> float:
+    """The residual's norm, or what stands for it under a robust loss."""
+    return math.sqrt(2.0 * run.here.fun)
+
+
+@linked(lean=True)
+def rescale(run: Run, model: Model, norms: Vector) -> None:
+    """Scale each variable by its column's norm, and forget larger ones of the past only slowly.
+
+    A variable that hardly matters here would then be free to fly off to where it does not matter
+    at all. So no scale is so small that a step as long as the residual moves x beyond its reach.
+    """
+    floor = max(misfit(run) / reach(run), 1e-300)
+    for k in range(len(norms)):
+        model.scales[k] = max(norms[k], floor, 0.5 * model.scales[k])
+
+
+@helper(lean=True)
+def least_gain(run: Run, model: Model, tolerance: float) -> float:
+    """The fall below which the part of the residual that J can explain counts as zero."""
+    return 0.5 * (tolerance * misfit(run) + EPS * model.terms) ** 2

@@ -1,0 +1,243 @@
+"""How residuals and Jacobians pass through handles. Their sizes are known only once they arrive."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from numba import types
+from numpy.typing import NDArray
+
+from rgeo._checks import fail, shaped, store
+from rgeo._forms import as_numbers, real_number
+from rgeo._native.adapter import Input, Output, Span
+from rgeo._native.jit import generic, helper, linked, public
+from rgeo._native.layouts import leaves
+from rgeo._native.memory import Struct, array_at, at, empty, pointer, viewed
+from rgeo._run import Run, claim, matrix, numbers
+from rgeo._sparse import Csr, check_structure, csr, is_csr_type, is_scipy_sparse
+from rgeo._types import Array, Matrix, Vector
+from rgeo._vectors import copy, flat
+
+Indices = Annotated[NDArray[np.intp], types.intp[::1]]
+
+
+class Sample(metaclass=Struct):
+    """The residual at one point, and its Jacobian with respect to the flat point."""
+
+    residual: Vector
+    is_sparse: bool
+    transposed: Matrix
+    data: Vector  # these three may be longer than the matrix needs
+    indices: Indices
+    indptr: Indices
+
+
+class Exchange(metaclass=Struct):
+    """Where the next call of a user's function reads and writes."""
+
+    run: Run
+    count: int  # of residuals, or 0 before the first call
+    values: Vector
+    sample: Sample
+    point: Vector  # shows `jac` the shapes of a point; this struct's address lies just before it
+
+
+@linked
+def _expect(exchange: Exchange, count: int, name: str) -> None:
+    if count == 0:
+        fail("{} is empty", (name,))
+    if exchange.count == 0:
+        exchange.count, exchange.values = count, numbers(exchange.run, count)
+    if count != exchange.count:
+        message = "{} has length {}, but the residual at x0 had length {}"
+        fail(message, (name, count, exchange.count))
+
+
+@generic
+def _take_values(answer: Any, exchange: Any, name: Any) -> Any:
+    def take_number(answer: float, exchange: Exchange, name: str) -> None:
+        _expect(exchange, 1, name)
+        exchange.values[0] = real_number(answer, name)
+
+    def take_array(answer: Array, exchange: Exchange, name: str) -> None:
+        _expect(exchange, answer.size, name)
+        store(answer, viewed(exchange.values, answer.shape, np.float64), name)
+
+    def take_sequence(answer: Any, exchange: Exchange, name: str) -> None:
+        _take_values(np.array(answer), exchange, name)
+
+    if isinstance(getattr(answer, "dtype", answer), types.Complex):
+        message = "{} is complex; return its real and imaginary parts as separate entries"
+    elif isinstance(answer, types.Array):
+        return take_array
+    elif isinstance(answer, types.Number):
+        return take_number
+    elif isinstance(answer, types.List | types.UniTuple) and answer.dtype in types.number_domain:
+        return take_sequence
+    else:
+        message = f"{{}} must be an array of real numbers, not {answer}"
+    return lambda answer, exchange, name: fail(message, (name,))
+
+
+@public
+def _store_values(answer: Any, target: None, address: int, name: str) -> float:
+    _take_values(answer, at(Exchange, address), name)
+    return 0.0
+
+
+@public
+def _copy_values(view: None, address: int) -> Vector:
+    values = at(Exchange, address).values
+    given = empty(values.shape, values)
+    copy(values, given)
+    return given
+
+
+@linked
+def make_dense(exchange: Exchange, sample: Sample) -> None:
+    sample.is_sparse = False
+    if sample.transposed.size == 0:
+        sample.transposed = matrix(exchange.run, exchange.run.space.size, exchange.count)
+
+
+@linked(lean=True)
+def _transpose(rows: Matrix, out: Matrix, first: int) -> None:
+    for start in range(0, len(rows), 64):  # in strips that stay in the cache
+        strip = rows[start : start + 64]
+        for k in range(rows.shape[1]):
+            column = out[first + k, start:]
+            for i in range(len(strip)):
+                column[i] = strip[i, k]
+
+
+@helper(lean=True)
+def _ends_with(shape: tuple[int, ...], end: tuple[int, ...]) -> bool:
+    same = len(shape) >= len(end)
+    for i in range(len(end) if same else 0):
+        same &= shape[len(shape) - len(end) + i] == end[i]
+    return same
+
+
+@generic
+def _take_dense(answer: Any, point: Any, exchange: Any, first: Any, name: Any) -> Any:
+    """Fill the Jacobian's columns from `first` on, and return where they end."""
+
+    def take_parts(answer: Any, point: Any, exchange: Exchange, first: int, name: str) -> int:
+        after = _take_dense(answer[0], point[0], exchange, first, name)
+        return _take_dense(answer[1:], point[1:], exchange, after, name)
+
+    def take_array(answer: Array, point: Array, exchange: Exchange, first: int, name: str) -> int:
+        m, n, shape = exchange.count, point.size, answer.shape
+        as_matrix = len(shape) <= 2 and shape[0] == m
+        if not (answer.size == m * n and (as_matrix or _ends_with(shape, point.shape))):
+            fail("{} has shape {} but must have shape {}", (name, shape, (m,) + point.shape))
+        clean = flat(shaped(answer, shape, point, name))
+        width = len(clean) // m
+        _transpose(viewed(clean, (m, width), clean), exchange.sample.transposed, first)
+        return first + width
+
+    def refuse(answer: Any, point: Any, exchange: Exchange, first: int, name: str) -> int:
+        fail(message, (name,))
+        return first
+
+    if isinstance(point, types.BaseTuple):
+        if isinstance(answer, types.BaseTuple) and len(answer) == len(point):
+            return take_parts if len(point) else lambda answer, point, exchange, first, name: first
+        message = f"{{}} must be a tuple of {len(point)} arrays, one for each part of a point"
+    elif isinstance(answer, types.Array) and answer.ndim > 0:
+        return take_array
+    else:
+        message = f"{{}} must be a matrix with a row for each residual, not {answer}"
+    return refuse
+
+
+@helper
+def indices(run: Run, count: int) -> Indices:
+    return array_at(claim(run, 8 * count), (count,), np.intp)
+
+
+@linked
+def _take_sparse(a: Csr, width: int, exchange: Exchange, name: str) -> None:
+    """Each entry of the point, and so each of `a`, is `width` real numbers."""
+    run, sample, m = exchange.run, exchange.sample, exchange.count
+    if a.shape != (m, run.space.size // width):
+        fail(
+            "{} has shape {} but must have shape {}", (name, a.shape, (m, run.space.size // width))
+        )
+    check_structure(a, name)
+    count = np.intp(a.indptr[m])
+    if len(sample.indptr) == 0:
+        sample.indptr = indices(run, m + 1)
+    if width * count > len(sample.data):
+        room = max(width * count, 2 * len(sample.data))
+        sample.data, sample.indices = numbers(run, room), indices(run, room)
+    sample.is_sparse, data, columns, indptr = True, sample.data, sample.indices, sample.indptr
+    for i in range(m + 1):
+        indptr[i] = width * a.indptr[i]
+    for k in range(count):
+        data[width * k], columns[width * k] = a.data[k].real, width * a.indices[k]
+        if width == 2:
+            data[2 * k + 1], columns[2 * k + 1] = a.data[k].imag, 2 * a.indices[k] + 1
+
+
+def _is_complex(kind: Any) -> bool:
+    if isinstance(kind, types.BaseTuple):
+        return all(map(_is_complex, kind))
+    return isinstance(kind.dtype, types.Complex)
+
+
+@generic
+def _take_jacobian(answer: Any, point: Any, exchange: Any, name: Any) -> Any:
+    def take_dense(answer: Any, point: Any, exchange: Exchange, name: str) -> None:
+        make_dense(exchange, exchange.sample)
+        _take_dense(answer, point, exchange, 0, name)
+
+    if not is_csr_type(answer):
+        return take_dense
+    width = 2 if _is_complex(point) else 1
+    if width == 1 and _is_complex(answer[0]):
+        return lambda answer, point, exchange, name: fail("{} is complex but must be real", (name,))
+    return lambda answer, point, exchange, name: _take_sparse(answer, width, exchange, name)
+
+
+@public
+def _store_jacobian(answer: Any, point: Any, address: int, name: str) -> float:
+    _take_jacobian(answer, point, at(Exchange, pointer(address - 8, np.intp)[0]), name)
+    return 0.0
+
+
+def _values_from_python(answer: Any, target: None, name: str) -> Array:
+    return as_numbers(answer, f"what {name} returned").ravel()
+
+
+def _jacobian_from_python(answer: Any, point: Any, name: str) -> Any:
+    if isinstance(answer, Csr):
+        return answer
+    if is_scipy_sparse(answer):
+        return csr(answer)
+    if not isinstance(point, tuple):
+        return np.atleast_1d(as_numbers(answer, f"what {name} returned"))
+    if not isinstance(answer, tuple | list) or len(answer) != len(point):
+        return None
+    parts = tuple(answer)
+    if any(map(is_scipy_sparse, leaves(parts))):
+        return csr(_side_by_side(parts, point, name))
+    return tuple(_jacobian_from_python(*pair, name) for pair in zip(parts, point, strict=True))
+
+
+def _side_by_side(parts: tuple[Any, ...], point: tuple[Any, ...], name: str) -> Any:
+    from scipy import sparse  # already loaded, since the user made such a matrix
+
+    blocks = [
+        block if is_scipy_sparse(block) else sparse.csr_array(np.reshape(block, (len(block), -1)))
+        for block in leaves(parts)
+    ]
+    given = [block.shape for block in blocks]
+    wanted = [(given[0][0], leaf.size) for leaf in leaves(point)]
+    if given != wanted:
+        raise ValueError(f"what {name} returned has shapes {given} but must have shapes {wanted}")
+    return sparse.hstack(blocks)
+
+
+VALUES = Input(Span.NONE, _copy_values)
+TO_VALUES = Output(Span.NONE, _store_values, _values_from_python)
+TO_JACOBIAN = Output(Span.POINT, _store_jacobian, _jacobian_from_python)

@@ -1,0 +1,245 @@
+"""Least squares, by the Gauss-Newton method with a line search or by Levenberg-Marquardt.
+
+Section 8.4 of Absil, Mahony and Sepulchre, "Optimization Algorithms on Matrix Manifolds".
+"""
+
+from typing import Any
+
+import numpy as np
+
+from rgeo._basis import has_coordinates
+from rgeo._checks import choice, fail
+from rgeo._dense_model import Dense, assemble, dense_step, new_dense
+from rgeo._linearization import Model, check_adjoint, least_gain, linearize, misfit, new_model
+from rgeo._loss import LOSSES
+from rgeo._lsqr import Lsqr, lsqr, new_lsqr, prepare
+from rgeo._native.handles import has
+from rgeo._native.jit import helper, linked, public
+from rgeo._native.memory import Struct
+from rgeo._objective import differentiate, evaluate, move, reach
+from rgeo._residual import JVP, RESIDUAL, fit_of, is_differenced, sample_of
+from rgeo._result import Result, Status
+from rgeo._run import Run, close, new
+from rgeo._search import Line, aim, new_line, wolfe
+from rgeo._solve import begin, count_or, finish, given_or, start
+from rgeo._space import carry, inner, norm
+from rgeo._steihaug import default_limit
+from rgeo._stopping import (
+    ARRIVED,
+    ELSEWHERE,
+    NO_GAIN,
+    UNSURE,
+    advance,
+    finished,
+    measure_noise,
+    rounding,
+    stumble,
+)
+from rgeo._types import Point
+
+__all__ = ["solve"]
+
+_METHODS = "lm, gn"
+_LINEAR_SOLVERS = "auto, qr, lsqr"
+_AUTO, _QR, _LSQR = range(3)
+_PATIENCE = 5.0
+
+
+class _Method(metaclass=Struct):
+    model: Model
+    line: Line  # its direction is the step proposed
+    searches: bool
+    factorizes: bool
+    dense: Dense
+    iterative: Lsqr
+    radius: float  # in the scaled variables
+    least_promise: float
+
+
+@public
+def solve(
+    problem: Any,
+    x0: Point,
+    gtol: float | None = None,
+    max_iter: int = 5000,
+    max_time: float | None = None,
+    history: bool = False,
+    method: str = "lm",
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    linear_solver: str = "auto",
+    max_inner: int | None = None,
+) -> Result:
+    """Minimise the squares of a `Problem`'s residual r from x0.
+
+    The result's `fun` is sum(s^2 rho(r^2 / s^2)) / 2, which for the linear loss is |r|^2 / 2. Its
+    `nfev` counts residuals, `ngev` Jacobians, and `nhev` the further calls of jvp and vjp.
+
+    Parameters
+    ----------
+    gtol : stop when the Riemannian gradient's norm is at most this. Default: go on until the part
+        of r that the Jacobian can explain is 1e-10 of r, or rounding, whatever the scales.
+    max_iter, max_time, history : as for `rtr.solve`.
+    method : "lm", a trust region in scaled variables (8.34), or "gn", a line search along the
+        Gauss-Newton step (Algorithm 14).
+    loss : rho(z) is z for "linear", min(z, 1) + 2 max(sqrt(z) - 1, 0) for "huber" and log(1 + z)
+        for "cauchy".
+    f_scale : s, the size from which a residual counts as an outlier.
+    linear_solver : "qr" factorises the Jacobian in a tangent basis, and "lsqr" only multiplies by
+        it. "auto" is "qr" for dense Jacobians and for small problems.
+    max_inner : limit on the iterations of LSQR in one step. Default: 4 dim + 10.
+    """
+    searches, rho = choice(method, _METHODS, "method") == 1, choice(loss, LOSSES, "loss")
+    which = choice(linear_solver, _LINEAR_SOLVERS, "linear_solver")
+    limit = count_or("max_inner", given_or(max_inner, np.inf), 0)
+    run = start(problem, x0, gtol, max_iter, max_time, history)
+    _fit(run, searches, rho, float(f_scale), which, limit)
+    return finish(problem, run)
+
+
+@helper(lean=True)
+def _suits_qr(run: Run) -> bool:
+    dim = run.space.dim
+    if has(run.problem, JVP) or sample_of(run.here).is_sparse:
+        return dim <= 32 and dim * run.space.size <= 1 << 20
+    return dim <= 200 or has_coordinates(run)  # a stored basis is dear to keep orthonormal
+
+
+@linked(on_error=close)
+def _fit(run: Run, searches: bool, loss: int, f_scale: float, which: int, max_inner: int) -> None:
+    if not has(run.problem, RESIDUAL):
+        fail("gauss_newton.solve needs a problem with a residual", ())
+    if not 0.0 < f_scale < np.inf:
+        fail("f_scale must be positive and finite, not {}", (f_scale,))
+    fit, method = fit_of(run), new(run, _Method)
+    fit.loss, fit.loss_scale = loss, f_scale
+    begin(run, _PATIENCE)
+    method.searches, method.line = searches, new_line(run, False, 1e-4, 0.9)
+    method.factorizes = which == _QR or (which == _AUTO and _suits_qr(run))
+    method.model = model = new_model(run, run.space.dim if method.factorizes else run.space.size)
+    if method.factorizes:
+        method.dense = new_dense(run, model)
+    else:
+        method.iterative = new_lsqr(run, model, max_inner or default_limit(run))
+    if has(run.problem, JVP) and run.space.dim > 0:
+        check_adjoint(run, model)
+    method.radius = method.least_promise = np.inf
+    _iterate(run, method)
+
+
+@linked(lean=True)
+def _iterate(run: Run, method: _Method) -> None:
+    _propose(run, method)
+    while not finished(run):
+        if method.searches:
+            _search(run, method)
+        else:
+            _trust(run, method)
+        _propose(run, method)
+
+
+@linked(lean=True)
+def _propose(run: Run, method: _Method) -> None:
+    """Minimise the model within the radius, and tell the stopping rule what it shows."""
+    model, step = method.model, method.line.direction
+    if not max(run.gtol, 0.0) < run.here.grad_norm < np.inf or run.space.dim == 0:
+        return  # the run is over
+    if run.nit == 0 or run.accepted:
+        linearize(run, model)
+        if method.factorizes:
+            assemble(run, model, method.dense, not method.searches)
+        else:
+            prepare(run, model, method.iterative)
+    if run.nit == 0 and not method.searches:
+        method.radius = _first_radius(run, model)
+    negligible = least_gain(run, model, 1e-8 if is_differenced(run) else 1e-10)
+    if method.factorizes:
+        dense_step(run, model, method.dense, method.radius, step)
+    else:
+        lsqr(run, model, method.iterative, method.radius, negligible, step)
+    if np.isnan(model.fall):
+        run.status = Status.NOT_FINITE.value
+    run.outlook = _outlook(run, model, negligible)
+    if model.promise < 0.9 * method.least_promise:  # progress that the gradient's norm may hide
+        method.least_promise, run.idle = model.promise, 0.0
+
+
+@helper(lean=True)
+def _first_radius(run: Run, model: Model) -> float:
+    return max(model.terms, misfit(run))
+
+
+@helper(lean=True)
+def _outlook(run: Run, model: Model, negligible: float) -> int:
+    x, settled, floor = run.here.x, True, 1e-13 * reach(run)
+    for k in range(len(x)):
+        settled &= abs(model.leap[k]) <= 1e-8 * abs(x[k]) + floor
+    promise = min(model.promise, run.here.fun)
+    if settled and promise <= negligible:
+        return ARRIVED
+    if promise <= rounding(run):
+        return NO_GAIN
+    # Where the Jacobian loses rank the model's minimum runs off, even at a minimum of the cost.
+    if settled or model.promise == np.inf or norm(run.space, x, model.leap) > reach(run):
+        return UNSURE
+    return ELSEWHERE
+
+
+@helper(lean=True)
+def _adapt_caution(model: Model, ratio: float) -> None:
+    """Outliers are first given the curvature of a parabola that lies above their cost, which is
+    safe but converges slowly. Their true curvature takes over while steps go well."""
+    if ratio > 0.75:
+        model.caution = max(0.25 * model.caution, 1e-6)
+    elif not ratio > 0.25:
+        model.caution = min(4.0 * model.caution, 1.0)
+
+
+@linked(lean=True)
+def _trust(run: Run, method: _Method) -> None:
+    """One iteration of Levenberg-Marquardt."""
+    model = method.model
+    length = norm(run.space, run.here.x, method.line.direction)
+    ratio = _try_step(run, method.line, length, model.fall)
+    if not ratio >= 0.25:
+        method.radius = (0.5 if ratio > 0.0 else 0.25) * model.size
+    elif ratio > 0.75:
+        method.radius = max(method.radius, (10.0 if abs(ratio - 1) < 1e-3 else 2.0) * model.size)
+    _adapt_caution(model, ratio)
+    advance(run, length, ratio > 1e-4)
+
+
+@helper(lean=True)
+def _try_step(run: Run, line: Line, length: float, fall: float) -> float:
+    """Evaluate the trial point. Returns the real fall over the model's, or NaN."""
+    space, here, trial, step = run.space, run.here, run.trial, line.direction
+    move(run, step, trial)
+    evaluate(run, trial)
+    real_fall = here.fun - trial.fun
+    if not real_fall + rounding(run) > 0.25 * fall:
+        measure_noise(run, step, length)
+    by_slopes = fall < rounding(run) and abs(real_fall) <= rounding(run)
+    if not (by_slopes or real_fall > 1e-4 * fall):
+        return real_fall / fall
+    differentiate(run, trial)
+    if by_slopes:  # the costs are rounding, but the trapezoid rule is nearly exact
+        carry(space, here.x, step, trial.x, step, line.carried)
+        slope = inner(space, trial.x, trial.grad, line.carried)
+        real_fall = -0.5 * (inner(space, here.x, here.grad, step) + slope)
+    return real_fall / fall if trial.grad_norm < np.inf else np.nan
+
+
+@linked(lean=True)
+def _search(run: Run, method: _Method) -> None:
+    """One iteration of Algorithm 14. Near a loss of rank its step is long and almost level, so
+    after a search that had to cut it a hundredfold the next steps are damped."""
+    model, line, whole = method.model, method.line, method.radius == np.inf
+    t = wolfe(run, line, 1.0) if aim(run, line) else 0.0
+    _adapt_caution(model, t)
+    if t == 0.0 and whole and run.outlook != NO_GAIN:
+        method.radius = min(_first_radius(run, model), 0.1 * model.size)
+        stumble(run)
+        return
+    damped = model.size > 0.9 * method.radius
+    method.radius = 4.0 * t * model.size if t > 0.0 and (damped or t < 1e-2) else np.inf
+    advance(run, t * line.length, t > 0.0)
