@@ -33,6 +33,9 @@ class Factors(metaclass=Struct):
     side: Vector
     damped: Matrix
     damped_side: Vector
+    damping: float  # of the last solution
+    image: Vector  # the triangle times the last solution
+    miss: Vector
     y: Vector
     work: Vector
 
@@ -52,6 +55,7 @@ def new_factors(run: Run, m: int, n: int) -> Factors:
     factors.first, factors.second = _new_householder(run, n, m), _new_householder(run, k, n)
     factors.triangle, factors.damped = matrix(run, k, k), matrix(run, k, k)
     factors.side, factors.damped_side = numbers(run, k), numbers(run, k)
+    factors.image, factors.miss = numbers(run, k), numbers(run, k)
     factors.y, factors.work = numbers(run, k), numbers(run, n)
     return factors
 
@@ -102,26 +106,49 @@ def factorize(run: Run, factors: Factors, lengths: Vector, b: Vector, floor: flo
     rank = _triangularize(run, first, n, floor)
     upper = factors.triangle if rank == n else second.columns
     for i in range(rank):
-        _reflect(first, i, b)
-        factors.side[i] = b[i]
         for j in range(n):
             upper[i, j] = _entry(first, i, j) * lengths[first.order[j]]
     if rank < n:
         # The shortest solution lies in the span of R's rows. Backwards, their triangle is upper.
         rank = _triangularize(run, second, rank, 0.0)
         for i in range(rank):
-            factors.side[i] = b[second.order[rank - 1 - i]]
             for j in range(rank):
                 factors.triangle[i, j] = _entry(second, rank - 1 - j, rank - 1 - i)
     factors.rank = rank
+    _reduce(factors, b, factors.side)
 
 
 @linked(lean=True)
-def _damp(factors: Factors, root: float) -> None:
-    """Rotate the rows of root I into a copy of the triangle, and solve for y."""
+def _reduce(factors: Factors, b: Vector, out: Vector) -> None:
+    """What b is to the triangle. It is destroyed."""
+    rank = factors.rank
+    for i in range(rank):
+        _reflect(factors.first, i, b)
+    for i in range(rank):
+        out[i] = b[i if rank == len(factors.work) else factors.second.order[rank - 1 - i]]
+
+
+@linked(lean=True)
+def _expand(factors: Factors, z: Vector) -> None:
+    """The z that y stands for."""
+    rank, pivoted = factors.rank, factors.y
+    if rank < len(z):
+        pivoted = factors.work
+        for k in range(len(z)):
+            pivoted[k] = factors.y[rank - 1 - k] if k < rank else 0.0
+        for k in range(rank - 1, -1, -1):
+            _reflect(factors.second, k, pivoted)
+    for k in range(len(z)):
+        z[factors.first.order[k]] = pivoted[k]
+
+
+@linked(lean=True)
+def _solve_damped(factors: Factors, given: Vector) -> None:
+    """Minimise |triangle y + given|^2 + damping |y|^2, by rotating the new rows into a copy."""
+    root = math.sqrt(factors.damping)
     rank, upper, side, row = factors.rank, factors.damped, factors.damped_side, factors.work
     copy(factors.triangle[:rank], upper)
-    copy(factors.side[:rank], side)
+    copy(given[:rank], side)
     for start in range(rank if root > 0.0 else 0):
         fill(row[start:rank], 0.0)
         row[start], extra = root, 0.0
@@ -140,9 +167,9 @@ def _damp(factors: Factors, root: float) -> None:
 @linked(lean=True)
 def _shorten(run: Run, factors: Factors, radius: float) -> None:
     """Find the damping that brings |y| down to the radius, by Newton's method on 1 / |y|."""
-    rank, upper, damping = factors.rank, factors.damped, 0.0
+    rank, upper, factors.damping = factors.rank, factors.damped, 0.0
     y, q = factors.y[:rank], factors.work[:rank]
-    _damp(factors, 0.0)
+    _solve_damped(factors, factors.side)
     for _ in range(30):
         size = length(y)
         if not size > 1.1 * radius:
@@ -152,26 +179,38 @@ def _shorten(run: Run, factors: Factors, radius: float) -> None:
         for k in range(rank):
             q[k] /= upper[k, k]
             combine(1.0, q[k + 1 :], -q[k], upper[k, k + 1 : rank], q[k + 1 :])
-        damping += (size / radius - 1.0) / dot(q, q)
-        _damp(factors, math.sqrt(damping))
+        factors.damping += (size / radius - 1.0) / dot(q, q)
+        _solve_damped(factors, factors.side)
     scale(radius / length(y), y, y)
 
 
 @linked(lean=True)
+def _fall(factors: Factors, side: Vector) -> float:
+    """How much y takes from |triangle y + side|^2 / 2. Sets the image."""
+    rank, image, fall = factors.rank, factors.image, 0.0
+    for k in range(rank):
+        image[k] = dot(factors.triangle[k, k:rank], factors.y[k:rank])
+        fall -= image[k] * (side[k] + 0.5 * image[k])
+    return fall
+
+
+@helper(lean=True)
 def solve_within(run: Run, factors: Factors, radius: float, z: Vector) -> float:
     """Put the solution in z, up to a tenth beyond the radius. Returns the fall in |Az + b|^2 / 2."""
     _shorten(run, factors, radius)
-    rank, y, pivoted, fall = factors.rank, factors.y, factors.work, 0.0
-    for k in range(rank):
-        change = dot(factors.triangle[k, k:rank], y[k:rank])
-        fall -= change * (factors.side[k] + 0.5 * change)
-    if rank == len(z):
-        pivoted = y
-    else:
-        for k in range(len(z)):
-            pivoted[k] = y[rank - 1 - k] if k < rank else 0.0
-        for k in range(rank - 1, -1, -1):
-            _reflect(factors.second, k, pivoted)
-    for k in range(len(z)):
-        z[factors.first.order[k]] = pivoted[k]
-    return fall
+    _expand(factors, z)
+    return _fall(factors, factors.side)
+
+
+@linked(lean=True)
+def correct(factors: Factors, change: Vector, z: Vector) -> float:
+    """The last solution changed b by `change`, which is destroyed, rather than by A z. Put in z
+    what makes up for the difference, under the same damping, and return its further fall."""
+    miss, image = factors.miss[: factors.rank], factors.image
+    _reduce(factors, change, miss)
+    combine(1.0, miss, -1.0, image, miss)
+    _solve_damped(factors, miss)
+    _expand(factors, z)
+    for k in range(len(miss)):
+        miss[k] += factors.side[k] + image[k]
+    return _fall(factors, miss)

@@ -3,14 +3,14 @@
 import numpy as np
 
 from rgeo._basis import Basis, follow, from_coordinates, new_basis, require_room
-from rgeo._damped_qr import Factors, factorize, new_factors, solve_within
+from rgeo._damped_qr import Factors, correct, factorize, new_factors, solve_within
 from rgeo._linearization import Model, rescale, weigh
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
-from rgeo._residual import is_differenced, jacobian_times
+from rgeo._residual import is_differenced, jacobian_times, sample_of
 from rgeo._run import Run, new, numbers, poll
 from rgeo._types import EPS, Vector
-from rgeo._vectors import copy, fill, largest, length, scale
+from rgeo._vectors import combine, copy, fill, largest, length, scale
 
 
 class Dense(metaclass=Struct):
@@ -72,9 +72,14 @@ def assemble(run: Run, model: Model, dense: Dense, scaled: bool) -> None:
 
 @linked(lean=True)
 def _solve(run: Run, model: Model, dense: Dense, radius: float, out: Vector) -> None:
+    model.fall = solve_within(run, dense.factors, radius, model.z)
+    model.size = length(model.z)
+    _to_step(run, model, dense, out)
+
+
+@linked(lean=True)
+def _to_step(run: Run, model: Model, dense: Dense, out: Vector) -> None:
     z = model.z
-    model.fall = solve_within(run, dense.factors, radius, z)
-    model.size = length(z)
     for k in range(len(z)):
         z[k] /= model.scales[k]
     from_coordinates(run, dense.basis, z, out)
@@ -88,3 +93,21 @@ def dense_step(run: Run, model: Model, dense: Dense, radius: float, out: Vector)
     else:
         model.fall, model.size = model.promise, dense.leap_size
         copy(model.leap, out)
+
+
+@linked(lean=True)
+def bend_step(run: Run, model: Model, dense: Dense, step: Vector) -> bool:
+    """Bend a step that fell short, if that promises to make up for much of it.
+
+    The residual at the trial point shows its own second derivative along the step. Allowing for
+    that follows a curved valley several times as far, with no further Jacobian.
+    """
+    shortfall = model.fall - (run.here.fun - run.trial.fun)
+    combine(1.0, sample_of(run.trial).residual, -1.0, sample_of(run.here).residual, model.image)
+    weigh(model, model.image)
+    gain = correct(dense.factors, model.image, model.z)
+    if not (gain > 0.5 * shortfall and length(model.z) <= 0.5 * model.size):
+        return False
+    _to_step(run, model, dense, model.tangent)
+    combine(1.0, step, 1.0, model.tangent, step)
+    return True

@@ -6,6 +6,8 @@ robust loss they are chosen to match the cost's gradient and most of its curvatu
 
 import math
 
+import numpy as np
+
 from rgeo import _loss
 from rgeo._checks import fail
 from rgeo._native.handles import has
@@ -15,6 +17,8 @@ from rgeo._objective import reach
 from rgeo._random import draw_tangent, fill_uniform
 from rgeo._residual import JVP, fit_of, jacobian_times, sample_of, transposed_times
 from rgeo._run import Run, new, numbers, vector
+from rgeo._space import norm
+from rgeo._stopping import ARRIVED, ELSEWHERE, NO_GAIN, UNSURE, rounding
 from rgeo._types import EPS, Vector
 from rgeo._vectors import copy, dot, fill, length
 
@@ -126,6 +130,9 @@ def linearize(run: Run, model: Model) -> None:
         _estimate_norms(run, model)
     elif sample.is_sparse:
         _sparse_norms(run, model)
+    elif len(model.weights) == 0:
+        for k in range(len(norms)):
+            norms[k] = length(sample.transposed[k])
     else:
         for k in range(len(norms)):
             copy(sample.transposed[k], model.image)
@@ -161,3 +168,31 @@ def rescale(run: Run, model: Model, norms: Vector) -> None:
 def least_gain(run: Run, model: Model, tolerance: float) -> float:
     """The fall below which the part of the residual that J can explain counts as zero."""
     return 0.5 * (tolerance * misfit(run) + EPS * model.terms) ** 2
+
+
+@helper(lean=True)
+def _is_level(run: Run, model: Model) -> bool:
+    """Whether no variable, moved alone, could gain much more than rounding."""
+    grad, floor = run.here.grad, misfit(run) / reach(run)
+    bound, level = math.sqrt(1e3 * rounding(run)), True
+    for k in range(len(grad) if run.space.euclidean_metric else 0):
+        level &= abs(grad[k]) <= bound * max(model.norms[k], floor)
+    return level
+
+
+@linked(lean=True)
+def outlook(run: Run, model: Model, negligible: float) -> int:
+    """What the model tells the stopping rule."""
+    x, settled, floor = run.here.x, True, 1e-13 * reach(run)
+    for k in range(len(x)):
+        settled &= abs(model.leap[k]) <= 1e-8 * abs(x[k]) + floor
+    promise = min(model.promise, run.here.fun)
+    if promise <= negligible and settled:
+        return ARRIVED
+    if promise <= rounding(run):
+        return NO_GAIN
+    if model.promise < np.inf and settled:  # the residual may be noisier than it seems
+        return UNSURE
+    # Where the Jacobian loses rank the model's minimum runs off, even at a minimum of the cost.
+    runs_off = model.promise == np.inf or norm(run.space, x, model.leap) > reach(run)
+    return UNSURE if runs_off and _is_level(run, model) else ELSEWHERE

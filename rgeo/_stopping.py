@@ -18,7 +18,7 @@ from rgeo._native.memory import pointer, swap
 from rgeo._objective import CALLBACK, evaluate, gradient_change, has_cost, move_probe, reach
 from rgeo._result import HISTORY_ROW, Status
 from rgeo._run import Run, matrix, poll
-from rgeo._space import norm, project
+from rgeo._space import inner, norm, project
 from rgeo._types import EPS, Vector
 from rgeo._vectors import length
 
@@ -112,6 +112,22 @@ def _resolution(run: Run) -> float:
 
 
 @linked(lean=True)
+def slope_is_wrong(run: Run, factor: float, direction: Vector) -> bool:
+    """Whether the cost, a short step to either side, contradicts the gradient."""
+    here = run.here
+    move_probe(run, factor, direction)
+    evaluate(run, run.probe)
+    ahead = run.probe.fun
+    move_probe(run, -factor, direction)
+    evaluate(run, run.probe)
+    promised = 2.0 * inner(run.space, here.x, here.grad, run.nudge)
+    error = abs(run.probe.fun - ahead - promised)
+    # At a kink the cost rises on both sides, and the gradient is not at fault.
+    bend = abs(ahead - 2.0 * here.fun + run.probe.fun)
+    return error > 0.25 * abs(promised) + 2.0 * bend + rounding(run)
+
+
+@linked(lean=True)
 def _explain_stall(run: Run) -> int:
     here = run.here
     if run.outlook == ARRIVED or run.outlook == NO_GAIN:
@@ -120,19 +136,7 @@ def _explain_stall(run: Run) -> int:
         stationary = run.outlook != ELSEWHERE and here.grad_norm <= _resolution(run)
     if stationary:
         return Status.ROUNDING.value if run.gtol < 0.0 else Status.STALLED.value
-    if not has_cost(run):
-        return Status.STALLED.value
-    distance = 1e-5 * reach(run)
-    move_probe(run, distance / here.grad_norm, here.grad)
-    evaluate(run, run.probe)
-    ahead = run.probe.fun
-    move_probe(run, -distance / here.grad_norm, here.grad)
-    evaluate(run, run.probe)
-    promised = 2.0 * distance * here.grad_norm
-    error = abs(ahead - run.probe.fun - promised)
-    # At a kink the cost rises on both sides, and the gradient is not at fault.
-    bend = abs(ahead - 2.0 * here.fun + run.probe.fun)
-    wrong = error > 0.25 * promised + 2.0 * bend + rounding(run)
+    wrong = has_cost(run) and slope_is_wrong(run, 1e-5 * reach(run) / here.grad_norm, here.grad)
     return Status.BAD_GRADIENT.value if wrong else Status.STALLED.value
 
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from rgeo._basis import has_coordinates
 from rgeo._checks import choice, fail
-from rgeo._dense_model import Dense, assemble, dense_step, new_dense
-from rgeo._linearization import Model, check_adjoint, least_gain, linearize, misfit, new_model
+from rgeo._dense_model import Dense, assemble, bend_step, dense_step, new_dense
+from rgeo._linearization import Model, check_adjoint, least_gain, linearize, misfit, new_model, outlook
 from rgeo._loss import LOSSES
 from rgeo._lsqr import Lsqr, lsqr, new_lsqr, prepare
 from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import Struct
-from rgeo._objective import differentiate, evaluate, move, reach
+from rgeo._objective import differentiate, evaluate, move
 from rgeo._residual import JVP, RESIDUAL, fit_of, is_differenced, sample_of
 from rgeo._result import Result, Status
 from rgeo._run import Run, close, new
@@ -24,17 +24,7 @@ from rgeo._search import Line, aim, new_line, wolfe
 from rgeo._solve import begin, count_or, finish, given_or, start
 from rgeo._space import carry, inner, norm
 from rgeo._steihaug import default_limit
-from rgeo._stopping import (
-    ARRIVED,
-    ELSEWHERE,
-    NO_GAIN,
-    UNSURE,
-    advance,
-    finished,
-    measure_noise,
-    rounding,
-    stumble,
-)
+from rgeo._stopping import NO_GAIN, advance, finished, measure_noise, rounding, slope_is_wrong, stumble
 from rgeo._types import Point
 
 __all__ = ["solve"]
@@ -125,6 +115,8 @@ def _fit(run: Run, searches: bool, loss: int, f_scale: float, which: int, max_in
         check_adjoint(run, model)
     method.radius = method.least_promise = np.inf
     _iterate(run, method)
+    if run.status == Status.STALLED.value and not is_differenced(run):
+        _suspect_jacobian(run, method)
 
 
 @linked(lean=True)
@@ -159,7 +151,7 @@ def _propose(run: Run, method: _Method) -> None:
         lsqr(run, model, method.iterative, method.radius, negligible, step)
     if np.isnan(model.fall):
         run.status = Status.NOT_FINITE.value
-    run.outlook = _outlook(run, model, negligible)
+    run.outlook = outlook(run, model, negligible)
     if model.promise < 0.9 * method.least_promise:  # progress that the gradient's norm may hide
         method.least_promise, run.idle = model.promise, 0.0
 
@@ -167,22 +159,6 @@ def _propose(run: Run, method: _Method) -> None:
 @helper(lean=True)
 def _first_radius(run: Run, model: Model) -> float:
     return max(model.terms, misfit(run))
-
-
-@helper(lean=True)
-def _outlook(run: Run, model: Model, negligible: float) -> int:
-    x, settled, floor = run.here.x, True, 1e-13 * reach(run)
-    for k in range(len(x)):
-        settled &= abs(model.leap[k]) <= 1e-8 * abs(x[k]) + floor
-    promise = min(model.promise, run.here.fun)
-    if settled and promise <= negligible:
-        return ARRIVED
-    if promise <= rounding(run):
-        return NO_GAIN
-    # Where the Jacobian loses rank the model's minimum runs off, even at a minimum of the cost.
-    if settled or model.promise == np.inf or norm(run.space, x, model.leap) > reach(run):
-        return UNSURE
-    return ELSEWHERE
 
 
 @helper(lean=True)
@@ -200,7 +176,7 @@ def _trust(run: Run, method: _Method) -> None:
     """One iteration of Levenberg-Marquardt."""
     model = method.model
     length = norm(run.space, run.here.x, method.line.direction)
-    ratio = _try_step(run, method.line, length, model.fall)
+    ratio = _try_step(run, method, length)
     if not ratio >= 0.25:
         method.radius = (0.5 if ratio > 0.0 else 0.25) * model.size
     elif ratio > 0.75:
@@ -210,11 +186,16 @@ def _trust(run: Run, method: _Method) -> None:
 
 
 @helper(lean=True)
-def _try_step(run: Run, line: Line, length: float, fall: float) -> float:
+def _try_step(run: Run, method: _Method, length: float) -> float:
     """Evaluate the trial point. Returns the real fall over the model's, or NaN."""
-    space, here, trial, step = run.space, run.here, run.trial, line.direction
+    space, here, trial, line = run.space, run.here, run.trial, method.line
+    step, fall = line.direction, method.model.fall
     move(run, step, trial)
     evaluate(run, trial)
+    falls_short = here.fun - trial.fun + rounding(run) < 0.75 * fall
+    if falls_short and method.factorizes and bend_step(run, method.model, method.dense, step):
+        move(run, step, trial)
+        evaluate(run, trial)
     real_fall = here.fun - trial.fun
     if not real_fall + rounding(run) > 0.25 * fall:
         measure_noise(run, step, length)
@@ -234,7 +215,8 @@ def _search(run: Run, method: _Method) -> None:
     """One iteration of Algorithm 14. Near a loss of rank its step is long and almost level, so
     after a search that had to cut it a hundredfold the next steps are damped."""
     model, line, whole = method.model, method.line, method.radius == np.inf
-    t = wolfe(run, line, 1.0) if aim(run, line) else 0.0
+    aim(run, line)  # its test of the angle would refuse good steps in badly scaled variables
+    t = wolfe(run, line, 1.0) if -np.inf < line.slope < 0.0 else 0.0
     _adapt_caution(model, t)
     if t == 0.0 and whole and run.outlook != NO_GAIN:
         method.radius = min(_first_radius(run, model), 0.1 * model.size)
@@ -243,3 +225,12 @@ def _search(run: Run, method: _Method) -> None:
     damped = model.size > 0.9 * method.radius
     method.radius = 4.0 * t * model.size if t > 0.0 and (damped or t < 1e-2) else np.inf
     advance(run, t * line.length, t > 0.0)
+
+
+@linked(lean=True)
+def _suspect_jacobian(run: Run, method: _Method) -> None:
+    """In badly scaled variables a wrong slope shows only along a step that is scaled too."""
+    method.radius, run.accepted = 1e-4 * misfit(run), False
+    _propose(run, method)
+    if slope_is_wrong(run, 1.0, method.line.direction):
+        run.status = Status.BAD_GRADIENT.value
