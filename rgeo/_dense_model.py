@@ -4,7 +4,7 @@ import numpy as np
 
 from rgeo._basis import Basis, follow, from_coordinates, new_basis, require_room
 from rgeo._damped_qr import Factors, correct, factorize, new_factors, solve_within
-from rgeo._linearization import Model, rescale, weigh
+from rgeo._linearization import Model, least_scale, weigh
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._residual import is_differenced, jacobian_times, sample_of
@@ -49,7 +49,8 @@ def _column(run: Run, model: Model, dense: Dense, k: int, out: Vector) -> float:
 
 @linked(lean=True)
 def assemble(run: Run, model: Model, dense: Dense, scaled: bool) -> None:
-    """Take note of a new point. Unless `scaled`, lengths are those of the metric."""
+    """Take note of a new point. Unless `scaled`, only very uneven variables are, so that the
+    shortest solution is that of the pseudo-inverse."""
     lengths = dense.lengths
     if run.nit > 0:
         follow(run, dense.basis)
@@ -57,14 +58,18 @@ def assemble(run: Run, model: Model, dense: Dense, scaled: bool) -> None:
         poll(run)
         lengths[k] = _column(run, model, dense, k, dense.factors.first.columns[k])
     if not largest(lengths) < np.inf:
-        model.promise = np.nan
+        model.promise = dense.leap_size = np.nan
         return
-    rescale(run, model, lengths)
-    if not scaled:
-        fill(model.scales, largest(model.scales))
+    top = max(largest(lengths), least_scale(run))
     for k in range(len(lengths)):
-        lengths[k] = lengths[k] / model.scales[k] if lengths[k] > 1e-60 * model.scales[k] else 0.0
-    floor = 1e-10 if is_differenced(run) else 8.0 * EPS * len(lengths) ** 0.5
+        size = max(lengths[k], least_scale(run))
+        # Larger columns of the past are forgotten only slowly.
+        model.scales[k] = max(size, 0.5 * model.scales[k]) if scaled else min(1e4 * size, top)
+    for k in range(len(lengths)):
+        lengths[k] /= model.scales[k]
+        if lengths[k] < 1e-50:  # powers of its inverse would overflow
+            fill(dense.factors.first.columns[k], 0.0)
+    floor = 1e-8 if is_differenced(run) else 8.0 * EPS * len(lengths) ** 0.5
     factorize(run, dense.factors, lengths, model.side, floor)
     _solve(run, model, dense, np.inf, model.leap)
     model.promise, dense.leap_size = model.fall, model.size

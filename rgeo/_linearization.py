@@ -15,9 +15,9 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._objective import reach
 from rgeo._random import draw_tangent, fill_uniform
-from rgeo._residual import JVP, fit_of, jacobian_times, sample_of, transposed_times
+from rgeo._residual import JVP, fit_of, is_differenced, jacobian_times, sample_of, transposed_times
 from rgeo._run import Run, new, numbers, vector
-from rgeo._space import norm
+from rgeo._space import norm, project
 from rgeo._stopping import ARRIVED, ELSEWHERE, NO_GAIN, UNSURE, rounding
 from rgeo._types import EPS, Vector
 from rgeo._vectors import copy, dot, fill, length
@@ -28,7 +28,7 @@ _PROBES = 4
 class Model(metaclass=Struct):
     weights: Vector  # the diagonal of W, or empty for I
     side: Vector  # b
-    caution: float  # the least curvature of a robust loss, as a part of its slope over r
+    caution: float  # 1 at first, and less while steps go well
     norms: Vector  # of the columns of W J, one for each number of a flat point
     terms: float  # the size of the numbers from which the residual is computed
     scales: Vector  # the variables z are the step's coordinates or entries times these
@@ -55,6 +55,15 @@ def new_model(run: Run, variables: int) -> Model:
     return model
 
 
+@helper(lean=True)
+def adapt_caution(model: Model, ratio: float) -> None:
+    """After a step that gained this part of what the model promised."""
+    if ratio > 0.75:
+        model.caution = max(0.25 * model.caution, 1e-6)
+    elif not ratio > 0.25:
+        model.caution = min(4.0 * model.caution, 1.0)
+
+
 @linked(lean=True)
 def weigh(model: Model, values: Vector) -> None:
     """Multiply by W, in place."""
@@ -79,27 +88,28 @@ def check_adjoint(run: Run, model: Model) -> None:
 
 
 @linked(lean=True)
-def _estimate_norms(run: Run, model: Model) -> None:
-    """An entry of J'v, for random v, has its column's norm as its spread."""
-    norms, pulled = model.norms, model.tangent
+def estimate_norms(run: Run, model: Model, projected: bool, norms: Vector) -> None:
+    """An entry of J'v, for random v, has its column's norm as its spread. If `projected`, J starts
+    with the projection on the tangent space."""
+    pulled = model.tangent
+    fill(norms, 0.0)
     for _ in range(_PROBES):
         run.seed = fill_uniform(run.seed, model.image)
         weigh(model, model.image)
-        transposed_times(run, model.image, pulled)
+        transposed_times(run, model.image, run.ambient if projected else pulled)
+        if projected:
+            project(run.space, run.here.x, run.ambient, pulled)
         for k in range(len(norms)):
             norms[k] += 3.0 / _PROBES * pulled[k] ** 2
-    # Differences that may be chance would only spoil a spectrum that is clustered.
-    usual = 0.0
-    for square in norms:
-        usual += square / len(norms)
     for k in range(len(norms)):
-        norms[k] = math.sqrt(usual if usual / 30.0 < norms[k] < 10.0 * usual else norms[k])
+        norms[k] = math.sqrt(norms[k])
 
 
 @linked(lean=True)
 def _sparse_norms(run: Run, model: Model) -> None:
     sample, norms = sample_of(run.here), model.norms
     data, columns, starts = sample.data, sample.indices, sample.indptr
+    fill(norms, 0.0)
     for i in range(len(model.side)):
         weight = model.weights[i] if len(model.weights) else 1.0
         for k in range(starts[i], starts[i + 1]):
@@ -110,6 +120,8 @@ def _sparse_norms(run: Run, model: Model) -> None:
 
 @linked(lean=True)
 def _weigh_outliers(run: Run, model: Model) -> None:
+    """Outliers are first given the curvature of a parabola that lies above their cost, which is
+    safe but converges slowly. Their true curvature takes over as the caution falls."""
     fit = fit_of(run)
     for i, r in enumerate(sample_of(run.here).residual):
         slope, curvature = _loss.derivatives(fit.loss, fit.loss_scale, r)
@@ -125,9 +137,8 @@ def linearize(run: Run, model: Model) -> None:
         _weigh_outliers(run, model)
     else:
         copy(sample.residual, model.side)
-    fill(norms, 0.0)
     if has(run.problem, JVP):
-        _estimate_norms(run, model)
+        estimate_norms(run, model, False, norms)
     elif sample.is_sparse:
         _sparse_norms(run, model)
     elif len(model.weights) == 0:
@@ -152,28 +163,25 @@ def misfit(run: Run) -> float:
     return math.sqrt(2.0 * run.here.fun)
 
 
-@linked(lean=True)
-def rescale(run: Run, model: Model, norms: Vector) -> None:
-    """Scale each variable by its column's norm, and forget larger ones of the past only slowly.
-
-    A variable that hardly matters here would then be free to fly off to where it does not matter
-    at all. So no scale is so small that a step as long as the residual moves x beyond its reach.
-    """
-    floor = max(misfit(run) / reach(run), 1e-300)
-    for k in range(len(norms)):
-        model.scales[k] = max(norms[k], floor, 0.5 * model.scales[k])
+@helper(lean=True)
+def least_scale(run: Run) -> float:
+    """Scaled by its column's norm alone, a variable that hardly matters here would be free to fly
+    off to where it does not matter at all. At this scale a step as long as the residual keeps it
+    within the reach of x."""
+    return max(misfit(run) / reach(run), 1e-300)
 
 
 @helper(lean=True)
-def least_gain(run: Run, model: Model, tolerance: float) -> float:
+def negligible(run: Run, model: Model) -> float:
     """The fall below which the part of the residual that J can explain counts as zero."""
+    tolerance = 1e-8 if is_differenced(run) else 1e-10
     return 0.5 * (tolerance * misfit(run) + EPS * model.terms) ** 2
 
 
 @helper(lean=True)
 def _is_level(run: Run, model: Model) -> bool:
     """Whether no variable, moved alone, could gain much more than rounding."""
-    grad, floor = run.here.grad, misfit(run) / reach(run)
+    grad, floor = run.here.grad, least_scale(run)
     bound, level = math.sqrt(1e3 * rounding(run)), True
     for k in range(len(grad) if run.space.euclidean_metric else 0):
         level &= abs(grad[k]) <= bound * max(model.norms[k], floor)
@@ -181,13 +189,13 @@ def _is_level(run: Run, model: Model) -> bool:
 
 
 @linked(lean=True)
-def outlook(run: Run, model: Model, negligible: float) -> int:
+def outlook(run: Run, model: Model) -> int:
     """What the model tells the stopping rule."""
     x, settled, floor = run.here.x, True, 1e-13 * reach(run)
     for k in range(len(x)):
         settled &= abs(model.leap[k]) <= 1e-8 * abs(x[k]) + floor
     promise = min(model.promise, run.here.fun)
-    if promise <= negligible and settled:
+    if settled and promise <= negligible(run, model):
         return ARRIVED
     if promise <= rounding(run):
         return NO_GAIN

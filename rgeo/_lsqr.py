@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from rgeo import _space
-from rgeo._linearization import Model, rescale, weigh
+from rgeo._linearization import Model, estimate_norms, least_scale, negligible, weigh
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._residual import jacobian_times, transposed_times
@@ -25,6 +25,7 @@ class Lsqr(metaclass=Struct):
     direction: Vector
     spare: Vector
     max_iter: int
+    budget: int  # of iterations; it grows when spent, since early models do not merit many
     reduction: float  # that is asked of the model's gradient
     last_grad_norm: float
 
@@ -34,17 +35,35 @@ def new_lsqr(run: Run, model: Model, max_iter: int) -> Lsqr:
     work = new(run, Lsqr)
     work.left, work.right = numbers(run, len(model.side)), vector(run)
     work.direction, work.spare, work.max_iter = vector(run), vector(run), max_iter
+    work.budget = min(100, max_iter)
     return work
+
+
+@linked(lean=True)
+def _rescale(run: Run, model: Model, norms: Vector) -> None:
+    """The scales are also the preconditioner. A floor spoils that, so it sinks with the caution.
+    Small differences would spoil a clustered spectrum, so they are evened out."""
+    floor = max(model.caution**2 * least_scale(run), 1e-300)
+    usual, scales = length(norms) / math.sqrt(len(norms)), model.scales
+    for k in range(len(scales)):
+        size = max(min(max(usual, norms[k] / 3.0), 6.0 * norms[k]), floor)
+        scales[k] = min(max(size, 0.5 * scales[k]), 10.0 * size)
 
 
 @linked(lean=True)
 def prepare(run: Run, model: Model, work: Lsqr) -> None:
     """Take note of a new point."""
-    if not run.space.euclidean_metric:  # the metric is then the scaling; no other is self-adjoint
-        fill(model.norms, 0.0)
-    rescale(run, model, model.norms)
+    space = run.space
+    if not space.euclidean_metric:  # the metric is then the scaling; no other is self-adjoint
+        fill(model.scales, least_scale(run))
+    elif space.dim < space.size:
+        estimate_norms(run, model, True, work.spare)
+        _rescale(run, model, work.spare)
+    else:
+        _rescale(run, model, model.norms)
     # Solve closely only while that pays: Eisenstat and Walker's second forcing term.
-    work.reduction = min((run.here.grad_norm / work.last_grad_norm) ** 2, 0.1)
+    progress = run.here.grad_norm / work.last_grad_norm
+    work.reduction = min(max(progress, 0.1 * work.reduction) ** 2, 0.1)
     work.last_grad_norm = run.here.grad_norm
 
 
@@ -96,8 +115,8 @@ def _part_inside(run: Run, z: Vector, direction: Vector, t: float, radius: float
 
 
 @linked(lean=True)
-def lsqr(run: Run, model: Model, work: Lsqr, radius: float, negligible: float, out: Vector) -> None:
-    """Propose a step. One that gains only `negligible` may end the run, so it is solved closely."""
+def lsqr(run: Run, model: Model, work: Lsqr, radius: float, out: Vector) -> None:
+    """Propose a step. One that gains next to nothing may end the run, so it is solved closely."""
     z, direction, rest = model.z, work.direction, length(model.side)
     fill(z, 0.0)
     fill(work.right, 0.0)
@@ -105,8 +124,8 @@ def lsqr(run: Run, model: Model, work: Lsqr, radius: float, negligible: float, o
     alpha = _next_right(run, model, work, 0.0)
     copy(work.right, direction)
     first_slope, rho_bar, largest, solved = alpha * rest, alpha, alpha, alpha == 0.0
-    model.fall = 0.0
-    for _ in range(0 if solved else work.max_iter):
+    model.fall, little = 0.0, negligible(run, model)
+    for _ in range(0 if solved else work.budget):
         poll(run)
         beta = _next_left(run, model, work, alpha)
         alpha = _next_right(run, model, work, beta)
@@ -122,12 +141,14 @@ def lsqr(run: Run, model: Model, work: Lsqr, radius: float, negligible: float, o
         copy(work.spare, z)
         model.fall += 0.5 * phi * phi
         combine(1.0, work.right, -sine * alpha / rho, direction, direction)
-        reduction = work.reduction if model.fall > negligible else min(work.reduction, 1e-4)
+        reduction = work.reduction if model.fall > little else min(work.reduction, 1e-4)
         solved = abs(rho_bar) * rest <= reduction * first_slope
         # Beyond rounding, the iterates would only wander in the null space.
         solved |= abs(rho_bar) <= 8.0 * EPS * largest or rest <= 0.1 * EPS * model.terms
         if solved or run.expired:
             break
+    else:
+        work.budget = min(3 * work.budget, work.max_iter)
     _to_step(run, model, work, z, out)
     model.size = norm(run.space, run.here.x, z)
     model.promise = model.fall if solved else np.inf

@@ -108,7 +108,7 @@ def _difference(run: Run, fit: Fit, point: Iterate, size: float, out: Vector) ->
         combine(1.0, out, 1.0, behind, behind)
         combine(1.0 / h, out, -0.5 / h, behind, out)
         signal, bend = rise + fall, length(behind)
-        if signal < 1e8 * noise and h < longest and bend <= max(1e-5 * signal, 4.0 * noise):
+        if signal < 1e9 * noise and h < longest and bend <= max(1e-5 * signal, 4.0 * noise):
             h = min(h * 1e10 * noise / max(signal, noise), longest)
         elif bend > 1e-3 * signal and signal > 1e10 * noise:
             h *= 1e-2

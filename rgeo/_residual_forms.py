@@ -19,6 +19,8 @@ from rgeo._vectors import copy, flat
 
 Indices = Annotated[NDArray[np.intp], types.intp[::1]]
 
+_WRONG_SHAPE = "{} has shape {} but must have shape {}"
+
 
 class Sample(metaclass=Struct):
     """The residual at one point, and its Jacobian with respect to the flat point."""
@@ -39,6 +41,7 @@ class Exchange(metaclass=Struct):
     values: Vector
     sample: Sample
     point: Vector  # shows `jac` the shapes of a point; this struct's address lies just before it
+    places: Indices  # where each entry of a point starts in the flat point
 
 
 @linked
@@ -129,7 +132,7 @@ def _take_dense(answer: Any, point: Any, exchange: Any, first: Any, name: Any) -
         m, n, shape = exchange.count, point.size, answer.shape
         as_matrix = len(shape) <= 2 and shape[0] == m
         if not (answer.size == m * n and (as_matrix or _ends_with(shape, point.shape))):
-            fail("{} has shape {} but must have shape {}", (name, shape, (m,) + point.shape))
+            fail(_WRONG_SHAPE, (name, shape, (m,) + point.shape))
         clean = flat(shaped(answer, shape, point, name))
         width = len(clean) // m
         _transpose(viewed(clean, (m, width), clean), exchange.sample.transposed, first)
@@ -155,34 +158,54 @@ def indices(run: Run, count: int) -> Indices:
     return array_at(claim(run, 8 * count), (count,), np.intp)
 
 
+@generic
+def _list_places(point: Any, places: Any, count: Any) -> Any:
+    """Note where each entry of the point ends in the flat point. Returns the new count."""
+
+    def of_parts(point: Any, places: Indices, count: int) -> int:
+        return _list_places(point[1:], places, _list_places(point[0], places, count))
+
+    def of_array(point: Array, places: Indices, count: int) -> int:
+        for j in range(count, count + point.size):
+            places[j + 1] = places[j] + point.itemsize // 8
+        return count + point.size
+
+    if not isinstance(point, types.BaseTuple):
+        return of_array
+    return of_parts if len(point) else lambda point, places, count: count
+
+
 @linked
-def _take_sparse(a: Csr, width: int, exchange: Exchange, name: str) -> None:
-    """Each entry of the point, and so each of `a`, is `width` real numbers."""
+def _take_sparse(a: Csr, point: Any, exchange: Exchange, name: str) -> None:
+    """The column of a complex entry of the point becomes two real ones."""
     run, sample, m = exchange.run, exchange.sample, exchange.count
-    if a.shape != (m, run.space.size // width):
-        fail(
-            "{} has shape {} but must have shape {}", (name, a.shape, (m, run.space.size // width))
-        )
+    if len(exchange.places) == 0:
+        places = indices(run, run.space.size + 1)
+        places[0] = 0
+        exchange.places = places[: _list_places(point, places, 0) + 1]
+    places = exchange.places
+    if a.shape != (m, len(places) - 1):
+        fail(_WRONG_SHAPE, (name, a.shape, (m, len(places) - 1)))
     check_structure(a, name)
-    count = np.intp(a.indptr[m])
     if len(sample.indptr) == 0:
         sample.indptr = indices(run, m + 1)
-    if width * count > len(sample.data):
-        room = max(width * count, 2 * len(sample.data))
+    needed = np.intp(a.indptr[m]) * (2 if len(places) <= run.space.size else 1)
+    if needed > len(sample.data):
+        room = max(needed, 2 * len(sample.data))
         sample.data, sample.indices = numbers(run, room), indices(run, room)
-    sample.is_sparse, data, columns, indptr = True, sample.data, sample.indices, sample.indptr
-    for i in range(m + 1):
-        indptr[i] = width * a.indptr[i]
-    for k in range(count):
-        data[width * k], columns[width * k] = a.data[k].real, width * a.indices[k]
-        if width == 2:
-            data[2 * k + 1], columns[2 * k + 1] = a.data[k].imag, 2 * a.indices[k] + 1
-
-
-def _is_complex(kind: Any) -> bool:
-    if isinstance(kind, types.BaseTuple):
-        return all(map(_is_complex, kind))
-    return isinstance(kind.dtype, types.Complex)
+    sample.is_sparse, data, columns, count = True, sample.data, sample.indices, 0
+    sample.indptr[0] = 0
+    for i in range(m):
+        for k in range(np.intp(a.indptr[i]), np.intp(a.indptr[i + 1])):
+            j = np.intp(a.indices[k])
+            data[count], columns[count] = a.data[k].real, places[j]
+            if places[j + 1] - places[j] == 2:
+                count += 1
+                data[count], columns[count] = a.data[k].imag, places[j] + 1
+            elif a.data[k].imag != 0:
+                fail("{} is complex but must be real", (name,))
+            count += 1
+        sample.indptr[i + 1] = count
 
 
 @generic
@@ -191,12 +214,9 @@ def _take_jacobian(answer: Any, point: Any, exchange: Any, name: Any) -> Any:
         make_dense(exchange, exchange.sample)
         _take_dense(answer, point, exchange, 0, name)
 
-    if not is_csr_type(answer):
-        return take_dense
-    width = 2 if _is_complex(point) else 1
-    if width == 1 and _is_complex(answer[0]):
-        return lambda answer, point, exchange, name: fail("{} is complex but must be real", (name,))
-    return lambda answer, point, exchange, name: _take_sparse(answer, width, exchange, name)
+    if is_csr_type(answer):
+        return lambda answer, point, exchange, name: _take_sparse(answer, point, exchange, name)
+    return take_dense
 
 
 @public

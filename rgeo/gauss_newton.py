@@ -10,21 +10,28 @@ import numpy as np
 from rgeo._basis import has_coordinates
 from rgeo._checks import choice, fail
 from rgeo._dense_model import Dense, assemble, bend_step, dense_step, new_dense
-from rgeo._linearization import Model, check_adjoint, least_gain, linearize, misfit, new_model, outlook
+from rgeo._linearization import (
+    Model,
+    adapt_caution,
+    check_adjoint,
+    linearize,
+    misfit,
+    new_model,
+    outlook,
+)
 from rgeo._loss import LOSSES
 from rgeo._lsqr import Lsqr, lsqr, new_lsqr, prepare
 from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import Struct
-from rgeo._objective import differentiate, evaluate, move
+from rgeo._objective import differentiate, evaluate, move, reach
 from rgeo._residual import JVP, RESIDUAL, fit_of, is_differenced, sample_of
 from rgeo._result import Result, Status
 from rgeo._run import Run, close, new
 from rgeo._search import Line, aim, new_line, wolfe
 from rgeo._solve import begin, count_or, finish, given_or, start
-from rgeo._space import carry, inner, norm
-from rgeo._steihaug import default_limit
-from rgeo._stopping import NO_GAIN, advance, finished, measure_noise, rounding, slope_is_wrong, stumble
+from rgeo._space import carry, inner
+from rgeo._stopping import NO_GAIN, advance, finished, measure_noise, rounding, slope_is_wrong
 from rgeo._types import Point
 
 __all__ = ["solve"]
@@ -77,7 +84,7 @@ def solve(
     f_scale : s, the size from which a residual counts as an outlier.
     linear_solver : "qr" factorises the Jacobian in a tangent basis, and "lsqr" only multiplies by
         it. "auto" is "qr" for dense Jacobians and for small problems.
-    max_inner : limit on the iterations of LSQR in one step. Default: 4 dim + 10.
+    max_inner : limit on the iterations of LSQR in one step. Default: 100 dim.
     """
     searches, rho = choice(method, _METHODS, "method") == 1, choice(loss, LOSSES, "loss")
     which = choice(linear_solver, _LINEAR_SOLVERS, "linear_solver")
@@ -89,9 +96,9 @@ def solve(
 
 @helper(lean=True)
 def _suits_qr(run: Run) -> bool:
-    dim = run.space.dim
-    if has(run.problem, JVP) or sample_of(run.here).is_sparse:
-        return dim <= 32 and dim * run.space.size <= 1 << 20
+    dim, sample = run.space.dim, sample_of(run.here)
+    if has(run.problem, JVP) or sample.is_sparse:
+        return dim <= 100 and dim * (run.space.size + len(sample.residual)) <= 1 << 20
     return dim <= 200 or has_coordinates(run)  # a stored basis is dear to keep orthonormal
 
 
@@ -110,7 +117,7 @@ def _fit(run: Run, searches: bool, loss: int, f_scale: float, which: int, max_in
     if method.factorizes:
         method.dense = new_dense(run, model)
     else:
-        method.iterative = new_lsqr(run, model, max_inner or default_limit(run))
+        method.iterative = new_lsqr(run, model, max_inner or 100 * run.space.dim)
     if has(run.problem, JVP) and run.space.dim > 0:
         check_adjoint(run, model)
     method.radius = method.least_promise = np.inf
@@ -121,19 +128,19 @@ def _fit(run: Run, searches: bool, loss: int, f_scale: float, which: int, max_in
 
 @linked(lean=True)
 def _iterate(run: Run, method: _Method) -> None:
-    _propose(run, method)
+    _examine(run, method)
     while not finished(run):
         if method.searches:
             _search(run, method)
         else:
             _trust(run, method)
-        _propose(run, method)
+        _examine(run, method)
 
 
 @linked(lean=True)
-def _propose(run: Run, method: _Method) -> None:
-    """Minimise the model within the radius, and tell the stopping rule what it shows."""
-    model, step = method.model, method.line.direction
+def _examine(run: Run, method: _Method) -> None:
+    """Model the residual if the point is new, propose a step, and inform the stopping rule."""
+    model = method.model
     if not max(run.gtol, 0.0) < run.here.grad_norm < np.inf or run.space.dim == 0:
         return  # the run is over
     if run.nit == 0 or run.accepted:
@@ -142,18 +149,24 @@ def _propose(run: Run, method: _Method) -> None:
             assemble(run, model, method.dense, not method.searches)
         else:
             prepare(run, model, method.iterative)
-    if run.nit == 0 and not method.searches:
-        method.radius = _first_radius(run, model)
-    negligible = least_gain(run, model, 1e-8 if is_differenced(run) else 1e-10)
-    if method.factorizes:
-        dense_step(run, model, method.dense, method.radius, step)
-    else:
-        lsqr(run, model, method.iterative, method.radius, negligible, step)
+    first = run.nit == 0 and not method.searches
+    _propose(run, method, _first_radius(run, model) if first else method.radius)
     if np.isnan(model.fall):
         run.status = Status.NOT_FINITE.value
-    run.outlook = outlook(run, model, negligible)
+    run.outlook = outlook(run, model)
     if model.promise < 0.9 * method.least_promise:  # progress that the gradient's norm may hide
         method.least_promise, run.idle = model.promise, 0.0
+
+
+@linked(lean=True)
+def _propose(run: Run, method: _Method, radius: float) -> None:
+    """Minimise the model within the radius, and aim the line along that step."""
+    method.radius = radius
+    if method.factorizes:
+        dense_step(run, method.model, method.dense, radius, method.line.direction)
+    else:
+        lsqr(run, method.model, method.iterative, radius, method.line.direction)
+    aim(run, method.line)  # its verdict on the angle would refuse good steps in scaled variables
 
 
 @helper(lean=True)
@@ -161,32 +174,20 @@ def _first_radius(run: Run, model: Model) -> float:
     return max(model.terms, misfit(run))
 
 
-@helper(lean=True)
-def _adapt_caution(model: Model, ratio: float) -> None:
-    """Outliers are first given the curvature of a parabola that lies above their cost, which is
-    safe but converges slowly. Their true curvature takes over while steps go well."""
-    if ratio > 0.75:
-        model.caution = max(0.25 * model.caution, 1e-6)
-    elif not ratio > 0.25:
-        model.caution = min(4.0 * model.caution, 1.0)
-
-
 @linked(lean=True)
 def _trust(run: Run, method: _Method) -> None:
     """One iteration of Levenberg-Marquardt."""
-    model = method.model
-    length = norm(run.space, run.here.x, method.line.direction)
-    ratio = _try_step(run, method, length)
+    model, ratio = method.model, _try_step(run, method)
     if not ratio >= 0.25:
         method.radius = (0.5 if ratio > 0.0 else 0.25) * model.size
     elif ratio > 0.75:
         method.radius = max(method.radius, (10.0 if abs(ratio - 1) < 1e-3 else 2.0) * model.size)
-    _adapt_caution(model, ratio)
-    advance(run, length, ratio > 1e-4)
+    adapt_caution(model, ratio)
+    advance(run, method.line.length, ratio > 1e-4)
 
 
 @helper(lean=True)
-def _try_step(run: Run, method: _Method, length: float) -> float:
+def _try_step(run: Run, method: _Method) -> float:
     """Evaluate the trial point. Returns the real fall over the model's, or NaN."""
     space, here, trial, line = run.space, run.here, run.trial, method.line
     step, fall = line.direction, method.model.fall
@@ -194,43 +195,47 @@ def _try_step(run: Run, method: _Method, length: float) -> float:
     evaluate(run, trial)
     falls_short = here.fun - trial.fun + rounding(run) < 0.75 * fall
     if falls_short and method.factorizes and bend_step(run, method.model, method.dense, step):
+        aim(run, line)
         move(run, step, trial)
         evaluate(run, trial)
     real_fall = here.fun - trial.fun
     if not real_fall + rounding(run) > 0.25 * fall:
-        measure_noise(run, step, length)
+        measure_noise(run, step, line.length)
     by_slopes = fall < rounding(run) and abs(real_fall) <= rounding(run)
     if not (by_slopes or real_fall > 1e-4 * fall):
         return real_fall / fall
     differentiate(run, trial)
     if by_slopes:  # the costs are rounding, but the trapezoid rule is nearly exact
         carry(space, here.x, step, trial.x, step, line.carried)
-        slope = inner(space, trial.x, trial.grad, line.carried)
-        real_fall = -0.5 * (inner(space, here.x, here.grad, step) + slope)
+        real_fall = -0.5 * (line.slope + inner(space, trial.x, trial.grad, line.carried))
     return real_fall / fall if trial.grad_norm < np.inf else np.nan
 
 
 @linked(lean=True)
 def _search(run: Run, method: _Method) -> None:
-    """One iteration of Algorithm 14. Near a loss of rank its step is long and almost level, so
-    after a search that had to cut it a hundredfold the next steps are damped."""
-    model, line, whole = method.model, method.line, method.radius == np.inf
-    aim(run, line)  # its test of the angle would refuse good steps in badly scaled variables
-    t = wolfe(run, line, 1.0) if -np.inf < line.slope < 0.0 else 0.0
-    _adapt_caution(model, t)
-    if t == 0.0 and whole and run.outlook != NO_GAIN:
-        method.radius = min(_first_radius(run, model), 0.1 * model.size)
-        stumble(run)
-        return
+    """One iteration of Algorithm 14. Near a loss of rank its step is absurdly long and almost
+    level. So a step is damped if it is that long, or if the last had to be cut a hundredfold."""
+    model, line, longest = method.model, method.line, 1e3 * reach(run)
+    if line.length > longest:
+        _propose(run, method, 1e-2 * model.size * longest / line.length)
+    t = _descend(run, line)
+    if t == 0.0 and method.radius == np.inf and run.outlook != NO_GAIN:
+        _propose(run, method, min(_first_radius(run, model), 0.1 * model.size))
+        t = _descend(run, line)
+    adapt_caution(model, t)
     damped = model.size > 0.9 * method.radius
     method.radius = 4.0 * t * model.size if t > 0.0 and (damped or t < 1e-2) else np.inf
     advance(run, t * line.length, t > 0.0)
 
 
+@helper(lean=True)
+def _descend(run: Run, line: Line) -> float:
+    return wolfe(run, line, 1.0) if -np.inf < line.slope < 0.0 else 0.0
+
+
 @linked(lean=True)
 def _suspect_jacobian(run: Run, method: _Method) -> None:
     """In badly scaled variables a wrong slope shows only along a step that is scaled too."""
-    method.radius, run.accepted = 1e-4 * misfit(run), False
-    _propose(run, method)
+    _propose(run, method, 1e-4 * misfit(run))
     if slope_is_wrong(run, 1.0, method.line.direction):
         run.status = Status.BAD_GRADIENT.value
