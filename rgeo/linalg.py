@@ -78,7 +78,7 @@ def matmul(a: Any, x: Array, out: Array | None = None) -> Array:
     return _matmul(a, x, out)
 
 
-@overload(operator.matmul)
+@overload(operator.matmul, strict=False)
 def _at_operator(a: Any, b: Any) -> Any:
     if is_csr_type(a) or _is_transposed(a):
         return lambda a, b: matmul(a, b)
@@ -87,7 +87,7 @@ def _at_operator(a: Any, b: Any) -> Any:
     return None
 
 
-@overload_attribute(types.NamedTuple, "T")
+@overload_attribute(types.NamedTuple, "T", strict=False)
 def _transpose(a: Any) -> Any:
     if is_csr_type(a):
         return lambda a: _Transposed(a, (a.shape[1], a.shape[0]))
