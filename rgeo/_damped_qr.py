@@ -196,7 +196,7 @@ def _fall(factors: Factors, side: Vector) -> float:
 
 @helper(lean=True)
 def solve_within(run: Run, factors: Factors, radius: float, z: Vector) -> float:
-    """Put the solution in z, up to a tenth beyond the radius. Returns the fall in |Az + b|^2 / 2."""
+    """Put the solution in z, up to a tenth beyond the radius. Returns the fall, as above."""
     _shorten(run, factors, radius)
     _expand(factors, z)
     return _fall(factors, factors.side)

@@ -60,9 +60,10 @@ def assemble(run: Run, model: Model, dense: Dense, scaled: bool) -> None:
     if not largest(lengths) < np.inf:
         model.promise = dense.leap_size = np.nan
         return
-    top = max(largest(lengths), least_scale(run))
+    least = least_scale(run, lengths)
+    top = max(largest(lengths), least)
     for k in range(len(lengths)):
-        size = max(lengths[k], least_scale(run))
+        size = max(lengths[k], least)
         # Larger columns of the past are forgotten only slowly.
         model.scales[k] = max(size, 0.5 * model.scales[k]) if scaled else min(1e4 * size, top)
     for k in range(len(lengths)):

@@ -20,7 +20,7 @@ from rgeo._run import Run, new, numbers, vector
 from rgeo._space import norm, project
 from rgeo._stopping import ARRIVED, ELSEWHERE, NO_GAIN, UNSURE, rounding
 from rgeo._types import EPS, Vector
-from rgeo._vectors import copy, dot, fill, length
+from rgeo._vectors import copy, dot, fill, largest, length
 
 _PROBES = 4
 
@@ -164,11 +164,17 @@ def misfit(run: Run) -> float:
 
 
 @helper(lean=True)
-def least_scale(run: Run) -> float:
-    """Scaled by its column's norm alone, a variable that hardly matters here would be free to fly
-    off to where it does not matter at all. At this scale a step as long as the residual keeps it
-    within the reach of x."""
+def reach_scale(run: Run) -> float:
+    """The scale at which a step as long as the residual moves a variable by the reach of x."""
     return max(misfit(run) / reach(run), 1e-300)
+
+
+@helper(lean=True)
+def least_scale(run: Run, norms: Vector) -> float:
+    """Scaled by its column's norm alone, a variable that hardly matters here would be free to fly
+    off to where it does not matter at all. This floor holds back all but the one that matters most.
+    """
+    return max(min(reach_scale(run), largest(norms)), 1e-300)
 
 
 @helper(lean=True)
@@ -181,7 +187,7 @@ def negligible(run: Run, model: Model) -> float:
 @helper(lean=True)
 def _is_level(run: Run, model: Model) -> bool:
     """Whether no variable, moved alone, could gain much more than rounding."""
-    grad, floor = run.here.grad, least_scale(run)
+    grad, floor = run.here.grad, reach_scale(run)
     bound, level = math.sqrt(1e3 * rounding(run)), True
     for k in range(len(grad) if run.space.euclidean_metric else 0):
         level &= abs(grad[k]) <= bound * max(model.norms[k], floor)

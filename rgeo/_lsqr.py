@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from rgeo import _space
-from rgeo._linearization import Model, estimate_norms, least_scale, negligible, weigh
+from rgeo._linearization import Model, estimate_norms, least_scale, negligible, reach_scale, weigh
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._residual import jacobian_times, transposed_times
@@ -43,7 +43,7 @@ def new_lsqr(run: Run, model: Model, max_iter: int) -> Lsqr:
 def _rescale(run: Run, model: Model, norms: Vector) -> None:
     """The scales are also the preconditioner. A floor spoils that, so it sinks with the caution.
     Small differences would spoil a clustered spectrum, so they are evened out."""
-    floor = max(model.caution**2 * least_scale(run), 1e-300)
+    floor = max(model.caution**2 * least_scale(run, norms), 1e-300)
     usual, scales = length(norms) / math.sqrt(len(norms)), model.scales
     for k in range(len(scales)):
         size = max(min(max(usual, norms[k] / 3.0), 6.0 * norms[k]), floor)
@@ -55,7 +55,7 @@ def prepare(run: Run, model: Model, work: Lsqr) -> None:
     """Take note of a new point."""
     space = run.space
     if not space.euclidean_metric:  # the metric is then the scaling; no other is self-adjoint
-        fill(model.scales, least_scale(run))
+        fill(model.scales, reach_scale(run))
     elif space.dim < space.size:
         estimate_norms(run, model, True, work.spare)
         _rescale(run, model, work.spare)

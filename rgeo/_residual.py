@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from rgeo import _loss
+from rgeo._basis import require_room
 from rgeo._native.handles import has, invoke
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of, at, pointer, viewed
@@ -121,6 +122,8 @@ def _difference_jacobian(run: Run, fit: Fit, point: Iterate) -> None:
     """Differentiate along the projection of each axis, so as never to leave the manifold."""
     sample, terms = sample_of(point), 0.0
     if len(fit.behind) == 0:
+        entries = float(fit.exchange.count) * run.space.size
+        require_room(run, 3.0 * entries, "give a sparse jac, or jvp and vjp")
         fit.direction, fit.step, fit.moved = vector(run), vector(run), vector(run)
         fit.behind = numbers(run, fit.exchange.count)
     make_dense(fit.exchange, sample)

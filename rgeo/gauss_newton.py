@@ -99,7 +99,8 @@ def _suits_qr(run: Run) -> bool:
     dim, sample = run.space.dim, sample_of(run.here)
     if has(run.problem, JVP) or sample.is_sparse:
         return dim <= 100 and dim * (run.space.size + len(sample.residual)) <= 1 << 20
-    return dim <= 200 or has_coordinates(run)  # a stored basis is dear to keep orthonormal
+    # A stored basis is dear to keep orthonormal, and any basis is dear beside a few rows.
+    return dim <= 200 or (has_coordinates(run) and 4 * len(sample.residual) >= dim)
 
 
 @linked(on_error=close)
@@ -215,7 +216,8 @@ def _try_step(run: Run, method: _Method) -> float:
 def _search(run: Run, method: _Method) -> None:
     """One iteration of Algorithm 14. Near a loss of rank its step is absurdly long and almost
     level. So a step is damped if it is that long, or if the last had to be cut a hundredfold."""
-    model, line, longest = method.model, method.line, 1e3 * reach(run)
+    model, line = method.model, method.line
+    longest = 1e3 * max(reach(run), run.space.typical_distance)
     if line.length > longest:
         _propose(run, method, 1e-2 * model.size * longest / line.length)
     t = _descend(run, line)
@@ -236,6 +238,7 @@ def _descend(run: Run, line: Line) -> float:
 @linked(lean=True)
 def _suspect_jacobian(run: Run, method: _Method) -> None:
     """In badly scaled variables a wrong slope shows only along a step that is scaled too."""
-    _propose(run, method, 1e-4 * misfit(run))
-    if slope_is_wrong(run, 1.0, method.line.direction):
+    size = max(1e-4 * misfit(run), 1e-6 * method.model.terms)
+    _propose(run, method, size)
+    if slope_is_wrong(run, size / method.model.size, method.line.direction):
         run.status = Status.BAD_GRADIENT.value

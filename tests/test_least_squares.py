@@ -186,6 +186,23 @@ def test_slope_that_stays_constant(fit, target, loss):
         assert result.nit < 50
 
 
+@pytest.mark.parametrize("size", [1e-14, 1e-100])
+def test_start_that_is_nearly_zero(fit, size):
+    result = fit(*linear(np.diag([1.0, 10]), [1, 20]), [size, size])
+    assert result.success and result.nit <= 6
+    np.testing.assert_allclose(result.x, [1, 2], rtol=1e-14)
+
+
+def test_one_wrong_column_is_blamed_but_coarse_rounding_is_not(method):
+    wrong = least_squares(lambda x: x - 1, [0, 0], jac=lambda x: np.diag([1, -1]), method=method)
+    assert wrong.status == Status.BAD_GRADIENT
+    coarse = least_squares(
+        lambda x: x.astype(np.float32) ** 2 - 2, [1, 3], jac=lambda x: np.diag(2 * x), method=method
+    )
+    assert coarse.status != Status.BAD_GRADIENT
+    np.testing.assert_allclose(coarse.x, np.sqrt(2), rtol=2e-7)
+
+
 def test_no_success_without_a_stationary_point(fit):
     edge = fit(lambda x: np.sqrt(x) + 1, lambda x: 0.5 / np.sqrt(x), [2.0])
     assert not edge.success and 0 <= edge.x[0] < 1e-3

@@ -112,12 +112,12 @@ def broyden_jac(x):
 
 @njit
 def broyden_jvp(x, u):
-    return linalg.matmul(broyden_jac(x), u)
+    return broyden_jac(x) @ u
 
 
 @njit
 def broyden_vjp(x, v):
-    return linalg.matmul(broyden_jac(x).T, v)
+    return v @ broyden_jac(x)
 
 
 @pytest.mark.parametrize("method", ["lm", "gn"])
@@ -128,9 +128,23 @@ def test_large_problem_forms_nothing_square(method, given):
     # A dense matrix would take 320 GB.
     result = least_squares(broyden, -np.ones(200_000), method=method, **given)
     assert result.success and result.nit < 12 and result.nhev < 250
-    assert np.abs(broyden(result.x)).max() < 1e-13
+    assert np.linalg.norm(broyden(result.x)) < 1e-12  # the rounding of so many terms
     with pytest.raises(ValueError, match="will not fit; use linear_solver='lsqr'"):
         least_squares(broyden, -np.ones(200_000), linear_solver="qr", **given)
+
+
+def test_differences_refuse_a_matrix_that_would_not_fit():
+    with pytest.raises(ValueError, match="will not fit; give a sparse jac"):
+        least_squares(broyden, -np.ones(200_000))
+
+
+def test_few_residuals_in_many_variables(rng):
+    a = rng.standard_normal((3, 100_000))
+    result = least_squares(
+        lambda x: a @ x - 1, None, sphere.manifold(100_000), jac=lambda x: a, rng=rng
+    )
+    assert result.success and result.nit < 12
+    np.testing.assert_allclose(a @ result.x, 1, atol=1e-12)
 
 
 def test_sparse_pattern_may_grow():
