@@ -4,6 +4,9 @@ With `gtol`, a run succeeds when the gradient's norm is at most that. Without it
 have fallen by 1e-12 or have stopped falling, and must also be small beside its own change over a
 step of relative length sqrt(eps). That second test is local and free of the cost's scale, so
 neither a far start with a huge gradient nor a stall can pass for convergence.
+
+That test sees only the stiffest direction. A solver whose model sees them all, as the Gauss-Newton
+one does, reports an outlook, which takes the test's place wherever the model can be trusted.
 """
 
 import numpy as np
@@ -15,12 +18,15 @@ from rgeo._native.memory import pointer, swap
 from rgeo._objective import CALLBACK, evaluate, gradient_change, has_cost, move_probe, reach
 from rgeo._result import HISTORY_ROW, Status
 from rgeo._run import Run, matrix, poll
-from rgeo._space import norm, project
+from rgeo._space import inner, norm, project
 from rgeo._types import EPS, Vector
 from rgeo._vectors import length
 
 _REDUCTION = 1e-12
 _COLUMNS = HISTORY_ROW.itemsize // 8
+
+# Outlooks: the model's minimum is here, gains only rounding, cannot be trusted, or lies elsewhere.
+NO_MODEL, ARRIVED, NO_GAIN, UNSURE, ELSEWHERE = range(5)
 
 
 @helper(lean=True)
@@ -106,23 +112,31 @@ def _resolution(run: Run) -> float:
 
 
 @linked(lean=True)
-def _explain_stall(run: Run) -> int:
+def slope_is_wrong(run: Run, factor: float, direction: Vector) -> bool:
+    """Whether the cost, a short step to either side, contradicts the gradient."""
     here = run.here
-    if here.grad_norm <= _resolution(run):
-        return Status.ROUNDING.value if run.gtol < 0.0 else Status.STALLED.value
-    if not has_cost(run):
-        return Status.STALLED.value
-    distance = 1e-5 * reach(run)
-    move_probe(run, distance / here.grad_norm, here.grad)
+    move_probe(run, factor, direction)
     evaluate(run, run.probe)
     ahead = run.probe.fun
-    move_probe(run, -distance / here.grad_norm, here.grad)
+    move_probe(run, -factor, direction)
     evaluate(run, run.probe)
-    promised = 2.0 * distance * here.grad_norm
-    error = abs(ahead - run.probe.fun - promised)
+    promised = 2.0 * inner(run.space, here.x, here.grad, run.nudge)
+    error = abs(run.probe.fun - ahead - promised)
     # At a kink the cost rises on both sides, and the gradient is not at fault.
     bend = abs(ahead - 2.0 * here.fun + run.probe.fun)
-    wrong = error > 0.25 * promised + 2.0 * bend + rounding(run)
+    return error > 0.25 * abs(promised) + 2.0 * bend + rounding(run)
+
+
+@linked(lean=True)
+def _explain_stall(run: Run) -> int:
+    here = run.here
+    if run.outlook == ARRIVED or run.outlook == NO_GAIN:
+        stationary = True
+    else:
+        stationary = run.outlook != ELSEWHERE and here.grad_norm <= _resolution(run)
+    if stationary:
+        return Status.ROUNDING.value if run.gtol < 0.0 else Status.STALLED.value
+    wrong = has_cost(run) and slope_is_wrong(run, 1e-5 * reach(run) / here.grad_norm, here.grad)
     return Status.BAD_GRADIENT.value if wrong else Status.STALLED.value
 
 
@@ -157,7 +171,9 @@ def _judge(run: Run) -> int:
             return Status.STALLED.value
     elif here.grad_norm <= 4.0 * EPS * here.egrad_norm:
         return Status.ROUNDING.value
-    elif here.grad_norm <= run.target:
+    elif run.outlook == ARRIVED:
+        return Status.CONVERGED.value
+    elif run.outlook == NO_MODEL and here.grad_norm <= run.target:
         resolution = _resolution(run)
         if here.grad_norm <= resolution:
             return Status.CONVERGED.value

@@ -1,0 +1,244 @@
+"""Least squares, by the Gauss-Newton method with a line search or by Levenberg-Marquardt.
+
+Section 8.4 of Absil, Mahony and Sepulchre, "Optimization Algorithms on Matrix Manifolds".
+"""
+
+from typing import Any
+
+import numpy as np
+
+from rgeo._basis import has_coordinates
+from rgeo._checks import choice, fail
+from rgeo._dense_model import Dense, assemble, bend_step, dense_step, new_dense
+from rgeo._linearization import (
+    Model,
+    adapt_caution,
+    check_adjoint,
+    linearize,
+    misfit,
+    new_model,
+    outlook,
+)
+from rgeo._loss import LOSSES
+from rgeo._lsqr import Lsqr, lsqr, new_lsqr, prepare
+from rgeo._native.handles import has
+from rgeo._native.jit import helper, linked, public
+from rgeo._native.memory import Struct
+from rgeo._objective import differentiate, evaluate, move, reach
+from rgeo._residual import JVP, RESIDUAL, fit_of, is_differenced, sample_of
+from rgeo._result import Result, Status
+from rgeo._run import Run, close, new
+from rgeo._search import Line, aim, new_line, wolfe
+from rgeo._solve import begin, count_or, finish, given_or, start
+from rgeo._space import carry, inner
+from rgeo._stopping import NO_GAIN, advance, finished, measure_noise, rounding, slope_is_wrong
+from rgeo._types import Point
+
+__all__ = ["solve"]
+
+_METHODS = "lm, gn"
+_LINEAR_SOLVERS = "auto, qr, lsqr"
+_AUTO, _QR, _LSQR = range(3)
+_PATIENCE = 5.0
+
+
+class _Method(metaclass=Struct):
+    model: Model
+    line: Line  # its direction is the step proposed
+    searches: bool
+    factorizes: bool
+    dense: Dense
+    iterative: Lsqr
+    radius: float  # in the scaled variables
+    least_promise: float
+
+
+@public
+def solve(
+    problem: Any,
+    x0: Point,
+    gtol: float | None = None,
+    max_iter: int = 5000,
+    max_time: float | None = None,
+    history: bool = False,
+    method: str = "lm",
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    linear_solver: str = "auto",
+    max_inner: int | None = None,
+) -> Result:
+    """Minimise the squares of a `Problem`'s residual r from x0.
+
+    The result's `fun` is sum(s^2 rho(r^2 / s^2)) / 2, which for the linear loss is |r|^2 / 2. Its
+    `nfev` counts residuals, `ngev` Jacobians, and `nhev` the further calls of jvp and vjp.
+
+    Parameters
+    ----------
+    gtol : stop when the Riemannian gradient's norm is at most this. Default: go on until the part
+        of r that the Jacobian can explain is 1e-10 of r, or rounding, whatever the scales.
+    max_iter, max_time, history : as for `rtr.solve`.
+    method : "lm", a trust region in scaled variables (8.34), or "gn", a line search along the
+        Gauss-Newton step (Algorithm 14).
+    loss : rho(z) is z for "linear", min(z, 1) + 2 max(sqrt(z) - 1, 0) for "huber" and log(1 + z)
+        for "cauchy".
+    f_scale : s, the size from which a residual counts as an outlier.
+    linear_solver : "qr" factorises the Jacobian in a tangent basis, and "lsqr" only multiplies by
+        it. "auto" is "qr" for dense Jacobians and for small problems.
+    max_inner : limit on the iterations of LSQR in one step. Default: 100 dim.
+    """
+    searches, rho = choice(method, _METHODS, "method") == 1, choice(loss, LOSSES, "loss")
+    which = choice(linear_solver, _LINEAR_SOLVERS, "linear_solver")
+    limit = count_or("max_inner", given_or(max_inner, np.inf), 0)
+    run = start(problem, x0, gtol, max_iter, max_time, history)
+    _fit(run, searches, rho, float(f_scale), which, limit)
+    return finish(problem, run)
+
+
+@helper(lean=True)
+def _suits_qr(run: Run) -> bool:
+    dim, sample = run.space.dim, sample_of(run.here)
+    if has(run.problem, JVP) or sample.is_sparse:
+        return dim <= 100 and dim * (run.space.size + len(sample.residual)) <= 1 << 20
+    # A stored basis is dear to keep orthonormal, and any basis is dear beside a few rows.
+    return dim <= 200 or (has_coordinates(run) and 4 * len(sample.residual) >= dim)
+
+
+@linked(on_error=close)
+def _fit(run: Run, searches: bool, loss: int, f_scale: float, which: int, max_inner: int) -> None:
+    if not has(run.problem, RESIDUAL):
+        fail("gauss_newton.solve needs a problem with a residual", ())
+    if not 0.0 < f_scale < np.inf:
+        fail("f_scale must be positive and finite, not {}", (f_scale,))
+    fit, method = fit_of(run), new(run, _Method)
+    fit.loss, fit.loss_scale = loss, f_scale
+    begin(run, _PATIENCE)
+    method.searches, method.line = searches, new_line(run, False, 1e-4, 0.9)
+    method.factorizes = which == _QR or (which == _AUTO and _suits_qr(run))
+    method.model = model = new_model(run, run.space.dim if method.factorizes else run.space.size)
+    if method.factorizes:
+        method.dense = new_dense(run, model)
+    else:
+        method.iterative = new_lsqr(run, model, max_inner or 100 * run.space.dim)
+    if has(run.problem, JVP) and run.space.dim > 0:
+        check_adjoint(run, model)
+    method.radius = method.least_promise = np.inf
+    _iterate(run, method)
+    if run.status == Status.STALLED.value and not is_differenced(run):
+        _suspect_jacobian(run, method)
+
+
+@linked(lean=True)
+def _iterate(run: Run, method: _Method) -> None:
+    _examine(run, method)
+    while not finished(run):
+        if method.searches:
+            _search(run, method)
+        else:
+            _trust(run, method)
+        _examine(run, method)
+
+
+@linked(lean=True)
+def _examine(run: Run, method: _Method) -> None:
+    """Model the residual if the point is new, propose a step, and inform the stopping rule."""
+    model = method.model
+    if not max(run.gtol, 0.0) < run.here.grad_norm < np.inf or run.space.dim == 0:
+        return  # the run is over
+    if run.nit == 0 or run.accepted:
+        linearize(run, model)
+        if method.factorizes:
+            assemble(run, model, method.dense, not method.searches)
+        else:
+            prepare(run, model, method.iterative)
+    first = run.nit == 0 and not method.searches
+    _propose(run, method, _first_radius(run, model) if first else method.radius)
+    if np.isnan(model.fall):
+        run.status = Status.NOT_FINITE.value
+    run.outlook = outlook(run, model)
+    if model.promise < 0.9 * method.least_promise:  # progress that the gradient's norm may hide
+        method.least_promise, run.idle = model.promise, 0.0
+
+
+@linked(lean=True)
+def _propose(run: Run, method: _Method, radius: float) -> None:
+    """Minimise the model within the radius, and aim the line along that step."""
+    method.radius = radius
+    if method.factorizes:
+        dense_step(run, method.model, method.dense, radius, method.line.direction)
+    else:
+        lsqr(run, method.model, method.iterative, radius, method.line.direction)
+    aim(run, method.line)  # its verdict on the angle would refuse good steps in scaled variables
+
+
+@helper(lean=True)
+def _first_radius(run: Run, model: Model) -> float:
+    return max(model.terms, misfit(run))
+
+
+@linked(lean=True)
+def _trust(run: Run, method: _Method) -> None:
+    """One iteration of Levenberg-Marquardt."""
+    model, ratio = method.model, _try_step(run, method)
+    if not ratio >= 0.25:
+        method.radius = (0.5 if ratio > 0.0 else 0.25) * model.size
+    elif ratio > 0.75:
+        method.radius = max(method.radius, (10.0 if abs(ratio - 1) < 1e-3 else 2.0) * model.size)
+    adapt_caution(model, ratio)
+    advance(run, method.line.length, ratio > 1e-4)
+
+
+@helper(lean=True)
+def _try_step(run: Run, method: _Method) -> float:
+    """Evaluate the trial point. Returns the real fall over the model's, or NaN."""
+    space, here, trial, line = run.space, run.here, run.trial, method.line
+    step, fall = line.direction, method.model.fall
+    move(run, step, trial)
+    evaluate(run, trial)
+    falls_short = here.fun - trial.fun + rounding(run) < 0.75 * fall
+    if falls_short and method.factorizes and bend_step(run, method.model, method.dense, step):
+        aim(run, line)
+        move(run, step, trial)
+        evaluate(run, trial)
+    real_fall = here.fun - trial.fun
+    if not real_fall + rounding(run) > 0.25 * fall:
+        measure_noise(run, step, line.length)
+    by_slopes = fall < rounding(run) and abs(real_fall) <= rounding(run)
+    if not (by_slopes or real_fall > 1e-4 * fall):
+        return real_fall / fall
+    differentiate(run, trial)
+    if by_slopes:  # the costs are rounding, but the trapezoid rule is nearly exact
+        carry(space, here.x, step, trial.x, step, line.carried)
+        real_fall = -0.5 * (line.slope + inner(space, trial.x, trial.grad, line.carried))
+    return real_fall / fall if trial.grad_norm < np.inf else np.nan
+
+
+@linked(lean=True)
+def _search(run: Run, method: _Method) -> None:
+    """One iteration of Algorithm 14. Near a loss of rank its step is absurdly long and almost
+    level. So a step is damped if it is that long, or if the last had to be cut a hundredfold."""
+    model, line = method.model, method.line
+    longest = 1e3 * max(reach(run), run.space.typical_distance)
+    if line.length > longest:
+        _propose(run, method, 1e-2 * model.size * longest / line.length)
+    t = _descend(run, line)
+    if t == 0.0 and method.radius == np.inf and run.outlook != NO_GAIN:
+        _propose(run, method, min(_first_radius(run, model), 0.1 * model.size))
+        t = _descend(run, line)
+    adapt_caution(model, t)
+    damped = model.size > 0.9 * method.radius
+    method.radius = 4.0 * t * model.size if t > 0.0 and (damped or t < 1e-2) else np.inf
+    advance(run, t * line.length, t > 0.0)
+
+
+@helper(lean=True)
+def _descend(run: Run, line: Line) -> float:
+    return wolfe(run, line, 1.0) if -np.inf < line.slope < 0.0 else 0.0
+
+
+@linked(lean=True)
+def _suspect_jacobian(run: Run, method: _Method) -> None:
+    """In badly scaled variables a wrong slope shows only along a step that is scaled too."""
+    size = max(1e-4 * misfit(run), 1e-6 * method.model.terms)
+    _propose(run, method, size)
+    if slope_is_wrong(run, size / method.model.size, method.line.direction):
+        run.status = Status.BAD_GRADIENT.value
