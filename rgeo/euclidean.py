@@ -5,12 +5,12 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import types
 
-from rgeo._checks import coordinates, fail, like, new_point, output, output_of_shape, point_check
-from rgeo._manifold import Manifold, constructor, field, size
-from rgeo._native.jit import generic, helper, public
+from rgeo._checks import coordinates, like, output, output_of_shape
+from rgeo._manifold import Manifold, constructor, field
+from rgeo._native.jit import helper, public
 from rgeo._native.memory import scratch
+from rgeo._shapes import any_array, checked_shape, gaussian
 from rgeo._types import Array
 from rgeo._vectors import combine, copy, dot, fill_gaussian, flat, length, unit_or_zero
 
@@ -33,8 +33,6 @@ __all__ = [
     "transport",
 ]
 
-_point = point_check(None)
-
 
 @helper
 def _copy_of(x: Array, u: Array, name: str, out: Any) -> Array:
@@ -46,26 +44,26 @@ def _copy_of(x: Array, u: Array, name: str, out: Any) -> Array:
 @public
 def inner(x: Array, u: Array, v: Array) -> float:
     """The metric Re sum(conj(u) v)."""
-    x = _point(x)
+    x = any_array(x)
     return dot(like(x, u, "u"), like(x, v, "v"))
 
 
 @public
 def norm(x: Array, u: Array) -> float:
     """The Euclidean norm of u."""
-    return length(like(_point(x), u, "u"))
+    return length(like(any_array(x), u, "u"))
 
 
 @public
 def project(x: Array, u: Array, out: Array | None = None) -> Array:
     """A copy of u."""
-    return _copy_of(_point(x, out), u, "u", out)
+    return _copy_of(any_array(x, out), u, "u", out)
 
 
 @public
 def retract(x: Array, u: Array, out: Array | None = None) -> Array:
     """x + u."""
-    x = _point(x, out)
+    x = any_array(x, out)
     u, y = like(x, u, "u", out), output(x, out)
     combine(1.0, x, 1.0, u, y)
     return y
@@ -77,7 +75,7 @@ exp = retract
 @public
 def log(x: Array, y: Array, out: Array | None = None) -> Array:
     """y - x."""
-    x = _point(x, out)
+    x = any_array(x, out)
     y, u = like(x, y, "y", out), output(x, out)
     combine(1.0, y, -1.0, x, u)
     return u
@@ -86,26 +84,26 @@ def log(x: Array, y: Array, out: Array | None = None) -> Array:
 @public
 def dist(x: Array, y: Array) -> float:
     """|y - x|."""
-    x = _point(x)
+    x = any_array(x)
     return length(log(x, y, scratch(x.shape, x)))
 
 
 @public
 def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
     """A copy of u."""
-    return _copy_of(like(_point(x, out), y, "y", out), u, "u", out)
+    return _copy_of(like(any_array(x, out), y, "y", out), u, "u", out)
 
 
 @public
 def parallel_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
     """A copy of u."""
-    return _copy_of(like(_point(x, out), eta, "eta", out), u, "u", out)
+    return _copy_of(like(any_array(x, out), eta, "eta", out), u, "u", out)
 
 
 @public
 def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
     """The entries of u in order; for complex ones, the real and imaginary parts in turn."""
-    entries = flat(like(_point(x, out), u, "u", out))
+    entries = flat(like(any_array(x, out), u, "u", out))
     c = output_of_shape(entries.shape, np.float64, out)
     copy(entries, c)
     return c
@@ -114,7 +112,7 @@ def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
 @public
 def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
     """The tangent with the coordinates c."""
-    x = _point(x, out)
+    x = any_array(x, out)
     u = output(x, out)
     copy(coordinates(c, flat(x).size, out), flat(u))
     return u
@@ -123,7 +121,7 @@ def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
 @public
 def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
     """A copy of egrad."""
-    return _copy_of(_point(x, out), egrad, "egrad", out)
+    return _copy_of(any_array(x, out), egrad, "egrad", out)
 
 
 @public
@@ -131,15 +129,10 @@ def riemannian_hessian(
     x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
 ) -> Array:
     """A copy of ehess."""
-    x = _point(x, out)
+    x = any_array(x, out)
     like(x, egrad, "egrad", out)
     like(x, u, "u", out)
     return _copy_of(x, ehess, "ehess", out)
-
-
-@generic
-def _as_tuple(shape: Any) -> Any:
-    return (lambda shape: (shape,)) if isinstance(shape, types.Integer) else lambda shape: shape
 
 
 @public
@@ -147,18 +140,13 @@ def random_point(
     rng: np.random.Generator, shape: Any, dtype: Any = np.float64, out: Array | None = None
 ) -> Array:
     """An array of standard normal numbers. `shape` is an integer or a tuple."""
-    sizes = _as_tuple(shape)
-    if min(sizes) < 1:
-        fail("each size in shape must be at least 1, not {}", (sizes,))
-    x = new_point(sizes, dtype, out)
-    fill_gaussian(rng, x)
-    return x
+    return gaussian(rng, shape, dtype, out)
 
 
 @public
 def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
     """A uniformly distributed direction of length 1."""
-    u = output(_point(x), out)
+    u = output(any_array(x), out)
     fill_gaussian(rng, u)
     return unit_or_zero(u)
 
@@ -169,8 +157,7 @@ def manifold(shape: int | tuple[int, ...], *, dtype: Any = np.float64) -> Manifo
 
     dtype : `np.float64` or `np.complex128`.
     """
-    given = shape if isinstance(shape, tuple | list) else (shape,)
-    sizes, dtype = tuple(size("each size in shape", n) for n in given), field(dtype)
+    sizes, dtype = checked_shape(shape), field(dtype)
     return Manifold(
         sizes,
         math.prod(sizes) * dtype.itemsize // 8,

@@ -48,6 +48,10 @@ def draw(case, rng, tangents=1):
     return x, *(case.call("random_tangent", rng, x) for _ in range(tangents))
 
 
+def form(tree):
+    return each(lambda a: (a.shape, a.dtype), tree)
+
+
 def apart(case, x, y):
     return (case.quotient or gap)(x, y)
 
@@ -172,7 +176,7 @@ def test_rounding_does_not_build_up(case, rng):
 @cases("exp", "log")
 def test_exp_and_log_undo_each_other(case, rng):
     x, u = draw(case, rng)
-    for length in 1e-9, 1e-3, 1.0:
+    for length in 1e-9, 1e-3, min(0.9 * case.injectivity(x), 1.0) if case.injectivity else 1.0:
         y = case.call("exp", x, times(length, u))
         assert gap(case.call("log", x, y), times(length, u)) < 1e-12 * max(size(u), 1)
         if case.has("dist"):
@@ -316,7 +320,7 @@ def test_out_may_be_new_or_any_input(case, kernel, rng):
     for position in [None, *range(len(arrays))]:
         given = [each(np.copy, array) for array in before]
         out = each(lambda a: np.full_like(a, np.nan), expected)
-        if position is not None and each(np.shape, given[position]) == each(np.shape, expected):
+        if position is not None and form(given[position]) == form(expected):
             out = given[position]
         returned = case.call(kernel, *given, out=out)
         assert gap(out, expected) < 1e-13 * max(size(expected), 1)

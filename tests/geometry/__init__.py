@@ -26,6 +26,7 @@ class Case:
     embedded: bool = True  # whether tangents are the velocities of curves of points
     skip: tuple = ()  # kernels whose conventions differ from the twin's
     build: Callable | None = None  # makes the Manifold, if the call above does not
+    injectivity: Callable | None = None  # of x: how far geodesics stay shortest, if less than 1
 
     @property
     def manifold(self):

@@ -1,0 +1,270 @@
+"""Real arrays of any shape with positive entries, and the metric sum(u v / x^2).
+
+The logarithm is an isometry onto Euclidean space, so zero is infinitely far away and a change of
+units changes nothing. A step beyond the range of floating point ends at the edge of that range.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from rgeo._checks import coordinates, fail, like, output, output_of_shape, shaped
+from rgeo._manifold import Manifold, choose, constructor
+from rgeo._native.jit import helper, linked, public
+from rgeo._native.memory import scratch
+from rgeo._shapes import any_array, checked_shape, gaussian
+from rgeo._types import Array, Vector
+from rgeo._vectors import copy, fill_gaussian, flat, length, unit_or_zero
+
+__all__ = [
+    "dist",
+    "exp",
+    "from_coordinates",
+    "inner",
+    "log",
+    "manifold",
+    "norm",
+    "parallel_transport",
+    "project",
+    "random_point",
+    "random_tangent",
+    "retract",
+    "riemannian_gradient",
+    "riemannian_hessian",
+    "to_coordinates",
+    "transport",
+]
+
+_SMALLEST, _LARGEST = float(np.finfo(np.float64).tiny), float(np.finfo(np.float64).max)
+
+
+@helper
+def _point(x: Array, out: Any = None) -> Array:
+    x = any_array(x, out)
+    return shaped(x, x.shape, np.float64, "x", out)
+
+
+@helper(lean=True)
+def _in_range(value: float) -> float:
+    return _SMALLEST if value < _SMALLEST else _LARGEST if value > _LARGEST else value
+
+
+@linked(lean=True)
+def _first_outside(x: Vector) -> int:
+    for i in range(len(x)):
+        if not 0.0 < x[i] < np.inf:
+            return i
+    return -1
+
+
+@public
+def _contains(x: Array) -> bool:
+    return _first_outside(flat(x)) < 0
+
+
+@helper
+def _inside(x: Array, name: str) -> Vector:
+    entries = flat(x)
+    i = _first_outside(entries)
+    if i >= 0:
+        fail("{} must be positive and finite, but its entry {} is {}", (name, i, entries[i]))
+    return entries
+
+
+@public(sums=True)
+def inner(x: Array, u: Array, v: Array) -> float:
+    """The metric sum(u v / x^2)."""
+    x = _point(x)
+    here, first, second, total = flat(x), flat(like(x, u, "u")), flat(like(x, v, "v")), 0.0
+    for i in range(x.size):
+        total += _relative_product(first[i], second[i], here[i])
+    return total
+
+
+@helper(lean=True)
+def _relative_product(a: float, b: float, unit: float) -> float:
+    """Apart from the sum, whose licence to reorder would let the square of `unit` overflow."""
+    inverse = 1.0 / unit
+    return (a * inverse) * (b * inverse)
+
+
+@public
+def norm(x: Array, u: Array) -> float:
+    """|u / x|."""
+    return length(to_coordinates(x, u, scratch((x.size,), np.float64)))
+
+
+@public
+def project(x: Array, u: Array, out: Array | None = None) -> Array:
+    """A copy of u."""
+    x = _point(x, out)
+    tangent = output(x, out)
+    copy(like(x, u, "u", out), tangent)
+    return tangent
+
+
+@public
+def retract(x: Array, u: Array, out: Array | None = None) -> Array:
+    """x (t + sqrt(1 + t^2)) for t = u / x. It agrees with `exp` to second order, but a long step
+    changes x by the factor 2 |t|, not exp |t|, and so cannot strand a solver near zero."""
+    x = _point(x, out)
+    u, y = like(x, u, "u", out), output(x, out)
+    start, step, end = flat(x), flat(u), flat(y)
+    for i in range(x.size):
+        t = abs(step[i] / start[i])
+        factor = t + (math.sqrt(1.0 + t * t) if t < 1e9 else t)
+        end[i] = _in_range(start[i] * (1.0 / factor if step[i] < 0.0 else factor))
+    return y
+
+
+@public
+def exp(x: Array, u: Array, out: Array | None = None) -> Array:
+    """x exp(u / x)."""
+    x = _point(x, out)
+    u, y = like(x, u, "u", out), output(x, out)
+    start, step, end = flat(x), flat(u), flat(y)
+    for i in range(x.size):
+        root = math.exp(0.5 * (step[i] / start[i]))  # its square may be out of range when y is not
+        end[i] = _in_range(start[i] * root * root)
+    return y
+
+
+@helper(lean=True)
+def _log_ratio(end: float, start: float) -> float:
+    if 0.5 * start < end < 2.0 * start:
+        return math.log1p((end - start) / start)
+    return math.log(end) - math.log(start)
+
+
+@public
+def log(x: Array, y: Array, out: Array | None = None) -> Array:
+    """x log(y / x)."""
+    x = _point(x, out)
+    y, u = like(x, y, "y", out), output(x, out)
+    start, end, step = _inside(x, "x"), _inside(y, "y"), flat(u)
+    for i in range(x.size):
+        step[i] = start[i] * _log_ratio(end[i], start[i])
+    return u
+
+
+@public
+def dist(x: Array, y: Array) -> float:
+    """|log(y / x)|."""
+    x = _point(x)
+    start, end, total = _inside(x, "x"), _inside(like(x, y, "y"), "y"), 0.0
+    for i in range(x.size):
+        total += _log_ratio(end[i], start[i]) ** 2
+    return math.sqrt(total)
+
+
+@public
+def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+    """The parallel transport of u from x to y, which is u y / x along every path."""
+    x = _point(x, out)
+    y, u, v = like(x, y, "y", out), like(x, u, "u", out), output(x, out)
+    start, end, given, moved = flat(x), flat(y), flat(u), flat(v)
+    for i in range(x.size):
+        moved[i] = given[i] / start[i] * end[i]
+    return v
+
+
+@public
+def parallel_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
+    """u exp(eta / x)."""
+    x = _point(x, out)
+    return transport(x, exp(x, like(x, eta, "eta"), scratch(x.shape, x)), u, out)
+
+
+@public
+def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
+    """u / x, as a vector."""
+    x = _point(x, out)
+    here, given = flat(x), flat(like(x, u, "u", out))
+    c = output_of_shape((x.size,), np.float64, out)
+    for i in range(x.size):
+        c[i] = given[i] / here[i]
+    return c
+
+
+@public
+def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
+    """c x."""
+    x = _point(x, out)
+    c, u = coordinates(c, x.size, out), output(x, out)
+    here, tangent = flat(x), flat(u)
+    for i in range(x.size):
+        tangent[i] = c[i] * here[i]
+    return u
+
+
+@public
+def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
+    """x^2 egrad."""
+    x = _point(x, out)
+    egrad, grad = like(x, egrad, "egrad", out), output(x, out)
+    here, slope, target = flat(x), flat(egrad), flat(grad)
+    for i in range(x.size):
+        target[i] = here[i] * (here[i] * slope[i])
+    return grad
+
+
+@public
+def riemannian_hessian(
+    x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
+) -> Array:
+    """x (x ehess + u egrad), where ehess is the Euclidean Hessian applied to u."""
+    x = _point(x, out)
+    slope, bend = flat(like(x, egrad, "egrad", out)), flat(like(x, ehess, "ehess", out))
+    along, result = flat(like(x, u, "u", out)), output(x, out)
+    here, target = flat(x), flat(result)
+    for i in range(x.size):
+        target[i] = here[i] * (here[i] * bend[i] + along[i] * slope[i])
+    return result
+
+
+@public
+def random_point(rng: np.random.Generator, shape: Any, out: Array | None = None) -> Array:
+    """An array of standard log-normal numbers. `shape` is an integer or a tuple."""
+    x = gaussian(rng, shape, np.float64, out)
+    entries = flat(x)
+    for i in range(x.size):
+        entries[i] = math.exp(entries[i])
+    return x
+
+
+@public
+def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
+    """A uniformly distributed tangent of length 1."""
+    c = scratch((x.size,), np.float64)
+    fill_gaussian(rng, c)
+    return from_coordinates(x, unit_or_zero(c), out)
+
+
+@constructor
+def manifold(shape: int | tuple[int, ...], *, retraction: str = "algebraic") -> Manifold:
+    """The arrays of a shape, an integer or a tuple, whose entries are positive.
+
+    retraction : "algebraic", which is `retract`, or "exp".
+    """
+    sizes = checked_shape(shape)
+    return Manifold(
+        sizes,
+        math.prod(sizes),
+        inner=inner,
+        project=project,
+        retract=choose("retraction", retraction, {"algebraic": retract, "exp": exp}),
+        transport=transport,
+        riemannian_gradient=riemannian_gradient,
+        riemannian_hessian=riemannian_hessian,
+        contains=_contains,
+        to_coordinates=to_coordinates,
+        from_coordinates=from_coordinates,
+        exp=exp,
+        log=log,
+        dist=dist,
+        random_point=functools.partial(random_point, shape=sizes),
+        name=f"positive({', '.join(map(str, sizes))})",
+        requirement="have positive entries",
+    )

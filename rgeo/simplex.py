@@ -1,0 +1,329 @@
+"""The probability simplex: vectors of n positive entries that sum to 1.
+
+The metric is Fisher's, sum(u v / x), and a tangent sums to 0. The map x -> 2 sqrt(x) is an isometry
+onto part of the sphere of radius 2, whose kernels do most of the work here. A step that reaches the
+boundary is reflected there, so a minimiser with zero entries is as easy to find as any other.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from rgeo import sphere
+from rgeo._checks import coordinates, fail, like, output, output_of_shape
+from rgeo._manifold import Manifold, constructor, size
+from rgeo._native.jit import helper, linked, public
+from rgeo._native.memory import scratch
+from rgeo._shapes import check_size, gaussian, real_vector
+from rgeo._types import Array, Vector
+from rgeo._vectors import combine, dot, fill_gaussian, length, normalize, scale, unit_or_zero
+
+__all__ = [
+    "dist",
+    "exp",
+    "from_coordinates",
+    "inner",
+    "log",
+    "manifold",
+    "norm",
+    "parallel_transport",
+    "project",
+    "random_point",
+    "random_tangent",
+    "retract",
+    "riemannian_gradient",
+    "riemannian_hessian",
+    "to_coordinates",
+    "transport",
+]
+
+_SMALLEST = 1e-200  # stands for zero, and leaves room to divide by it
+
+
+@linked(lean=True, sums=True)
+def _sum(a: Vector) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i]
+    return total
+
+
+@public
+def _contains(x: Array) -> bool:
+    positive = True
+    for i in range(len(x)):
+        positive &= x[i] > 0.0
+    return positive
+
+
+@helper
+def _check_inside(x: Vector, name: str) -> None:
+    if not (_contains(x) and abs(_sum(x) - 1.0) < 1e-5):
+        fail("{} must have positive entries that sum to 1", (name,))
+
+
+@linked(lean=True)
+def _lift(x: Vector, u: Vector, root: Vector, velocity: Vector) -> None:
+    """The point sqrt(x) of the unit sphere, and its velocity as x moves along u."""
+    for i in range(len(x)):
+        root[i] = math.sqrt(x[i])
+        velocity[i] = 0.5 * u[i] / root[i]
+
+
+@linked(lean=True)
+def _lower(root: Vector, velocity: Vector, out: Vector) -> None:
+    """The velocity of root^2."""
+    for i in range(len(root)):
+        out[i] = 2.0 * root[i] * velocity[i]
+
+
+@linked(lean=True)
+def _square(root: Vector) -> None:
+    for i in range(len(root)):
+        value = root[i] * root[i]
+        root[i] = _SMALLEST if value < _SMALLEST else value
+
+
+@public(sums=True)
+def inner(x: Array, u: Array, v: Array) -> float:
+    """The metric sum(u v / x)."""
+    x = real_vector(x)
+    u, v, total = like(x, u, "u"), like(x, v, "v"), 0.0
+    for i in range(len(x)):
+        total += _weighted_product(u[i], v[i], x[i])
+    return total
+
+
+@helper(lean=True)
+def _weighted_product(a: float, b: float, weight: float) -> float:
+    """Apart from the sum, whose licence to reorder would let a b underflow."""
+    return a / weight * b
+
+
+@public
+def norm(x: Array, u: Array) -> float:
+    """|u / sqrt(x)|."""
+    x = real_vector(x)
+    velocity = scratch(x.shape, x)
+    _lift(x, like(x, u, "u"), scratch(x.shape, x), velocity)
+    return 2.0 * length(velocity)
+
+
+@public
+def project(x: Array, u: Array, out: Array | None = None) -> Array:
+    """u - x sum(u), the tangent nearest to u in the metric."""
+    x = real_vector(x, out)
+    u, tangent = like(x, u, "u", out), output(x, out)
+    combine(1.0, u, -_sum(u), x, tangent)
+    return tangent
+
+
+@public
+def retract(x: Array, u: Array, out: Array | None = None) -> Array:
+    """(x + u / 2)^2 / x, scaled to sum to 1. A second-order retraction."""
+    x = real_vector(x, out)
+    u, y = like(x, u, "u", out), output(x, out)
+    for i in range(len(x)):
+        y[i] = (x[i] + 0.5 * u[i]) / math.sqrt(x[i])
+    normalize(y)
+    _square(y)
+    return y
+
+
+@public
+def exp(x: Array, u: Array, out: Array | None = None) -> Array:
+    """The end of the geodesic from x along u, reflected wherever it meets the boundary."""
+    x = real_vector(x, out)
+    root, velocity, y = scratch(x.shape, x), scratch(x.shape, x), output(x, out)
+    _lift(x, like(x, u, "u"), root, velocity)
+    _square(sphere.exp(root, velocity, y))
+    return y
+
+
+@linked(lean=True)
+def _chord(x: Vector, y: Vector, out: Vector) -> float:
+    """out = sqrt(y) - sqrt(x), free of cancellation. Returns the distance."""
+    for i in range(len(x)):
+        out[i] = (y[i] - x[i]) / (math.sqrt(y[i]) + math.sqrt(x[i]))
+    return 4.0 * math.asin(0.5 * length(out))
+
+
+@public
+def dist(x: Array, y: Array) -> float:
+    """2 arccos(sum(sqrt(x y))), computed so that tiny distances keep their digits."""
+    x = real_vector(x)
+    y = like(x, y, "y")
+    _check_inside(x, "x")
+    _check_inside(y, "y")
+    return _chord(x, y, scratch(x.shape, x))
+
+
+@public
+def log(x: Array, y: Array, out: Array | None = None) -> Array:
+    """The shortest tangent at x whose exponential is y."""
+    x = real_vector(x, out)
+    y, u = like(x, y, "y", out), output(x, out)
+    _check_inside(x, "x")
+    _check_inside(y, "y")
+    angle = 0.5 * _chord(x, y, u)
+    for i in range(len(x)):
+        u[i] *= 2.0 * math.sqrt(x[i])
+    stretch = angle / math.sin(angle) if angle > 0.0 else 1.0
+    combine(stretch, u, -stretch * _sum(u), x, u)
+    return u
+
+
+@linked(lean=True)
+def _move(root: Vector, end: Vector, velocity: Vector, out: Vector) -> None:
+    """Transport a velocity in parallel from root to end, and lower it there. It is destroyed."""
+    factor = -dot(end, velocity) / (1.0 + dot(root, end))
+    for i in range(len(root)):
+        out[i] = 2.0 * end[i] * (velocity[i] + factor * (root[i] + end[i]))
+
+
+@public
+def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+    """The parallel transport of u along the shortest geodesic from x to y."""
+    x = real_vector(x, out)
+    y, u, v = like(x, y, "y", out), like(x, u, "u", out), output(x, out)
+    root, end, velocity = scratch(x.shape, x), scratch(x.shape, x), scratch(x.shape, x)
+    _lift(y, u, end, velocity)
+    _lift(x, u, root, velocity)
+    _move(root, end, velocity, v)
+    return v
+
+
+@public
+def _transport_along(x: Array, eta: Array, u: Array, out: Array) -> None:
+    """`transport` to `retract(x, eta)`, by the path that the step took: it may be reflected."""
+    root, end, velocity = scratch(x.shape, x), scratch(x.shape, x), scratch(x.shape, x)
+    _lift(x, eta, root, end)
+    combine(1.0, root, 1.0, end, end)
+    normalize(end)
+    _lift(x, u, root, velocity)
+    _move(root, end, velocity, out)
+
+
+@public
+def parallel_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
+    """The tangent u, moved along the geodesic to `exp(x, eta)`."""
+    x = real_vector(x, out)
+    root, step, velocity = scratch(x.shape, x), scratch(x.shape, x), scratch(x.shape, x)
+    _lift(x, like(x, eta, "eta"), root, step)
+    _lift(x, like(x, u, "u"), root, velocity)
+    v = sphere.parallel_transport(root, step, velocity, output(x, out))
+    _lower(sphere.exp(root, step, velocity), v, v)
+    return v
+
+
+@public
+def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
+    """The coordinates of the tangent u in an orthonormal basis."""
+    x = real_vector(x, out)
+    u, c = like(x, u, "u", out), output_of_shape((len(x) - 1,), np.float64, out)
+    first = math.sqrt(x[0])
+    factor = u[0] / (first * (1.0 + first))  # of the reflection that takes sqrt(x) to an axis
+    for i in range(1, len(x)):
+        c[i - 1] = (u[i] - factor * x[i]) / math.sqrt(x[i])
+    return c
+
+
+@public
+def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
+    """The tangent with the coordinates c."""
+    x = real_vector(x, out)
+    c, u = coordinates(c, len(x) - 1, out), output(x, out)
+    u[0] = 0.0
+    for i in range(1, len(x)):
+        u[i] = c[i - 1] * math.sqrt(x[i])
+    first, along = math.sqrt(x[0]), _sum(u)
+    combine(1.0, u, -along / (1.0 + first), x, u)
+    u[0] = -along * first
+    return u
+
+
+@public
+def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
+    """x (egrad - sum(x egrad))."""
+    x = real_vector(x, out)
+    egrad, grad = like(x, egrad, "egrad", out), output(x, out)
+    mean = dot(x, egrad)
+    for i in range(len(x)):
+        grad[i] = x[i] * (egrad[i] - mean)
+    combine(1.0, grad, -_sum(grad), x, grad)  # the rounding in the mean
+    return grad
+
+
+@public
+def _hessian_terms(x: Array, egrad: Array, out: Array) -> None:
+    mean = dot(x, egrad)
+    for i in range(len(x)):
+        out[i] = 0.5 * (egrad[i] - mean)
+
+
+@public
+def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None:
+    for i in range(len(x)):
+        out[i] = x[i] * ehess[i] + terms[i] * u[i]
+    combine(1.0, out, -_sum(out), x, out)
+
+
+@public
+def riemannian_hessian(
+    x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
+) -> Array:
+    """project(x, x ehess + u (egrad - sum(x egrad)) / 2), where ehess is the Euclidean Hessian
+    applied to u."""
+    x = real_vector(x, out)
+    terms, result = scratch(x.shape, x), output(x, out)
+    _hessian_terms(x, like(x, egrad, "egrad"), terms)
+    _hessian(x, terms, like(x, ehess, "ehess", out), like(x, u, "u", out), result)
+    return result
+
+
+@public
+def random_point(rng: np.random.Generator, n: int, out: Array | None = None) -> Array:
+    """A point that is uniformly distributed over the flat simplex."""
+    check_size(n)
+    x = gaussian(rng, n, np.float64, out)
+    for i in range(n):
+        x[i] = x[i] ** 2 + rng.standard_normal() ** 2  # exponentially distributed
+    scale(1.0 / _sum(x), x, x)
+    return x
+
+
+@public
+def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
+    """A uniformly distributed tangent of length 1."""
+    c = scratch((len(real_vector(x)) - 1,), np.float64)
+    fill_gaussian(rng, c)
+    return from_coordinates(x, unit_or_zero(c), out)
+
+
+@constructor
+def manifold(n: int) -> Manifold:
+    """The vectors of n positive entries that sum to 1. Its powers are the stochastic matrices."""
+    n = size("n", n)
+    return Manifold(
+        (n,),
+        n - 1,
+        inner=inner,
+        project=project,
+        retract=retract,
+        transport=transport,
+        transport_along=_transport_along,
+        riemannian_gradient=riemannian_gradient,
+        hessian_terms=_hessian_terms,
+        riemannian_hessian=_hessian,
+        contains=_contains,
+        to_coordinates=to_coordinates,
+        from_coordinates=from_coordinates,
+        exp=exp,
+        log=log,
+        dist=dist,
+        random_point=functools.partial(random_point, n=n),
+        typical_distance=math.pi,
+        name=f"simplex({n})",
+        requirement="have positive entries that sum to 1",
+    )
