@@ -1,0 +1,129 @@
+"""The semidefinite bound on a graph's maximum cut: python examples/maxcut.py G1.txt
+
+The bound is the maximum of trace(L X) / 4 over positive semidefinite X with a unit diagonal. With
+X = Y Y' for a thin Y with unit rows (Burer and Monteiro), it is a problem on the oblique manifold.
+
+The file is in the Gset format: a line `n m`, then m lines `i j weight`, counted from 1.
+"""
+
+import math
+import sys
+
+import numpy as np
+import scipy.sparse
+from numba import njit
+from reading import read_fields
+from scipy.sparse.linalg import splu
+
+import rgeo
+from rgeo import linalg, oblique
+
+GAP = 1e-6  # between the objective and the certified bound, relative to the objective
+
+
+def read_graph(path):
+    """The sparse adjacency matrix. Repeated edges add up, and loops cross no cut."""
+    n, edges = None, []
+    for number, words in read_fields(path):
+        try:
+            if n is None:
+                wanted = "the numbers of vertices and of edges"
+                n, m = map(int, words)
+                valid = 1 <= n < 2**31 and m >= 0
+            else:
+                wanted = f"two vertices from 1 to {n} and a finite weight"
+                i, j, weight = words
+                edges.append((int(i) - 1, int(j) - 1, float(weight)))
+                valid = 1 <= int(i) <= n and 1 <= int(j) <= n and math.isfinite(float(weight))
+        except ValueError:
+            valid = False
+        if not valid:
+            sys.exit(f"{path}, line {number}: expected {wanted}, not {' '.join(words)[:60]!r}")
+        if len(edges) > m:
+            sys.exit(f"{path}, line {number}: more edges than the {m} that the header announces")
+    if n is None:
+        sys.exit(f"{path} is empty")
+    if len(edges) < m:
+        sys.exit(f"{path}, line {number}: the file ends after {len(edges)} of {m} edges")
+    i, j, weights = np.reshape([edge for edge in edges if edge[0] != edge[1]], (-1, 3)).T
+    half = scipy.sparse.csr_array((weights, (i.astype(np.int32), j.astype(np.int32))), (n, n))
+    return half + half.T
+
+
+@njit
+def cost_and_egrad(y, a):
+    """trace(Y'AY) / 2, which falls as trace(L Y Y') rises."""
+    ay = linalg.matmul(a, y)
+    return 0.5 * oblique.inner(y, y, ay), ay
+
+
+@njit
+def ehess(y, u, a, out):
+    linalg.matmul(a, u, out)
+
+
+def descend(a, y, gtol, theta=0.5):
+    """Rotating Y changes nothing, so the Hessian is singular and very exact inner solves are wasted.
+    A theta below the default asks for less."""
+    manifold = oblique.manifold(*y.shape)
+    functions = {"cost_and_egrad": cost_and_egrad, "ehess": ehess}
+    return rgeo.minimize(None, y, manifold, args=(a,), gtol=gtol, theta=theta, **functions)
+
+
+def upper_bound(a, multipliers, shift):
+    """A bound that holds for every X, or infinity if the multipliers prove none.
+
+    If S = A - diag(multipliers - shift) is positive definite, then trace(S X) >= 0, which bounds
+    trace(L X) = sum(A) - trace(A X). Positive pivots prove that it is, whereas an iterative
+    eigensolver can miss a negative eigenvalue.
+    """
+    slack = (a - scipy.sparse.diags_array(multipliers - shift)).tocsc()
+    try:
+        factors = splu(slack, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:  # a zero pivot
+        return math.inf
+    upper = factors.U
+    if (factors.perm_r != factors.perm_c).any() or not (upper.diagonal() > 0).all():
+        return math.inf
+    # The factors are exact for a matrix this near to S (Higham, Accuracy and Stability, 10.1).
+    rounding = (np.diff(upper.indptr).max() + 2) * np.finfo(float).eps * slack.trace()
+    return (a.sum() - multipliers.sum() + len(multipliers) * (shift + rounding)) / 4
+
+
+def solve(adjacency, rank=None, log=print):
+    """Returns Y, its objective, and an upper bound on the objective of every X."""
+    n, rng, gtol = adjacency.shape[0], np.random.default_rng(0), 3e-4
+    y = oblique.random_point(rng, n, rank or 8 * math.ceil(n ** (1 / 3) / 8))
+    if adjacency.count_nonzero() == 0:
+        return y, 0.0, 0.0
+    unit = np.abs(adjacency.data).mean()
+    a = adjacency / unit
+    for _ in range(40):
+        result = descend(a, y, gtol)
+        y, multipliers = result.x, np.sum(result.x * (a @ result.x), axis=1)
+        objective = (a.sum() - multipliers.sum()) / 4
+        allowed = GAP * max(objective, 0.01 * a.nnz)  # negative weights can make the objective 0
+        bound = upper_bound(a, multipliers, 0.9 * 4 * allowed / n)
+        verdict = "certified" if bound < math.inf else "not certified"
+        log(f"rank {y.shape[1]}, {result.nhev} Hessian products: {verdict}")
+        if bound < math.inf:
+            return y, unit * objective, unit * bound
+        spectrum = np.linalg.eigvalsh(y.T @ y)
+        if spectrum[0] > 1e-4 * spectrum[-1]:  # every column is in use, so add some
+            y = np.hstack([y, 0.02 * rng.standard_normal((n, 8))])
+            y /= np.linalg.norm(y, axis=1, keepdims=True)
+        else:
+            gtol /= 5
+    sys.exit(f"found no certificate; the bound is at least {unit * objective:.10g}")
+
+
+def main(arguments):
+    if len(arguments) != 1:
+        sys.exit("usage: python maxcut.py GRAPH")
+    _, objective, bound = solve(read_graph(arguments[0]))
+    print(f"certified upper bound {bound:.10g}")
+    print(f"objective {objective:.10g}")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
