@@ -210,6 +210,10 @@ class Manifold:
             typical_distance=self.typical_distance,
             euclidean_metric=not any("inner" in dict(part.kernels) for part in self._parts),
             tests_membership=any("contains" in dict(part.kernels) for part in self._parts),
+            path_matters=any(
+                dict(part.kernels).keys() >= {"transport", "transport_along"}
+                for part in self._parts
+            ),
         )
         self._address = ctypes.addressof(self._record)
         self._numba_type_ = owned_type(Space.numba_type, self._layout.point_type)

@@ -90,7 +90,12 @@ def gradient_change(run: Run, factor: float, direction: Vector, out: Vector) -> 
     """The gradient a short step away, brought back, less the gradient here."""
     move_probe(run, factor, direction)
     differentiate(run, run.probe)
-    transport(run.space, run.probe.x, run.here.x, run.probe.grad, out)
+    if run.space.path_matters:  # retrace the step, which a boundary may have reflected
+        _space.carry(run.space, run.here.x, run.nudge, run.probe.x, run.nudge, run.ambient)
+        scale(-1.0, run.ambient, run.ambient)
+        _space.carry(run.space, run.probe.x, run.ambient, run.here.x, run.probe.grad, out)
+    else:
+        transport(run.space, run.probe.x, run.here.x, run.probe.grad, out)
     combine(1.0, out, -1.0, run.here.grad, out)
 
 

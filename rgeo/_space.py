@@ -31,6 +31,7 @@ class Space(metaclass=Struct):
     typical_distance: float
     euclidean_metric: bool
     tests_membership: bool
+    path_matters: bool  # a block has both kinds of transport, which may differ for tiny steps too
 
 
 @helper(lean=True)
