@@ -62,12 +62,10 @@ def ehess(y, u, a, out):
     linalg.matmul(a, u, out)
 
 
-def descend(a, y, gtol, theta=0.5):
-    """Rotating Y changes nothing, so the Hessian is singular and very exact inner solves are wasted.
-    A theta below the default asks for less."""
+def descend(a, y, gtol):
     manifold = oblique.manifold(*y.shape)
     functions = {"cost_and_egrad": cost_and_egrad, "ehess": ehess}
-    return rgeo.minimize(None, y, manifold, args=(a,), gtol=gtol, theta=theta, **functions)
+    return rgeo.minimize(None, y, manifold, args=(a,), gtol=gtol, **functions)
 
 
 def upper_bound(a, multipliers, shift):

@@ -92,11 +92,11 @@ def exp(x: Array, u: Array, out: Array | None = None) -> Array:
     x = real_vector(x, out)
     u, y = like(x, u, "u", out), output(x, out)
     room, size = _room(x), length(u)
-    reach, half = math.tanh(size / room), size / room
+    reach = math.tanh(size / room)
     factor = reach / size if size > 1e-300 else 1.0 / room
     combine(1.0, x, factor, u, y)
     # 1 + 2 x'w + |x|^2 |w|^2, as a sum of positive terms.
-    weight = room / (dot(y, y) + room / math.cosh(min(half, 300.0)) ** 2)
+    weight = room / (dot(y, y) + room / math.cosh(min(size / room, 300.0)) ** 2)
     combine(weight * factor, u, weight * reach * reach, x, y)
     combine(1.0, x, 1.0, y, y)
     while dot(y, y) > _RIM:

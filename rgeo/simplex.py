@@ -38,7 +38,9 @@ __all__ = [
     "transport",
 ]
 
-_SMALLEST = 1e-200  # stands for zero, and leaves room to divide by it
+# Stands for zero. Its root is far below the rounding in a long step, yet far enough above that in
+# the step of a finite difference for the way back to be found.
+_SMALLEST = 1e-36
 
 
 @linked(lean=True, sums=True)
@@ -79,10 +81,11 @@ def _lower(root: Vector, velocity: Vector, out: Vector) -> None:
 
 
 @linked(lean=True)
-def _square(root: Vector) -> None:
+def _square(x: Vector, root: Vector) -> None:
+    """Square the root that a step from x has reached."""
     for i in range(len(root)):
-        value = root[i] * root[i]
-        root[i] = _SMALLEST if value < _SMALLEST else value
+        value, floor = root[i] * root[i], min(x[i], _SMALLEST)
+        root[i] = floor if value < floor else value
 
 
 @public(sums=True)
@@ -127,7 +130,7 @@ def retract(x: Array, u: Array, out: Array | None = None) -> Array:
     for i in range(len(x)):
         y[i] = (x[i] + 0.5 * u[i]) / math.sqrt(x[i])
     normalize(y)
-    _square(y)
+    _square(x, y)
     return y
 
 
@@ -137,7 +140,7 @@ def exp(x: Array, u: Array, out: Array | None = None) -> Array:
     x = real_vector(x, out)
     root, velocity, y = scratch(x.shape, x), scratch(x.shape, x), output(x, out)
     _lift(x, like(x, u, "u"), root, velocity)
-    _square(sphere.exp(root, velocity, y))
+    _square(x, sphere.exp(root, velocity, y))
     return y
 
 
@@ -176,7 +179,7 @@ def log(x: Array, y: Array, out: Array | None = None) -> Array:
 
 @linked(lean=True)
 def _move(root: Vector, end: Vector, velocity: Vector, out: Vector) -> None:
-    """Transport a velocity in parallel from root to end, and lower it there. It is destroyed."""
+    """Transport a velocity in parallel from root to end, and lower it there."""
     factor = -dot(end, velocity) / (1.0 + dot(root, end))
     for i in range(len(root)):
         out[i] = 2.0 * end[i] * (velocity[i] + factor * (root[i] + end[i]))

@@ -54,27 +54,29 @@ def start_for(a, seed=0):
     return oblique.random_point(np.random.default_rng(seed), a.shape[0], RANK)
 
 
-def fixed_rank_rows(maxcut, name, a):
+def fixed_rank_row(maxcut, name, a):
     """The mean over three starts, for the count of inner iterations varies much between them."""
     starts = [start_for(a, seed) for seed in range(3)]
     peers = [pymanopt_solver(a, start) for start in starts]
-    calls = {
-        "theta=0.5, as in the example": lambda: [maxcut.descend(a, y, GTOL) for y in starts],
-        "theta=1": lambda: [maxcut.descend(a, y, GTOL, theta=1.0) for y in starts],
-    }
-    theirs, *ours = best_seconds(lambda: [peer() for peer in peers], *calls.values())
+    ours, theirs = best_seconds(
+        lambda: [maxcut.descend(a, y, GTOL) for y in starts], lambda: [peer() for peer in peers]
+    )
     expected = objective(a, peers[0]().point.T)
-    for (options, call), seconds in zip(calls.items(), ours):
-        for result in call():
-            assert result.success and abs(objective(a, result.x) / expected - 1) < 1e-9
-        times = duration(seconds / 3), duration(theirs / 3)
-        yield name, options, f"{expected:.4f}", *times, figure(theirs / seconds)
+    for result in (maxcut.descend(a, y, GTOL) for y in starts):
+        assert result.success and abs(objective(a, result.x) / expected - 1) < 1e-9
+    return name, f"{expected:.4f}", duration(ours / 3), duration(theirs / 3), figure(theirs / ours)
 
 
 def certificate_rows(maxcut, a):
     (ours,) = best_seconds(lambda: maxcut.solve(a, log=str))
     _, value, bound = maxcut.solve(a, log=str)
-    yield "rgeo, with its certificate", f"{value:.6f}", f"{bound / value - 1:.1e}", duration(ours), 1
+    yield (
+        "rgeo, with its certificate",
+        f"{value:.6f}",
+        f"{bound / value - 1:.1e}",
+        duration(ours),
+        1,
+    )
     solver, began = pymanopt_solver(a, start_for(a), PATIENCE), time.perf_counter()
     y, theirs = solver().point.T, time.perf_counter() - began
     name = f"Pymanopt, to a gradient of {GTOL:g}" + ", cut short" * (theirs > PATIENCE)
@@ -93,8 +95,8 @@ def main():
     graphs = {name: maxcut.read_graph(folder / f"{name}.txt") for name in ("G1", "G14", "G11")}
     print_table(
         f"Max-cut at rank {RANK} by trust regions, to a gradient of {GTOL:g}",
-        ["graph", "options", "objective", "rgeo", "Pymanopt", "speed-up"],
-        [row for name in ("G1", "G14") for row in fixed_rank_rows(maxcut, name, graphs[name])],
+        ["graph", "objective", "rgeo", "Pymanopt", "speed-up"],
+        [fixed_rank_row(maxcut, name, graphs[name]) for name in ("G1", "G14")],
     )
     print_table(
         "Max-cut on G11, which is badly conditioned",

@@ -1,0 +1,94 @@
+"""The manifolds of rows, entries, subspaces and factors, and hyperbolic space."""
+
+import numpy as np
+import scipy.sparse
+from numba import njit
+
+import rgeo
+from benchmarks.kernels import CALLS
+from rgeo import (
+    circle,
+    hyperboloid,
+    linalg,
+    oblique,
+    poincare,
+    positive,
+    product,
+    psd,
+    simplex,
+    skew,
+    subsphere,
+    symmetric,
+)
+
+MANIFOLDS = {
+    "oblique 1000 3": lambda: oblique.manifold(1000, 3),
+    "oblique 1000 20": lambda: oblique.manifold(1000, 20),
+    "circle 1000": lambda: circle.manifold(1000),
+    "subsphere 1000 5": lambda: subsphere.manifold(np.tri(1000, 5), complement=True),
+    "symmetric 30": lambda: symmetric.manifold(30),
+    "skew 30": lambda: skew.manifold(30),
+    "positive 1000": lambda: positive.manifold(1000),
+    "simplex 1000": lambda: simplex.manifold(1000),
+    "100 poincare 5": lambda: product.power(poincare.manifold(5), 100),
+    "100 hyperboloid 5": lambda: product.power(hyperboloid.manifold(5), 100),
+    "psd 200 5": lambda: psd.manifold(200, 5),
+}
+
+
+@njit
+def steps(manifold, x, u):
+    for _ in range(CALLS):
+        manifold.transport(x, manifold.retract(x, u), u)
+
+
+@njit
+def derivatives(manifold, x, u):
+    for _ in range(CALLS):
+        manifold.riemannian_hessian(x, x, u, manifold.riemannian_gradient(x, u))
+
+
+class Geometry:
+    params = (list(MANIFOLDS), ["steps", "derivatives"])
+    param_names = ("manifold", "work")
+
+    def setup(self, name, work):
+        manifold, rng = MANIFOLDS[name](), np.random.default_rng(0)
+        x = manifold.random_point(rng)
+        self.loop = {"steps": steps, "derivatives": derivatives}[work]
+        self.arguments = manifold, x, manifold.random_tangent(rng, x)
+        self.loop(*self.arguments)
+
+    def time_100_rounds(self, name, work):
+        self.loop(*self.arguments)
+
+
+@njit
+def cost_and_egrad(y, a):
+    ay = linalg.matmul(a, y)
+    return 0.5 * oblique.inner(y, y, ay), ay
+
+
+@njit
+def ehess(y, u, a, out):
+    linalg.matmul(a, u, out)
+
+
+class MaxCut:
+    """The relaxation at rank 16 for a random graph of 1000 vertices."""
+
+    def setup(self):
+        rng = np.random.default_rng(0)
+        half = scipy.sparse.coo_array((np.ones(5000), rng.integers(0, 1000, (2, 5000))))
+        manifold = oblique.manifold(1000, 16)
+        self.problem = rgeo.Problem(
+            manifold, cost_and_egrad=cost_and_egrad, ehess=ehess, args=(half + half.T,)
+        )
+        self.start = manifold.random_point(rng)
+        self.track_hessian_products()
+
+    def time_trust_regions(self):
+        self.track_hessian_products()
+
+    def track_hessian_products(self):
+        return rgeo.rtr.solve(self.problem, self.start, gtol=1e-6).nhev
