@@ -3,7 +3,8 @@
 The bound is the maximum of trace(L X) / 4 over positive semidefinite X with a unit diagonal. With
 X = Y Y' for a thin Y with unit rows (Burer and Monteiro), it is a problem on the oblique manifold.
 
-The file is in the Gset format: a line `n m`, then m lines `i j weight`, counted from 1.
+The file is in the Gset format: a line `n m`, then m lines `i j weight`, counted from 1. The
+certificate is a sparse factorisation, which is cheap for grids and fills in for random graphs.
 """
 
 import math
@@ -91,7 +92,7 @@ def upper_bound(a, multipliers, shift):
 def solve(adjacency, rank=None, log=print):
     """Returns Y, its objective, and an upper bound on the objective of every X."""
     n, rng, gtol = adjacency.shape[0], np.random.default_rng(0), 3e-4
-    y = oblique.random_point(rng, n, rank or 8 * math.ceil(n ** (1 / 3) / 8))
+    y = oblique.random_point(rng, n, rank or (16 if n < 2000 else 24))  # enough for most graphs
     if adjacency.count_nonzero() == 0:
         return y, 0.0, 0.0
     unit = np.abs(adjacency.data).mean()

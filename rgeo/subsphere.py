@@ -281,10 +281,12 @@ def manifold(
     retraction : "polar" (the default), which scales x + u, or "exp".
     transport : "projection", or "parallel", which implies "exp".
     """
-    if isinstance(span, Subspace) and (complement or dtype is not None):
+    if not isinstance(span, Subspace):
+        space = subspace(span, complement=complement, dtype=dtype)
+    elif complement or dtype is not None:
         raise TypeError("a Subspace has its complement and dtype already; give them to subspace")
-    is_ready = isinstance(span, Subspace)
-    space: Any = span if is_ready else subspace(span, complement=complement, dtype=dtype)
+    else:
+        space = span
     (_, k, n), width = space.rows.shape, space.rows.itemsize // 8
     moves: Transports = {
         "projection": (None, {}),

@@ -17,7 +17,7 @@ from rgeo import oblique
 RANK, GTOL, PATIENCE = 20, 1e-6, 40.0
 
 
-def pymanopt_solver(a, start, max_time=1000.0):
+def pymanopt_solver(a, start, gtol=GTOL):
     import pymanopt
 
     manifold, last = pymanopt.manifolds.Oblique(*start.T.shape), [None, None]
@@ -35,7 +35,7 @@ def pymanopt_solver(a, start, max_time=1000.0):
         euclidean_hessian=function(lambda x, u: (a @ u.T).T),
     )
     solver = pymanopt.optimizers.TrustRegions(
-        min_gradient_norm=GTOL, max_time=max_time, verbosity=0
+        min_gradient_norm=gtol, max_time=PATIENCE, verbosity=0
     )
     return lambda: solver.run(problem, initial_point=start.T)
 
@@ -67,6 +67,14 @@ def fixed_rank_row(maxcut, name, a):
     return name, f"{expected:.4f}", duration(ours / 3), duration(theirs / 3), figure(theirs / ours)
 
 
+def pymanopt_row(a, gtol, ours):
+    solver, began = pymanopt_solver(a, start_for(a), gtol), time.perf_counter()
+    y, theirs = solver().point.T, time.perf_counter() - began
+    name = f"Pymanopt, to a gradient of {gtol:g}" + ", cut short" * (theirs > PATIENCE)
+    gap, times = relative_gap(a, y), (duration(theirs), figure(theirs / ours))
+    return gap, (name, f"{objective(a, y):.6f}", f"{gap:.1e}", *times)
+
+
 def certificate_rows(maxcut, a):
     (ours,) = best_seconds(lambda: maxcut.solve(a, log=str))
     _, value, bound = maxcut.solve(a, log=str)
@@ -77,11 +85,12 @@ def certificate_rows(maxcut, a):
         duration(ours),
         1,
     )
-    solver, began = pymanopt_solver(a, start_for(a), PATIENCE), time.perf_counter()
-    y, theirs = solver().point.T, time.perf_counter() - began
-    name = f"Pymanopt, to a gradient of {GTOL:g}" + ", cut short" * (theirs > PATIENCE)
-    accuracy = f"{objective(a, y):.6f}", f"{relative_gap(a, y):.1e}"
-    yield name, *accuracy, duration(theirs), figure(theirs / ours)
+    for gtol in (3e-3, 1e-3, 3e-4, 1e-4, 3e-5):  # the loosest that serves, found with hindsight
+        gap, row = pymanopt_row(a, gtol, ours)
+        if gap <= maxcut.GAP:
+            break
+    yield row
+    yield pymanopt_row(a, GTOL, ours)[1]
 
 
 def main():
