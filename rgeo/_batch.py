@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import threading
 from collections.abc import Callable, Iterator
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,7 +91,7 @@ def _solve_range(
 def _like(args: tuple[Any, ...], first: tuple[Any, ...]) -> tuple[Any, ...]:
     """The batch's arguments, cleaned as those of its first problem were."""
     return tuple(
-        Each(np.require(arg.stack, np.asarray(clean).dtype, "CA"))
+        Each(np.require(arg.stack, np.asarray(clean).dtype, ["C", "A"]))
         if isinstance(arg, Each)
         else clean
         for arg, clean in zip(args, first)
@@ -103,7 +104,7 @@ def _range_solver(batch: Batch, args: Any, out: Any, halt: Array) -> Callable[[A
     if all(map(is_jitted, first._functions.values())):
         args = _like(args, first.args)
         problem = Problem(batch.manifold, args=item_of(args, 0), **first._functions)
-        start = mapped(lambda stack: stack[0], out[0])
+        start = mapped(itemgetter(0), out[0])
         call = inspect.signature(batch.solve.py_func).bind(problem, start, **batch.settings)
         call.apply_defaults()
         given = problem, for_compiled_code(args), call.args[2:], out
@@ -114,7 +115,7 @@ def _range_solver(batch: Batch, args: Any, out: Any, halt: Array) -> Callable[[A
         while cursor[0] < cursor[1] and not halt[0]:
             i = int(cursor[0])
             problem = batch.problem(item_of(args, i))
-            result = batch.solve(problem, mapped(lambda x, i=i: x[i], out[0]), **batch.settings)
+            result = batch.solve(problem, mapped(itemgetter(i), out[0]), **batch.settings)
             for stack, value in zip(leaves(out), leaves(result[:9])):
                 stack[i] = value
             cursor[0] += 1
@@ -136,9 +137,10 @@ def solve_here(
 ) -> tuple[Result, Exception | None]:
     """The stacked results, and the exception of the first item that raised one."""
     count = len(next(leaves(starts)))
-    columns = [np.zeros(count, dtype) for dtype in _COLUMNS.values()]
+    columns: list[Any] = [np.zeros(count, dtype) for dtype in _COLUMNS.values()]
     out = (mapped(lambda stack: np.array(stack, order="C"), starts), *columns)
-    halt, ranges, errors = np.zeros(1, bool), iter(list(_ranges(count, workers))), {}
+    halt, ranges = np.zeros(1, bool), iter(list(_ranges(count, workers)))
+    errors: dict[int, Exception] = {}
     solve_range = _range_solver(batch, args, out, halt)
 
     def work() -> None:
@@ -161,7 +163,7 @@ def solve_here(
                 thread.join()
         finally:
             halt[0] = True
-    result = Result(*out, np.empty(0, HISTORY_ROW))
+    result: Any = Result._make((*out, np.empty(0, HISTORY_ROW)))
     for stack in leaves((result.x, result.fun, result.grad_norm)):
         stack[list(errors)] = np.nan
     result.status[list(errors)] = Status.ERROR

@@ -58,7 +58,7 @@ def _copy_strided(source: Array, target: Array) -> None:
 @linked(lean=True)
 def _copy_bytes(source: int, target: int, count: int) -> None:
     given, written = pointer(source, np.float64), pointer(target, np.float64)
-    for i in range(count):
+    for i in range(count if source != target else 0):
         written[i] = given[i]
 
 

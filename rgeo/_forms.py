@@ -73,24 +73,6 @@ def _read_square(answer: Any, target: None, address: int, name: str) -> float:
 
 
 @generic
-def _pair(answer: Any, target: Any, name: Any) -> Any:
-    def unpack(answer: Any, target: Any, name: str) -> float:
-        store(answer[1], target, name)
-        return real_number(answer[0], name)
-
-    def refuse(answer: Any, target: Any, name: str) -> float:
-        fail("{} must be a pair of the cost and its gradient", (name,))
-        return np.nan
-
-    return unpack if isinstance(answer, types.BaseTuple) and len(answer) == 2 else refuse
-
-
-@public
-def _store_pair(answer: Any, target: Any, address: int, name: str) -> float:
-    return _pair(answer, target, name)
-
-
-@generic
 def _truth(answer: Any) -> Any:
     if isinstance(answer, types.NoneType):
         return lambda answer: 0.0
@@ -114,12 +96,6 @@ def _number_from_python(answer: Any, target: Any, name: str) -> Any:
     return as_numbers(answer, f"what {name} returned")[()]
 
 
-def _pair_from_python(answer: Any, target: Any, name: str) -> Any:
-    if not isinstance(answer, tuple | list) or len(answer) != 2:
-        return None
-    return _number_from_python(answer[0], None, name), _array_from_python(answer[1], target, name)
-
-
 def _truth_from_python(answer: Any, target: Any, name: str) -> bool:
     return bool(answer)
 
@@ -129,4 +105,3 @@ TO_COORDINATES = Output(Span.COORDINATES, _store_array, _array_from_python)
 TO_NUMBER = Output(Span.NONE, _read_number, _number_from_python)
 TO_SQUARE = Output(Span.NONE, _read_square, _number_from_python)
 TO_TRUTH = Output(Span.NONE, _read_truth, _truth_from_python)
-TO_NUMBER_AND_POINT = Output(Span.POINT, _store_pair, _pair_from_python)

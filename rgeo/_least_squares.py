@@ -27,6 +27,8 @@ def least_squares(
     max_time: float | None = None,
     history: bool = False,
     rng: Any = None,
+    autodiff: str | None = None,
+    progress: bool | str = False,
     callback: Function | None = None,
     **options: Any,
 ) -> Result:
@@ -37,7 +39,7 @@ def least_squares(
 
     Parameters
     ----------
-    x0, args, rng : as for `minimize`.
+    x0, args, rng, autodiff, progress : as for `minimize`.
     manifold : default: all arrays of the shape of x0, real or complex as it is.
     method : "lm" for Levenberg-Marquardt, or "gn" for Gauss-Newton with a line search.
     loss, f_scale : "linear", or "huber" or "cauchy" to discount residuals larger than f_scale.
@@ -51,8 +53,8 @@ def least_squares(
     if manifold is None:
         x0, manifold = _in_flat_space(x0)
     functions = {"residual": residual, "jac": jac, "jvp": jvp, "vjp": vjp, "callback": callback}
-    with _door.Announcing():
-        problem = _door.bind(manifold, functions, args)
+    with _door.watched(progress, functions):
+        problem = _door.bind(manifold, functions, args, autodiff)
         result = gauss_newton.solve(problem, _door.starting_point(x0, manifold, rng), **settings)
     if result.status == Status.NOT_FINITE and result.nit == 0:
         what = "the Jacobian" if math.isfinite(result.fun) else "the residual, or its square,"

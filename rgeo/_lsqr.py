@@ -96,7 +96,7 @@ def _next_right(run: Run, model: Model, work: Lsqr, beta: float) -> float:
     copy(work.left, model.image)
     weigh(model, model.image)
     transposed_times(run, model.image, work.spare)
-    apply(run.space, _space.GRADIENT, run.here.x, work.spare, None, None, model.tangent)
+    apply(run.space, _space.FLAT_GRADIENT, run.here.x, work.spare, None, None, model.tangent)
     _unscale(model, model.tangent, work.spare)
     combine(1.0, work.spare, -beta, work.right, work.right)
     alpha = norm(run.space, run.here.x, work.right)

@@ -1,5 +1,6 @@
 """The bundle of kernels that stands for a manifold."""
 
+import contextvars
 import ctypes
 import functools
 import math
@@ -12,10 +13,11 @@ import numpy as np
 from numba.extending import overload_attribute, overload_method
 
 from rgeo import _forms, _operations
+from rgeo._ambient import as_ambient
 from rgeo._forms import as_arrays, reads
 from rgeo._native import handles, layouts
 from rgeo._native.jit import public
-from rgeo._native.layouts import Layout, Leaf
+from rgeo._native.layouts import Factors, Layout, Leaf
 from rgeo._native.memory import in_ctypes
 from rgeo._native.owned import OwnedType, manifold_twin, owned_type, record
 from rgeo._space import Space
@@ -27,6 +29,8 @@ Kernel = Callable[..., Any]
 Transports = Mapping[str, tuple[str | None, dict[str, Kernel]]]
 _Choice = TypeVar("_Choice")
 _Constructor = TypeVar("_Constructor", bound=Callable[..., "Manifold"])
+
+_in_constructor = contextvars.ContextVar("in_constructor", default=False)
 
 # What each kernel reads and returns, in the order of the roles in `_space`.
 _ROLES = {
@@ -73,10 +77,13 @@ def _euclidean_inner(u: Point, v: Point) -> float:
 
 
 @functools.cache
-def _entries(kernels: tuple[tuple[str, Kernel], ...], data_count: int) -> tuple[Any, ...]:
+def _entries(
+    kernels: tuple[tuple[str, Kernel], ...], data_count: int, factored: bool, trusted: bool
+) -> tuple[Any, ...]:
     """The table for some kernels, with what can stand in for the missing ones."""
     given = {
-        name: handles.describe(name, kernel, *_ROLES[name], data_count) for name, kernel in kernels
+        name: handles.describe(name, kernel, *_ROLES[name], data_count)._replace(trusted=trusted)
+        for name, kernel in kernels
     }
 
     def ours(name: str, kernel: Kernel, *slots: int) -> Any:
@@ -90,7 +97,8 @@ def _entries(kernels: tuple[tuple[str, Kernel], ...], data_count: int) -> tuple[
     given.setdefault("transport_along", given["transport"])
     given.setdefault("contains", ours("contains", _always))
     given.setdefault("hessian_terms", ours("hessian_terms", _same, 1))
-    return tuple(given.get(name) for name in _ROLES)
+    flat_gradient = given.get("project" if factored else "riemannian_gradient")
+    return (*map(given.get, _ROLES), flat_gradient)
 
 
 @dataclass(frozen=True)
@@ -103,6 +111,7 @@ class Part:
     data: tuple[Any, ...]
     form: Any
     dim: int
+    built_in: bool  # a user may have given rgeo's kernels shapes that they must check
     count: int = 1
 
 
@@ -180,7 +189,7 @@ class Manifold:
             typical_distance = math.sqrt(max(dim, 1))
         if not 0.0 < typical_distance < math.inf:
             raise ValueError(f"typical_distance must be positive, not {typical_distance}")
-        part = Part(name, requirement, kernels, data, form, dim)
+        part = Part(name, requirement, kernels, data, form, dim, _in_constructor.get())
         self.__setstate__((name, (part,), form, float(typical_distance), random_point))
 
     def __getstate__(self) -> tuple[Any, ...]:
@@ -191,7 +200,9 @@ class Manifold:
         self._layout, self._bindings, self.dim, start = Layout(self._form), [], 0, 0
         for part in self._parts:
             layout = Layout(part.form, part.count, start)
-            entries = _entries(part.kernels, len(part.data))
+            entries = _entries(
+                part.kernels, len(part.data), isinstance(part.form, Factors), part.built_in
+            )
             placement = handles.Placement(layout, part.count, part.dim, self.dim)
             native = for_compiled_code(part.data)
             binding = handles.Binding(entries, dict(part.kernels), part.data, native, placement)
@@ -233,7 +244,10 @@ class Manifold:
     def _run(self, kernel: str, **arrays: Point) -> Any:
         if kernel in _ROLES and not self._offers(kernel):
             raise TypeError(f"the manifold {self._name} has no {kernel}")
-        clean = [as_arrays(value, self._form, name) for name, value in arrays.items()]
+        clean = [
+            (as_ambient if name in ("egrad", "ehess") else as_arrays)(value, self._form, name)
+            for name, value in arrays.items()
+        ]
         return getattr(_operations, kernel)(*clean, self)
 
     def inner(self, x: Point, u: Point, v: Point) -> float:
@@ -365,7 +379,7 @@ def _form(shape: Any, dtype: np.dtype) -> Any:
 
 def _example(point_type: Any) -> Manifold:
     form = layouts.example_form(point_type)
-    part = Part("example", "", (("project", _same), ("retract", _same)), (), form, 1)
+    part = Part("example", "", (("project", _same), ("retract", _same)), (), form, 1, False)
     return assemble("example", [part], form, 1.0, None)
 
 
@@ -378,7 +392,11 @@ def constructor(function: _Constructor) -> _Constructor:
         # Arrays can change, and (2.0,) would be taken for (2,).
         values = layouts.leaves((*args, *kwargs.values()))
         plain = all(type(value) in (int, str, type, Manifold) for value in values)
-        return (remembered if plain else function)(*args, **kwargs)
+        token = _in_constructor.set(True)
+        try:
+            return (remembered if plain else function)(*args, **kwargs)
+        finally:
+            _in_constructor.reset(token)
 
     manifold_twin(manifold, _example)
     return manifold  # type: ignore[return-value]

@@ -1,12 +1,13 @@
 """The Python entry point for many problems at once."""
 
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numba
 import numpy as np
 
-from rgeo import _door
+from rgeo import _door, gauss_newton
 from rgeo._batch import Batch, Each, item_of, solve_here
 from rgeo._forms import as_arrays
 from rgeo._manifold import Manifold, choose, size
@@ -15,6 +16,8 @@ from rgeo._native.layouts import joined, leaves, mapped
 from rgeo._problem import FUNCTIONS
 from rgeo._result import Result, Status
 from rgeo._types import Point
+
+EVERY_METHOD = METHODS | {name: (gauss_newton.solve, {"method": name}) for name in ("lm", "gn")}
 
 _CHUNKS_A_THREAD = 8
 _LARGEST_CHUNK = 20_000
@@ -52,7 +55,7 @@ def minimize_many(
     client : a `dask.distributed.Client`, to solve on its cluster in chunks.
     options : the functions and options that `minimize` takes, but for `history` and `progress`.
     """
-    solve, fixed = choose("method", method, METHODS)
+    solve, fixed = choose("method", method, EVERY_METHOD)
     given = {"cost": cost} | {name: options.pop(name) for name in FUNCTIONS if name in options}
     if options.pop("history", False):
         raise TypeError("minimize_many keeps no history; solve one item alone for that")
@@ -150,7 +153,7 @@ def _solve_on_cluster(
     for first in range(0, count, step):
         part = slice(first, first + step)
         stacks = [arg if isinstance(arg, Each) else None for arg in item_of(args, part)]
-        own = _Parcel(mapped(lambda stack, part=part: stack[part], starts), stacks)
+        own = _Parcel(mapped(itemgetter(part), starts), stacks)
         futures.append(client.submit(_solve_chunk, common, own, pure=False))
     try:
         results, errors = zip(*client.gather(futures))

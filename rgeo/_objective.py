@@ -3,15 +3,22 @@
 import numpy as np
 
 from rgeo import _space
+from rgeo._checks import fail
 from rgeo._native.handles import has, invoke
 from rgeo._native.jit import helper, linked
 from rgeo._residual import RESIDUAL, differentiate_residual, evaluate_residual
 from rgeo._run import Iterate, Run, poll
 from rgeo._space import apply, norm, project, retract, transport
-from rgeo._types import Vector
-from rgeo._vectors import combine, copy, length, scale
+from rgeo._types import EPS, Vector
+from rgeo._vectors import combine, copy, fill, length, scale
 
 COST, EGRAD, EHESS, GRAD, HESS, COST_AND_EGRAD, PRECONDITIONER, CALLBACK = range(8)
+
+_MOST_DIFFERENCES = 1000
+_TOO_MANY_DIFFERENCES = (
+    f"a point of {{}} numbers is too large for finite differences, which serve up to "
+    f"{_MOST_DIFFERENCES}; give egrad, or pass autodiff='pytensor', 'jax' or 'autograd'"
+)
 
 
 @helper(lean=True)
@@ -23,7 +30,7 @@ def has_cost(run: Run) -> bool:
 def _evaluate_both(run: Run, at: Iterate) -> None:
     run.nfev += 1
     run.ngev += 1
-    at.fun = invoke(run.problem, COST_AND_EGRAD, at.x, None, None, None, at.egrad)
+    at.fun = invoke(run.problem, COST_AND_EGRAD, at.x, None, None, run, at.egrad)
     at.has_egrad = True
 
 
@@ -42,6 +49,45 @@ def evaluate(run: Run, at: Iterate) -> None:
         at.fun = np.nan
 
 
+@helper(lean=True)
+def lacks_gradient(run: Run) -> bool:
+    problem = run.problem
+    given = has(problem, EGRAD) or has(problem, GRAD) or has(problem, COST_AND_EGRAD)
+    return has(problem, COST) and not given
+
+
+@linked(lean=True)
+def _cost_along(run: Run, at: Iterate, h: float, direction: Vector) -> float:
+    # Without a gradient there is no Hessian either, so the room for its terms is free.
+    poll(run)
+    scale(h, direction, at.grad)
+    retract(run.space, at.x, at.grad, run.terms)
+    run.nfev += 1
+    return invoke(run.problem, COST, run.terms, None, None, None, None)
+
+
+@linked(lean=True)
+def _difference_gradient(run: Run, at: Iterate) -> None:
+    """Central differences along the projection of each axis, so as never to leave the manifold."""
+    space, direction = run.space, run.ambient
+    if space.size > _MOST_DIFFERENCES:
+        fail(_TOO_MANY_DIFFERENCES, (space.size,))
+    for k in range(space.size):
+        fill(at.grad, 0.0)
+        at.grad[k] = 1.0
+        project(space, at.x, at.grad, direction)
+        if space.euclidean_metric:
+            h = EPS ** (1 / 3) * max(abs(at.x[k]), min(reach(run), 1.0))
+        else:
+            h = EPS ** (1 / 3) / (norm(space, at.x, direction) or 1.0)
+        for _ in range(3):
+            rise = _cost_along(run, at, h, direction) - _cost_along(run, at, -h, direction)
+            at.egrad[k] = rise / (2.0 * h)
+            if abs(rise) < np.inf:
+                break
+            h *= 1e-3  # the edge of the cost's domain is near
+
+
 @linked(lean=True)
 def differentiate(run: Run, at: Iterate) -> None:
     """Compute the Riemannian gradient and its norm."""
@@ -52,15 +98,21 @@ def differentiate(run: Run, at: Iterate) -> None:
         project(space, at.x, run.ambient, at.grad)
         at.grad_norm, at.egrad_norm = norm(space, at.x, at.grad), 0.0
         return
-    if not at.has_egrad:
-        if has(problem, EGRAD):
+    conversion = _space.GRADIENT
+    if has(problem, EGRAD):
+        if not at.has_egrad:
             run.ngev += 1
-            invoke(problem, EGRAD, at.x, None, None, None, at.egrad)
-        elif has(problem, RESIDUAL):
-            differentiate_residual(run, at)
-        else:
+            invoke(problem, EGRAD, at.x, None, None, run, at.egrad)
+    elif has(problem, COST_AND_EGRAD):
+        if not at.has_egrad:
             _evaluate_both(run, at)
-    apply(space, _space.GRADIENT, at.x, at.egrad, None, None, at.grad)
+    else:
+        conversion = _space.FLAT_GRADIENT
+        if not has(problem, RESIDUAL):
+            _difference_gradient(run, at)
+        elif not at.has_egrad:
+            differentiate_residual(run, at)
+    apply(space, conversion, at.x, at.egrad, None, None, at.grad)
     at.grad_norm = norm(space, at.x, at.grad)
     at.egrad_norm = length(at.egrad) if space.euclidean_metric else 0.0
     if at.grad_norm < 1e-3 * at.egrad_norm:
@@ -90,6 +142,12 @@ def reach(run: Run) -> float:
     return scale if scale > 0.0 else 1.0
 
 
+@helper(lean=True)
+def short_length(run: Run) -> float:
+    """A step over which the gradient's change has about half of the gradient's own digits."""
+    return (5e-6 if lacks_gradient(run) else EPS**0.5) * reach(run)
+
+
 @linked(lean=True)
 def gradient_change(run: Run, factor: float, direction: Vector, out: Vector) -> None:
     """The gradient a short step away, brought back, less the gradient here."""
@@ -107,7 +165,7 @@ def gradient_change(run: Run, factor: float, direction: Vector, out: Vector) -> 
 @linked(lean=True)
 def _difference_hessian(run: Run, u: Vector, out: Vector) -> None:
     size = norm(run.space, run.here.x, u)
-    factor = (run.difference or 1e-7 * reach(run)) / size if size > 0.0 else 1.0
+    factor = (run.difference or 7.0 * short_length(run)) / size if size > 0.0 else 1.0
     gradient_change(run, factor, u, out)
     if not run.probe.grad_norm < np.inf:  # the edge of the cost's domain is near
         factor *= -1e-3
@@ -125,7 +183,7 @@ def hessian(run: Run, u: Vector, out: Vector) -> None:
         if not here.has_terms:
             apply(space, _space.HESSIAN_TERMS, here.x, here.egrad, None, None, run.terms)
             here.has_terms = True
-        invoke(problem, EHESS, here.x, u, None, None, run.ambient)
+        invoke(problem, EHESS, here.x, u, None, run, run.ambient)
         apply(space, _space.HESSIAN, here.x, run.terms, run.ambient, u, out)
     elif has(problem, HESS):
         run.nhev += 1

@@ -7,10 +7,12 @@ import numpy as np
 from numba import types
 
 from rgeo import _space
+from rgeo._ambient import store_ambient
 from rgeo._checks import coordinates, fail, output, output_of_shape, store
-from rgeo._native.jit import generic, helper, public
+from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.memory import empty
 from rgeo._native.owned import as_point, flat_size, record
+from rgeo._run import Run, close, new_run
 from rgeo._types import Point, Vector
 from rgeo._vectors import fill_gaussian, scale
 
@@ -104,21 +106,44 @@ def transport(x: Point, y: Point, u: Point, manifold: Any, out: Point = None) ->
     return deliver(as_point(manifold, moved), out)
 
 
+@helper
+def _flatten_ambient(manifold: Any, value: Any, run: Run, name: str) -> Vector:
+    vector = empty((flat_size(manifold),), np.float64)
+    store_ambient(value, as_point(manifold, vector), run, name)
+    return vector
+
+
+@linked(on_error=close)
+def _gradient(run: Run, manifold: Any, x: Vector, egrad: Any) -> Vector:
+    gradient = _flatten_ambient(manifold, egrad, run, "egrad")
+    return _run(manifold, _space.GRADIENT, x, gradient, None, None)
+
+
 @public
-def riemannian_gradient(x: Point, egrad: Point, manifold: Any, out: Point = None) -> Point:
+def riemannian_gradient(x: Point, egrad: Any, manifold: Any, out: Point = None) -> Point:
     """The Riemannian gradient at x, from the Euclidean one."""
-    return deliver(_map(manifold, _space.GRADIENT, x, egrad, "egrad"), out)
+    here, arena = flatten(manifold, x, "x"), new_run()
+    answer = _gradient(arena, manifold, here, egrad)
+    close(arena)
+    return deliver(as_point(manifold, answer), out)
+
+
+@linked(on_error=close)
+def _hessian(run: Run, manifold: Any, x: Vector, egrad: Any, ehess: Any, u: Vector) -> Vector:
+    gradient = _flatten_ambient(manifold, egrad, run, "egrad")
+    product = _flatten_ambient(manifold, ehess, run, "ehess")
+    terms = _run(manifold, _space.HESSIAN_TERMS, x, gradient, None, None)
+    return _run(manifold, _space.HESSIAN, x, terms, product, u)
 
 
 @public
 def riemannian_hessian(
-    x: Point, egrad: Point, ehess: Point, u: Point, manifold: Any, out: Point = None
+    x: Point, egrad: Any, ehess: Any, u: Point, manifold: Any, out: Point = None
 ) -> Point:
     """The Riemannian Hessian applied to u, from the Euclidean gradient and Hessian product."""
-    here, gradient = flatten(manifold, x, "x"), flatten(manifold, egrad, "egrad")
-    terms = _run(manifold, _space.HESSIAN_TERMS, here, gradient, None, None)
-    product, direction = flatten(manifold, ehess, "ehess"), flatten(manifold, u, "u")
-    answer = _run(manifold, _space.HESSIAN, here, terms, product, direction)
+    here, direction, arena = flatten(manifold, x, "x"), flatten(manifold, u, "u"), new_run()
+    answer = _hessian(arena, manifold, here, egrad, ehess, direction)
+    close(arena)
     return deliver(as_point(manifold, answer), out)
 
 

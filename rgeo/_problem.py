@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from rgeo import _forms
+from rgeo._ambient import TO_AMBIENT, TO_NUMBER_AND_AMBIENT
 from rgeo._forms import reads
 from rgeo._manifold import Manifold
 from rgeo._native import handles
@@ -21,11 +22,11 @@ Function = Callable[..., Any]
 # `_residual`.
 ROLES = {
     "cost": (reads(0), _forms.TO_NUMBER),
-    "egrad": (reads(0), _forms.TO_POINT),
-    "ehess": (reads(0, 1), _forms.TO_POINT),
+    "egrad": (reads(0), TO_AMBIENT),
+    "ehess": (reads(0, 1), TO_AMBIENT),
     "grad": (reads(0), _forms.TO_POINT),
     "hess": (reads(0, 1), _forms.TO_POINT),
-    "cost_and_egrad": (reads(0), _forms.TO_NUMBER_AND_POINT),
+    "cost_and_egrad": (reads(0), TO_NUMBER_AND_AMBIENT),
     "preconditioner": (reads(0, 1), _forms.TO_POINT),
     "callback": (((0, Input(Span.POINT, snapshot, 1)),), _forms.TO_TRUTH),
     "residual": (reads(0), TO_VALUES),
@@ -65,8 +66,8 @@ def _check_roles(names: Mapping[str, Any]) -> None:
     euclidean = "egrad" in names or "cost_and_egrad" in names
     if "cost" not in names and "cost_and_egrad" not in names:
         raise TypeError("the problem needs cost, or cost_and_egrad, or residual")
-    if not euclidean and "grad" not in names:
-        raise TypeError("the problem needs a gradient: egrad, grad or cost_and_egrad")
+    if "hess" in names and not (euclidean or "grad" in names):
+        raise TypeError("hess needs a gradient: egrad, grad or cost_and_egrad")
     if euclidean and "grad" in names:
         raise TypeError("give the Euclidean gradient egrad or the Riemannian one grad, not both")
     if "ehess" in names and "hess" in names:
@@ -106,6 +107,7 @@ class Problem:
     manifold : what a manifold module's `manifold(...)` returns, or your own `Manifold`.
     cost : `(x)`, a real number.
     egrad : `(x)`, the Euclidean gradient, shaped like x. For complex x it is d/dRe + i d/dIm.
+        Default: differences of the cost, for points of up to 1000 numbers.
     ehess : `(x, u)`, the Euclidean Hessian applied to u. Default: differences of the gradient.
     args : a tuple of the functions' data. It is referred to, not copied. A SciPy sparse matrix
         reaches jitted functions as a `linalg.Csr`.

@@ -23,12 +23,6 @@ _THREADED_SIZE = 400_000
 _gemm = types.ExternalFunction("numba_xxgemm", types.intc(*[types.char] * 3, *[types.intp] * 11))
 
 
-@helper(lean=True)
-def _finish_row(alpha: float, row: Any, beta: float, c: Any, out: Any, at: int, width: int) -> None:
-    added = zero() if beta == 0.0 else fma(beta, load(c, at, width), zero())
-    store(out, at, width, fma(alpha, row, added))
-
-
 @linked(lean=True)
 def _tiles(
     alpha: float,
@@ -44,25 +38,39 @@ def _tiles(
     n: int,
 ) -> None:
     """out = alpha a b + beta c in tiles of eight rows by one register, which never leave the
-    registers. Rows past the end repeat the last one and are not stored."""
+    registers. Rows past the end repeat the last one. A tile reads all of c before it writes,
+    because a load that overlaps a recent masked store has to wait for it."""
     for i in range(0, m, _ROWS):
-        rows, last = m - i, (m - 1) * row_step
-        a0 = i * row_step
-        a1, a2, a3 = min(a0 + row_step, last), min(a0 + 2 * row_step, last), a0 + 3 * row_step
-        a3, a4, a5 = min(a3, last), min(a3 + row_step, last), min(a3 + 2 * row_step, last)
-        a6, a7 = min(a5 + row_step, last), min(a5 + 2 * row_step, last)
+        r1, r2, r3 = min(i + 1, m - 1), min(i + 2, m - 1), min(i + 3, m - 1)
+        r4, r5, r6, r7 = min(i + 4, m - 1), min(i + 5, m - 1), min(i + 6, m - 1), min(i + 7, m - 1)
         for j in range(0, n, LANES):
             width = n - j
             s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zero()
+            if beta != 0.0:
+                s0 = fma(beta, load(c, i * n + j, width), s0)
+                s1 = fma(beta, load(c, r1 * n + j, width), s1)
+                s2 = fma(beta, load(c, r2 * n + j, width), s2)
+                s3 = fma(beta, load(c, r3 * n + j, width), s3)
+                s4 = fma(beta, load(c, r4 * n + j, width), s4)
+                s5 = fma(beta, load(c, r5 * n + j, width), s5)
+                s6 = fma(beta, load(c, r6 * n + j, width), s6)
+                s7 = fma(beta, load(c, r7 * n + j, width), s7)
             for k in range(depth):
-                row, at = load(b, k * n + j, width), k * depth_step
-                s0, s1 = fma(a[a0 + at], row, s0), fma(a[a1 + at], row, s1)
-                s2, s3 = fma(a[a2 + at], row, s2), fma(a[a3 + at], row, s3)
-                s4, s5 = fma(a[a4 + at], row, s4), fma(a[a5 + at], row, s5)
-                s6, s7 = fma(a[a6 + at], row, s6), fma(a[a7 + at], row, s7)
-            for r in range(min(rows, _ROWS)):
-                _finish_row(alpha, s0, beta, c, out, (i + r) * n + j, width)
-                s0, s1, s2, s3, s4, s5, s6 = s1, s2, s3, s4, s5, s6, s7
+                row, at = fma(alpha, load(b, k * n + j, width), zero()), k * depth_step
+                s0, s1 = fma(a[i * row_step + at], row, s0), fma(a[r1 * row_step + at], row, s1)
+                s2, s3 = fma(a[r2 * row_step + at], row, s2), fma(a[r3 * row_step + at], row, s3)
+                s4, s5 = fma(a[r4 * row_step + at], row, s4), fma(a[r5 * row_step + at], row, s5)
+                s6, s7 = fma(a[r6 * row_step + at], row, s6), fma(a[r7 * row_step + at], row, s7)
+            store(out, i * n + j, width, s0)
+            store(out, r1 * n + j, width, s1)
+            if m - i > 2:
+                store(out, r2 * n + j, width, s2)
+                store(out, r3 * n + j, width, s3)
+                store(out, r4 * n + j, width, s4)
+            if m - i > 5:
+                store(out, r5 * n + j, width, s5)
+                store(out, r6 * n + j, width, s6)
+                store(out, r7 * n + j, width, s7)
 
 
 @linked

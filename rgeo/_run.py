@@ -46,6 +46,7 @@ class Run(metaclass=Struct):
     nudge: Vector  # the step to the probe
     difference: float  # the length of a finite difference, or 0 for the default
     seed: int
+    shelves: int  # address of the first matrix that `_ambient` keeps
     fit: int  # address of what a residual needs, if the problem has one
     # Limits
     gtol: float  # negative under the default rule
@@ -61,7 +62,6 @@ class Run(metaclass=Struct):
     accepted: bool
     extent: float  # of the current point, in the metric
     largest_extent: float
-    largest_grad_norm: float
     target: float  # the gradient norm that the solver is aiming for
     noise: float  # measured rounding in the cost
     best_fun: float

@@ -18,6 +18,7 @@ from rgeo._vectors import dot, length
 
 INNER, PROJECT, RETRACT, TRANSPORT, CARRY, GRADIENT, HESSIAN_TERMS, HESSIAN = range(8)
 CONTAINS, TO_COORDINATES, FROM_COORDINATES, EXP, LOG, SQUARED_DIST = range(8, 14)
+FLAT_GRADIENT = 14  # GRADIENT, from slopes along the axes of a flat point
 
 
 class Space(metaclass=Struct):

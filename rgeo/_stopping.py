@@ -15,7 +15,15 @@ from rgeo._native.bridge import clock
 from rgeo._native.handles import has, invoke
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import pointer, swap
-from rgeo._objective import CALLBACK, evaluate, gradient_change, has_cost, move_probe, reach
+from rgeo._objective import (
+    CALLBACK,
+    evaluate,
+    gradient_change,
+    has_cost,
+    move_probe,
+    reach,
+    short_length,
+)
 from rgeo._result import HISTORY_ROW, Status
 from rgeo._run import Run, matrix, poll
 from rgeo._space import inner, norm, project
@@ -105,7 +113,7 @@ def _record(run: Run) -> None:
 def _resolution(run: Run) -> float:
     """The gradient norm below which a stationary point is within rounding's reach."""
     here, change = run.here, run.nudge
-    gradient_change(run, -(EPS**0.5) * reach(run) / here.grad_norm, here.grad, change)
+    gradient_change(run, -short_length(run) / here.grad_norm, here.grad, change)
     # A tenth, because across a kink the gradient changes by twice its own size.
     resolution = 0.1 * norm(run.space, here.x, change)
     return resolution if resolution < np.inf else 0.0
@@ -148,7 +156,7 @@ def _has_stalled(run: Run) -> bool:
         return False
     if not run.step > EPS * (run.extent + EPS):
         return True
-    if here.grad_norm < 0.95 * run.best_grad_norm:
+    if here.grad_norm < (1.0 - 1.5 / max(run.patience, 3.0)) * run.best_grad_norm:
         run.best_grad_norm, run.idle = here.grad_norm, 0.0
     elif run.accepted:
         # A long step may be crossing ground where the cost is too coarse to show progress.
@@ -161,7 +169,6 @@ def _judge(run: Run) -> int:
     here = run.here
     if not (here.grad_norm < np.inf and abs(here.fun) < np.inf):
         return Status.NOT_FINITE.value
-    run.largest_grad_norm = max(run.largest_grad_norm, here.grad_norm)
     if run.nit == 0:
         aim_afresh(run)
     if here.grad_norm <= max(run.gtol, 0.0) or run.space.dim == 0:

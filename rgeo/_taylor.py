@@ -12,7 +12,7 @@ from rgeo._forms import as_arrays
 from rgeo._inspect import cost_at, derivative_at, require_problem
 from rgeo._manifold import Manifold, assemble
 from rgeo._native.layouts import Factors, leaves, mapped
-from rgeo._problem import Problem
+from rgeo._problem import Function, Problem
 from rgeo._progress import axes_or_new
 from rgeo._types import EPS, Array, Point
 
@@ -108,14 +108,18 @@ class _Examiner:
         bend = corrected * self.project((ahead - self.here + behind - self.here) / (2 * h * h))
         return lambda t: twin.retract(self.x, self.tree(t * u - t * t * bend))
 
-    def require(self, error: float, size: float, fault: str) -> None:
+    def require(self, error: Any, size: Any, fault: str) -> None:
         if not error <= 1e-7 * size:
             self.faults.append(f"{fault} (relative error {error / size if size else error:.1e})")
 
     def remainder(
-        self, name: str, values: Callable[[float], Any], terms: list[Any], slack: float = 0.0
+        self, name: str, measure: Function, curve: Function, terms: list[Any], slack: float = 0.0
     ) -> None:
-        """Measure the order of `values(t)` less its Taylor polynomial with the given terms."""
+        """Find the order of `measure(curve(t))` less its Taylor polynomial with the given terms."""
+
+        def values(t: float) -> Any:
+            return measure(curve(t))
+
         with np.errstate(all="ignore"):
             samples = np.array([values(t) for t in 1e-10 * np.arange(12.0)])
             polynomials = (sum(term * t**k for k, term in enumerate(terms, 1)) for t in _STEPS)
@@ -136,16 +140,15 @@ class _Examiner:
 
     def gradient(self, name: str, cost: Callable[[Point], float], grad: Array) -> None:
         for u in self.tangents():
-            curve = self.retracted(u)
-            self.remainder(name, lambda t, curve=curve: cost(curve(t)), [self.inner(grad, u)])
+            self.remainder(name, cost, self.retracted(u), [self.inner(grad, u)])
 
     def hessian(
         self, name: str, cost: Callable[[Point], float], grad: Array, product: Callable[..., Array]
     ) -> None:
         slack = 1e-6 * self.reach * math.sqrt(self.inner(grad, grad))  # the curve's own error
         for u in self.tangents():
-            curve, terms = self.geodesic(u), [self.inner(grad, u), self.inner(product(u), u) / 2]
-            self.remainder(name, lambda t, curve=curve: cost(curve(t)), terms, slack)
+            terms = [self.inner(grad, u), self.inner(product(u), u) / 2]
+            self.remainder(name, cost, self.geodesic(u), terms, slack)
 
     def verdict(self, subject: str, plot: bool) -> Check:
         notes: list[str] = []
@@ -258,8 +261,7 @@ def check_manifold(
     off = length(flat(manifold.project(y, tree(moved))) - moved)
     examiner.require(off, length(u), "transport does not give a tangent")
     if not any(isinstance(part.form, Factors) for part in manifold._parts):
-        curve = examiner.retracted(step)
-        examiner.remainder("retraction", lambda t: flat(curve(t)), [step])
+        examiner.remainder("retraction", flat, examiner.retracted(step), [step])
 
     weights = mapped(lambda leaf: examiner.rng.standard_normal(leaf.shape), _embedded(x))
 

@@ -3,7 +3,8 @@
 A point is `Factors(u, s, v)` and stands for u s v', where u is (m, k) and v is (n, k), both with
 orthonormal columns, and s is (k, k) and invertible. A tangent is three arrays (a, c, b) of the same
 shapes, with u'a = 0 and v'b = 0, and stands for a v' + u c v' + u b'. The metric is that
-of those matrices. Euclidean derivatives are (m, n) matrices, sparse or dense.
+of those matrices. Euclidean derivatives are (m, n) matrices, sparse or dense. A residual's
+`jac` and `vjp`, however, give tangents.
 
 Formulas follow Vandereycken, "Low-rank matrix completion by Riemannian optimization" (2013).
 """

@@ -13,7 +13,7 @@ import scipy.sparse
 from numba import njit
 
 import rgeo
-from rgeo._minimize import METHODS
+from rgeo._many import EVERY_METHOD
 from rgeo._native.cache import PackageCache, folders
 from rgeo._native.jit import link_everything
 
@@ -36,7 +36,7 @@ def _compile_kernels(manifold: rgeo.Manifold) -> None:
 
 def _solve_on(manifold: rgeo.Manifold, method: str) -> None:
     """A solve in the types that users' calls have, with and without a tolerance."""
-    solve, fixed = METHODS[method]
+    solve, fixed = EVERY_METHOD[method]
     x0 = manifold.random_point(np.random.default_rng(0))
     if solve is rgeo.gauss_newton.solve:
         problem = rgeo.Problem(manifold, residual=_residual)
@@ -58,7 +58,7 @@ def _eigenspaces() -> None:
 
 
 def _main(names: list[str]) -> None:
-    known = [*_SIZES, *METHODS, "eigenspace"]
+    known = [*_SIZES, *EVERY_METHOD, "eigenspace"]
     if unknown := [name for name in names if name not in known]:
         sys.exit(f"unknown names {unknown}; choose from {', '.join(known)}")
     manifolds = [name for name in names if name in _SIZES] or list(_SIZES)
@@ -76,7 +76,7 @@ def _main(names: list[str]) -> None:
         manifold = getattr(rgeo, name).manifold(*_SIZES[name])
         _compile_kernels(manifold)
         for method in methods:
-            if method in METHODS:
+            if method in EVERY_METHOD:
                 _solve_on(manifold, method)
 
     for name in manifolds:

@@ -86,6 +86,10 @@ def operands(case, kernel, rng):
     y = case.call("exp" if "parallel" in kernel else "retract", x, w)
     known = {"x": x, "y": y, "u": u, "w": w, "g": gaussian(rng, x)}
     known |= {"v": case.call("random_tangent", rng, y), "c": rng.standard_normal(case.manifold.dim)}
+    if "riemannian" in kernel and each(np.shape, x) != each(
+        np.shape, gradient := smooth_cost(case, rng, x)[1](x)
+    ):
+        known["g"] = gradient
     return [known[letter] for letter in ARGUMENTS[kernel]]
 
 

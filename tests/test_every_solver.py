@@ -230,3 +230,17 @@ def troubled(x, a):
 def test_exceptions_reach_the_caller(options, egrad):
     with pytest.raises(Trouble, match="near the end"):
         minimize_rayleigh(D, HALVES, egrad=egrad, **options)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("scale", [1e-8, 1, 1e8])
+def test_without_a_gradient(method, scale):
+    a, w, x0, least = brockett_data(6, 2)
+    result = rgeo.minimize(brockett, x0, stiefel.manifold(6, 2), args=(scale * a, w), method=method)
+    assert result.success and result.ngev == 0
+    assert result.fun == pytest.approx(scale * least, rel=1e-13)
+
+
+def test_large_problems_without_a_gradient_are_told_the_choices():
+    with pytest.raises(ValueError, match=r"1001 numbers .* egrad.*autodiff='pytensor', 'jax'"):
+        rgeo.minimize(np.sum, None, sphere.manifold(1001))

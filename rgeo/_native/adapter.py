@@ -74,6 +74,7 @@ class Entry(NamedTuple):
     output: Output
     takes_args: bool
     takes_out: bool
+    trusted: bool = False  # whether rgeo itself matched the function to the layout
 
     @property
     def returned(self) -> str:
@@ -168,21 +169,23 @@ class _Emitter:
                 owned.append(given)
             inputs.append(given)
         target = self.view(entry.output.span, self.slots[-1], item)
-        ours = entry.function.__module__.startswith("rgeo.")
         keywords = {"out": target} if entry.takes_out else {}
-        if entry.takes_out and ours and entry.function.py_func.__defaults__:
-            trusted = types.BaseTuple.from_types([target[0]], Trusted)
-            keywords["out"] = trusted, context.make_tuple(builder, trusted, [target[1]])
+        trusted = entry.takes_out and entry.trusted
+        if trusted and entry.function.py_func.__defaults__:  # a public kernel, which has checks
+            wrapper = types.BaseTuple.from_types([target[0]], Trusted)
+            keywords["out"] = wrapper, context.make_tuple(builder, wrapper, [target[1]])
         answer = self.call(entry.function, *inputs, *extra, **keywords)
-        number = ir.DoubleType()(0.0)
-        if not (entry.takes_out and (ours or answer[0] == types.none)):
-            text = types.unicode_type
-            name = text, make_string_from_constant(context, builder, text, entry.returned)
-            address = types.intp, self.slots[entry.output.shift - 1]
-            kind, number = self.call(entry.output.convert, answer, target, address, name)
-            number = context.cast(builder, number, kind, types.float64)
-        if not (entry.takes_out and ours):
-            owned.append(answer)
+        if trusted:
+            return ir.DoubleType()(0.0)
+        owned.append(answer)
+        # What was filled in place is still converted, since that may refuse it.
+        filled = entry.takes_out and answer[0] == types.none
+        text = types.unicode_type
+        name = text, make_string_from_constant(context, builder, text, entry.returned)
+        address = types.intp, self.slots[entry.output.shift - 1]
+        value = target if filled else answer
+        kind, number = self.call(entry.output.convert, value, target, address, name)
+        number = context.cast(builder, number, kind, types.float64)
         for kind, value in owned:
             context.nrt.decref(builder, kind, value)
         return number

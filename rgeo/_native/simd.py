@@ -103,3 +103,16 @@ def total(typing_context: Any, lanes: Any) -> Any:
         return builder.call(reduce, [ir.DoubleType()(-0.0), values[0]], fastmath=("reassoc",))
 
     return types.float64(_lanes), emit
+
+
+@intrinsic
+def registers(typing_context: Any) -> Any:
+    """A pointer to LANES by LANES zeros, which stay in registers if every index is a constant."""
+    kind = types.CPointer(types.float64)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        block = cgutils.alloca_once(builder, ir.ArrayType(_DOUBLES, LANES))
+        builder.store(block.type.pointee(None), block)
+        return builder.bitcast(block, context.get_value_type(kind))
+
+    return kind(), emit
