@@ -187,7 +187,9 @@ def _unit(row_sizes: Array) -> float:
 class _Solver:
     """Runs the compiled iteration, in stages if the preconditioner is to improve on the way."""
 
-    def __init__(self, a: Symmetric, b: Symmetric | None, k: int, largest: bool, limit: int) -> None:
+    def __init__(
+        self, a: Symmetric, b: Symmetric | None, k: int, largest: bool, limit: int
+    ) -> None:
         self.a, self.b, self.limit = a.operator, b and b.operator, limit
         self.task = in_ctypes(Task)(a=self.a._address, k=k)
         self.rank, self.b_sizes, self.b_unit = self.a.n, np.ones(self.a.n), 1.0

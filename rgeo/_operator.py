@@ -9,7 +9,7 @@ from numba import types
 
 from rgeo import _forms
 from rgeo._checks import store
-from rgeo._native import handles
+from rgeo._native import handles, simd
 from rgeo._native.adapter import Bundle, Entry, Input, Output, Span
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.layouts import Layout, Leaf
@@ -68,9 +68,11 @@ def _times_matrix(x: Matrix, product: Matrix, a: Any) -> None:
 
 @public(lean=True)
 def times_diagonal(x: Matrix, product: Matrix, diagonal: Vector) -> None:
+    p, given, written = x.shape[1], pointer(x, np.float64), pointer(product, np.float64)
     for i in range(len(x)):
-        for j in range(x.shape[1]):
-            product[i, j] = diagonal[i] * x[i, j]
+        for j in range(0, p, simd.LANES):
+            row = simd.fma(diagonal[i], simd.load(given, i * p + j, p - j), simd.zero())
+            simd.store(written, i * p + j, p - j, row)
 
 
 @public

@@ -19,6 +19,7 @@ from rgeo._types import Array, Matrix, Vector
 
 _NAME = "preconditioner"
 _LARGEST_ENVELOPE = 1e9
+_FREE_WORK = 2e8  # operations of a factorisation that nobody would notice
 
 
 def users(value: Any, n: int, args: tuple[Any, ...]) -> Operator:
@@ -108,7 +109,9 @@ class Pencil:
         widths = np.maximum(place[filled] - first, 0).astype(float)
         if widths.sum() > _LARGEST_ENVELOPE:
             return math.inf
-        return float(widths @ widths) / (6.0 * pattern.nnz * p + 60.0 * self.n * p * p)
+        return max(float(widths @ widths) - _FREE_WORK, 0.0) / (
+            6.0 * pattern.nnz * p + 60.0 * self.n * p * p
+        )
 
 
 def _dense_solver(matrix: Array) -> Any:

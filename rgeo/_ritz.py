@@ -9,10 +9,11 @@ import math
 
 import numpy as np
 
+from rgeo._blocks import CHUNK, copy_columns, overlaps, recombine, with_width
 from rgeo._checks import fail
 from rgeo._factor import eigh, symmetrize
-from rgeo._native.jit import helper, linked
-from rgeo._native.memory import Struct, address_of, array_at, empty, pointer, scratch
+from rgeo._native.jit import linked
+from rgeo._native.memory import Struct, empty, pointer
 from rgeo._native.simd import LANES, fma, load, store, zero
 from rgeo._operator import Handle, multiply
 from rgeo._products import add_product, adjoint, gram, product, row_block
@@ -21,8 +22,9 @@ from rgeo._types import Matrix, Vector
 from rgeo._vectors import combine, copy, dot, fill, largest
 
 # A direction is independent if this share of its squared length is new.
-_INDEPENDENT = 1e-5
-_CHUNK = 64  # rows that pass through the first-level cache together
+_INDEPENDENT = 1e-7
+# Errors in the products of P grow each step by the multiple of the basis that cancels in W.
+_HARMLESS_MULTIPLE, _LARGEST_MULTIPLE = 5.0, 300.0
 
 
 class Search(metaclass=Struct):
@@ -32,6 +34,7 @@ class Search(metaclass=Struct):
     b: Handle
     has_b: bool
     singular: bool  # whether B is only semidefinite
+    wary: bool  # whether W has been seen to lie close to the basis
     row_sizes: Vector  # of A
     basis: Matrix  # (n, 2 p): X, then P, then zeros
     a_basis: Matrix
@@ -63,25 +66,10 @@ def new_search(run: Run, a: Handle, b: Handle, has_b: bool, p: int) -> Search:
     return s
 
 
-@helper
-def with_width(block: Matrix, width: int) -> Matrix:
-    """The block's memory as a block of another width."""
-    return array_at(address_of(block), (len(block), width), block)
-
-
 @linked
 def set_width(s: Search, width: int) -> None:
     """Make room for this many new directions, which must be at most p."""
     s.w, s.a_w, s.b_w = with_width(s.w, width), with_width(s.a_w, width), with_width(s.b_w, width)
-
-
-@linked(lean=True)
-def copy_columns(source: Matrix, start: int, target: Matrix, to: int, count: int) -> None:
-    given, written = pointer(source, np.float64), pointer(target, np.float64)
-    for i in range(len(source)):
-        for j in range(0, count, LANES):
-            lanes = load(given, i * source.shape[1] + start + j, count - j)
-            store(written, i * target.shape[1] + to + j, count - j, lanes)
 
 
 @linked(lean=True)
@@ -102,18 +90,14 @@ def _congruence(form: Matrix, change: Matrix, out: Matrix) -> None:
 
 
 @linked
-def _extend(s: Search, known: Matrix, image: Matrix, out: Matrix) -> None:
-    """The form of A or B on the used basis and W, from that on the basis and the image of W."""
-    used, width = s.used, s.w.shape[1]
-    cross, corner = empty((len(known), width), known), empty((width, width), known)
-    gram(s.basis, image, cross)
-    gram(s.w, image, corner)
-    symmetrize(corner)
+def _extend(known: Matrix, used: int, crossed: Matrix, out: Matrix) -> None:
+    """The form of A or B on the used basis and W, from that on the basis and from `overlaps`."""
     copy_columns(row_block(known, 0, used), 0, out, 0, used)
-    copy_columns(corner, 0, row_block(out, used, width), used, width)
-    for i in range(used):
-        for j in range(width):
-            out[i, used + j] = out[used + j, i] = cross[i, j]
+    for j in range(len(crossed)):
+        for i in range(used + j + 1):
+            out[i, used + j] = out[used + j, i] = crossed[
+                j, i if i < used else len(known) + i - used
+            ]
 
 
 @linked
@@ -159,6 +143,27 @@ def _separate(s: Search, rows: Matrix) -> None:
 
 
 @linked
+def _remove_basis(s: Search, weight: float) -> None:
+    """Make W orthogonal to the basis in the inner product of B + weight A."""
+    shape = s.basis.shape[1], s.w.shape[1]
+    parts, more = empty(shape, s.w), empty(shape, s.w)
+    gram(s.b_basis, s.w, parts)
+    if weight:
+        gram(s.a_basis, s.w, more)
+        combine(1.0, parts, weight, more, parts)
+    add_product(1.0, s.w, -1.0, s.basis, parts, s.w)
+
+
+@linked(lean=True)
+def _largest_multiple(rows: Matrix, used: int) -> float:
+    top = 0.0
+    for i in range(used, len(rows)):
+        for j in range(used):
+            top = max(top, abs(rows[i, j]))
+    return top
+
+
+@linked
 def _choose(stiffness: Matrix, axes: Matrix, p: int, out: Matrix) -> int:
     """The coefficients of the next X and P, given orthonormal `axes` whose last p span X. The
     stiffest directions come first, which keeps LAPACK's small eigenvalues accurate. Returns how
@@ -167,9 +172,8 @@ def _choose(stiffness: Matrix, axes: Matrix, p: int, out: Matrix) -> int:
     reduced, vectors, chosen = empty((m, m), axes), empty((m, m), axes), empty((2 * p, m), axes)
     _congruence(stiffness, axes, reduced)
     eigh(reduced, empty((m,), axes), vectors)
-    adjoint(vectors, reduced)
     fill(chosen, 0.0)
-    copy(row_block(reduced, 0, p), row_block(chosen, 0, p))
+    adjoint(vectors, row_block(chosen, 0, p))
     used = p
     for j in range(p if m > p else 0):
         step = chosen[used]
@@ -211,53 +215,17 @@ def _measure(s: Search, start: int, count: int) -> None:
         store(sums, 2 * p + j, width, xx)
 
 
-@linked(lean=True)
-def _recombine_narrow(basis: Matrix, used: int, w: Matrix, change: Matrix) -> None:
-    """`_recombine` for rows that fit two registers, so that no draft is needed."""
-    (n, wide), width = basis.shape, w.shape[1]
-    old, added, c = pointer(basis, np.float64), pointer(w, np.float64), pointer(change, np.float64)
-    rest = wide - LANES
-    for i0 in range(0, n, 4):  # rows past the end repeat the last one
-        i1, i2, i3 = min(i0 + 1, n - 1), min(i0 + 2, n - 1), min(i0 + 3, n - 1)
-        l0 = l1 = l2 = l3 = r0 = r1 = r2 = r3 = zero()
-        source, stride, depth, first = old, wide, used, 0
-        for _ in range(2):
-            for k in range(depth):
-                at = (first + k) * wide
-                left, right = load(c, at, wide), load(c, at + LANES, rest)
-                f0, f1 = source[i0 * stride + k], source[i1 * stride + k]
-                f2, f3 = source[i2 * stride + k], source[i3 * stride + k]
-                l0, l1, r0, r1 = fma(f0, left, l0), fma(f1, left, l1), fma(f0, right, r0), fma(f1, right, r1)
-                l2, l3, r2, r3 = fma(f2, left, l2), fma(f3, left, l3), fma(f2, right, r2), fma(f3, right, r3)
-            source, stride, depth, first = added, width, width, used
-        for i, left, right in ((i0, l0, r0), (i1, l1, r1), (i2, l2, r2), (i3, l3, r3)):
-            store(old, i * wide, wide, left)
-            store(old, i * wide + LANES, rest, right)
-
-
-@linked
-def _recombine(basis: Matrix, used: int, w: Matrix, change: Matrix) -> None:
-    """basis = [its used columns, w] change."""
-    if basis.shape[1] <= 2 * LANES:
-        _recombine_narrow(basis, used, w, change)
-        return
-    joined = scratch((len(basis), len(change)), basis)
-    copy_columns(basis, 0, joined, 0, used)
-    copy_columns(w, 0, joined, used, w.shape[1])
-    product(joined, change, basis)
-
-
 @linked
 def _advance(run: Run, s: Search, change: Matrix) -> None:
     """Form the next basis, its products and the residual in one pass over memory."""
-    n, rows = len(s.basis), max(_CHUNK, len(s.values))
+    n, rows = len(s.basis), max(CHUNK, len(s.values))
     fill(s.squares, 0.0)
     for start in range(0, n, rows):
         count = min(rows, n - start)
         blocks = (s.basis, s.w), (s.a_basis, s.a_w), (s.b_basis, s.b_w)
         for i in range(2 + s.has_b):
             basis, w = blocks[i]
-            _recombine(row_block(basis, start, count), s.used, row_block(w, start, count), change)
+            recombine(row_block(basis, start, count), s.used, row_block(w, start, count), change)
         _measure(s, start, count)
         poll(run)
 
@@ -265,23 +233,30 @@ def _advance(run: Run, s: Search, change: Matrix) -> None:
 @linked
 def step(run: Run, s: Search) -> None:
     """Move X to the p lowest Ritz vectors in span(X, P, W)."""
-    p, m = len(s.values), s.used + s.w.shape[1]
+    p, width = len(s.values), s.w.shape[1]
+    m = s.used + width
     stiffness, mass, metric = empty((m, m), s.w), empty((m, m), s.w), empty((m, m), s.w)
     rows, sound, count = empty((m, m), s.w), empty((m,), s.w), 0
+    shape = width, 2 * p + width
+    a_crossed, b_crossed = empty(shape, s.w), empty(shape, s.w)
+    # (A, B + weight A) has the same eigenvectors, and no direction without length.
+    weight = 1e-3 / largest(s.values) if s.singular and largest(s.values) > 0.0 else 0.0
+    if s.wary:
+        _remove_basis(s, weight)
     for attempt in range(4):
         if attempt:
             _separate(s, rows)
-        if s.w.shape[1]:
-            multiply_directions(run, s, s.w, s.a_w, s.b_w)
-        _extend(s, s.stiffness, s.a_w, stiffness)
-        _extend(s, s.mass, s.b_w, mass)
+        multiply_directions(run, s, s.w, s.a_w, s.b_w)
+        overlaps(s.basis, s.w, s.a_w, s.b_w, a_crossed, b_crossed)
+        _extend(s.stiffness, s.used, a_crossed, stiffness)
+        _extend(s.mass, s.used, b_crossed, mass)
         if not largest(stiffness) + largest(mass) < np.inf:
             fail("A, B or the preconditioner gave NaN or infinity during the iteration", ())
-        # (A, B + t A) has the same eigenvectors, and no direction without length.
-        top = largest(s.values) if s.singular else 0.0
-        combine(1.0, mass, 1e-3 / top if top > 0.0 else 0.0, stiffness, metric)
+        combine(1.0, mass, weight, stiffness, metric)
         count = _orthonormal_rows(metric, rows, sound)
-        if count == m or not s.w.shape[1] or (attempt and count >= p):
+        multiple = _largest_multiple(rows, s.used)
+        s.wary |= multiple > _HARMLESS_MULTIPLE
+        if (count == m and multiple < _LARGEST_MULTIPLE) or (attempt and count >= p):
             break
     if count < p:
         fail("B is not positive definite: its rank is below the {} vectors in use", (p,))
@@ -307,12 +282,17 @@ def step(run: Run, s: Search) -> None:
 
 
 @linked
-def measure_forms(s: Search) -> None:
-    """Replace the small forms, which gather rounding from step to step, by measured ones."""
+def measure_forms(s: Search) -> float:
+    """Replace the small forms, which gather rounding from step to step, by measured ones. Returns
+    how far that of B had drifted."""
+    drift = empty(s.mass.shape, s.mass)
+    copy(s.mass, drift)
     gram(s.basis, s.a_basis, s.stiffness)
     gram(s.basis, s.b_basis, s.mass)
+    combine(1.0, drift, -1.0, s.mass, drift)
     symmetrize(s.stiffness)
     symmetrize(s.mass)
+    return largest(drift)
 
 
 @linked
@@ -330,5 +310,5 @@ def refresh(run: Run, s: Search, count: int) -> None:
     for j in range(p):
         s.values[j] = s.stiffness[j, j] / s.mass[j, j]
     fill(s.squares, 0.0)
-    for start in range(0, len(s.basis), _CHUNK):
-        _measure(s, start, min(_CHUNK, len(s.basis) - start))
+    for start in range(0, len(s.basis), CHUNK):
+        _measure(s, start, min(CHUNK, len(s.basis) - start))

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from rgeo._blocks import copy_columns, with_width
 from rgeo._native.adapter import Bundle
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import Struct, address_of, at
@@ -11,13 +12,11 @@ from rgeo._operator import Handle, multiply
 from rgeo._result import Status
 from rgeo._ritz import (
     Search,
-    copy_columns,
     measure_forms,
     new_search,
     refresh,
     set_width,
     step,
-    with_width,
 )
 from rgeo._ritz_region import Region, new_region, propose, resize
 from rgeo._run import Run, close, new_run, numbers, start_clock
@@ -28,7 +27,8 @@ from rgeo._vectors import copy, largest
 _ROUNDING = 32.0 * EPS  # of a residual, beside the terms that cancel in it
 _NEAR_ZERO = 1e-10  # |lambda B x| beside the same terms
 _GUARD_ACCURACY = 1e-2  # of the first guard's residual, beside its distance from the wanted values
-_FORMS_EVERY, _PRODUCTS_EVERY = 8, 200
+_LARGEST_DRIFT = 1e-8
+_FORMS_EVERY, _PRODUCTS_EVERY = 12, 200
 
 
 class Task(metaclass=Struct):
@@ -171,19 +171,19 @@ def _converge(run: Run, task: Task, s: Search, region: Region) -> int:
         idle += 1
         if excess < best_excess - 0.1 or trace < best_trace - 1e-9 * largest(s.values):
             best_excess, best_trace, idle = excess, trace, 0
-        patience = 20 + task.nit // 10 if _at_rounding(task, s) else 200 + task.nit // 2
-        stalled = idle > patience
+        near = _at_rounding(task, s)
+        stalled = idle > (40 + task.nit // 5 if near else 200 + task.nit // 2)
         ending = count == 0 or stalled or task.nit >= task.max_iter
         if ending and fresh:
             return Status.STALLED.value if stalled else Status.MAX_ITER.value
-        # Updated products drift from the true ones, most of all while the residual is still large.
-        due = task.nit >= refreshed + _PRODUCTS_EVERY or (idle % 10 == 9 and patience < 200)
+        # Updated products drift from the true ones, which matters once residuals near rounding.
+        due = task.nit >= refreshed + (20 if near and idle >= 10 else _PRODUCTS_EVERY)
+        if not (fresh or ending or due) and task.nit % _FORMS_EVERY == 0:
+            due = measure_forms(s) > _LARGEST_DRIFT
         if not fresh and (ending or due):
             refresh(run, s, len(s.values) if ending else s.used)
             fresh, refreshed = True, task.nit
             continue
-        if not fresh and task.nit % _FORMS_EVERY == 0:
-            measure_forms(s)
         _improve(run, task, s, region, columns, count)
         task.nit += 1
         fresh = False

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from rgeo._blocks import copy_columns, with_width
 from rgeo._factor import orthonormalize, scale_columns
 from rgeo._manifold import Manifold
 from rgeo._native import handles
@@ -18,7 +19,7 @@ from rgeo._native.memory import Struct, address_of, array_at, at, scratch
 from rgeo._operator import Handle, multiply
 from rgeo._problem import ROLES
 from rgeo._products import add_product, gram
-from rgeo._ritz import Search, copy_columns, multiply_directions, with_width
+from rgeo._ritz import Search, multiply_directions
 from rgeo._run import Iterate, Run, matrix, new, numbers, vector
 from rgeo._steihaug import Subproblem, forcing, new_subproblem, truncated_cg
 from rgeo._types import EPS, Matrix, Vector

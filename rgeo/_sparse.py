@@ -9,12 +9,14 @@ from numba import get_num_threads, prange, types
 from rgeo._checks import fail
 from rgeo._native.jit import generic, helper, linked
 from rgeo._native.memory import pointer
+from rgeo._native.prefetch import prefetch
 from rgeo._native.simd import LANES, fma, load, store, zero
 from rgeo._native.threads import may_start_threads
 from rgeo._types import Array
 from rgeo._vectors import fill
 
 _THREADED_NONZEROS = 100_000
+_AHEAD = 512  # nonzeros between the one in use and the one being fetched
 
 
 class Csr(NamedTuple):
@@ -108,24 +110,25 @@ def _lane_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
                 store(target, i * p + j, LANES, left)
                 store(target, i * p + j + LANES, width - LANES, right)
                 continue
-            for k in range(start, end - 1, 2):  # two sums, so that neither waits for the other
+            k = start
+            while k + 4 <= end:  # two sums, so that neither waits for the other
+                prefetch(data, k + _AHEAD)
                 left = fma(data[k], load(source, columns[k] * p + j, width), left)
                 right = fma(data[k + 1], load(source, columns[k + 1] * p + j, width), right)
-            if (end - start) & 1:
-                left = fma(data[end - 1], load(source, columns[end - 1] * p + j, width), left)
+                left = fma(data[k + 2], load(source, columns[k + 2] * p + j, width), left)
+                right = fma(data[k + 3], load(source, columns[k + 3] * p + j, width), right)
+                prefetch(columns, k + _AHEAD)
+                k += 4
+            while k < end:
+                left, right = fma(data[k], load(source, columns[k] * p + j, width), right), left
+                k += 1
             store(target, i * p + j, width, fma(1.0, left, right))
 
 
 @generic
 def _rows(a: Any, x: Any, out: Any, first: Any, last: Any) -> Any:
-    def either(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
-        if x.shape[1] > 1:
-            _lane_rows(a, x, out, first, last)
-        else:
-            _plain_rows(a, x, out, first, last)
-
     if a[0].dtype == x.dtype == types.float64 and a[0].layout == a[1].layout == "C":
-        return either
+        return lambda a, x, out, first, last: _lane_rows(a, x, out, first, last)
     return lambda a, x, out, first, last: _plain_rows(a, x, out, first, last)
 
 
