@@ -84,14 +84,14 @@ class Pencil:
         below, diagonal = scipy.sparse.tril(matrix, -1, "csr"), matrix.diagonal()
         below.sum_duplicates()
         lower, pivots, extra = below.copy(), diagonal.copy(), 1e-3
-        while not _factor_incompletely(csr(lower), pivots):
+        while not interruptibly(self.n, _factor_incompletely, csr(lower), pivots):
             lower, pivots, extra = below.copy(), (1.0 + extra) * diagonal, 4.0 * extra
         return Operator(_NAME, self.n, _solve_triangles, (csr(lower), csr(lower.T), pivots), True)
 
     def exact(self, shift: float) -> Operator | None:
         """The inverse itself, or None if A - shift B is not positive definite."""
         factor = _dense_solver if self.is_dense else _sparse_solver
-        solve = _interruptibly(factor, self.shifted(shift))
+        solve = interruptibly(self.n, factor, self.shifted(shift))
         return solve and Operator(_NAME, self.n, solve)
 
     def factorisation_cost(self, p: int) -> float:
@@ -138,15 +138,15 @@ def _sparse_solver(matrix: Any) -> Any:
     return factor.solve if definite else None
 
 
-def _interruptibly(function: Callable[[Any], Any], matrix: Any) -> Any:
-    """function(matrix). Ctrl-C cannot reach LAPACK or SuperLU, so large ones get a thread."""
-    if matrix.shape[0] < 2000:
-        return function(matrix)
+def interruptibly(n: int, function: Callable[..., Any], *args: Any) -> Any:
+    """function(*args). Ctrl-C cannot reach a factorisation, so one of large size n gets a thread."""
+    if n < 1500:
+        return function(*args)
     outcome: list[Any] = []
 
     def work() -> None:
         try:
-            outcome.append(function(matrix))
+            outcome.append(function(*args))
         except Exception as error:
             outcome.append(error)
 
@@ -167,9 +167,10 @@ def _factor_incompletely(lower: Csr, pivots: Vector) -> bool:
     row = np.zeros(len(pivots))
     for i in range(len(pivots)):
         pivot = pivots[i]
+        reach = 64 + 8 * (starts[i + 1] - starts[i])  # or one full row would cost n^2
         for k in range(starts[i], starts[i + 1]):
             j, entry = columns[k], data[k]
-            for m in range(starts[j], starts[j + 1]):
+            for m in range(max(starts[j], starts[j + 1] - reach), starts[j + 1]):
                 entry -= data[m] * row[columns[m]]
             data[k] = row[j] = entry * pivots[j]
             pivot -= data[k] * data[k]
