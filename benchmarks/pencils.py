@@ -1,6 +1,7 @@
 """Pencils with known eigenvalues, for benchmarks and tests."""
 
 import itertools
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -34,3 +35,13 @@ def harwell_boeing(data, number):
     """The structural pencil of this number, from the folder of public data."""
     paths = (Path(data) / "matrices" / f"bcsst{kind}{number}.mtx" for kind in "km")
     return tuple(sp.csr_array(scipy.io.mmread(path)) for path in paths)
+
+
+def peak_bytes(call):
+    """The most memory that a call holds at once. Numba's allocations are traced too."""
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

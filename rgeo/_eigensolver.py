@@ -205,7 +205,7 @@ class Solver:
             a_given, b_given = self.a @ given, self._times_b(given)
             inverse = np.linalg.pinv(given.T @ b_given, hermitian=True)
             error = np.linalg.norm(a_given - b_given @ (inverse @ (given.T @ a_given)))
-            noise = 0.1 * min(error / np.linalg.norm(self.row_sizes), 1.0 / math.sqrt(len(x)))
+            noise = 0.1 * min(float(error / np.linalg.norm(self.row_sizes)), len(x) ** -0.5)
             x[:, : x0.shape[1]] += noise * rng.uniform(-1.0, 1.0, given.shape)
             before = self.values[:k] if self.task.min_iter else None
             self.task.min_iter = self.task.nit + 3

@@ -119,7 +119,7 @@ class Operator:
 
     def __matmul__(self, x: Array) -> Array:
         out = np.empty(x.shape)
-        _product(self, np.require(x, np.float64, "CW"), out)
+        _product(self, np.require(x, np.float64, ("C", "W")), out)
         return out
 
 

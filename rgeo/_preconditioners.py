@@ -37,9 +37,9 @@ class Pencil:
     """The entries of A, and of B where they are known. An unknown B stands as its row sizes."""
 
     def __init__(self, a: Operator, row_sizes: Array, b: Operator | None, b_sizes: Array) -> None:
-        self._a, self._b, self._row_sizes, self.n = a, b, row_sizes, a.n
+        self._a, self._row_sizes, self.n = a, row_sizes, a.n
         self._stiffness = a.handle.factor * a.matrix.diagonal()
-        self._b_matrix = None if b is None else b.matrix
+        self._b_matrix: Any = None if b is None else b.matrix
         self._b_factor = 1.0 if b is None else b.handle.factor
         known = self._b_matrix is not None
         self._mass = self._b_factor * self._b_matrix.diagonal() if known else b_sizes
@@ -139,7 +139,7 @@ def _sparse_solver(matrix: Any) -> Any:
 
 
 def interruptibly(n: int, function: Callable[..., Any], *args: Any) -> Any:
-    """function(*args). Ctrl-C cannot reach a factorisation, so one of large size n gets a thread."""
+    """function(*args). Ctrl-C cannot reach a factorisation, so one of large n gets a thread."""
     if n < 1500:
         return function(*args)
     outcome: list[Any] = []

@@ -130,7 +130,7 @@ def _orthonormal_rows(form: Matrix, rows: Matrix, sound: Vector) -> int:
 @linked
 def _separate(s: Search, rows: Matrix) -> None:
     """Replace W by the combinations that its rows give, which are far more independent."""
-    (n, width), used = s.w.shape, s.used
+    width, used = s.w.shape[1], s.used
     old, own = empty((s.basis.shape[1], width), rows), empty((width, width), rows)
     fill(old, 0.0)
     for j in range(width):

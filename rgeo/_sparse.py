@@ -110,7 +110,7 @@ def _lane_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
                 store(target, i * p + j, LANES, left)
                 store(target, i * p + j + LANES, width - LANES, right)
                 continue
-            k = start
+            k = int(start)
             while k + 4 <= end:  # two sums, so that neither waits for the other
                 prefetch(data, k + _AHEAD)
                 left = fma(data[k], load(source, columns[k] * p + j, width), left)

@@ -18,7 +18,7 @@ class Symmetric(NamedTuple):
 
 
 def symmetric(value: Any, name: str, n: int, args: tuple[Any, ...] = ()) -> Symmetric:
-    """A finite symmetric operator. A matrix that is symmetric only to rounding is made exactly so."""
+    """A finite symmetric operator. A matrix that is so only to rounding is symmetrised."""
     operator = as_operator(value, name, n, args)
     probes = np.random.default_rng(0).standard_normal((n, _PROBES))
     images = operator @ probes

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
-from benchmarks.pencils import harwell_boeing, laplacian, laplacian_values, line
 from numba import njit
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
+from benchmarks.pencils import harwell_boeing, laplacian, laplacian_values, line, peak_bytes
 from rgeo import Status, _preconditioners, linalg
 from rgeo._eigenspace import eigenspace
 
@@ -380,3 +380,15 @@ HIDDEN = sp.block_diag([sp.eye_array(N - 2), [[1, 1.01], [1.01, 1]]])
 def test_bad_input_names_its_cause(options, message):
     with pytest.raises(ValueError, match=message):
         eigenspace(**{"A": A, "k": 3} | options)
+
+
+@methods
+def test_memory_is_a_fixed_multiple_of_the_answer(method):
+    def blocks(side):
+        a, b = laplacian(side, 2)
+        options = {"preconditioner": "jacobi", "method": method, "max_iter": 3}
+        return peak_bytes(lambda: eigenspace(a, 4, b, **options)) / (8 * 4 * side**2)
+
+    blocks(10)  # compiles
+    small, large = blocks(70), blocks(200)
+    assert 10 < large < 1.05 * small < (45 if method == "rtr" else 25)

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from benchmarks.pencils import laplacian, laplacian_values
 from numba import njit
 
 import rgeo
+from benchmarks.pencils import laplacian, laplacian_values
 from rgeo import generalized_grassmann, generalized_stiefel
 
 A, B = (matrix.toarray() for matrix in laplacian(6, 2))

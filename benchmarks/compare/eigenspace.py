@@ -1,0 +1,85 @@
+"""`eigenspace` against SciPy's lobpcg and eigsh, and how it scales. RGEO_DATA gives the pencils."""
+
+import os
+import time
+import warnings
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import eigsh, lobpcg
+
+from benchmarks.compare import best_seconds, duration, figure, print_table
+from benchmarks.eigenspace import few_steps, seconds_per_iteration
+from benchmarks.pencils import harwell_boeing, laplacian, peak_bytes
+from rgeo._eigenspace import eigenspace
+
+K, TOL = 4, 1e-7
+
+
+def residual(a, b, values, vectors):
+    scaled = b @ vectors * values
+    return max(np.linalg.norm(a @ vectors - scaled, axis=0) / np.linalg.norm(scaled, axis=0))
+
+
+def tuned_lobpcg(a, b, x0, answer):
+    """Its tolerance is absolute and one for all vectors. This takes the loosest that gives the
+    relative residual TOL, or else the one that comes nearest."""
+    jacobi = sp.diags_array(1 / a.diagonal())
+    loosest = TOL * max(answer.values * np.linalg.norm(b @ answer.vectors, axis=0))
+
+    def solver(tol):
+        return lambda: lobpcg(a, x0.copy(), b, jacobi, tol=tol, maxiter=600, largest=False)
+
+    errors = {}
+    for tol in loosest * 0.7 ** np.arange(8):
+        errors[tol] = residual(a, b, *solver(tol)())
+        if errors[tol] <= TOL or errors[tol] > 1e3 * TOL:
+            break
+    return solver(min(errors, key=errors.get))
+
+
+def race(name, a, b):
+    x0 = np.random.default_rng(0).standard_normal((a.shape[0], K))
+
+    def ours(**options):
+        return lambda: eigenspace(a, K, b, x0=x0, tol=TOL, **options)[:2]
+
+    solvers = {
+        "lobpcg, Jacobi": tuned_lobpcg(a, b, x0, eigenspace(a, K, b)),
+        "eigenspace, Jacobi": ours(preconditioner="jacobi"),
+        "eigenspace, Jacobi, rtr": ours(preconditioner="jacobi", method="rtr"),
+        "eigenspace, auto": ours(),
+        "eigsh, shift-invert": lambda: eigsh(a.tocsc(), K, b, sigma=0, tol=1e-9, v0=x0[:, 0]),
+    }
+    errors, seconds = {}, {}
+    for label, solver in solvers.items():
+        start = time.perf_counter()
+        errors[label] = residual(a, b, *solver())
+        seconds[label] = time.perf_counter() - start
+    repeated = [label for i, label in enumerate(solvers) if seconds[label] < (3 if i < 2 else 0.5)]
+    seconds |= zip(repeated, best_seconds(*map(solvers.get, repeated), rounds=2))
+    for label in solvers:
+        is_fair = max(errors["lobpcg, Jacobi"], errors[label]) < 3 * TOL
+        ratio = figure(seconds["lobpcg, Jacobi"] / seconds[label]) if is_fair else ""
+        yield name, label, duration(seconds[label]), f"{errors[label]:.0e}", ratio
+
+
+def scaling(side, steps):
+    a, b = laplacian(side, 2)
+    seconds, nonzeros = seconds_per_iteration(a, b, steps), a.nnz + b.nnz
+    blocks = peak_bytes(lambda: few_steps(a, b, 1)) / (8 * K * side**2)
+    return side**2, nonzeros, duration(seconds), figure(1e9 * seconds / nonzeros), figure(blocks)
+
+
+def main():
+    data = os.environ.get("RGEO_DATA")
+    pencils = {number: harwell_boeing(data, number) for number in ("08", "11") if data}
+    pencils["Laplacian 30^3"] = laplacian(30)
+    few_steps(*laplacian(10, 2), 1, "rtr")  # compiles
+    with warnings.catch_warnings(action="ignore"):  # lobpcg's, when it gives up
+        rows = [row for name, pencil in pencils.items() for row in race(name, *pencil)]
+    header = "pencil", "solver", "time", "residual", "speed against lobpcg"
+    print_table(f"The {K} lowest eigenpairs to a relative residual of {TOL:g}", header, rows)
+    header = "n", "nonzeros", "time an iteration", "ns a nonzero", "peak memory / n k numbers"
+    rows = scaling(316, 60), scaling(1000, 15)
+    print_table("Bilinear elements on a square, with Jacobi", header, rows)
