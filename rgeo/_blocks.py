@@ -33,49 +33,55 @@ def copy_columns(source: Matrix, start: int, target: Matrix, to: int, count: int
             store(written, i * target.shape[1] + to + j, count - j, lanes)
 
 
+@helper(lean=True)
+def _add_pair(factor: float, row: Any, sums: Any) -> Any:
+    return fma(factor, row[0], sums[0]), fma(factor, row[1], sums[1])
+
+
+@helper(lean=True)
+def _add_rows(block: Matrix, i: int, depth: int, change: Matrix, first: int, sums: Any) -> Any:
+    """Add rows i to i + 7 of the block's first columns, times rows of `change`, to eight pairs."""
+    source, c = pointer(block, np.float64), pointer(change, np.float64)
+    step, wide = block.shape[1], change.shape[1]
+    s0, s1, s2, s3, s4, s5, s6, s7 = sums
+    for k in range(depth):
+        at, top, middle = (first + k) * wide, i * step + k, (i + 4) * step + k
+        prefetch(source, (i + CHUNK) * step + 8 * k)
+        row = load(c, at, wide), load(c, at + LANES, wide - LANES)
+        s0, s4 = _add_pair(source[top], row, s0), _add_pair(source[middle], row, s4)
+        s1 = _add_pair(source[top + step], row, s1)
+        s5 = _add_pair(source[middle + step], row, s5)
+        s2 = _add_pair(source[top + 2 * step], row, s2)
+        s6 = _add_pair(source[middle + 2 * step], row, s6)
+        s3 = _add_pair(source[top + 3 * step], row, s3)
+        s7 = _add_pair(source[middle + 3 * step], row, s7)
+    return s0, s1, s2, s3, s4, s5, s6, s7
+
+
+@helper(lean=True)
+def _put_row(block: Matrix, i: int, row: Any) -> None:
+    target, wide = pointer(block, np.float64), block.shape[1]
+    store(target, i * wide, wide, row[0])
+    store(target, i * wide + LANES, wide - LANES, row[1])
+
+
 @linked(lean=True)
 def _recombine_narrow(basis: Matrix, used: int, w: Matrix, change: Matrix) -> None:
-    """`recombine` for rows that fit two registers, so that no draft is needed."""
-    (n, wide), width = basis.shape, w.shape[1]
-    old, added, c = pointer(basis, np.float64), pointer(w, np.float64), pointer(change, np.float64)
-    rest = wide - LANES
+    """`recombine` for a multiple of eight rows that fit two registers each. It needs no draft."""
     # Upwards, because a load waits for any masked store that reaches over it.
-    for i0 in range((n - 1) & -4, -1, -4):  # rows past the end repeat the last one
-        i1, i2, i3 = min(i0 + 1, n - 1), min(i0 + 2, n - 1), min(i0 + 3, n - 1)
-        for k in range(0, 4 * wide, 8):
-            prefetch(old, (i0 + CHUNK) * wide + k)
-        for k in range(0, 4 * width, 8):
-            prefetch(added, (i0 + CHUNK) * width + k)
-        l0 = l1 = l2 = l3 = r0 = r1 = r2 = r3 = zero()
-        source, stride, depth, first = old, wide, used, 0
-        for _ in range(2):
-            for k in range(depth):
-                at = (first + k) * wide
-                left, right = load(c, at, wide), load(c, at + LANES, rest)
-                f0, f1 = source[i0 * stride + k], source[i1 * stride + k]
-                f2, f3 = source[i2 * stride + k], source[i3 * stride + k]
-                l0, l1, r0, r1 = (
-                    fma(f0, left, l0),
-                    fma(f1, left, l1),
-                    fma(f0, right, r0),
-                    fma(f1, right, r1),
-                )
-                l2, l3, r2, r3 = (
-                    fma(f2, left, l2),
-                    fma(f3, left, l3),
-                    fma(f2, right, r2),
-                    fma(f3, right, r3),
-                )
-            source, stride, depth, first = added, width, width, used
-        for i, left, right in ((i0, l0, r0), (i1, l1, r1), (i2, l2, r2), (i3, l3, r3)):
-            store(old, i * wide, wide, left)
-            store(old, i * wide + LANES, rest, right)
+    for i in range(len(basis) - 8, -1, -8):
+        z = zero(), zero()
+        sums = _add_rows(basis, i, used, change, 0, (z, z, z, z, z, z, z, z))
+        s0, s1, s2, s3, s4, s5, s6, s7 = _add_rows(w, i, w.shape[1], change, used, sums)
+        for row in range(i, i + 8):
+            _put_row(basis, row, s0)
+            s0, s1, s2, s3, s4, s5, s6 = s1, s2, s3, s4, s5, s6, s7
 
 
 @linked
 def recombine(basis: Matrix, used: int, w: Matrix, change: Matrix) -> None:
     """basis = [its used columns, w] change."""
-    if basis.shape[1] <= 2 * LANES:
+    if basis.shape[1] <= 2 * LANES and len(basis) % 8 == 0:
         _recombine_narrow(basis, used, w, change)
         return
     joined = scratch((len(basis), len(change)), basis)

@@ -95,40 +95,56 @@ def _plain_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
 
 @linked(lean=True)
 def _lane_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
-    """Each nonzero meets a whole row of x in one or two registers."""
+    """Each nonzero meets a row of x in two registers at a time."""
     p, source, target = x.shape[1], pointer(x, np.float64), pointer(out, np.float64)
     data, columns = pointer(a.data, a.data), pointer(a.indices, a.indices)
     for i in range(first, last):
-        start, end = np.intp(a.indptr[i]), np.intp(a.indptr[i + 1])
         for j in range(0, p, 2 * LANES):
             width, left, right = p - j, zero(), zero()
-            if width > LANES:
-                for k in range(start, end):
-                    at = columns[k] * p + j
-                    left = fma(data[k], load(source, at, LANES), left)
-                    right = fma(data[k], load(source, at + LANES, width - LANES), right)
-                store(target, i * p + j, LANES, left)
-                store(target, i * p + j + LANES, width - LANES, right)
-                continue
-            k = int(start)
-            while k + 4 <= end:  # two sums, so that neither waits for the other
-                prefetch(data, k + _AHEAD)
-                left = fma(data[k], load(source, columns[k] * p + j, width), left)
-                right = fma(data[k + 1], load(source, columns[k + 1] * p + j, width), right)
-                left = fma(data[k + 2], load(source, columns[k + 2] * p + j, width), left)
-                right = fma(data[k + 3], load(source, columns[k + 3] * p + j, width), right)
-                prefetch(columns, k + _AHEAD)
-                k += 4
-            while k < end:
-                left, right = fma(data[k], load(source, columns[k] * p + j, width), right), left
-                k += 1
-            store(target, i * p + j, width, fma(1.0, left, right))
+            for k in range(np.intp(a.indptr[i]), np.intp(a.indptr[i + 1])):
+                at = columns[k] * p + j
+                left = fma(data[k], load(source, at, width), left)
+                right = fma(data[k], load(source, at + LANES, width - LANES), right)
+            store(target, i * p + j, width, left)
+            store(target, i * p + j + LANES, width - LANES, right)
+
+
+@linked(lean=True)
+def _narrow_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
+    """A row of x fits one register. There are two sums, so that neither waits for the other."""
+    p, source, target = x.shape[1], pointer(x, np.float64), pointer(out, np.float64)
+    data, columns = pointer(a.data, a.data), pointer(a.indices, a.indices)
+    k = np.intp(a.indptr[first])
+    for i in range(first, last):
+        end, even, odd = np.intp(a.indptr[np.uintp(i + 1)]), zero(), zero()
+        if (end - k) & 1:
+            even = fma(data[k], load(source, columns[k] * p, p), even)
+            k += 1
+        if (end - k) & 2:
+            even = fma(data[k], load(source, columns[k] * p, p), even)
+            odd = fma(data[k + 1], load(source, columns[k + 1] * p, p), odd)
+            k += 2
+        while k < end:
+            prefetch(data, k + _AHEAD)
+            even = fma(data[k], load(source, columns[k] * p, p), even)
+            odd = fma(data[k + 1], load(source, columns[k + 1] * p, p), odd)
+            even = fma(data[k + 2], load(source, columns[k + 2] * p, p), even)
+            odd = fma(data[k + 3], load(source, columns[k + 3] * p, p), odd)
+            k += 4
+        prefetch(columns, k + _AHEAD)
+        store(target, i * p, p, fma(1.0, even, odd))
 
 
 @generic
 def _rows(a: Any, x: Any, out: Any, first: Any, last: Any) -> Any:
+    def by_width(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
+        if x.shape[1] <= LANES:
+            _narrow_rows(a, x, out, first, last)
+        else:
+            _lane_rows(a, x, out, first, last)
+
     if a[0].dtype == x.dtype == types.float64 and a[0].layout == a[1].layout == "C":
-        return lambda a, x, out, first, last: _lane_rows(a, x, out, first, last)
+        return by_width
     return lambda a, x, out, first, last: _plain_rows(a, x, out, first, last)
 
 

@@ -13,7 +13,7 @@ from benchmarks.eigenspace import few_steps, seconds_per_iteration
 from benchmarks.pencils import harwell_boeing, laplacian, peak_bytes
 from rgeo._eigenspace import eigenspace
 
-K, TOL = 4, 1e-7
+K, TOL, LOBPCG_LIMIT = 4, 1e-7, 1500
 
 
 def residual(a, b, values, vectors):
@@ -28,7 +28,7 @@ def tuned_lobpcg(a, b, x0, answer):
     loosest = TOL * max(answer.values * np.linalg.norm(b @ answer.vectors, axis=0))
 
     def solver(tol):
-        return lambda: lobpcg(a, x0.copy(), b, jacobi, tol=tol, maxiter=600, largest=False)
+        return lambda: lobpcg(a, x0.copy(), b, jacobi, tol=tol, maxiter=LOBPCG_LIMIT, largest=False)
 
     errors = {}
     for tol in loosest * 0.7 ** np.arange(8):
@@ -80,6 +80,7 @@ def main():
         rows = [row for name, pencil in pencils.items() for row in race(name, *pencil)]
     header = "pencil", "solver", "time", "residual", "speed against lobpcg"
     print_table(f"The {K} lowest eigenpairs to a relative residual of {TOL:g}", header, rows)
+    print(f"\nlobpcg gives up after {LOBPCG_LIMIT} iterations.")
     header = "n", "nonzeros", "time an iteration", "ns a nonzero", "peak memory / n k numbers"
     rows = scaling(316, 60), scaling(1000, 15)
     print_table("Bilinear elements on a square, with Jacobi", header, rows)
