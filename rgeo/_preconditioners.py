@@ -18,7 +18,7 @@ from rgeo._sparse import Csr, csr
 from rgeo._types import Array, Matrix, Vector
 
 _NAME = "preconditioner"
-_LARGEST_ENVELOPE = 1e9
+_LARGEST_ENVELOPE = 4e8
 _FREE_WORK = 2e8  # operations of a factorisation that nobody would notice
 
 
@@ -39,13 +39,14 @@ class Pencil:
     def __init__(self, a: Operator, row_sizes: Array, b: Operator | None, b_sizes: Array) -> None:
         self._a, self._row_sizes, self.n = a, row_sizes, a.n
         self._stiffness = a.handle.factor * a.matrix.diagonal()
-        self._b_matrix: Any = None if b is None else b.matrix
+        self._b_matrix = getattr(b, "matrix", None)
         self._b_factor = 1.0 if b is None else b.handle.factor
-        known = self._b_matrix is not None
-        self._mass = self._b_factor * self._b_matrix.diagonal() if known else b_sizes
+        self._mass = b_sizes
+        if self._b_matrix is not None:
+            self._mass = self._b_factor * self._b_matrix.diagonal()
         self.is_dense = any(isinstance(m, np.ndarray) for m in (a.matrix, self._b_matrix))
         self.has_positive_diagonal = bool((self._stiffness > 0.0).all())
-        self.is_known = b is None or known
+        self.is_known = b is None or self._b_matrix is not None
         # So small a shift changes nothing, but lifts the zero eigenvalues of a free structure.
         self.tiny_shift = -1e-12 * row_sizes.sum() / self._mass.sum()
 
@@ -109,9 +110,10 @@ class Pencil:
         widths = np.maximum(place[filled] - first, 0).astype(float)
         if widths.sum() > _LARGEST_ENVELOPE:
             return math.inf
-        return max(float(widths @ widths) - _FREE_WORK, 0.0) / (
-            6.0 * pattern.nnz * p + 60.0 * self.n * p * p
-        )
+        # Minimum degree beats the envelope where separators are short, as on a plane mesh.
+        banded = float(widths @ widths)
+        work = np.clip(40.0 * (banded / self.n) ** 1.5, banded / 5.0, banded)
+        return max(work - _FREE_WORK, 0.0) / (6.0 * pattern.nnz * p + 60.0 * self.n * p * p)
 
 
 def _dense_solver(matrix: Array) -> Any:
