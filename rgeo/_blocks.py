@@ -15,6 +15,8 @@ from rgeo._products import gram, product
 from rgeo._types import Matrix
 from rgeo._vectors import fill
 
+Pair = tuple[Matrix, Matrix]
+
 CHUNK = 64  # rows that pass through the first-level cache together
 
 
@@ -104,14 +106,20 @@ def _deposit(sums: Any, wide: int, out: Matrix, j: int) -> None:
         store(target, at, count, fma(1.0, sums[part], load(target, at, count)))
 
 
+@helper(lean=True)
+def _joined_row(basis: Matrix, extra: Matrix, i: int, j: int) -> Any:
+    old, added = pointer(basis, np.float64), pointer(extra, np.float64)
+    wide, width = basis.shape[1], extra.shape[1]
+    prefetch(old, (i + CHUNK) * wide + 4 * j)
+    prefetch(added, (i + CHUNK) * width)
+    left, right = load(old, i * wide, wide), load(old, i * wide + LANES, wide - LANES)
+    return left, right, load(added, i * width, width)
+
+
 @linked(lean=True)
-def _overlaps_narrow(
-    basis: Matrix, w: Matrix, a: Matrix, b: Matrix, a_out: Matrix, b_out: Matrix
-) -> None:
-    """`overlaps` for rows of the basis that fit two registers, two columns of a and b at a time."""
-    (n, wide), width = basis.shape, w.shape[1]
-    old, added = pointer(basis, np.float64), pointer(w, np.float64)
-    first, second = pointer(a, np.float64), pointer(b, np.float64)
+def _overlaps_narrow(w: Matrix, a: Pair, b: Pair, a_out: Matrix, b_out: Matrix) -> None:
+    """`overlaps` for rows that fit three registers, two columns of w at a time."""
+    (n, width), wide, factors = w.shape, a[0].shape[1], pointer(w, np.float64)
     fill(a_out, 0.0)
     fill(b_out, 0.0)
     for start in range(0, n, CHUNK):
@@ -119,14 +127,11 @@ def _overlaps_narrow(
             a0 = a1 = b0 = b1 = (zero(), zero(), zero())
             beside = min(j + 1, width - 1)
             for i in range(start, min(start + CHUNK, n)):
-                at, ahead = i * width, i + CHUNK
-                prefetch(old, ahead * wide + 4 * j)
-                prefetch(added, ahead * width)
-                prefetch(first if j else second, ahead * width)
-                left, right = load(old, i * wide, wide), load(old, i * wide + LANES, wide - LANES)
-                row = left, right, load(added, at, width)
-                a0, a1 = _add_row(first[at + j], row, a0), _add_row(first[at + beside], row, a1)
-                b0, b1 = _add_row(second[at + j], row, b0), _add_row(second[at + beside], row, b1)
+                prefetch(factors, (i + CHUNK) * width)
+                first, second = factors[i * width + j], factors[i * width + beside]
+                a_row, b_row = _joined_row(a[0], a[1], i, j), _joined_row(b[0], b[1], i, j)
+                a0, a1 = _add_row(first, a_row, a0), _add_row(second, a_row, a1)
+                b0, b1 = _add_row(first, b_row, b0), _add_row(second, b_row, b1)
             _deposit(a0, wide, a_out, j)
             _deposit(a1, wide, a_out, j + 1)
             _deposit(b0, wide, b_out, j)
@@ -134,13 +139,14 @@ def _overlaps_narrow(
 
 
 @linked
-def overlaps(basis: Matrix, w: Matrix, a: Matrix, b: Matrix, a_out: Matrix, b_out: Matrix) -> None:
-    """a_out = a' [basis, w] and b_out = b' [basis, w], where w is at most half as wide as basis."""
-    if basis.shape[1] <= 2 * LANES:
-        _overlaps_narrow(basis, w, a, b, a_out, b_out)
+def overlaps(w: Matrix, a: Pair, b: Pair, a_out: Matrix, b_out: Matrix) -> None:
+    """a_out = w' [a[0], a[1]], and the same for b. The second of a pair has the shape of w, and
+    the first is at least twice as wide."""
+    if a[0].shape[1] <= 2 * LANES:
+        _overlaps_narrow(w, a, b, a_out, b_out)
         return
-    for image, out in ((a, a_out), (b, b_out)):
-        for block, to in ((basis, 0), (w, basis.shape[1])):
+    for pair, out in ((a, a_out), (b, b_out)):
+        for block, to in ((pair[0], 0), (pair[1], pair[0].shape[1])):
             part = empty((w.shape[1], block.shape[1]), w)
-            gram(image, block, part)
+            gram(w, block, part)
             copy_columns(part, 0, out, to, block.shape[1])

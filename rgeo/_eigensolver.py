@@ -106,9 +106,8 @@ class Solver:
             )
         self.a.handle.factor = _unit(a.row_sizes) * (-1.0 if largest else 1.0)
         sizes = abs(self.a.handle.factor) * a.row_sizes
-        self.row_sizes = np.where(sizes > 0.0, sizes, sizes[sizes > 0.0].min(initial=sizes.max()))
-        if not sizes.any():
-            self.row_sizes[:] = 1.0
+        # A vector that lives on empty rows still meets the rounding of the others.
+        self.row_sizes = np.where(sizes > 0.0, sizes, 2.0 * sizes.max() or 1.0)
         self.pencil = None
         if self.a.matrix is not None:
             self.pencil = Pencil(self.a, self.row_sizes, self.b, self.b_sizes)

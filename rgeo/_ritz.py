@@ -18,9 +18,10 @@ from rgeo._native.simd import LANES, fma, load, store, zero
 from rgeo._operator import Handle, multiply
 from rgeo._products import add_product, adjoint, gram, product, row_block
 from rgeo._run import Run, matrix, new, numbers, poll
-from rgeo._types import Matrix, Vector
+from rgeo._types import EPS, Matrix, Vector
 from rgeo._vectors import combine, copy, dot, fill, largest
 
+ROUNDING = 32.0 * EPS  # of a residual, beside the terms that cancel in it
 # A direction is independent if this share of its squared length is new.
 _INDEPENDENT = 1e-7
 # Errors in the products of P grow each step by the multiple of the basis that cancels in W.
@@ -164,13 +165,15 @@ def _largest_multiple(rows: Matrix, used: int) -> float:
 
 
 @linked
-def _choose(stiffness: Matrix, axes: Matrix, p: int, out: Matrix) -> int:
+def _choose(stiffness: Matrix, axes: Matrix, p: int, bias: float, out: Matrix) -> int:
     """The coefficients of the next X and P, given orthonormal `axes` whose last p span X. The
     stiffest directions come first, which keeps LAPACK's small eigenvalues accurate. Returns how
     many columns of `out` are used."""
     m = axes.shape[1]
     reduced, vectors, chosen = empty((m, m), axes), empty((m, m), axes), empty((2 * p, m), axes)
     _congruence(stiffness, axes, reduced)
+    for i in range(m - p):  # or X would drift at random within a multiple eigenvalue
+        reduced[i, i] += bias
     eigh(reduced, empty((m,), axes), vectors)
     fill(chosen, 0.0)
     adjoint(vectors, row_block(chosen, 0, p))
@@ -230,6 +233,15 @@ def _advance(run: Run, s: Search, change: Matrix) -> None:
         poll(run)
 
 
+@linked(lean=True)
+def value_rounding(s: Search) -> float:
+    """How far apart two Ritz values must be to be told apart."""
+    top = 0.0
+    for j in range(len(s.values)):
+        top = max(top, math.sqrt(s.squares[2, j] / s.squares[1, j]))
+    return ROUNDING * top
+
+
 @linked
 def step(run: Run, s: Search) -> None:
     """Move X to the p lowest Ritz vectors in span(X, P, W)."""
@@ -247,7 +259,8 @@ def step(run: Run, s: Search) -> None:
         if attempt:
             _separate(s, rows)
         multiply_directions(run, s, s.w, s.a_w, s.b_w)
-        overlaps(s.basis, s.w, s.a_w, s.b_w, a_crossed, b_crossed)
+        # W'(A X) agrees with the residual to the last digit, which X'(A W) does not.
+        overlaps(s.w, (s.a_basis, s.a_w), (s.b_basis, s.b_w), a_crossed, b_crossed)
         _extend(s.stiffness, s.used, a_crossed, stiffness)
         _extend(s.mass, s.used, b_crossed, mass)
         if not largest(stiffness) + largest(mass) < np.inf:
@@ -266,7 +279,7 @@ def step(run: Run, s: Search) -> None:
             column -= 1
             for j in range(m):
                 axes[j, column] = rows[i, j]
-    used = _choose(stiffness, axes, p, change)
+    used = _choose(stiffness, axes, p, value_rounding(s) if s.used else 0.0, change)
     _congruence(mass, change, s.mass)
     for j in range(p):
         if not s.mass[j, j] > 1e-12:
@@ -290,8 +303,9 @@ def measure_forms(s: Search) -> float:
     gram(s.basis, s.a_basis, s.stiffness)
     gram(s.basis, s.b_basis, s.mass)
     combine(1.0, drift, -1.0, s.mass, drift)
-    symmetrize(s.stiffness)
-    symmetrize(s.mass)
+    for i in range(len(drift)):  # from P'(A X), as in `step`
+        for j in range(i):
+            s.stiffness[j, i], s.mass[j, i] = s.stiffness[i, j], s.mass[i, j]
     return largest(drift)
 
 

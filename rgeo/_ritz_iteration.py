@@ -11,20 +11,21 @@ from rgeo._native.memory import Struct, address_of, at
 from rgeo._operator import Handle, multiply
 from rgeo._result import Status
 from rgeo._ritz import (
+    ROUNDING,
     Search,
     measure_forms,
     new_search,
     refresh,
     set_width,
     step,
+    value_rounding,
 )
 from rgeo._ritz_region import Region, new_region, propose, resize
 from rgeo._run import Run, close, new_run, numbers, start_clock
 from rgeo._space import Space
-from rgeo._types import EPS, Matrix, Vector
+from rgeo._types import Matrix, Vector
 from rgeo._vectors import copy, largest
 
-_ROUNDING = 32.0 * EPS  # of a residual, beside the terms that cancel in it
 _NEAR_ZERO = 1e-10  # |lambda B x| beside the same terms
 _GUARD_ACCURACY = 1e-2  # of the first guard's residual, beside its distance from the wanted values
 _LARGEST_DRIFT = 1e-8
@@ -71,7 +72,7 @@ def _yardstick(task: Task, s: Search, j: int) -> float:
     size, terms = abs(s.values[j]) * math.sqrt(s.squares[1, j]), _terms(s, j)
     if size > _NEAR_ZERO * terms:
         return size
-    return max(size, terms * min(_ROUNDING / task.tol, 1.0), 1e-300)
+    return max(size, terms * min(ROUNDING / task.tol, 1.0), 1e-300)
 
 
 @linked(lean=True)
@@ -79,10 +80,10 @@ def _needed(task: Task, s: Search, j: int) -> float:
     """The residual at which vector j is done."""
     needed = task.tol * _yardstick(task, s, j)
     if j < task.k:
-        return needed if task.strict else max(needed, _ROUNDING * _terms(s, j))
+        return needed if task.strict else max(needed, ROUNDING * _terms(s, j))
     # A guard need only show that it is not on its way to a value below the wanted ones.
     distance = (s.values[j] - s.values[task.k - 1]) * math.sqrt(s.squares[1, j])
-    return max(100.0 * needed, 100.0 * _ROUNDING * _terms(s, j), _GUARD_ACCURACY * distance)
+    return max(100.0 * needed, 100.0 * ROUNDING * _terms(s, j), _GUARD_ACCURACY * distance)
 
 
 @linked(lean=True)
@@ -113,7 +114,7 @@ def _excess(task: Task, s: Search) -> float:
 def _at_rounding(task: Task, s: Search) -> bool:
     near = True
     for j in range(min(task.k + 1, len(s.values))):
-        reachable = max(_needed(task, s, j), 10.0 * _ROUNDING * _terms(s, j))
+        reachable = max(_needed(task, s, j), 10.0 * ROUNDING * _terms(s, j))
         near &= math.sqrt(s.squares[0, j]) <= reachable
     return near
 
@@ -169,11 +170,14 @@ def _converge(run: Run, task: Task, s: Search, region: Region) -> int:
             return Status.CONVERGED.value
         excess, trace = _excess(task, s), _trace(task, s)
         idle += 1
-        if excess < best_excess - 0.1 or trace < best_trace - 1e-9 * largest(s.values):
+        fell = trace < best_trace - max(1e-9 * largest(s.values), value_rounding(s))
+        if fell or excess < best_excess - 0.1:
             best_excess, best_trace, idle = excess, trace, 0
         near = _at_rounding(task, s)
         stalled = idle > (40 + task.nit // 5 if near else 200 + task.nit // 2)
         ending = count == 0 or stalled or task.nit >= task.max_iter
+        if stalled and fresh and near and not task.strict:
+            return Status.CONVERGED.value
         if ending and fresh:
             return Status.STALLED.value if stalled else Status.MAX_ITER.value
         # Updated products drift from the true ones, which matters once residuals near rounding.

@@ -217,6 +217,16 @@ def test_singular_mass_gives_the_finite_values(method, preconditioner, rng):
             eigenspace(k, B=m, **options)
 
 
+@pytest.mark.parametrize("preconditioner", ["auto", "jacobi", None])
+def test_graphs_with_more_components_than_vectors(preconditioner, rng):
+    for _ in range(25):
+        edges = rng.integers(150, size=(2, rng.integers(60, 250)))
+        weights = sp.coo_array((rng.random(edges.shape[1]), tuple(edges)), (150, 150))
+        graph = sp.diags_array((weights + weights.T).sum(axis=0)) - weights - weights.T
+        expected = np.linalg.eigvalsh(graph.toarray())[:7]
+        check(eigenspace(graph, 7, preconditioner=preconditioner), expected, atol=1e-12)
+
+
 @methods
 def test_widely_graded_pencil(method, rng):
     k, masses = line(300)[0], 10 ** rng.uniform(-10, 2, 300)
