@@ -50,7 +50,7 @@ def eigenspace(
         1e-10 T counts as zero, and its residual need only fall to that rounding. Default: 1e-8,
         or rounding wherever that is larger.
     method : "locg", locally optimal conjugate gradients, or "rtr", trust regions.
-    max_iter : limit on Rayleigh-Ritz steps. Default: 20 n + 1000.
+    max_iter : limit on Rayleigh-Ritz steps. Default: 30 n + 5000.
     guard : further vectors, which speed up clusters and find eigenvalues that x0 misses.
         Default: k / 5, and at least 2. With 0, x0 is trusted.
     rng : a Generator or a seed, for the start.
@@ -66,7 +66,7 @@ def eigenspace(
     if k > n:
         raise ValueError(f"k = {k} exceeds the size of A, which is {n}")
     guard = max(2, k // 5) if guard is None else size("guard", guard, 0)
-    limit = 20 * n + 1000 if max_iter is None else min(size("max_iter", max_iter, 0), 2**62)
+    limit = 30 * n + 5000 if max_iter is None else min(size("max_iter", max_iter, 0), 2**62)
     args = args if type(args) is tuple else (args,)
 
     a, b = symmetric(A, "A", n, args), None if B is None else symmetric(B, "B", n, args)
