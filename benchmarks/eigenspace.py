@@ -6,8 +6,7 @@ import time
 import numpy as np
 
 from benchmarks.pencils import harwell_boeing, laplacian, peak_bytes
-from rgeo import generalized_grassmann, generalized_stiefel, sylvester
-from rgeo._eigenspace import eigenspace
+from rgeo import eigenspace, generalized_grassmann, generalized_stiefel, sylvester
 
 
 def few_steps(a, b, steps, method="locg"):

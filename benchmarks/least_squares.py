@@ -5,8 +5,7 @@ from numba import njit
 
 import rgeo
 from benchmarks import nist_models
-from rgeo import euclidean, gauss_newton, linalg
-from rgeo._least_squares import least_squares
+from rgeo import euclidean, gauss_newton, least_squares, linalg
 
 
 class _Fit:

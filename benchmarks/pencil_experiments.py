@@ -15,8 +15,7 @@ import scipy.linalg
 import rgeo
 from benchmarks import pencil_baselines as baselines
 from benchmarks.compare import print_table
-from rgeo import generalized_grassmann
-from rgeo._eigenspace import eigenspace
+from rgeo import eigenspace, generalized_grassmann
 
 N, ACCURACY, BUDGET = 100, 1e-8, 20_000
 

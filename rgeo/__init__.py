@@ -8,6 +8,8 @@ from rgeo import (
     euclidean,
     fixed_rank,
     gauss_newton,
+    generalized_grassmann,
+    generalized_stiefel,
     grassmann,
     hyperboloid,
     linalg,
@@ -27,10 +29,13 @@ from rgeo import (
     sphere,
     stiefel,
     subsphere,
+    sylvester,
     symmetric,
     tcg,
 )
 from rgeo._batch import Each
+from rgeo._eigensolver import Eigenspace
+from rgeo._eigenspace import eigenspace
 from rgeo._inspect import hessian_extremes
 from rgeo._least_squares import least_squares
 from rgeo._manifold import Manifold
@@ -46,6 +51,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Check",
     "Each",
+    "Eigenspace",
     "Manifold",
     "Problem",
     "Result",
@@ -57,9 +63,12 @@ __all__ = [
     "check_manifold",
     "circle",
     "descent",
+    "eigenspace",
     "euclidean",
     "fixed_rank",
     "gauss_newton",
+    "generalized_grassmann",
+    "generalized_stiefel",
     "grassmann",
     "hessian_extremes",
     "hyperboloid",
@@ -84,6 +93,7 @@ __all__ = [
     "sphere",
     "stiefel",
     "subsphere",
+    "sylvester",
     "symmetric",
     "tcg",
 ]

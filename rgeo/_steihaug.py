@@ -17,7 +17,7 @@ from rgeo._objective import PRECONDITIONER, hessian, precondition, reach
 from rgeo._run import Run, new, vector
 from rgeo._space import inner, norm, project
 from rgeo._types import Vector
-from rgeo._vectors import combine, copy, fill, scale
+from rgeo._vectors import advance_cg, combine, copy, fill, scale
 
 # Directions leave the tangent space by one rounding an iteration, so this is often enough.
 _REPROJECT_EVERY = 8
@@ -88,6 +88,16 @@ def _precondition(run: Run, work: Subproblem) -> float:
     return inner(run.space, run.here.x, work.residual, work.preconditioned)
 
 
+@helper(lean=True)
+def _step_along(run: Run, work: Subproblem, g: Vector, alpha: float) -> tuple[float, float]:
+    """Update the step and the residual. Returns <r, r> and the model's value."""
+    space, x, eta, r = run.space, run.here.x, work.step, work.residual
+    rr, twice_model = advance_cg(alpha, work.direction, work.product, g, eta, r)
+    if not space.euclidean_metric:
+        rr, twice_model = inner(space, x, r, r), inner(space, x, eta, g) + inner(space, x, eta, r)
+    return rr, 0.5 * twice_model
+
+
 @linked(lean=True)
 def truncated_cg(
     run: Run, work: Subproblem, g: Vector, radius: float, target: float, max_iter: int
@@ -142,9 +152,7 @@ def truncated_cg(
                 work.model, eta_eta = work.model + t * (0.5 * t * curvature - rz), radius * radius
             break
 
-        combine(1.0, eta, alpha, d, eta)
-        combine(1.0, r, alpha, hd, r)
-        model = 0.5 * (inner(space, x, eta, g) + inner(space, x, eta, r))
+        rr, model = _step_along(run, work, g, alpha)
         if model > work.model * (1.0 - 1e-12):
             # H is not quite linear or symmetric, as with finite differences. Take the step back.
             combine(1.0, eta, -alpha, d, eta)
@@ -153,7 +161,6 @@ def truncated_cg(
             break
         work.model, eta_eta = model, reached
 
-        rr = inner(space, x, r, r)
         if rr <= target * target:
             work.stop = Stop.RESIDUAL.value
             break

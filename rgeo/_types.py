@@ -1,4 +1,4 @@
-"""Annotations. `Vector` and `Matrix` also give Numba the types of struct fields and results."""
+"""Annotations. The `Annotated` ones also give Numba the types of struct fields and results."""
 
 from typing import Annotated, Any
 
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Vector = Annotated[NDArray[np.float64], types.float64[::1]]
 Matrix = Annotated[NDArray[np.float64], types.float64[:, ::1]]
+Pair = Annotated[tuple[float, float], types.UniTuple(types.float64, 2)]
 Point = Any  # an array, or a tuple of points
 
 EPS = float(np.finfo(np.float64).eps)

@@ -9,7 +9,7 @@ from numba import types
 from rgeo._native.jit import generic, helper, linked
 from rgeo._native.memory import empty, pointer, viewed
 from rgeo._native.simd import LANES, fma, load, store, total, zero
-from rgeo._types import Array, Vector
+from rgeo._types import Array, Pair, Vector
 
 
 @generic
@@ -46,6 +46,30 @@ def _combine(alpha: float, a: Any, beta: float, b: Any, out: Any, n: int) -> Non
     rest = n - whole
     tail = fma(beta, load(b, whole, rest), zero())
     store(out, whole, rest, fma(alpha, load(a, whole, rest), tail))
+
+
+@linked(lean=True)
+def _advance(alpha: float, d: Any, hd: Any, g: Any, eta: Any, r: Any, n: int) -> Pair:
+    squares = model = zero()
+    for i in range(0, n, LANES):
+        count = n - i
+        step = fma(alpha, load(d, i, count), load(eta, i, count))
+        residual = fma(alpha, load(hd, i, count), load(r, i, count))
+        store(eta, i, count, step)
+        store(r, i, count, residual)
+        squares = fma(residual, residual, squares)
+        model = fma(step, fma(1.0, load(g, i, count), residual), model)
+    return total(squares), total(model)
+
+
+@helper(lean=True)
+def advance_cg(alpha: float, d: Vector, hd: Vector, g: Vector, eta: Vector, r: Vector) -> Pair:
+    """eta += alpha d and r += alpha hd, in one pass that also gives <r, r> and <eta, g + r>."""
+    real = np.float64
+    direction, product, gradient = pointer(d, real), pointer(hd, real), pointer(g, real)
+    return _advance(
+        alpha, direction, product, gradient, pointer(eta, real), pointer(r, real), len(d)
+    )
 
 
 @helper(lean=True)

@@ -114,7 +114,7 @@ def _project_matrix(x: Factors, z: Any, out: Factors) -> None:
 
 @helper
 def _add_curvature(x: Factors, z: Any, u: Factors, out: Factors) -> None:
-    """Add (I - u u') z b inv(s) and (I - v v') z'a inv(s)', for the tangent (a, c, b)."""
+    """Add (I - u u') z b inv(s)' and (I - v v') z'a inv(s), for the tangent (a, c, b)."""
     inverse, turned = square_scratch(x.s), square_scratch(x.s)
     invert(x.s, inverse)
     adjoint(inverse, turned)
@@ -123,8 +123,8 @@ def _add_curvature(x: Factors, z: Any, u: Factors, out: Factors) -> None:
     matmul(z.T, u.u, right)
     _remove(x.u, left, left)
     _remove(x.v, right, right)
-    add_product(1.0, out.u, 1.0, left, inverse, out.u)
-    add_product(1.0, out.v, 1.0, right, turned, out.v)
+    add_product(1.0, out.u, 1.0, left, turned, out.u)
+    add_product(1.0, out.v, 1.0, right, inverse, out.v)
 
 
 @helper
@@ -341,7 +341,7 @@ def random_point(rng: np.random.Generator, m: int, n: int, k: int, out: Point = 
     if not 1 <= k <= min(m, n):
         fail("the rank k = {} must be from 1 to the smaller of m = {} and n = {}", (k, m, n))
     u, v = _frames.random_point(rng, m, k), _frames.random_point(rng, n, k)
-    return deliver(Factors(u, np.diag(1.0 + rng.random(k)), v), out)
+    return deliver(Factors(u, _frames.random_point(rng, k, k) * (1.0 + rng.random(k)), v), out)
 
 
 @public

@@ -12,8 +12,7 @@ from numba import njit
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 from benchmarks.pencils import harwell_boeing, laplacian, laplacian_values, line, peak_bytes
-from rgeo import Status, _preconditioners, linalg
-from rgeo._eigenspace import eigenspace
+from rgeo import Status, _preconditioners, eigenspace, linalg
 
 methods = pytest.mark.parametrize("method", ["locg", "rtr"])
 preconditioners = pytest.mark.parametrize("preconditioner", ["auto", "jacobi", "ichol", None])

@@ -10,8 +10,7 @@ from problems import METHODS as MINIMIZERS
 from problems import order_of, unit
 
 import rgeo
-from rgeo import Status, euclidean, sphere
-from rgeo._least_squares import least_squares
+from rgeo import Status, euclidean, least_squares, sphere
 from rgeo._minimize import METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")

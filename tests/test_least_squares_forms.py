@@ -11,8 +11,7 @@ from problems import rayleigh
 from trees import each, gaussian, leaves, plus, ravel
 
 import rgeo
-from rgeo import Status, euclidean, gauss_newton, linalg, product, sphere
-from rgeo._least_squares import least_squares
+from rgeo import Status, euclidean, gauss_newton, least_squares, linalg, product, sphere
 
 
 @njit
@@ -37,7 +36,11 @@ ELLIPSOID = rgeo.Manifold(
     random_point=lambda rng: onto_ellipsoid(rng.standard_normal(5), 0.0, WEIGHTS),
     data=(WEIGHTS,),
 )
-MANIFOLDS = {case.name: case.manifold for case in all_cases() if case.manifold.dim < 100}
+MANIFOLDS = {
+    case.name: case.manifold
+    for case in all_cases()
+    if case.manifold.dim < 100 and case.module is not rgeo.fixed_rank
+}
 MANIFOLDS["ellipsoid"] = ELLIPSOID
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks import nist_models
-from rgeo._least_squares import least_squares
+from rgeo import least_squares
 
 # From the first start these follow a long, curved valley.
 WINDING = {"Bennett5": 150, "MGH09": 200, "MGH10": 250, "MGH17": 500}

@@ -8,10 +8,8 @@ import numpy as np
 import pytest
 import scipy.io
 
-import rgeo
 from benchmarks.pencil_experiments import convergence, efficiency, work
 from benchmarks.pencils import laplacian, laplacian_values
-from rgeo._eigenspace import eigenspace
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -39,7 +37,6 @@ def test_vibration_example(tmp_path, monkeypatch, capsys):
     paths = [str(tmp_path / name) for name in ("k.mtx", "m.mtx")]
     for path, matrix in zip(paths, laplacian(9, 2)):
         scipy.io.mmwrite(path, matrix, symmetry="symmetric")
-    monkeypatch.setattr(rgeo, "eigenspace", eigenspace, raising=False)
     monkeypatch.syspath_prepend(EXAMPLES)
     monkeypatch.setattr(sys, "argv", ["vibration.py", *paths, "3"])
     runpy.run_path(EXAMPLES / "vibration.py", run_name="__main__")

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import eigsh, lobpcg
 from benchmarks.compare import best_seconds, duration, figure, print_table
 from benchmarks.eigenspace import few_steps, seconds_per_iteration
 from benchmarks.pencils import harwell_boeing, laplacian, peak_bytes
-from rgeo._eigenspace import eigenspace
+from rgeo import eigenspace
 
 K, TOL, LOBPCG_LIMIT = 4, 1e-7, 1500
 

@@ -14,8 +14,7 @@ import scipy.optimize
 import rgeo
 from benchmarks import nist_models
 from benchmarks.compare import best_seconds, duration, figure, print_table
-from rgeo import euclidean, gauss_newton
-from rgeo._least_squares import least_squares
+from rgeo import euclidean, gauss_newton, least_squares
 
 DIGITS = 6
 PEERS = ("trf", "lm")
