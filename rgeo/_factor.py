@@ -35,7 +35,7 @@ def antisymmetrize(a: Array) -> None:
 
 
 @linked(lean=True)
-def add_identity(a: Array, weight: float) -> None:
+def add_identity(a: Array, weight: complex) -> None:
     for i in range(min(a.shape[0], a.shape[1])):
         a[i, i] += weight
 

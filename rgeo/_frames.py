@@ -1,27 +1,59 @@
 """What the manifolds of matrices with orthonormal columns share. ' is the adjoint."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from rgeo._checks import fail, like, new_point, output, point_check
-from rgeo._factor import orthonormalize, polar
+from rgeo._factor import add_identity, orthonormalize, polar
 from rgeo._manifold import size
-from rgeo._native.jit import helper, public
-from rgeo._native.memory import scratch
+from rgeo._native.jit import helper, linked, public
+from rgeo._native.memory import scratch, square_scratch
 from rgeo._products import gram
 from rgeo._types import Array
-from rgeo._vectors import combine, copy, dot, fill_gaussian, length
+from rgeo._vectors import combine, copy, dot, fill_gaussian, flat, largest, length, normalize
 
 REQUIREMENT = "have orthonormal columns"
+TOLERANCE = 1e-5  # how far a given point may be off its manifold: some roundings in float32
 
 
 @helper(lean=True)
-def _is_tall(shape: tuple[int, int]) -> bool:
+def is_tall(shape: tuple[int, int]) -> bool:
     return shape[0] >= shape[1] >= 1
 
 
-frame = point_check(2, _is_tall, "have at least one column, and no more columns than rows")
+frame = point_check(2, is_tall, "have at least one column, and no more columns than rows")
+
+
+@helper(lean=True)
+def is_square(shape: tuple[int, int]) -> bool:
+    return shape[0] == shape[1] >= 1
+
+
+square = point_check(2, is_square, "be square")
+
+
+@linked
+def mend_frame(x: Array, subject: tuple[Any, Any, Any]) -> None:
+    """Remove the rounding from x, or raise an error about the subject, given in three pieces."""
+    defect = square_scratch(x)
+    gram(x, x, defect)
+    add_identity(defect, -1.0)
+    gap = largest(defect)
+    if not gap <= TOLERANCE:
+        fail("{}{}{} must have orthonormal columns, and is off by {:.2g}", subject + (gap,))
+    if gap > 1e-15:
+        orthonormalize(x)
+
+
+@linked
+def fill_irregular(seed: int, out: Array) -> None:
+    """A fixed direction of length 1 that shares no symmetry with anyone's data."""
+    entries = flat(out)
+    for i in range(len(entries)):
+        entries[i] = math.sin((i + 1.0) * (i + seed + math.e))
+    normalize(out)
 
 
 def frame_sizes(n: int, p: int) -> tuple[int, int]:

@@ -26,17 +26,20 @@ from rgeo._frames import (
     frame,
     frame_sizes,
     inner,
+    is_tall,
+    mend_frame,
     norm,
     random_point,
     retract_polar,
     retract_qr,
 )
 from rgeo._manifold import Manifold, Transports, choose_moves, constructor, field
+from rgeo._mean import compact_mean, deliver, shares, stack_check
 from rgeo._native.jit import helper, linked, public
-from rgeo._native.memory import scratch, square_scratch, viewed
+from rgeo._native.memory import empty, scratch, square_scratch, viewed
 from rgeo._products import add_product, adjoint, gram, product, product_adjoint
-from rgeo._types import Array
-from rgeo._vectors import combine, fill, gaussian_like, largest, length, unit_or_zero
+from rgeo._types import Array, Vector
+from rgeo._vectors import combine, copy, fill, gaussian_like, largest, length, unit_or_zero
 
 __all__ = [
     "differentiated_transport",
@@ -49,6 +52,7 @@ __all__ = [
     "inverse_transport",
     "log",
     "manifold",
+    "mean",
     "norm",
     "parallel_transport",
     "project",
@@ -283,6 +287,42 @@ def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None)
     """A uniformly distributed tangent of length 1."""
     x = frame(x, out)
     return unit_or_zero(project(x, project(x, gaussian_like(rng, x)), out))
+
+
+_stack = stack_check(2, is_tall, "(k, n, p), with k >= 1 and n >= p >= 1", "matrix")
+_improve = compact_mean(project, exp, log, 0.25 * math.pi)
+
+
+@linked
+def _mean(stack: Array, weights: Vector, x: Array) -> None:
+    for i in range(len(stack)):
+        mend_frame(stack[i], ("matrix ", i, " of stack"))
+    overlap, before = square_scratch(x), scratch(x.shape, x)
+    copy(stack[np.argmax(weights)], x)
+    for _ in range(20):  # toward the dominant eigenspace of the average projector
+        copy(x, before)
+        fill(x, 0.0)
+        for i in range(len(stack)):
+            gram(stack[i], before, overlap)
+            add_product(1.0, x, weights[i], stack[i], overlap, x)
+        orthonormalize(x)
+    _improve(x, stack, weights)
+
+
+@public
+def mean(stack: Array, weights: Array | None = None, out: Array | None = None) -> Array:
+    """A basis x that minimises sum(weights[i] dist(x, stack[i])^2).
+
+    Its span is unique if it lies within pi / 4 of all the points. Otherwise it is the best local
+    minimiser that several starts reach.
+
+    stack : (k, n, p), real or complex, each with orthonormal columns.
+    weights : (k,), not negative and of any sum. Default: equal.
+    """
+    stack = _stack(stack)
+    x = empty(stack.shape[1:], stack)
+    _mean(stack, shares(weights, len(stack)), x)
+    return deliver(x, out)
 
 
 @constructor

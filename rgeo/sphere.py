@@ -8,12 +8,15 @@ import numpy as np
 
 from rgeo._bases import from_complement, to_complement
 from rgeo._checks import coordinates, fail, like, new_point, output, output_of_shape, point_check
+from rgeo._frames import TOLERANCE
 from rgeo._manifold import Manifold, Transports, choose_moves, constructor, field, size
-from rgeo._native.jit import helper, public
-from rgeo._native.memory import scratch, viewed
-from rgeo._types import Array
+from rgeo._mean import compact_mean, deliver, shares, stack_check, weighted_sum
+from rgeo._native.jit import helper, linked, public
+from rgeo._native.memory import empty, scratch, viewed
+from rgeo._types import Array, Vector
 from rgeo._vectors import (
     combine,
+    copy,
     dot,
     fill_gaussian,
     flat,
@@ -35,6 +38,7 @@ __all__ = [
     "inverse_transport",
     "log",
     "manifold",
+    "mean",
     "norm",
     "parallel_transport",
     "project",
@@ -283,6 +287,40 @@ def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None)
     """A uniformly distributed tangent of length 1."""
     x = _point(x, out)
     return unit_or_zero(project(x, project(x, gaussian_like(rng, x)), out))
+
+
+_stack = stack_check(1, _has_entries, "(k, n), with k and n at least 1", "point")
+_improve = compact_mean(project, exp, log, 0.5 * math.pi)
+
+
+@linked
+def _mean(stack: Array, weights: Vector, x: Array) -> None:
+    for i in range(len(stack)):
+        if not abs(length(stack[i]) - 1.0) <= TOLERANCE:
+            fail("point {} of stack has length {:g} but must have length 1", (i, length(stack[i])))
+        normalize(stack[i])
+    weighted_sum(stack, weights, x)
+    if length(x) < 1e-14:
+        copy(stack[0], x)
+    normalize(x)
+    if flat(x).size > 1:
+        _improve(x, stack, weights)
+
+
+@public
+def mean(stack: Array, weights: Array | None = None, out: Array | None = None) -> Array:
+    """A unit vector x that minimises sum(weights[i] dist(x, stack[i])^2).
+
+    It is unique if it lies within a right angle of all the points. Otherwise it is the best local
+    minimiser that several starts reach.
+
+    stack : (k, n), real or complex.
+    weights : (k,), not negative and of any sum. Default: equal.
+    """
+    stack = _stack(stack)
+    x = empty(stack.shape[1:], stack)
+    _mean(stack, shares(weights, len(stack)), x)
+    return deliver(x, out)
 
 
 @constructor

@@ -14,8 +14,6 @@ from rgeo._bases import from_complement, pack_skew, skew_dim, to_complement, unp
 from rgeo._checks import coordinates, fail, like, output, output_of_shape
 from rgeo._factor import (
     add_identity,
-    antisymmetrize,
-    exp_skew,
     invert,
     multiply_in_place,
     orthonormalize,
@@ -37,17 +35,20 @@ from rgeo._manifold import Manifold, Transports, choose_moves, constructor, fiel
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import address_of, array_at, scratch, square_scratch, viewed
 from rgeo._products import add_product, gram, product
+from rgeo._shooting import geodesic, make_tangent, shortest_tangent, split
 from rgeo._types import Array
-from rgeo._vectors import combine, copy, gaussian_like, largest, scale, unit_or_zero
+from rgeo._vectors import combine, gaussian_like, largest, length, unit_or_zero
 
 __all__ = [
     "differentiated_transport",
+    "dist",
     "exp",
     "from_coordinates",
     "inner",
     "inverse_differentiated_transport",
     "inverse_transport",
     "isometric_transport",
+    "log",
     "manifold",
     "norm",
     "project",
@@ -65,29 +66,13 @@ __all__ = [
 retract = retract_qr
 
 
-@helper
-def _project(x: Array, u: Array, out: Array) -> None:
-    normal = square_scratch(x)
-    gram(x, u, normal)
-    symmetrize(normal)
-    add_product(1.0, u, -1.0, x, normal, out)
-
-
 @public
 def project(x: Array, u: Array, out: Array | None = None) -> Array:
     """u - x sym(x'u)."""
     x = frame(x, out)
     u, tangent = like(x, u, "u", out), output(x, out)
-    _project(x, u, tangent)
+    make_tangent(x, u, tangent)
     return tangent
-
-
-@helper
-def _split(x: Array, u: Array, skew: Array, normal: Array) -> None:
-    """u = x skew + normal, where x' normal = 0."""
-    gram(x, u, skew)
-    add_product(1.0, u, -1.0, x, skew, normal)
-    antisymmetrize(skew)
 
 
 @public
@@ -96,7 +81,7 @@ def retract_cayley(x: Array, u: Array, out: Array | None = None) -> Array:
     x = frame(x, out)
     u, y = like(x, u, "u", out), output(x, out)
     skew, system, inverse = square_scratch(x), square_scratch(x), square_scratch(x)
-    _split(x, u, skew, y)
+    split(x, u, skew, y)
     gram(y, y, system)
     combine(0.25, system, -0.5, skew, system)
     add_identity(system, 1.0)
@@ -115,29 +100,30 @@ def exp(x: Array, u: Array, out: Array | None = None) -> Array:
     """The geodesic [x Q] expm([[2 A, -R'], [R, 0]]) [I; 0] expm(-A), for u = x A + Q R."""
     x = frame(x, out)
     u, y = like(x, u, "u", out), output(x, out)
-    p = x.shape[1]
-    skew, r, q = square_scratch(x), square_scratch(x), scratch(x.shape, x)
-    _split(x, u, skew, y)
-    copy(y, q)
-    orthonormalize(q)
-    gram(q, y, r)
-    generator, turn = scratch((2 * p, 2 * p), x), scratch((2 * p, 2 * p), x)
-    for i in range(p):
-        for j in range(p):
-            generator[i, j], generator[i, p + j] = 2.0 * skew[i, j], -r[j, i].conjugate()
-            generator[p + i, j], generator[p + i, p + j] = r[i, j], 0.0
-    exp_skew(generator, turn)
-    top = viewed(generator, (p, p), x)
-    for i in range(p):
-        for j in range(p):
-            top[i, j], r[i, j] = turn[i, j], turn[p + i, j]
-    product(x, top, y)
-    add_product(1.0, y, 1.0, q, r, y)
-    scale(-1.0, skew, skew)
-    exp_skew(skew, r)
-    multiply_in_place(y, r)
-    orthonormalize(y)
+    geodesic(x, u, y)
     return y
+
+
+@public
+def log(x: Array, y: Array, out: Array | None = None) -> Array:
+    """A tangent at x whose exponential is y, found by iteration, for there is no closed form.
+
+    It is the shortest if its length is below pi. For points further apart, no path near its
+    geodesic is shorter. Raises ValueError if the iteration does not converge.
+    """
+    x = frame(x, out)
+    y, u = like(x, y, "y", out), output(x, out)
+    if not shortest_tangent(x, y, u):
+        fail("x and y have determinants of opposite signs, so no geodesic joins them", ())
+    return u
+
+
+@public
+def dist(x: Array, y: Array) -> float:
+    """The length of `log(x, y)`, or infinity between the two components of square matrices."""
+    x = frame(x)
+    u = scratch(x.shape, x)
+    return length(u) if shortest_tangent(x, like(x, y, "y"), u) else np.inf
 
 
 @public
@@ -265,7 +251,7 @@ def _hessian_terms(x: Array, egrad: Array, out: Array) -> None:
 @public
 def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None:
     add_product(1.0, ehess, -1.0, u, viewed(terms, (x.shape[1], x.shape[1]), terms), out)
-    _project(x, out, out)
+    make_tangent(x, out, out)
 
 
 @public
@@ -319,6 +305,8 @@ def manifold(
         hessian_terms=_hessian_terms,
         riemannian_hessian=_hessian,
         exp=exp,
+        log=log,
+        dist=dist,
         random_point=functools.partial(random_point, n=n, p=p, dtype=dtype),
         typical_distance=math.pi * math.sqrt(p),
         dtype=dtype,

@@ -1,0 +1,135 @@
+"""Singular values by Hestenes's one-sided Jacobi method. ' is the adjoint.
+
+Rotating the rows of `a` until they are orthogonal leaves a'a as it is and reveals its eigenvectors.
+Small eigenvalues keep digits that forming a'a would lose (Demmel and Veselic, "Jacobi's method is
+more accurate than QR", 1992), and rows that are nearly orthogonal need only a sweep or two.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rgeo._algebra import Row, Square, Tiny, inline, or_tiny, row_dot, row_mix, row_scaled
+from rgeo._factor import eigh
+from rgeo._native.jit import helper, linked
+from rgeo._native.memory import empty, pointer, scratch, square_scratch
+from rgeo._products import gram, product_adjoint
+from rgeo._types import Array, Vector
+from rgeo._vectors import copy
+
+_SWEEPS = 40
+_NEGLIGIBLE = 2e-31  # as the square of a cosine
+_LAPACK_FROM = 17  # rows
+
+
+@inline
+def _square(z: Any) -> float:
+    return (z * z.conjugate()).real
+
+
+@inline
+def _rotation(first: float, second: float, cross: Any) -> tuple[float, Any]:
+    """The cosine and tangent that make two rows orthogonal, from their inner products."""
+    gap = second - first
+    tangent = cross * (2.0 / (gap + math.copysign(math.sqrt(gap * gap + 4 * _square(cross)), gap)))
+    return 1.0 / math.sqrt(1.0 + _square(tangent)), tangent
+
+
+@linked(lean=True, sums=True)
+def _sweep(a: Array) -> bool:
+    """Returns whether the rows are now orthogonal. What a sweep leaves is of the order of its
+    largest cosine times its largest angle."""
+    n, entries, worst, widest = np.uintp(len(a)), pointer(a, a), 0.0, 0.0
+    for i in range(n):
+        for j in range(i + np.uintp(1), n):
+            first, second, cross = 0.0, 0.0, 0.0 * entries[0]
+            for k in range(n):
+                p, q = entries[i * n + k], entries[j * n + k]
+                first, second = first + _square(p), second + _square(q)
+                cross += p * q.conjugate()
+            if _square(cross) > _NEGLIGIBLE * first * second:
+                cosine, tangent = _rotation(first, second, cross)
+                sine, overlap = cosine * tangent, _square(cross) / (first * second)
+                worst, widest = max(worst, overlap), max(widest, _square(tangent), overlap)
+                for k in range(n):
+                    p, q = entries[i * n + k], entries[j * n + k]
+                    entries[i * n + k] = cosine * p - sine * q
+                    entries[j * n + k] = cosine * q + sine.conjugate() * p
+    return worst * widest < 10.0 * _NEGLIGIBLE
+
+
+@linked
+def _rotate_by_lapack(a: Array) -> None:
+    square, vectors = square_scratch(a), square_scratch(a)
+    product_adjoint(a, a, square)
+    eigh(square, scratch((len(a),), np.float64), vectors)
+    gram(vectors, a, square)
+    copy(square, a)
+
+
+@linked(lean=True, sums=True)
+def diagonalize(a: Array, values: Vector, nearly_done: bool) -> None:
+    """Replace a by the unitary U with a'a = U' diag(values) U."""
+    n = len(a)
+    if n >= _LAPACK_FROM and not nearly_done:
+        _rotate_by_lapack(a)
+    for _ in range(_SWEEPS):
+        if _sweep(a):
+            break
+    for i in range(n):
+        squares = 0.0
+        for k in range(n):
+            squares += _square(a[i, k])
+        values[i], shrink = squares, 1.0 / math.sqrt(squares)
+        for k in range(n):
+            a[i, k] *= shrink
+
+
+@inline
+def _rotated(a: Row, b: Row) -> tuple[Row, Row, float, float]:
+    first, second, cross = row_dot(a, a), row_dot(b, b), row_dot(a, b)
+    if not cross * cross > _NEGLIGIBLE * first * second:
+        return a, b, 0.0, 0.0
+    cosine, tangent = _rotation(first, second, cross)
+    sine, overlap = cosine * tangent, cross * cross / (first * second)
+    return row_mix(cosine, a, -sine, b), row_mix(cosine, b, sine, a), overlap, tangent * tangent
+
+
+@helper(lean=True)
+def _tiny_orthogonalized(m: Tiny) -> Tiny:
+    a, b, c = m
+    for _ in range(_SWEEPS):
+        worst = widest = 0.0
+        for _ in range(3):
+            a, b, overlap, angle = _rotated(a, b)
+            a, b, c = b, c, a
+            worst, widest = max(worst, overlap), max(widest, angle, overlap)
+        if worst * widest < 10.0 * _NEGLIGIBLE:
+            break
+    return a, b, c
+
+
+@inline
+def _unit_and_log(a: Row, shift: float) -> tuple[Row, Row]:
+    squares = row_dot(a, a)
+    unit = row_scaled(1.0 / math.sqrt(squares), a)
+    return unit, row_scaled(math.log(squares) + shift, unit)
+
+
+def _tiny_log_factors(a: Tiny, shift: float) -> tuple[Tiny, Tiny]:
+    p, q, r = _tiny_orthogonalized(a)
+    p, q, r = _unit_and_log(p, shift), _unit_and_log(q, shift), _unit_and_log(r, shift)
+    return (p[0], q[0], r[0]), (p[1], q[1], r[1])
+
+
+@or_tiny(_tiny_log_factors)
+def log_factors(a: Square, shift: float) -> tuple[Square, Square]:
+    """The unitary U and D U, where logm(a'a) + shift I = U' D U. `a` is destroyed."""
+    values, weighted = empty((len(a),), np.float64), empty(a.shape, a)
+    diagonalize(a, values, False)
+    for i in range(len(a)):
+        weight = math.log(values[i]) + shift
+        for k in range(len(a)):
+            weighted[i, k] = weight * a[i, k]
+    return a, weighted

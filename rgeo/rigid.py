@@ -1,0 +1,298 @@
+"""The rigid motions SE(n), as homogeneous matrices.
+
+A point is the (n + 1, n + 1) array [[R, t], [0, 1]], with R a rotation, so that `@` composes two
+motions. A tangent is [[R W, v], [0, 0]], with W skew. The metric is trace(u'v), which is left
+invariant and makes this the product of `rotations` and a vector space. Its geodesics turn at a
+steady rate while t follows a straight line: `exp` is not the group's screw motion.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from rgeo import orthogonal, rotations
+from rgeo._checks import coordinates, fail, like, new_point, output, output_of_shape, point_check
+from rgeo._manifold import Manifold, Transports, choose_moves, constructor, size
+from rgeo._native.jit import helper, public
+from rgeo._native.memory import scratch, square_scratch, viewed
+from rgeo._types import Array
+from rgeo._vectors import dot, fill_gaussian, gaussian_like, is_complex, length, unit_or_zero
+
+__all__ = [
+    "dist",
+    "exp",
+    "from_coordinates",
+    "inner",
+    "isometric_transport",
+    "log",
+    "manifold",
+    "norm",
+    "parallel_transport",
+    "project",
+    "random_point",
+    "random_tangent",
+    "retract",
+    "riemannian_gradient",
+    "riemannian_hessian",
+    "to_coordinates",
+    "transport",
+]
+
+
+@helper(lean=True)
+def _is_homogeneous(shape: tuple[int, int]) -> bool:
+    return shape[0] == shape[1] >= 2
+
+
+_matrix = point_check(2, _is_homogeneous, "have shape (n + 1, n + 1), with n at least 1")
+
+
+@helper
+def _point(x: Array, out: Array | None = None) -> Array:
+    clean = _matrix(x, out)
+    if is_complex(clean):
+        fail("x is complex but must be real", ())
+    return clean
+
+
+@helper(forceinline=True)
+def _room(x: Array, space: Array) -> Array:
+    return viewed(space, (len(x) - 1, len(x) - 1), space)
+
+
+@helper(forceinline=True)
+def _block(a: Array, space: Array) -> Array:
+    """The rotation's part of `a`, copied into the space."""
+    block = _room(a, space)
+    for i in range(len(block)):
+        for j in range(len(block)):
+            block[i, j] = a[i, j]
+    return block
+
+
+@helper(forceinline=True)
+def _join(block: Array, a: Array, weight: float, b: Array, corner: float, out: Array) -> Array:
+    """The matrix of this block and the translation of a + weight b."""
+    n = len(block)
+    for i in range(n):
+        for j in range(n):
+            out[i, j] = block[i, j]
+        out[i, n], out[n, i] = a[i, n] + weight * b[i, n], 0.0
+    out[n, n] = corner
+    return out
+
+
+@public
+def inner(x: Array, u: Array, v: Array) -> float:
+    """The metric trace(u'v)."""
+    x = _point(x)
+    return dot(like(x, u, "u"), like(x, v, "v"))
+
+
+@public
+def norm(x: Array, u: Array) -> float:
+    """The Frobenius norm of the tangent u."""
+    return length(like(_point(x), u, "u"))
+
+
+def _by_blocks(kernel: Any, name: str, weight: float, corner: float) -> Any:
+    """Makes `run(x, a, out)` from a kernel of two rotation blocks. The result's translation is
+    that of a + weight x."""
+
+    @helper(forceinline=True)
+    def run(x: Array, a: Array, out: Array | None) -> Array:
+        x = _point(x, out)
+        a, result = like(x, a, name, out), output(x, out)
+        first, second = _block(x, square_scratch(x)), _block(a, square_scratch(x))
+        block = kernel(first, second, _room(x, square_scratch(x)))
+        return _join(block, a, weight, x, corner, result)
+
+    return run
+
+
+_project = _by_blocks(rotations.project, "u", 0.0, 0.0)
+_retract = _by_blocks(rotations.retract, "u", 1.0, 1.0)
+_exp = _by_blocks(rotations.exp, "u", 1.0, 1.0)
+_log = _by_blocks(rotations.log, "y", -1.0, 0.0)
+
+
+@public
+def project(x: Array, u: Array, out: Array | None = None) -> Array:
+    """The nearest tangent: the rotation's block is projected and the last row is cleared."""
+    return _project(x, u, out)
+
+
+@public
+def retract(x: Array, u: Array, out: Array | None = None) -> Array:
+    """The QR retraction of the rotation, with the translation t + v."""
+    return _retract(x, u, out)
+
+
+@public
+def exp(x: Array, u: Array, out: Array | None = None) -> Array:
+    """[[R expm(W), t + v], [0, 1]]."""
+    return _exp(x, u, out)
+
+
+@public
+def log(x: Array, y: Array, out: Array | None = None) -> Array:
+    """A shortest tangent at x whose exponential is y."""
+    return _log(x, y, out)
+
+
+@public
+def dist(x: Array, y: Array) -> float:
+    """The root of the sum of the squared distances between the rotations and the translations."""
+    x = _point(x)
+    return length(log(x, y, square_scratch(x)))
+
+
+@public
+def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+    """The tangent u at x, projected to the tangent space at y."""
+    x = _point(x, out)
+    return project(like(x, y, "y", out), like(x, u, "u", out), out)
+
+
+def _moving_blocks(kernel: Any, name: str) -> Any:
+    """Makes `run(x, a, u, out)` from a transport of rotations. The velocity v stays as it is."""
+
+    @helper(forceinline=True)
+    def run(x: Array, a: Array, u: Array, out: Array | None) -> Array:
+        x = _point(x, out)
+        a, u, result = like(x, a, name, out), like(x, u, "u", out), output(x, out)
+        first, second = _block(x, square_scratch(x)), _block(a, square_scratch(x))
+        block = kernel(first, second, _block(u, square_scratch(x)), _room(x, square_scratch(x)))
+        return _join(block, u, 0.0, u, 0.0, result)
+
+    return run
+
+
+_isometric_transport = _moving_blocks(rotations.isometric_transport, "y")
+_parallel_transport = _moving_blocks(rotations.parallel_transport, "eta")
+
+
+@public
+def isometric_transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+    """The tangent at y with the W and v of u. Exchange x and y for its inverse."""
+    return _isometric_transport(x, y, u, out)
+
+
+@public
+def parallel_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
+    """The tangent u, moved along the geodesic to `exp(x, eta)`."""
+    return _parallel_transport(x, eta, u, out)
+
+
+@public
+def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
+    """The coordinates of the rotation's tangent, then v."""
+    x = _point(x, out)
+    u, n = like(x, u, "u", out), len(x) - 1
+    c, turns = output_of_shape((n * (n + 1) // 2,), np.float64, out), n * (n - 1) // 2
+    rotations.to_coordinates(_block(x, square_scratch(x)), _block(u, square_scratch(x)), c[:turns])
+    for i in range(n):
+        c[turns + i] = u[i, n].real
+    return c
+
+
+@public
+def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
+    """The tangent with the coordinates c."""
+    x = _point(x, out)
+    n, u, block = len(x) - 1, output(x, out), _room(x, square_scratch(x))
+    c, turns = coordinates(c, n * (n + 1) // 2, out), n * (n - 1) // 2
+    rotations.from_coordinates(_block(x, square_scratch(x)), c[:turns], block)
+    for i in range(n):
+        u[i, n] = c[turns + i]
+    return _join(block, u, 0.0, u, 0.0, u)
+
+
+@public
+def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
+    """The projection of the Euclidean gradient."""
+    x = _point(x, out)
+    return project(x, like(x, egrad, "egrad", out), out)
+
+
+@public
+def _hessian_terms(x: Array, egrad: Array, out: Array) -> None:
+    rotation, slope = _block(x, square_scratch(x)), _block(egrad, square_scratch(x))
+    orthogonal._hessian_terms(rotation, slope, _room(x, out))
+
+
+@public
+def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None:
+    rotation, block = _block(x, square_scratch(x)), _room(x, square_scratch(x))
+    product, direction = _block(ehess, square_scratch(x)), _block(u, square_scratch(x))
+    orthogonal._hessian(rotation, _room(x, terms), product, direction, block)
+    _join(block, ehess, 0.0, ehess, 0.0, out)
+
+
+@public
+def riemannian_hessian(
+    x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
+) -> Array:
+    """That of `rotations` on the rotation's block, and ehess itself on the translation."""
+    x = _point(x, out)
+    terms, result = square_scratch(x), output(x, out)
+    _hessian_terms(x, like(x, egrad, "egrad"), terms)
+    _hessian(x, terms, like(x, ehess, "ehess", out), like(x, u, "u", out), result)
+    return result
+
+
+@public
+def random_point(rng: np.random.Generator, n: int, out: Array | None = None) -> Array:
+    """A uniformly distributed rotation with a standard normal translation."""
+    if n < 1:
+        fail("n must be at least 1, not {}", (n,))
+    x = new_point((n + 1, n + 1), np.float64, out)
+    fill_gaussian(rng, x)
+    return _join(rotations.random_point(rng, n, scratch((n, n), x)), x, 0.0, x, 1.0, x)
+
+
+@public
+def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
+    """A uniformly distributed tangent of length 1."""
+    x = _point(x, out)
+    return unit_or_zero(project(x, gaussian_like(rng, x), out))
+
+
+@public
+def _keeps_orientation(x: Array) -> bool:
+    return rotations._keeps_orientation(_block(x, square_scratch(x)))
+
+
+@constructor
+def manifold(n: int, *, retraction: str | None = None, transport: str = "projection") -> Manifold:
+    """The rigid motions of n dimensions, as (n + 1, n + 1) matrices.
+
+    retraction : "qr" (the default) or "exp".
+    transport : "projection", "isometric", or "parallel", which implies "exp".
+    """
+    n = size("n", n)
+    transports: Transports = {
+        "projection": (None, {}),
+        "isometric": (None, {"transport": isometric_transport}),
+        "parallel": ("exp", {"transport_along": parallel_transport}),
+    }
+    return Manifold(
+        (n + 1, n + 1),
+        n * (n + 1) // 2,
+        project=project,
+        **choose_moves(retraction, {"qr": retract, "exp": exp}, transport, transports),
+        hessian_terms=_hessian_terms,
+        riemannian_hessian=_hessian,
+        contains=_keeps_orientation,
+        to_coordinates=to_coordinates,
+        from_coordinates=from_coordinates,
+        exp=exp,
+        log=log,
+        dist=dist,
+        random_point=functools.partial(random_point, n=n),
+        typical_distance=math.pi * math.sqrt(n),
+        name=f"rigid({n})",
+        requirement="be [[R, t], [0, 1]], where R has orthonormal columns and determinant 1",
+    )
