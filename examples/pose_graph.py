@@ -77,7 +77,7 @@ def pins(ends, weights):
     """A stiffness for one pose in each connected part, without which the part could drift."""
     n, used = ends.max() + 1, weights > 0
     _, part = connected_components(sparse.coo_array((weights[used], ends[used].T), shape=(n, n)))
-    return np.isin(range(n), np.unique(part, return_index=True)[1]) * (100 * weights.max() or 1.0)
+    return np.isin(range(n), np.unique(part, return_index=True)[1]) * (100.0 * weights.max() or 1.0)
 
 
 def solver(jacobian, stiffness):
@@ -106,14 +106,20 @@ def optimise(ends, turns, shifts, kappa, tau):
     def translations(x):
         return -solve_shifts(c.T @ (b @ x.reshape(-1, 3)))
 
-    def cost_and_egrad(x):
-        turning, shifting = a @ x.reshape(-1, 3), b @ x.reshape(-1, 3) + c @ translations(x)
-        egrad = 2 * (a.T @ turning + b.T @ shifting)
-        return np.vdot(turning, turning) + np.vdot(shifting, shifting), egrad.reshape(x.shape)
+    def residuals(x):
+        return a @ x.reshape(-1, 3), b @ x.reshape(-1, 3) + c @ translations(x)
 
     # The chordal start: fit any matrices to the measured turns, then make them rotations.
     relaxed = solver(a, turn_pins)(turn_pins[:, None] * np.tile(np.eye(3), (n, 1)))
     x0 = nearest_rotations(relaxed.reshape(n, 3, 3))
+    # Holding a pose of each part at its start costs nothing, and makes the minimiser isolated.
+    held = pins(ends, kappa + tau)
+
+    def cost_and_egrad(x, start=x0):
+        (turning, shifting), moved = residuals(x), x - start
+        force = held[:, None, None] * moved
+        cost = np.vdot(turning, turning) + np.vdot(shifting, shifting) + np.vdot(moved, force)
+        return cost, 2 * ((a.T @ turning + b.T @ shifting).reshape(x.shape) + force)
 
     # The preconditioner inverts the Gauss-Newton matrix at x0, in each pose's own axes.
     basis = block_rows((GENERATORS @ x0[:, None]).reshape(n, 3, 9).mT, np.arange(n), n)
@@ -131,7 +137,7 @@ def optimise(ends, turns, shifts, kappa, tau):
         x0,
         product.power(rotations.manifold(3), n),
         cost_and_egrad=cost_and_egrad,
-        ehess=lambda x, u: cost_and_egrad(u)[1],  # the cost is quadratic
+        ehess=lambda x, u: cost_and_egrad(u, 0)[1],  # the cost is quadratic
         preconditioner=preconditioner,
     )
     return result, translations(result.x)

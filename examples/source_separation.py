@@ -45,7 +45,9 @@ def main():
     rng, t = np.random.default_rng(0), np.arange(20_000)
     rumble = signal.lfilter([1], [1, -0.95], rng.standard_normal(len(t)))
     hiss = signal.lfilter([1], [1, 0.6], rng.standard_normal(len(t)))
-    sources = np.array([np.sin(0.21 * t), signal.square(0.53 * t), signal.sawtooth(t), rumble, hiss])
+    sources = np.array(
+        [np.sin(0.21 * t), signal.square(0.53 * t), signal.sawtooth(t), rumble, hiss]
+    )
     mixtures = rng.standard_normal((5, 5)) @ sources
 
     unmixing, result = separate(mixtures)

@@ -10,7 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._algebra import Row, Square, Tiny, inline, or_tiny, row_dot, row_mix, row_scaled
+from rgeo._algebra import (
+    Row,
+    Square,
+    Tiny,
+    inline,
+    or_tiny,
+    peak,
+    row_dot,
+    row_mix,
+    row_scaled,
+    scaled,
+)
 from rgeo._factor import eigh
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import empty, pointer, scratch, square_scratch
@@ -117,19 +128,35 @@ def _unit_and_log(a: Row, shift: float) -> tuple[Row, Row]:
     return unit, row_scaled(math.log(squares) + shift, unit)
 
 
-def _tiny_log_factors(a: Tiny, shift: float) -> tuple[Tiny, Tiny]:
-    p, q, r = _tiny_orthogonalized(a)
-    p, q, r = _unit_and_log(p, shift), _unit_and_log(q, shift), _unit_and_log(r, shift)
-    return (p[0], q[0], r[0]), (p[1], q[1], r[1])
+@inline
+def _safe_scale(top: float) -> tuple[float, float]:
+    """A factor that keeps fourth powers in range, and the shift that undoes it in the logarithm."""
+    return (1.0, 0.0) if 1e-20 < top < 1e20 else (1.0 / top, 2.0 * math.log(top))
+
+
+def _tiny_log_factors(a: Tiny) -> tuple[Tiny, Tiny]:
+    p, q, r = a
+    if p[2] == q[2] == r[0] == r[1] == 0.0:  # the last row, as in padding, has a scale of its own
+        last = (0.0, 0.0, 1.0), (0.0, 0.0, 2.0 * math.log(abs(r[2])))
+        shrink, shift = _safe_scale(peak((p, q, q)))
+        p, q, _, _ = _rotated(row_scaled(shrink, p), row_scaled(shrink, q))
+        p, q, _, _ = _rotated(p, q)  # again, for what cancellation left in a short row
+    else:
+        shrink, shift = _safe_scale(peak(a))
+        p, q, r = _tiny_orthogonalized(scaled(a, shrink))
+        last = _unit_and_log(r, shift)
+    first, second = _unit_and_log(p, shift), _unit_and_log(q, shift)
+    return (first[0], second[0], last[0]), (first[1], second[1], last[1])
 
 
 @or_tiny(_tiny_log_factors)
-def log_factors(a: Square, shift: float) -> tuple[Square, Square]:
-    """The unitary U and D U, where logm(a'a) + shift I = U' D U. `a` is destroyed."""
-    values, weighted = empty((len(a),), np.float64), empty(a.shape, a)
-    diagonalize(a, values, False)
+def log_factors(a: Square) -> tuple[Square, Square]:
+    """The unitary U and D U, where logm(a'a) = U' D U."""
+    shrink, shift = _safe_scale(peak(a))
+    basis, values, weighted = scaled(a, shrink), empty((len(a),), np.float64), empty(a.shape, a)
+    diagonalize(basis, values, False)
     for i in range(len(a)):
         weight = math.log(values[i]) + shift
         for k in range(len(a)):
-            weighted[i, k] = weight * a[i, k]
-    return a, weighted
+            weighted[i, k] = weight * basis[i, k]
+    return basis, weighted

@@ -28,6 +28,7 @@ from rgeo._unitary_log import log_in_group
 from rgeo._vectors import combine, copy, dot, fill, largest, length, normalize, scale
 
 _DIRECTIONS = 60  # that one Newton step may combine
+_DIRECT = 3  # sides of the polygon between near points, which needs no pulling
 
 
 @helper
@@ -122,13 +123,27 @@ def _miss(x: Array, u: Array, y: Array, out: Array) -> float:
     return length(out)
 
 
+@helper
+def _derivative(path: Array, u: Array, miss: Array, direction: Array, out: Array) -> None:
+    """Of exp(x, .) at u. Only on long paths can it be so small as to need central differences."""
+    is_long, probe = len(path) > _DIRECT + 1, scratch(u.shape, u)
+    h, behind = 1e-5 if is_long else 1e-7, scratch(u.shape, u)
+    combine(1.0, u, h, direction, probe)
+    _miss(path[0], probe, path[-1], out)
+    if is_long:
+        combine(1.0, u, -h, direction, probe)
+        _miss(path[0], probe, path[-1], behind)
+        combine(0.5 / h, behind, -0.5 / h, out, out)
+    else:
+        combine(1.0 / h, miss, -1.0 / h, out, out)
+
+
 @linked
-def _newton_step(path: Array, u: Array, miss: Array, step: Array) -> None:
-    """Solve D exp(x, u) step = miss by generalised conjugate residuals, with differences for the
-    derivative. Projecting a residual back along the path gives the next direction."""
-    x, y, size = path[0], path[-1], length(miss)
-    directions, images = empty((_DIRECTIONS,) + x.shape, x), empty((_DIRECTIONS,) + x.shape, x)
-    residual, probe = scratch(x.shape, x), scratch(x.shape, x)
+def _newton_step(path: Array, u: Array, miss: Array, target: float, step: Array) -> None:
+    """Solve D exp(x, u) step = miss by generalised conjugate residuals. Projecting a residual back
+    along the path gives the next direction."""
+    directions, images = empty((_DIRECTIONS,) + u.shape, u), empty((_DIRECTIONS,) + u.shape, u)
+    residual = scratch(u.shape, u)
     copy(miss, residual)
     fill(step, 0.0)
     for k in range(_DIRECTIONS):
@@ -137,66 +152,59 @@ def _newton_step(path: Array, u: Array, miss: Array, step: Array) -> None:
         for node in range(len(path) - 1, -1, -1):
             make_tangent(path[node], direction, direction)
         normalize(direction)
-        combine(1.0, u, 1e-7, direction, probe)
-        _miss(x, probe, y, image)
-        combine(1e7, miss, -1e7, image, image)
+        _derivative(path, u, miss, direction, image)
         for j in range(k):
             overlap = dot(images[j], image)
             combine(1.0, image, -overlap, images[j], image)
             combine(1.0, direction, -overlap, directions[j], direction)
         gain = length(image)
-        if not gain > 1e-5:
+        if not gain > 1e-9 * max(length(direction), 1.0):
             break
         scale(1.0 / gain, direction, direction)
         normalize(image)
         along = dot(image, residual)
         combine(1.0, step, along, direction, step)
         combine(1.0, residual, -along, image, residual)
-        if length(residual) < max(size * min(max(size, 1e-4), 0.02), 3e-16):
+        if length(residual) < target:
             break
 
 
 @linked
-def _shoot(path: Array, u: Array) -> float:
-    """Find the geodesic near the path. Returns by how much it misses the end."""
+def _shoot(path: Array, u: Array) -> bool:
+    """Returns whether it found a geodesic that is about as short as the path. There is no line
+    search: near a conjugate point the miss lies in a curved valley, along which one would crawl."""
     x, y, total = path[0], path[-1], 0.0
-    miss, step, trial = scratch(x.shape, x), scratch(x.shape, x), scratch(x.shape, x)
+    miss, step = scratch(x.shape, x), scratch(x.shape, x)
     for k in range(len(path) - 1, 0, -1):
         combine(1.0, path[k], -1.0, path[k - 1], u)
         total += length(u)
     make_tangent(x, u, u)
     scale(total / length(u) if length(u) > 0.0 else 0.0, u, u)
-    size = _miss(x, u, y, miss)
-    for _ in range(40):
-        if size < 1e-15 * math.sqrt(x.shape[1]) * (1.0 + total):
+    rounding, before = 2e-15 * math.sqrt(x.shape[1]) * (1.0 + total), np.inf
+    for _ in range(60):
+        size = _miss(x, u, y, miss)
+        if not length(u) <= 1.1 * total + 1e-12:
             break
-        _newton_step(path, u, miss, step)
-        before, t = size, min(1.0, 0.5 / length(step))
-        while t > 1e-3:
-            combine(1.0, u, t, step, trial)
-            make_tangent(x, trial, trial)
-            after = _miss(x, trial, y, miss)
-            if after < (1.0 - 0.1 * t) * before:
-                size = after
-                copy(trial, u)
-                break
-            t *= 0.3
-        if size == before:
-            break
-    return size if length(u) <= 1.05 * total + 1e-12 else np.inf
+        if size < rounding or 0.5 * before < size < 30.0 * rounding:
+            return True
+        _newton_step(path, u, miss, max(size * min(max(size, 1e-4), 0.02), 0.5 * rounding), step)
+        combine(1.0, u, min(1.0, 0.3 / length(step)), step, u)
+        make_tangent(x, u, u)
+        before = size
+    return False
 
 
 @linked
 def _connect(x: Array, y: Array, u: Array) -> None:
-    for sides in (3, 12, 24, 64):
-        is_direct = sides == 3
+    for sides in (_DIRECT, 12, 24, 64):
+        is_direct = sides == _DIRECT
         if is_direct and not _are_near(x, y):
             continue
         path = empty((sides + 1,) + x.shape, x)
         _draw_polygon(x, y, 0.0 if is_direct else 0.2, path)
         if not is_direct:
             _pull_taut(path, 0.3 / (sides * sides))
-        if _shoot(path, u) < 1e-12:
+        if _shoot(path, u):
             return
     fail("the logarithm did not converge: y is near a point where geodesics from x meet", ())
 

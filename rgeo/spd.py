@@ -144,18 +144,9 @@ def exp(x: Array, u: Array, out: Array | None = None) -> Array:
     return y
 
 
-@helper
-def _relative_log(x: Factored, y: Factored) -> tuple[Square, Square]:
-    root = turned_times(y.lower, x.white)
-    top = peak(root)
-    if 1e-20 < top < 1e20:
-        return log_factors(root, 0.0)
-    return log_factors(scaled(root, 1.0 / top), 2.0 * math.log(top))
-
-
 @formula
 def _log(x: Factored, y: Factored) -> Square:
-    basis, weighted = _relative_log(x, y)
+    basis, weighted = log_factors(turned_times(y.lower, x.white))
     return colored(x.lower, turned_times(basis, weighted))
 
 
@@ -170,7 +161,7 @@ def log(x: Array, y: Array, out: Array | None = None) -> Array:
 
 @formula
 def _dist(x: Factored, y: Factored) -> float:
-    weighted = _relative_log(x, y)[1]
+    weighted = log_factors(turned_times(y.lower, x.white))[1]
     return math.sqrt(contract(weighted, weighted))
 
 
