@@ -34,7 +34,7 @@ def separate(mixtures, lags=range(1, 21)):
     whitener = np.linalg.inv(np.linalg.cholesky(np.cov(mixtures)))
     white = whitener @ (mixtures - mixtures.mean(axis=1, keepdims=True))
     lagged = np.array([white[:, lag:] @ white[:, :-lag].T / (samples - lag) for lag in lags])
-    covariances = (lagged + lagged.mT) / 2
+    covariances = np.ascontiguousarray(lagged + lagged.mT) / 2
     result = rgeo.minimize(
         None, np.eye(n), orthogonal.manifold(n), cost_and_egrad=cost_and_egrad, args=(covariances,)
     )

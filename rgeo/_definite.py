@@ -59,19 +59,22 @@ def factor(lower: Array, white: Array) -> float:
 
 
 def _tiny_cholesky(a: Tiny) -> tuple[Factored, float]:
-    l00 = math.sqrt(a[0][0])
-    w00 = 1.0 / l00
-    l10, l20 = a[1][0] * w00, a[2][0] * w00
-    l11 = math.sqrt(a[1][1] - l10 * l10)
-    w11 = 1.0 / l11
-    l21 = (a[2][1] - l20 * l10) * w11
-    l22 = math.sqrt(a[2][2] - l20 * l20 - l21 * l21)
-    w22 = 1.0 / l22
-    w01 = -l10 * w00 * w11
-    p, q, r = (w00, w01, -(l20 * w00 + l21 * w01) * w22), (0.0, w11, -l21 * w11 * w22), w22
-    condition = a[0][0] * row_dot(p, p) + a[1][1] * row_dot(q, q) + a[2][2] * r * r
-    lower = (l00, 0.0, 0.0), (l10, l11, 0.0), (l20, l21, l22)
-    return Factored(a, lower, (p, q, (0.0, 0.0, r))), condition
+    """By way of L D L', so that no step waits for a square root."""
+    r0 = 1.0 / a[0][0]
+    m10, m20 = a[1][0] * r0, a[2][0] * r0
+    d1, rest = a[1][1] - m10 * a[1][0], a[2][1] - m20 * a[1][0]
+    r1 = 1.0 / d1
+    m21 = rest * r1
+    d2 = a[2][2] - m20 * a[2][0] - m21 * rest
+    w0, w1, w2 = math.sqrt(r0), math.sqrt(r1), math.sqrt(1.0 / d2)
+    p, q = (w0, -m10 * w1, (m10 * m21 - m20) * w2), (0.0, w1, -m21 * w2)
+    condition = a[0][0] * row_dot(p, p) + a[1][1] * row_dot(q, q) + a[2][2] * w2 * w2
+    lower = (
+        (a[0][0] * w0, 0.0, 0.0),
+        (a[1][0] * w0, d1 * w1, 0.0),
+        (a[2][0] * w0, rest * w1, d2 * w2),
+    )
+    return Factored(a, lower, (p, q, (0.0, 0.0, w2))), condition
 
 
 @or_tiny(_tiny_cholesky)
@@ -249,15 +252,10 @@ def formula(function: Callable[..., Any]) -> Any:
     call = linked(general)
 
     @inline
-    def either(points: Any, others: Any, out: Any) -> float:
+    def run(points: Any, others: Any, out: Any) -> float:
         if is_tiny((points + others)[0]):
             return _deliver(compute(*(_tiny_points(points) + _read_each(others))), out)
         return call(points, others, out)
-
-    @generic
-    def run(points: Any, others: Any, out: Any) -> Any:
-        chosen = call if isinstance([*points, *others][0].dtype, types.Complex) else either
-        return lambda points, others, out: chosen(points, others, out)
 
     run.dispatcher = call.dispatcher  # `linked` looks for it under the function's name
     return run

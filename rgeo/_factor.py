@@ -57,7 +57,7 @@ def inverse_cholesky(a: Array, out: Array) -> float:
         pivot = a[i, i].real
         for j in range(i):
             entry = a[i, j]
-            for k in range(j):
+            for k in range(np.uintp(j)):  # unsigned, so that the loop vectorises
                 entry -= a[i, k] * a[j, k].conjugate()
             entry *= out[j, j].real
             a[i, j] = entry
@@ -69,7 +69,7 @@ def inverse_cholesky(a: Array, out: Array) -> float:
         squares = out[j, j].real * out[j, j].real
         for i in range(j + 1, n):
             entry = a[i, j].conjugate() * out[j, j]
-            for k in range(j + 1, i):
+            for k in range(np.uintp(j + 1), np.uintp(i)):
                 entry += a[i, k].conjugate() * out[j, k]
             out[j, i], out[i, j] = -entry * out[i, i].real, 0.0
             squares += (out[j, i] * out[j, i].conjugate()).real

@@ -25,13 +25,15 @@ from rgeo._algebra import (
 from rgeo._factor import eigh
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import empty, pointer, scratch, square_scratch
-from rgeo._products import gram, product_adjoint
+from rgeo._native.simd import LANES, fma, load, store, zero
+from rgeo._products import gram, product_adjoint, row_block
 from rgeo._types import Array, Vector
-from rgeo._vectors import copy
+from rgeo._vectors import copy, is_complex
 
 _SWEEPS = 40
 _NEGLIGIBLE = 2e-31  # as the square of a cosine
 _LAPACK_FROM = 17  # rows
+_LANES_UP_TO = 96  # rows, beyond which the interleaved matrices leave the second-level cache
 
 
 @inline
@@ -80,21 +82,90 @@ def _rotate_by_lapack(a: Array) -> None:
 
 
 @linked(lean=True, sums=True)
-def diagonalize(a: Array, values: Vector, nearly_done: bool) -> None:
-    """Replace a by the unitary U with a'a = U' diag(values) U."""
-    n = len(a)
-    if n >= _LAPACK_FROM and not nearly_done:
+def _normalize_rows(a: Array, values: Vector) -> None:
+    for i in range(len(a)):
+        squares = 0.0
+        for k in range(a.shape[1]):
+            squares += _square(a[i, k])
+        values[i], shrink = squares, 1.0 / math.sqrt(squares)
+        for k in range(a.shape[1]):
+            a[i, k] *= shrink
+
+
+@linked(lean=True)
+def _orthogonalize(a: Array, nearly_done: bool) -> None:
+    if len(a) >= _LAPACK_FROM and not nearly_done:
         _rotate_by_lapack(a)
     for _ in range(_SWEEPS):
         if _sweep(a):
             break
-    for i in range(n):
-        squares = 0.0
-        for k in range(n):
-            squares += _square(a[i, k])
-        values[i], shrink = squares, 1.0 / math.sqrt(squares)
-        for k in range(n):
-            a[i, k] *= shrink
+
+
+@linked(lean=True)
+def _sweep_in_lanes(entries: Any, n: int, notes: Any) -> bool:
+    """`_sweep` for real matrices that lie interleaved, one in each lane of a vector register."""
+    for lane in range(2 * LANES):
+        notes[3 * LANES + lane] = 0.0
+    width = n * LANES
+    for i in range(0, n * width, width):
+        for j in range(i + width, n * width, width):
+            first = second = cross = zero()
+            for k in range(0, width, LANES):
+                p, q = load(entries, i + k, LANES), load(entries, j + k, LANES)
+                first, second, cross = fma(p, p, first), fma(q, q, second), fma(p, q, cross)
+            store(notes, 0, LANES, first)
+            store(notes, LANES, LANES, second)
+            store(notes, 2 * LANES, LANES, cross)
+            for lane in range(LANES):
+                a, b, ab = notes[lane], notes[LANES + lane], notes[2 * LANES + lane]
+                overlap, (c, t) = ab * ab / (a * b), _rotation(a, b, ab)
+                c, t = (c, t) if overlap > _NEGLIGIBLE else (1.0, 0.0)
+                notes[lane], notes[LANES + lane], notes[2 * LANES + lane] = c, c * t, -c * t
+                notes[3 * LANES + lane] += overlap * (t != 0.0)
+                notes[4 * LANES + lane] += t * t + overlap
+            cosine, sine = load(notes, 0, LANES), load(notes, LANES, LANES)
+            minus_sine = load(notes, 2 * LANES, LANES)
+            for k in range(0, width, LANES):
+                p, q = load(entries, i + k, LANES), load(entries, j + k, LANES)
+                store(entries, i + k, LANES, fma(cosine, p, fma(minus_sine, q, zero())))
+                store(entries, j + k, LANES, fma(cosine, q, fma(sine, p, zero())))
+    done = True
+    for lane in range(LANES):  # sums stand in for the largest values, and overstate them
+        done &= not notes[3 * LANES + lane] * notes[4 * LANES + lane] > 10.0 * _NEGLIGIBLE * n**3
+    return done
+
+
+@linked
+def _orthogonalize_in_lanes(rows: Array) -> None:
+    """Up to LANES real matrices. Spare lanes repeat the last."""
+    n = rows.shape[1]
+    block, notes = scratch((n * n, LANES), np.float64), scratch((5, LANES), np.float64)
+    count, entries = len(rows) // n, pointer(rows, np.float64)
+    for lane in range(LANES):
+        for k in range(n * n):
+            block[k, lane] = entries[min(lane, count - 1) * n * n + k]
+    for _ in range(_SWEEPS):
+        if _sweep_in_lanes(pointer(block, np.float64), n, pointer(notes, np.float64)):
+            break
+    for lane in range(count):
+        for k in range(n * n):
+            entries[lane * n * n + k] = block[k, lane]
+
+
+@linked
+def diagonalize(rows: Array, values: Vector, nearly_done: bool) -> None:
+    """Replace each of the square matrices a, which lie one below the other, by the unitary U with
+    a'a = U' diag(values) U."""
+    n, start = rows.shape[1], 0
+    while start < len(rows):
+        count = min(len(rows) - start, LANES * n)
+        if count > 2 * n and n <= _LANES_UP_TO and not is_complex(rows):
+            _orthogonalize_in_lanes(row_block(rows, start, count))
+            start += count
+        else:
+            _orthogonalize(row_block(rows, start, n), nearly_done)
+            start += n
+    _normalize_rows(rows, values)
 
 
 @inline

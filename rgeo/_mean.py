@@ -111,7 +111,7 @@ def newton(move: Any, measure: Any, bend: Any, longest: float) -> Any:
         copy(pull, residual)
         copy(pull, direction)
         squares = dot(pull, pull)
-        target = max(min(1e-4, 1e-2 * squares) * squares, 1e-30)
+        target = max(min(1e-4, 1e-2 * squares) * squares, 1e-29)
         for _ in range(50):
             bend(state, pull, direction, product)
             curvature = dot(direction, product)

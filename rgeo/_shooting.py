@@ -116,6 +116,15 @@ def _pull_taut(path: Array, tolerance: float) -> None:
             break
 
 
+@linked
+def _perimeter(path: Array) -> float:
+    side, total = scratch(path.shape[1:], path), 0.0
+    for k in range(1, len(path)):
+        combine(1.0, path[k], -1.0, path[k - 1], side)
+        total += length(side)
+    return total
+
+
 @helper
 def _miss(x: Array, u: Array, y: Array, out: Array) -> float:
     geodesic(x, u, out)
@@ -173,11 +182,9 @@ def _newton_step(path: Array, u: Array, miss: Array, target: float, step: Array)
 def _shoot(path: Array, u: Array) -> bool:
     """Returns whether it found a geodesic that is about as short as the path. There is no line
     search: near a conjugate point the miss lies in a curved valley, along which one would crawl."""
-    x, y, total = path[0], path[-1], 0.0
+    x, y, total = path[0], path[-1], _perimeter(path)
     miss, step = scratch(x.shape, x), scratch(x.shape, x)
-    for k in range(len(path) - 1, 0, -1):
-        combine(1.0, path[k], -1.0, path[k - 1], u)
-        total += length(u)
+    combine(1.0, path[1], -1.0, x, u)
     make_tangent(x, u, u)
     scale(total / length(u) if length(u) > 0.0 else 0.0, u, u)
     rounding, before = 2e-15 * math.sqrt(x.shape[1]) * (1.0 + total), np.inf
@@ -195,6 +202,20 @@ def _shoot(path: Array, u: Array) -> bool:
 
 
 @linked
+def _turn_in_place(path: Array, u: Array) -> bool:
+    """If y = x Q, try the geodesic x expm(t logm(Q)). At half turns it meets others so flatly that
+    shooting can stall."""
+    x, y = path[0], path[-1]
+    turn, skew, miss = square_scratch(x), square_scratch(x), scratch(x.shape, x)
+    gram(x, y, turn)
+    add_product(1.0, y, -1.0, x, turn, miss)
+    if not (length(miss) < 1e-13 and log_in_group(turn, skew)):
+        return False
+    product(x, skew, u)
+    return length(u) <= 1.01 * _perimeter(path)
+
+
+@linked
 def _connect(x: Array, y: Array, u: Array) -> None:
     for sides in (_DIRECT, 12, 24, 64):
         is_direct = sides == _DIRECT
@@ -204,7 +225,7 @@ def _connect(x: Array, y: Array, u: Array) -> None:
         _draw_polygon(x, y, 0.0 if is_direct else 0.2, path)
         if not is_direct:
             _pull_taut(path, 0.3 / (sides * sides))
-        if _shoot(path, u):
+        if _shoot(path, u) or _turn_in_place(path, u):
             return
     fail("the logarithm did not converge: y is near a point where geodesics from x meet", ())
 

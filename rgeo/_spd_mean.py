@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rgeo._algebra import exponential, scaled
-from rgeo._definite import explain, factor, is_valid, log_determinant
+from rgeo._algebra import Square, exponential, scaled
+from rgeo._definite import explain, factor, formula, is_valid, log_determinant
 from rgeo._factor import invert, multiply_in_place, set_identity, symmetrize
 from rgeo._jacobi import diagonalize
 from rgeo._mean import newton
@@ -42,9 +42,15 @@ def _scale_rows(a: Array, factors: Vector, out: Array) -> None:
             out[i, j] = factors[i] * a[i, j]
 
 
+@formula
+def _exponential(s: Square, t: float) -> Square:
+    return exponential(scaled(s, t))
+
+
 @linked
 def _move(state: _State, step: Array, done: float, t: float) -> None:
-    turn = exponential(scaled(step, 0.5 * (done - t)))
+    turn = square_scratch(step)
+    _exponential((), (step, 0.5 * (done - t)), turn)
     multiply_in_place(state.whitener, turn)
     product(state.rows, turn, state.work)
     for i in range(len(state.values)):
@@ -57,9 +63,9 @@ def _move(state: _State, step: Array, done: float, t: float) -> None:
 def _measure(state: _State, pull: Array) -> float:
     n, cost, logs = len(pull), 0.0, scratch(state.values.shape, np.float64)
     values, stiffness = state.values, state.stiffness
+    diagonalize(state.rows, values, state.last_step[0] < 1e-2)
     for item, weight in enumerate(state.weights):
         first, last = item * n, item * n + n
-        diagonalize(row_block(state.rows, first, n), values[first:last], state.last_step[0] < 1e-2)
         for i in range(first, last):
             logs[i], stiffness[i, i - first] = math.log(values[i]), weight
             for j in range(first, i):

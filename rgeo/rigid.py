@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 
 from rgeo import orthogonal, rotations
+from rgeo._algebra import inline
 from rgeo._checks import coordinates, fail, like, new_point, output, output_of_shape, point_check
 from rgeo._manifold import Manifold, Transports, choose_moves, constructor, size
+from rgeo._native.adapter import Trusted
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import scratch, square_scratch, viewed
 from rgeo._types import Array
@@ -62,26 +64,37 @@ def _room(x: Array, space: Array) -> Array:
     return viewed(space, (len(x) - 1, len(x) - 1), space)
 
 
+@inline
+def _copy_corner(a: Array, b: Array, n: int) -> None:
+    for i in range(n):
+        for j in range(n):
+            b[i, j] = a[i, j]
+
+
+@inline
+def _copy_block(a: Array, b: Array, n: int) -> None:
+    if n == 3:  # a constant size unrolls the loops
+        _copy_corner(a, b, 3)
+    else:
+        _copy_corner(a, b, n)
+
+
 @helper(forceinline=True)
 def _block(a: Array, space: Array) -> Array:
     """The rotation's part of `a`, copied into the space."""
     block = _room(a, space)
-    for i in range(len(block)):
-        for j in range(len(block)):
-            block[i, j] = a[i, j]
+    _copy_block(a, block, len(block))
     return block
 
 
-@helper(forceinline=True)
-def _join(block: Array, a: Array, weight: float, b: Array, corner: float, out: Array) -> Array:
+@inline
+def _join(block: Array, a: Array, weight: float, b: Array, corner: float, out: Array) -> None:
     """The matrix of this block and the translation of a + weight b."""
     n = len(block)
+    _copy_block(block, out, n)
     for i in range(n):
-        for j in range(n):
-            out[i, j] = block[i, j]
         out[i, n], out[n, i] = a[i, n] + weight * b[i, n], 0.0
     out[n, n] = corner
-    return out
 
 
 @public
@@ -101,13 +114,20 @@ def _by_blocks(kernel: Any, name: str, weight: float, corner: float) -> Any:
     """Makes `run(x, a, out)` from a kernel of two rotation blocks. The result's translation is
     that of a + weight x."""
 
+    @inline
+    def compute(x: Array, a: Array, work: Array, result: Array) -> None:
+        first, second, block = work[0], work[1], work[2]
+        _copy_block(x, first, len(block))
+        _copy_block(a, second, len(block))
+        kernel(first, second, Trusted(block))
+        _join(block, a, weight, x, corner, result)
+
     @helper(forceinline=True)
     def run(x: Array, a: Array, out: Array | None) -> Array:
         x = _point(x, out)
-        a, result = like(x, a, name, out), output(x, out)
-        first, second = _block(x, square_scratch(x)), _block(a, square_scratch(x))
-        block = kernel(first, second, _room(x, square_scratch(x)))
-        return _join(block, a, weight, x, corner, result)
+        result, work = output(x, out), scratch((3, len(x) - 1, len(x) - 1), x)
+        compute(x, like(x, a, name, out), work, result)
+        return result
 
     return run
 
@@ -165,7 +185,8 @@ def _moving_blocks(kernel: Any, name: str) -> Any:
         a, u, result = like(x, a, name, out), like(x, u, "u", out), output(x, out)
         first, second = _block(x, square_scratch(x)), _block(a, square_scratch(x))
         block = kernel(first, second, _block(u, square_scratch(x)), _room(x, square_scratch(x)))
-        return _join(block, u, 0.0, u, 0.0, result)
+        _join(block, u, 0.0, u, 0.0, result)
+        return result
 
     return run
 
@@ -207,7 +228,8 @@ def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
     rotations.from_coordinates(_block(x, square_scratch(x)), c[:turns], block)
     for i in range(n):
         u[i, n] = c[turns + i]
-    return _join(block, u, 0.0, u, 0.0, u)
+    _join(block, u, 0.0, u, 0.0, u)
+    return u
 
 
 @public
@@ -250,7 +272,8 @@ def random_point(rng: np.random.Generator, n: int, out: Array | None = None) -> 
         fail("n must be at least 1, not {}", (n,))
     x = new_point((n + 1, n + 1), np.float64, out)
     fill_gaussian(rng, x)
-    return _join(rotations.random_point(rng, n, scratch((n, n), x)), x, 0.0, x, 1.0, x)
+    _join(rotations.random_point(rng, n, scratch((n, n), x)), x, 0.0, x, 1.0, x)
+    return x
 
 
 @public

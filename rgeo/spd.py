@@ -74,6 +74,11 @@ def inner(x: Array, u: Array, v: Array) -> float:
     return _inner((x,), (like(x, u, "u"), like(x, v, "v")), None)
 
 
+@public(lean=True)
+def _unchecked_inner(x: Array, u: Array, v: Array) -> float:
+    return _inner((x,), (u, v), None)
+
+
 @formula
 def _norm(x: Factored, u: Square) -> float:
     s = whitened(x, u)
@@ -357,7 +362,7 @@ def _cone(name: str, n: int, dtype: Any, lost: int, clause: str, draw: Any, **ow
     return Manifold(
         (n, n),
         (n * (n + 1) // 2 if is_real else n * n) - lost,
-        inner=inner,
+        inner=_unchecked_inner,
         hessian_terms=_hessian_terms,
         contains=_contains,
         log=log,

@@ -108,8 +108,8 @@ def exp(x: Array, u: Array, out: Array | None = None) -> Array:
 def log(x: Array, y: Array, out: Array | None = None) -> Array:
     """A tangent at x whose exponential is y, found by iteration, for there is no closed form.
 
-    It is the shortest if its length is below pi. For points further apart, no path near its
-    geodesic is shorter. Raises ValueError if the iteration does not converge.
+    It is the shortest if its length is below pi. For points further apart it usually is, but the
+    search is local. Raises ValueError if the iteration does not converge.
     """
     x = frame(x, out)
     y, u = like(x, y, "y", out), output(x, out)

@@ -144,6 +144,16 @@ def test_stiefel_log_joins_any_two_points(n, p, rng):
             assert stiefel.dist(x, y) == pytest.approx(sphere.dist(x.ravel(), y.ravel()))
 
 
+def test_stiefel_log_is_right_or_refuses_beside_a_conjugate_point(rng):
+    x = np.eye(3, 2)
+    for offset in np.logspace(-12, -3, 10):
+        y = stiefel.exp(-x, offset * stiefel.random_tangent(rng, -x))
+        try:
+            assert np.abs(stiefel.exp(x, stiefel.log(x, y)) - y).max() < 1e-12
+        except ValueError as error:
+            assert offset < 1e-4 and "did not converge" in str(error)
+
+
 def test_stiefel_log_explains_what_it_cannot_do():
     with pytest.raises(ValueError, match="y must have orthonormal columns"):
         stiefel.log(np.eye(4, 2), 2 * np.eye(4, 2))
