@@ -18,8 +18,8 @@ from rgeo import orthogonal
 def cost_and_egrad(x, covariances):
     """The sum of the squares off the diagonals of x'Cx."""
     cost, egrad = 0.0, np.zeros_like(x)
-    for c in covariances:
-        cx = c @ x
+    for k in range(len(covariances)):
+        cx = covariances[k] @ x
         off = x.T @ cx
         for i in range(len(off)):
             off[i, i] = 0.0
