@@ -28,8 +28,8 @@ def gtsam_solver(ends, turns, shifts, kappa, tau):
         measurements.add(gtsam.BetweenFactorPose3(i, j, motion, noise(np.repeat([2 * k, t], 3))))
     for factors in graph, measurements:
         factors.add(gtsam.PriorFactorPose3(0, gtsam.Pose3(), noise(np.full(6, 1e4))))
-    options = gtsam.GaussNewtonParams()  # quicker here than Levenberg-Marquardt
-    options.setRelativeErrorTol(1e-9)
+    options = gtsam.GaussNewtonParams()
+    options.setRelativeErrorTol(1e-6)  # further digits come slowly; rgeo goes on to rounding
     options.setAbsoluteErrorTol(0.0)
 
     def solve():
