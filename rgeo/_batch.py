@@ -19,7 +19,7 @@ from rgeo._native.jit import generic, public, with_pointer
 from rgeo._native.layouts import leaves, mapped
 from rgeo._native.owned import with_args
 from rgeo._problem import Problem
-from rgeo._result import HISTORY_ROW, Result, Status
+from rgeo._result import NO_HISTORY, Result, Status
 from rgeo._sparse import for_compiled_code
 from rgeo._types import Array, Point
 
@@ -163,7 +163,7 @@ def solve_here(
                 thread.join()
         finally:
             halt[0] = True
-    result: Any = Result._make((*out, np.empty(0, HISTORY_ROW)))
+    result: Any = Result._make((*out, NO_HISTORY))
     for stack in leaves((result.x, result.fun, result.grad_norm)):
         stack[list(errors)] = np.nan
     result.status[list(errors)] = Status.ERROR

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from rgeo._checks import fail, like, new_point, output, point_check
-from rgeo._factor import add_identity, orthonormalize, polar
+from rgeo._factor import add_identity, orthonormalize, polar, symmetrize
 from rgeo._manifold import size
+from rgeo._narrow import is_narrow, project_narrow, retract_narrow
 from rgeo._native.jit import helper, linked, public
-from rgeo._native.memory import scratch, square_scratch
-from rgeo._products import gram
+from rgeo._native.memory import scratch, square_scratch, viewed
+from rgeo._products import add_product, gram
 from rgeo._types import Array
 from rgeo._vectors import combine, copy, dot, fill_gaussian, flat, largest, length, normalize
 
@@ -81,9 +82,42 @@ def retract_qr(x: Array, u: Array, out: Array | None = None) -> Array:
     """The Q of x + u = Q R, where R has a positive diagonal."""
     x = frame(x, out)
     u, y = like(x, u, "u", out), output(x, out)
-    combine(1.0, x, 1.0, u, y)
-    orthonormalize(y)
+    if not (is_narrow(x) and retract_narrow(x, u, y)):
+        combine(1.0, x, 1.0, u, y)
+        orthonormalize(y)
     return y
+
+
+@linked
+def _tangent_part(
+    x: Array, e: Array, u: Array, s: Array, bend: bool, sym: bool, out: Array
+) -> None:
+    normal = square_scratch(x)
+    if bend:
+        add_product(1.0, e, -1.0, u, viewed(s, normal.shape, s), out)
+        e = out
+    gram(x, e, normal)
+    if sym:
+        symmetrize(normal)
+    add_product(1.0, e, -1.0, x, normal, out)
+
+
+@helper(lean=True)
+def tangent_part(x: Array, u: Array, sym: bool, out: Array) -> None:
+    """out = u - x x'u, or if `sym`, u - x sym(x'u). `out` may be u."""
+    if is_narrow(x):
+        project_narrow(x, u, u, u, False, sym, out)
+    else:
+        _tangent_part(x, u, u, u, False, sym, out)
+
+
+@helper(lean=True)
+def bent_tangent_part(x: Array, e: Array, u: Array, s: Array, sym: bool, out: Array) -> None:
+    """The `tangent_part` of e - u s, where `s` holds a p by p matrix at its start."""
+    if is_narrow(x):
+        project_narrow(x, e, u, s, True, sym, out)
+    else:
+        _tangent_part(x, e, u, s, True, sym, out)
 
 
 @helper

@@ -98,8 +98,8 @@ def describe(functions: Mapping[str, Function], arg_count: int) -> tuple[Entry |
 class Problem:
     """A cost on a manifold, ready for any solver. The same call works inside `@njit` functions.
 
-    Every function gets `*args` last. The x and u that a jitted one gets are views of the solver's
-    memory: it must neither change nor keep them. One that returns an array shaped like x may take
+    Every function gets `*args` last. The arrays that a jitted one gets are only lent to it: it must
+    keep none, and not change x or u. One that returns an array shaped like x may take
     a further parameter named `out`, and fill that instead.
 
     Parameters

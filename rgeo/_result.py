@@ -1,10 +1,11 @@
 """What every solver returns."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rgeo._native.boxing import boxed_by
 from rgeo._types import Array, Point
 
 HISTORY_ROW = np.dtype(
@@ -101,3 +102,15 @@ class Result(NamedTuple):
         if len(self.history):
             rows["history"] = f"{len(self.history)} rows of {', '.join(HISTORY_ROW.names or ())}"
         return "\n".join(f"{name:>9}: {value}" for name, value in rows.items())
+
+
+_STATUSES = tuple(Status)
+NO_HISTORY = np.empty(0, HISTORY_ROW)
+
+
+def _from_compiled(*items: Any) -> Result:
+    history = NO_HISTORY if items[9] is None else items[9]
+    return tuple.__new__(Result, (*items[:4], _STATUSES[items[4]], *items[5:9], history))
+
+
+returnable = boxed_by(Result, _from_compiled)

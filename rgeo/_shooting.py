@@ -19,7 +19,7 @@ from rgeo._factor import (
     polar,
     symmetrize,
 )
-from rgeo._frames import fill_irregular, mend_frame
+from rgeo._frames import fill_irregular, mend_frame, tangent_part
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import empty, scratch, square_scratch, viewed
 from rgeo._products import add_product, gram, product
@@ -29,14 +29,6 @@ from rgeo._vectors import combine, copy, dot, fill, largest, length, normalize, 
 
 _DIRECTIONS = 60  # that one Newton step may combine
 _DIRECT = 3  # sides of the polygon between near points, which needs no pulling
-
-
-@helper
-def make_tangent(x: Array, u: Array, out: Array) -> None:
-    normal = square_scratch(x)
-    gram(x, u, normal)
-    symmetrize(normal)
-    add_product(1.0, u, -1.0, x, normal, out)
 
 
 @helper
@@ -108,7 +100,7 @@ def _pull_taut(path: Array, tolerance: float) -> None:
         for k in range(1, m):
             node = path[k]
             combine(0.5, path[k - 1], 0.5, path[k + 1], middle)
-            make_tangent(node, middle, middle)
+            tangent_part(node, middle, True, middle)
             moved = max(moved, length(middle))
             combine(1.0, node, weight, middle, node)
             orthonormalize(node)
@@ -159,7 +151,7 @@ def _newton_step(path: Array, u: Array, miss: Array, target: float, step: Array)
         direction, image = directions[k], images[k]
         copy(residual, direction)
         for node in range(len(path) - 1, -1, -1):
-            make_tangent(path[node], direction, direction)
+            tangent_part(path[node], direction, True, direction)
         normalize(direction)
         _derivative(path, u, miss, direction, image)
         for j in range(k):
@@ -185,7 +177,7 @@ def _shoot(path: Array, u: Array) -> bool:
     x, y, total = path[0], path[-1], _perimeter(path)
     miss, step = scratch(x.shape, x), scratch(x.shape, x)
     combine(1.0, path[1], -1.0, x, u)
-    make_tangent(x, u, u)
+    tangent_part(x, u, True, u)
     scale(total / length(u) if length(u) > 0.0 else 0.0, u, u)
     rounding, before = 2e-15 * math.sqrt(x.shape[1]) * (1.0 + total), np.inf
     for _ in range(60):
@@ -196,7 +188,7 @@ def _shoot(path: Array, u: Array) -> bool:
             return True
         _newton_step(path, u, miss, max(size * min(max(size, 1e-4), 0.02), 0.5 * rounding), step)
         combine(1.0, u, min(1.0, 0.3 / length(step)), step, u)
-        make_tangent(x, u, u)
+        tangent_part(x, u, True, u)
         before = size
     return False
 

@@ -15,7 +15,7 @@ from rgeo._native.memory import address_of, at, empty, enum_member, pointer
 from rgeo._native.owned import OwnedType, as_point, record
 from rgeo._objective import differentiate, evaluate, has_cost
 from rgeo._operations import flatten
-from rgeo._result import HISTORY_ROW, Result, Status
+from rgeo._result import HISTORY_ROW, Result, Status, returnable
 from rgeo._run import Run, close, new_iterate, new_run, start_clock, vector
 from rgeo._space import Space
 from rgeo._stopping import measure_extent
@@ -139,7 +139,8 @@ def _history(run: Run, rows: int) -> Array:
 def _report(run: Run, x: Point, rows: int) -> Result:
     here, status, success = run.here, enum_member(Status, run.status), run.status <= 1
     counts = run.nit, run.nfev, run.ngev, run.nhev
-    return Result(x, here.fun, here.grad_norm, success, status, *counts, _history(run, rows))
+    history = _history(run, rows)
+    return returnable(Result(x, here.fun, here.grad_norm, success, status, *counts, history))
 
 
 @helper

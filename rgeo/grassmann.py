@@ -22,6 +22,7 @@ from rgeo._factor import (
 )
 from rgeo._frames import (
     REQUIREMENT,
+    bent_tangent_part,
     factor_step,
     frame,
     frame_sizes,
@@ -32,6 +33,7 @@ from rgeo._frames import (
     random_point,
     retract_polar,
     retract_qr,
+    tangent_part,
 )
 from rgeo._manifold import Manifold, Transports, choose_moves, constructor, field
 from rgeo._mean import compact_mean, deliver, shares, stack_check
@@ -69,19 +71,12 @@ __all__ = [
 retract = retract_qr
 
 
-@helper
-def _project(x: Array, u: Array, out: Array) -> None:
-    vertical = square_scratch(x)
-    gram(x, u, vertical)
-    add_product(1.0, u, -1.0, x, vertical, out)
-
-
 @public
 def project(x: Array, u: Array, out: Array | None = None) -> Array:
     """u - x x'u."""
     x = frame(x, out)
     u, tangent = like(x, u, "u", out), output(x, out)
-    _project(x, u, tangent)
+    tangent_part(x, u, False, tangent)
     return tangent
 
 
@@ -116,7 +111,7 @@ def differentiated_transport(x: Array, eta: Array, u: Array, out: Array | None =
     factor_step(x, eta, y, r)
     invert(r, inverse)
     product(u, inverse, v)
-    _project(y, v, v)
+    tangent_part(y, v, False, v)
     return v
 
 
@@ -212,8 +207,7 @@ def _hessian_terms(x: Array, egrad: Array, out: Array) -> None:
 
 @public
 def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None:
-    add_product(1.0, ehess, -1.0, u, viewed(terms, (x.shape[1], x.shape[1]), terms), out)
-    _project(x, out, out)
+    bent_tangent_part(x, ehess, u, terms, False, out)
 
 
 @public
@@ -263,7 +257,7 @@ def log(x: Array, y: Array, out: Array | None = None) -> Array:
     gram(y, x, overlap)
     svd(overlap, q, factors, v_adjoint)
     combine(1.0, y, -1.0, x, u)  # exact for nearby bases, and x is projected away
-    _project(x, u, u)
+    tangent_part(x, u, False, u)
     multiply_in_place(u, q)
     for k in range(p):
         squares = 0.0

@@ -21,6 +21,7 @@ from rgeo._factor import (
 )
 from rgeo._frames import (
     REQUIREMENT,
+    bent_tangent_part,
     factor_step,
     frame,
     frame_sizes,
@@ -29,13 +30,14 @@ from rgeo._frames import (
     random_point,
     retract_polar,
     retract_qr,
+    tangent_part,
 )
 from rgeo._lyapunov import solve_hermitian, solve_triangular
 from rgeo._manifold import Manifold, Transports, choose_moves, constructor, field
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import address_of, array_at, scratch, square_scratch, viewed
 from rgeo._products import add_product, gram, product
-from rgeo._shooting import geodesic, make_tangent, shortest_tangent, split
+from rgeo._shooting import geodesic, shortest_tangent, split
 from rgeo._types import Array
 from rgeo._vectors import combine, gaussian_like, largest, length, unit_or_zero
 
@@ -71,7 +73,7 @@ def project(x: Array, u: Array, out: Array | None = None) -> Array:
     """u - x sym(x'u)."""
     x = frame(x, out)
     u, tangent = like(x, u, "u", out), output(x, out)
-    make_tangent(x, u, tangent)
+    tangent_part(x, u, True, tangent)
     return tangent
 
 
@@ -250,8 +252,7 @@ def _hessian_terms(x: Array, egrad: Array, out: Array) -> None:
 
 @public
 def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None:
-    add_product(1.0, ehess, -1.0, u, viewed(terms, (x.shape[1], x.shape[1]), terms), out)
-    make_tangent(x, out, out)
+    bent_tangent_part(x, ehess, u, terms, True, out)
 
 
 @public

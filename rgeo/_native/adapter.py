@@ -18,7 +18,7 @@ from numba.cpython.unicode import make_string_from_constant
 from rgeo._native.bridge import WORD
 from rgeo._native.jit import compile_for, emit_call, emit_propagate, entry_address
 from rgeo._native.layouts import emit_view
-from rgeo._native.memory import Struct, emit_array, emit_field
+from rgeo._native.memory import Struct, emit_array, emit_borrowed, emit_field
 
 # An adapter takes a bundle, four inputs and an output, all as addresses.
 SIGNATURE = types.float64(*[types.intp] * 6)
@@ -198,7 +198,8 @@ def build(entry: Entry, point: types.Type, args: types.Type, inline: bool) -> in
     extra = []
     if entry.takes_args and len(args):
         place = builder.inttoptr(emitter.field("args"), context.get_data_type(args).as_pointer())
-        values = cgutils.unpack_tuple(builder, context.unpack_value(builder, args, place))
+        borrowed = emit_borrowed(builder, args, context.unpack_value(builder, args, place))
+        values = cgutils.unpack_tuple(builder, borrowed)
         extra = list(zip(args, values, strict=True))
     total = cgutils.alloca_once_value(builder, ir.DoubleType()(0.0))
     items = cgutils.for_range(builder, emitter.field("count"))

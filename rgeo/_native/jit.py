@@ -76,6 +76,9 @@ class _Dispatcher(CPUDispatcher):
             False,
         )
 
+    def typeof_pyval(self, val: Any) -> types.Type:
+        return types.unicode_type if type(val) is str else super().typeof_pyval(val)
+
     def get_call_template(self, args: Any, kws: Any) -> Any:
         folded = self._compiler.fold_argument_types(args, kws)[1]
         return super().get_call_template([_plain(kind) for kind in folded], {})

@@ -89,7 +89,7 @@ class _Fields(AttributeTemplate):
 def _get_field(context: Any, builder: Any, kind: StructType, address: Any, name: str) -> Any:
     field = emit_field(context, builder, kind, address, name)
     value = context.unpack_value(builder, kind.fields[name], field)
-    return _disowned(context, builder, kind.fields[name], value)
+    return emit_borrowed(builder, kind.fields[name], value)
 
 
 @lower_setattr_generic(StructType)
@@ -100,11 +100,16 @@ def _set_field(context: Any, builder: Any, signature: Any, values: Any, name: st
     context.pack_value(builder, kind.fields[name], value, field)
 
 
-def _disowned(context: Any, builder: Any, kind: types.Type, value: Any) -> Any:
-    if not isinstance(kind, types.Array):
-        return value
-    for position in (0, 1):  # meminfo and parent
-        value = builder.insert_value(value, value.type.elements[position](None), position)
+def emit_borrowed(builder: Any, kind: types.Type, value: Any) -> Any:
+    """The value, with its arrays cut loose from their owners, so that no count of references to
+    them is kept. That saves atomic operations, on which threads would also wait for each other."""
+    if isinstance(kind, types.BaseTuple):
+        for i, item in enumerate(kind):
+            part = emit_borrowed(builder, item, builder.extract_value(value, i))
+            value = builder.insert_value(value, part, i)
+    elif isinstance(kind, types.Array):
+        for position in (0, 1):  # meminfo and parent
+            value = builder.insert_value(value, value.type.elements[position](None), position)
     return value
 
 
