@@ -43,6 +43,15 @@ class Rung(metaclass=Struct):
     reached: bool
 
 
+class Average(metaclass=Struct):
+    """The steps so far, weighted by their inverse squared residuals. The residuals are orthogonal,
+    so this is the step of least residual, and meets a target some iterations before CG's own."""
+
+    step: Vector
+    weight: float  # the total, which is also its own inverse squared residual
+    excess: float  # of its model value over that of the last step
+
+
 class Subproblem(metaclass=Struct):
     step: Vector
     residual: Vector  # g + H step
@@ -51,6 +60,8 @@ class Subproblem(metaclass=Struct):
     preconditioned: Vector
     upper: Rung
     lower: Rung
+    average: Average
+    averages: bool  # whether the answer may be the average; `residual` is then not its residual
     weight: float  # the region is weight <eta, inv(P) eta> <= radius^2; zero until chosen
     model: float
     size: float  # of the step, in the region's norm
@@ -67,6 +78,28 @@ def new_subproblem(run: Run) -> Subproblem:
     work.upper, work.lower = new(run, Rung), new(run, Rung)
     work.upper.step, work.lower.step = vector(run), vector(run)
     return work
+
+
+@linked
+def allow_average(run: Run, work: Subproblem) -> None:
+    if not has(run.problem, PRECONDITIONER):
+        work.average, work.averages = new(run, Average), True
+        work.average.step = vector(run)
+
+
+@helper(lean=True)
+def _settle_for_average(work: Subproblem, rr: float, gain: float, target: float) -> bool:
+    """Take in a step that lowered the model by `gain`. If the average will now do, adopt it."""
+    average = work.average
+    average.weight += 1.0 / rr
+    share = 1.0 / (rr * average.weight)
+    combine(1.0 - share, average.step, share, work.step, average.step)
+    average.excess = (1.0 - share) ** 2 * (average.excess + gain)
+    if average.weight * target * target < 1.0:
+        return False
+    copy(average.step, work.step)
+    work.model += average.excess
+    return True
 
 
 @helper(lean=True)
@@ -114,6 +147,9 @@ def truncated_cg(
     rz = inner(space, x, r, r)
     if rz == 0.0:
         return
+    if work.averages:
+        fill(work.average.step, 0.0)
+        work.average.weight, work.average.excess = 1.0 / rz, 0.0
     z_norm = math.sqrt(rz)
     if preconditioned:
         rz = _precondition(run, work)
@@ -161,7 +197,9 @@ def truncated_cg(
             break
         work.model, eta_eta = model, reached
 
-        if rr <= target * target:
+        if rr <= target * target or (
+            work.averages and _settle_for_average(work, rr, 0.5 * alpha * rz, target)
+        ):
             work.stop = Stop.RESIDUAL.value
             break
         previous, rz = rz, unit * (_precondition(run, work) if preconditioned else rr)

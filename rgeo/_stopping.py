@@ -201,7 +201,7 @@ def aim_afresh(run: Run) -> None:
 @helper(lean=True)
 def needed_grad_norm(run: Run) -> float:
     """No inner solve need aim lower than this."""
-    return 0.5 * max(run.target, EPS * run.here.egrad_norm)
+    return max(0.9 * run.target, 0.5 * EPS * run.here.egrad_norm)
 
 
 @linked(lean=True)

@@ -21,6 +21,7 @@ from rgeo._space import inner, norm
 from rgeo._steihaug import (
     Stop,
     Subproblem,
+    allow_average,
     check_forcing,
     default_limit,
     forcing,
@@ -69,7 +70,7 @@ def solve(
     history: bool = False,
     radius: float | None = None,
     max_radius: float | None = None,
-    kappa: float = 0.2,
+    kappa: float = 0.1,
     theta: float = 1.0,
     max_inner: int | None = None,
     randomize: bool = False,
@@ -122,6 +123,7 @@ def _minimize(
     region.radius, region.max_radius = radius, min(max_radius, _LARGEST_RADIUS)
     region.kappa, region.theta, region.randomize = kappa, theta, randomize
     region.work = new_subproblem(run)
+    allow_average(run, region.work)
     if randomize:
         region.kick, region.kicked_grad = vector(run), vector(run)
     begin(run, _PATIENCE)

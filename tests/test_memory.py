@@ -83,7 +83,7 @@ def peak_points(solve, n, **options):
 
 def test_memory_is_a_fixed_number_of_points():
     small, large = (peak_points(rtr.solve, n, max_iter=4) for n in (10**5, 10**6))
-    assert 5 < large < 21 and small == pytest.approx(large, abs=0.1)
+    assert 5 < large < 22 and small == pytest.approx(large, abs=0.1)
 
 
 def test_lbfgs_memory_is_two_points_a_pair():
