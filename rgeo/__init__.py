@@ -52,6 +52,9 @@ from rgeo._taylor import Check, check_gradient, check_hessian, check_manifold
 
 __version__ = "0.1.0"
 
+# Pickled results then name only what is public, and so open in every later release.
+Eigenspace.__module__ = Result.__module__ = Status.__module__ = "rgeo"
+
 __all__ = [
     "Check",
     "Each",

@@ -113,7 +113,7 @@ def _shelve(value: Any, target: Any, run: Any, name: Any) -> Any:
 def _nonzeros(value: Any, name: Any) -> Any:
     def checked(value: Csr, name: str) -> int:
         check_structure(value, name)
-        return np.intp(value.indptr[-1])
+        return int(np.intp(value.indptr[-1]))
 
     return checked if is_csr_type(value) else lambda value, name: value.size
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from rgeo import _pytensor
 from rgeo._extras import optional
-from rgeo._manifold import Manifold, choose
+from rgeo._manifold import Manifold
 from rgeo._native.layouts import Factors, leaves, mapped
+from rgeo._options import choose
 
 Function = Callable[..., Any]
 
@@ -77,13 +78,14 @@ def _by_autograd(role: str, function: Function, manifold: Manifold, args: Any, d
             dense and not isinstance(manifold._form, tuple),
         )
         return {role: function} | derivatives, args
-    gradient, traced = autograd.grad(function), [None, None]
+    gradient = autograd.grad(function)
+    traced: list[Any] = [None, None]
 
     def ehess(x: Any, u: Any, *args: Any) -> Any:
         key = [leaf.tobytes() for leaf in leaves(x)]
         if key != traced[0]:  # one trace serves every product at a point
             traced[:] = key, autograd.make_vjp(gradient)(x, *args)[0]
-        return _conjugate(traced[1](u))  # type: ignore[misc]
+        return _conjugate(traced[1](u))
 
     derivatives = {"egrad": lambda x, *args: _conjugate(gradient(x, *args)), "ehess": ehess}
     return {role: function} | derivatives, args

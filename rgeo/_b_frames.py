@@ -20,13 +20,14 @@ from rgeo._factor import (
     symmetrize,
 )
 from rgeo._frames import frame, frame_sizes
-from rgeo._manifold import Kernel, Manifold, choose
+from rgeo._manifold import Manifold, along_curves
 from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.memory import scratch, square_scratch, viewed
 from rgeo._native.owned import OwnedType, record
 from rgeo._operator import multiply
+from rgeo._options import Kernel, choose
+from rgeo._pencil import is_singular, symmetric
 from rgeo._products import add_product, gram
-from rgeo._symmetric import is_singular, symmetric
 from rgeo._types import Array
 from rgeo._vectors import combine, copy, fill, largest, scale
 from rgeo.linalg import matmul
@@ -144,7 +145,7 @@ def assemble(
     if is_singular(checked):
         raise ValueError("b is not positive definite: it is singular")
     angle = 0.5 * math.sqrt(max(min(p, n - p), 1)) if is_quotient else math.sqrt(p)
-    return Manifold(
+    manifold = Manifold(
         (n, p),
         p * (n - p) + (0 if is_quotient else p * (p - 1) // 2),
         retract=choose("retraction", retraction, {"qr": retract, "polar": retract_polar}),
@@ -156,3 +157,4 @@ def assemble(
         requirement="have B-orthonormal columns",
         **kernels,  # type: ignore[arg-type]
     )
+    return along_curves(manifold, retract_polar)

@@ -15,7 +15,7 @@ import numpy as np
 
 from rgeo._autodiff import differentiate
 from rgeo._forms import as_arrays
-from rgeo._manifold import Manifold
+from rgeo._manifold import Manifold, require_manifold
 from rgeo._native.handles import CompileError, is_jitted
 from rgeo._native.jit import on_compile
 from rgeo._problem import Problem
@@ -44,13 +44,6 @@ class Announcing(contextlib.ContextDecorator):
 
     def __exit__(self, *error: Any) -> None:
         _visit.unannounced = False
-
-
-def require_manifold(manifold: Any) -> None:
-    if not isinstance(manifold, Manifold):
-        raise TypeError(
-            f"manifold must be a Manifold, such as sphere.manifold(n), not {manifold!r}"
-        )
 
 
 def generator(rng: Any) -> np.random.Generator:
@@ -128,8 +121,8 @@ def _converted(name: str, value: Any, annotation: Any) -> Any:
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         if float in kinds:
             return float(value)
-        if int in kinds and float(value).is_integer():
-            return min(int(value), 2**62)  # type: ignore[call-overload]
+        if int in kinds and (bounded := min(float(value), 2.0**62)).is_integer():
+            return int(bounded)
     if str in kinds and isinstance(value, str):
         return value
     wanted = {bool: "True or False", float: "a number", int: "a whole number", str: "a string"}

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rgeo import _preconditioners
-from rgeo._manifold import choose
 from rgeo._native.memory import in_ctypes
 from rgeo._operator import Operator
+from rgeo._options import choose
+from rgeo._pencil import Symmetric, is_singular
 from rgeo._preconditioners import Pencil, interruptibly
 from rgeo._result import Status
 from rgeo._ritz_iteration import Task, iterate
 from rgeo._ritz_region import Model
-from rgeo._symmetric import Symmetric, is_singular
 from rgeo._types import Array
 
 _STAGE = 30  # iterations that "auto" gives a preconditioner, at least, before it seeks a better one

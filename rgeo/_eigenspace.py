@@ -8,9 +8,9 @@ import numpy as np
 from rgeo._door import Announcing, generator
 from rgeo._eigensolver import Eigenspace, Solver, padded
 from rgeo._forms import as_numbers
-from rgeo._manifold import choose, size
 from rgeo._operator import size_of_operator
-from rgeo._symmetric import symmetric
+from rgeo._options import choose, size
+from rgeo._pencil import symmetric
 from rgeo._types import Array
 
 _DEFAULT_TOL = 1e-8

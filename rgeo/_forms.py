@@ -45,6 +45,14 @@ def as_arrays(value: Any, model: Any, name: str) -> Any:
 def real_number(value: Any, name: Any) -> Any:
     if isinstance(value, types.Integer | types.Float | types.Boolean):
         return lambda value, name: float(value)
+    if isinstance(value, types.Array):
+
+        def only_entry(value: Any, name: str) -> float:
+            if value.size != 1:
+                fail("{} must be a real scalar, but has shape {}", (name, value.shape))
+            return real_number(value.flat[0], name)
+
+        return only_entry
     hint = "; take its real part" if isinstance(value, types.Complex) else ""
     message = f"{{}} must be a real scalar, not {value}{hint}"
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from rgeo._checks import fail, like, new_point, output, point_check
 from rgeo._factor import add_identity, orthonormalize, polar, symmetrize
-from rgeo._manifold import size
 from rgeo._narrow import is_narrow, project_narrow, retract_narrow
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import scratch, square_scratch, viewed
+from rgeo._options import size
 from rgeo._products import add_product, gram
 from rgeo._types import Array
 from rgeo._vectors import combine, copy, dot, fill_gaussian, flat, largest, length, normalize

@@ -5,7 +5,7 @@ import ctypes
 import functools
 import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -20,14 +20,12 @@ from rgeo._native.jit import public
 from rgeo._native.layouts import Factors, Layout, Leaf
 from rgeo._native.memory import in_ctypes
 from rgeo._native.owned import OwnedType, manifold_twin, owned_type, record
+from rgeo._options import Kernel, field, size
 from rgeo._space import Space
 from rgeo._sparse import for_compiled_code
 from rgeo._types import Array, Point
 from rgeo._vectors import copy, tree_dot
 
-Kernel = Callable[..., Any]
-Transports = Mapping[str, tuple[str | None, dict[str, Kernel]]]
-_Choice = TypeVar("_Choice")
 _Constructor = TypeVar("_Constructor", bound=Callable[..., "Manifold"])
 
 _in_constructor = contextvars.ContextVar("in_constructor", default=False)
@@ -113,6 +111,7 @@ class Part:
     dim: int
     built_in: bool  # a user may have given rgeo's kernels shapes that they must check
     count: int = 1
+    curves: Kernel | None = None  # see `along_curves`
 
 
 class Manifold:
@@ -323,46 +322,17 @@ def assemble(
     return manifold
 
 
-def size(name: str, value: Any, least: int = 1) -> int:
-    """A size that the user gave, checked."""
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be an integer, not {value!r}")
-    if value < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}")
-    return operator.index(value)
+def require_manifold(value: Any, name: str = "manifold") -> Manifold:
+    if not isinstance(value, Manifold):
+        raise TypeError(f"{name} must be a Manifold, such as sphere.manifold(n), not {value!r}")
+    return value
 
 
-def field(dtype: Any) -> np.dtype:
-    """A dtype that the user gave, checked."""
-    if np.dtype(dtype) not in (np.float64, np.complex128):
-        raise ValueError(f"dtype must be float64 or complex128, not {np.dtype(dtype)}")
-    return np.dtype(dtype)
-
-
-def choose(name: str, value: str, options: Mapping[str, _Choice]) -> _Choice:
-    """An option that the user named, looked up."""
-    if not isinstance(value, str) or value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
-    return options[value]
-
-
-def choose_moves(
-    retraction: str | None,
-    retractions: Mapping[str, Kernel],
-    transport: str,
-    transports: Transports,
-) -> dict[str, Any]:
-    """The arguments of `Manifold` for a choice of retraction and transport. Each transport comes
-    with the retraction that it follows, if any. The first retraction is the default."""
-    follows, kernels = choose("transport", transport, transports)
-    if retraction is None:
-        retraction = follows or next(iter(retractions))
-    retract = choose("retraction", retraction, retractions)
-    if follows is not None and retract is not retractions[follows]:
-        raise ValueError(
-            f"transport {transport!r} needs retraction {follows!r}, not {retraction!r}"
-        )
-    return {"retract": retract, **kernels}
+def along_curves(manifold: Manifold, retract: Kernel) -> Manifold:
+    """Note that a manifold's Hessian is the second derivative along this retraction's curves, not
+    along geodesics. The two agree at critical points, so only the checks need to know."""
+    name, (part,), *rest = manifold.__getstate__()
+    return assemble(name, [replace(part, curves=retract)], *rest)
 
 
 def _form(shape: Any, dtype: np.dtype) -> Any:

@@ -10,9 +10,10 @@ import numpy as np
 from rgeo import _door, gauss_newton
 from rgeo._batch import Batch, Each, item_of, solve_here
 from rgeo._forms import as_arrays
-from rgeo._manifold import Manifold, choose, size
+from rgeo._manifold import Manifold, require_manifold
 from rgeo._minimize import METHODS
 from rgeo._native.layouts import joined, leaves, mapped
+from rgeo._options import choose, size
 from rgeo._problem import FUNCTIONS
 from rgeo._result import Result, Status
 from rgeo._types import Point
@@ -60,7 +61,7 @@ def minimize_many(
     if options.pop("history", False):
         raise TypeError("minimize_many keeps no history; solve one item alone for that")
     settings = fixed | _door.solver_options(solve, method, options)
-    _door.require_manifold(manifold)
+    require_manifold(manifold)
     args = tuple(map(_checked, args if type(args) is tuple else (args,)))
     starts = _starts(x0, manifold, rng, _count(x0, manifold, args, count))
     batch = Batch(

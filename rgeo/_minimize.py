@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from rgeo import _door, bfgs, cg, descent, newton, rtr
-from rgeo._manifold import Manifold, choose
+from rgeo._manifold import Manifold
+from rgeo._options import choose
 from rgeo._result import Result
 
 Function = Callable[..., Any]

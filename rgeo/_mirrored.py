@@ -2,19 +2,12 @@
 
 import math
 
-from rgeo._bases import skew_dim
-from rgeo._checks import like, output, point_check
+from rgeo._checks import like, output
+from rgeo._complement import skew_dim
+from rgeo._frames import square
 from rgeo._native.jit import helper, linked
 from rgeo._types import Array, Vector
 from rgeo._vectors import flat
-
-
-@helper(lean=True)
-def _is_square(shape: tuple[int, int]) -> bool:
-    return shape[0] == shape[1]
-
-
-square = point_check(2, _is_square, "be square")
 
 
 @linked(lean=True)

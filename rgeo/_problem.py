@@ -8,7 +8,7 @@ from typing import Any
 from rgeo import _forms
 from rgeo._ambient import TO_AMBIENT, TO_NUMBER_AND_AMBIENT
 from rgeo._forms import reads
-from rgeo._manifold import Manifold
+from rgeo._manifold import Manifold, require_manifold
 from rgeo._native import handles
 from rgeo._native.adapter import Bundle, Entry, Input, Span
 from rgeo._native.owned import owned_type, problem_twin
@@ -156,10 +156,7 @@ class Problem:
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._manifold, self._functions, self._args = manifold, functions, args = state
-        if not isinstance(manifold, Manifold):
-            raise TypeError(
-                f"manifold must be a Manifold, such as sphere.manifold(n), not {manifold!r}"
-            )
+        require_manifold(manifold)
         if not isinstance(args, tuple):
             raise TypeError(f"args must be a tuple, as in args=(a,), not {type(args).__name__}")
         entries = describe(functions, len(args))

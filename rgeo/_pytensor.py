@@ -58,7 +58,7 @@ def _derive(role: str, function: Function, form: Any, specs: tuple[Any, ...], de
     """Each of `specs` is (dtype, shape) for data, or (None, value) for a constant."""
     pt = optional("pytensor.tensor", "pytensor", "autodiff='pytensor'")
 
-    def variable(shape: tuple[int, ...], dtype: str = "float64") -> Any:
+    def variable(shape: tuple[int | None, ...], dtype: str = "float64") -> Any:
         return pt.tensor(dtype=dtype, shape=shape)
 
     def point() -> Any:

@@ -6,8 +6,8 @@ import numpy as np
 from numba import types
 
 from rgeo._checks import fail, new_point, point_check, shaped
-from rgeo._manifold import size
 from rgeo._native.jit import generic, helper
+from rgeo._options import size
 from rgeo._types import Array
 from rgeo._vectors import fill_gaussian
 
@@ -15,17 +15,17 @@ any_array = point_check(None)
 
 
 @helper(lean=True)
-def _has_entries(shape: tuple[int]) -> bool:
+def has_entries(shape: tuple[int]) -> bool:
     return shape[0] >= 1
 
 
-_vector = point_check(1, _has_entries, "have at least one entry")
+any_vector = point_check(1, has_entries, "have at least one entry")
 
 
 @helper
 def real_vector(x: Array, out: Any = None) -> Array:
     """The point x, checked to be a real vector and cleaned."""
-    x = _vector(x, out)
+    x = any_vector(x, out)
     return shaped(x, x.shape, np.float64, "x", out)
 
 

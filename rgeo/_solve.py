@@ -13,6 +13,7 @@ from rgeo._native.bridge import in_python, python_object
 from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.memory import address_of, at, empty, enum_member, pointer
 from rgeo._native.owned import OwnedType, as_point, record
+from rgeo._native.threads import is_pool_thread
 from rgeo._objective import differentiate, evaluate, has_cost
 from rgeo._operations import flatten
 from rgeo._result import HISTORY_ROW, Result, Status, returnable
@@ -73,10 +74,22 @@ def _open(
 
 @helper
 def start(problem: Any, x0: Point, gtol: Any, max_iter: Any, max_time: Any, history: bool) -> Run:
-    """A run at x0. The core that takes it must be `@linked(on_error=close)`."""
+    """A run at x0. The core that takes it must be `@linked(on_error=abandon)`."""
     bundle, flat = _bundle(problem), flatten(problem, x0, "x0")
     tolerance, seconds = given_or(gtol, -1.0), given_or(max_time, np.inf)
     return _open(bundle, flat, tolerance, gtol is None, float(max_iter), seconds, bool(history))
+
+
+@linked
+def abandon(run: Run) -> bool:
+    """After an exception, free the run. On a prange worker Numba would drop the exception in
+    silence, with the rest of that worker's items, so there it becomes the run's status instead."""
+    if not is_pool_thread():
+        close(run)
+        return False
+    run.status, run.keeps_history = Status.ERROR.value, False
+    run.here.fun = run.here.grad_norm = np.nan
+    return True
 
 
 def _refuse_start(owner: int, address: int) -> None:

@@ -120,6 +120,15 @@ def _resolution(run: Run) -> float:
 
 
 @linked(lean=True)
+def _needed_here(run: Run) -> float:
+    """The resolution, or less if the cost itself could tell finer. Soft directions matter in a
+    stiff problem, unless the cost is mere rounding beside its stiffest terms."""
+    resolution, size, fun = _resolution(run), reach(run), abs(run.here.fun)
+    stiffest = 10.0 * resolution / short_length(run) * size * size
+    return resolution if fun <= 10.0 * EPS * stiffest else min(resolution, 1e-7 * fun / size)
+
+
+@linked(lean=True)
 def slope_is_wrong(run: Run, factor: float, direction: Vector) -> bool:
     """Whether the cost, a short step to either side, contradicts the gradient."""
     here = run.here
@@ -132,7 +141,8 @@ def slope_is_wrong(run: Run, factor: float, direction: Vector) -> bool:
     error = abs(run.probe.fun - ahead - promised)
     # At a kink the cost rises on both sides, and the gradient is not at fault.
     bend = abs(ahead - 2.0 * here.fun + run.probe.fun)
-    return error > 0.25 * abs(promised) + 2.0 * bend + rounding(run)
+    is_coarse = ahead == here.fun == run.probe.fun and abs(promised) < 1e-7 * abs(here.fun)
+    return not is_coarse and error > 0.25 * abs(promised) + 2.0 * bend + rounding(run)
 
 
 @linked(lean=True)
@@ -181,10 +191,10 @@ def _judge(run: Run) -> int:
     elif run.outlook == ARRIVED:
         return Status.CONVERGED.value
     elif run.outlook == NO_MODEL and here.grad_norm <= run.target:
-        resolution = _resolution(run)
-        if here.grad_norm <= resolution:
+        needed = _needed_here(run)
+        if here.grad_norm <= needed:
             return Status.CONVERGED.value
-        run.target = max(1e-3 * resolution, _REDUCTION * here.grad_norm)
+        run.target = max(0.05 * needed, _REDUCTION * here.grad_norm)
     if run.nit > 0 and not run.expired and _has_stalled(run):
         return _explain_stall(run)
     return Status.RUNNING.value
@@ -201,7 +211,7 @@ def aim_afresh(run: Run) -> None:
 @helper(lean=True)
 def needed_grad_norm(run: Run) -> float:
     """No inner solve need aim lower than this."""
-    return max(0.9 * run.target, 0.5 * EPS * run.here.egrad_norm)
+    return max((0.9 if run.gtol >= 0.0 else 0.05) * run.target, 0.5 * EPS * run.here.egrad_norm)
 
 
 @linked(lean=True)

@@ -10,7 +10,7 @@ import numpy as np
 from rgeo import _door, _operations
 from rgeo._forms import as_arrays
 from rgeo._inspect import cost_at, derivative_at, require_problem
-from rgeo._manifold import Manifold, assemble
+from rgeo._manifold import Manifold, assemble, require_manifold
 from rgeo._native.layouts import Factors, leaves, mapped
 from rgeo._problem import Function, Problem
 from rgeo._progress import axes_or_new
@@ -58,7 +58,7 @@ class _Examiner:
     """Works on flat vectors near one point, and collects what it finds."""
 
     def __init__(self, manifold: Manifold, x: Any, rng: Any) -> None:
-        _door.require_manifold(manifold)
+        require_manifold(manifold)
         self.manifold, self.rng = manifold, _door.generator(0 if rng is None else rng)
         given = manifold.random_point(self.rng) if x is None else x
         self.x = as_arrays(given, manifold._form, "x")
@@ -98,10 +98,10 @@ class _Examiner:
         manifold, parts, corrected = self.manifold, [], np.zeros(len(u), bool)
         for part, binding in zip(manifold._parts, manifold._bindings):
             kernels, layout = dict(part.kernels), binding.placement.layout
-            kernels["retract"] = kernels.get("exp", kernels["retract"])
+            kernels["retract"] = part.curves or kernels.get("exp", kernels["retract"])
             parts.append(dataclasses.replace(part, kernels=tuple(kernels.items())))
             # The retraction of factors is of second order, but their differences mean nothing.
-            exact = "exp" in kernels or isinstance(part.form, Factors)
+            exact = part.curves is not None or "exp" in kernels or isinstance(part.form, Factors)
             corrected[layout.start : layout.end] = not exact
         twin, h = assemble("", parts, manifold._form, 1.0, None), 1e-4
         ahead, behind = (self.flat(twin.retract(self.x, self.tree(t * u))) for t in (h, -h))
@@ -243,8 +243,8 @@ def check_manifold(
     images = np.array([examiner.project(draw) for draw in draws])
     (a, b), (u, v) = draws[:2], images[:2]
     examiner.require(length(examiner.project(u) - u), length(a), "project is not idempotent")
-    lean = min(abs(u @ b - a @ v), abs(examiner.inner(u, b) - examiner.inner(a, v)))
-    examiner.require(lean, length(a) * length(b), "project is not self-adjoint")
+    if manifold._record.euclidean_metric:  # else any projection serves, given the right gradient
+        examiner.require(abs(u @ b - a @ v), length(a) * length(b), "project is not self-adjoint")
     rank = np.linalg.matrix_rank(images, 1e-8 * length(draws))
     if rank != min(manifold.dim, count):
         examiner.faults.append(f"dim is {manifold.dim}, but projections span {rank} dimensions")

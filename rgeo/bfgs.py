@@ -21,9 +21,9 @@ from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import Struct
 from rgeo._objective import PRECONDITIONER, precondition
 from rgeo._result import Result
-from rgeo._run import Run, close, matrix, new, numbers, vector
+from rgeo._run import Run, matrix, new, numbers, vector
 from rgeo._search import SLOW_PATIENCE, Line, aim, aim_downhill, first_step, new_line, wolfe
-from rgeo._solve import begin, count_or, finish, start
+from rgeo._solve import abandon, begin, count_or, finish, start
 from rgeo._space import carry, inner
 from rgeo._stopping import advance, finished, stumble
 from rgeo._types import Matrix, Point, Vector
@@ -84,7 +84,7 @@ def solve(
     return finish(problem, run)
 
 
-@linked(on_error=close)
+@linked(on_error=abandon)
 def _minimize(run: Run, memory: int, dense: bool, c1: float, c2: float) -> None:
     line, model, dim = new_line(run, False, c1, c2), new(run, _Model), run.space.dim
     if dense:

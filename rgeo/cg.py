@@ -13,7 +13,7 @@ from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import Struct
 from rgeo._objective import PRECONDITIONER, hessian
 from rgeo._result import Result
-from rgeo._run import Run, close, new, vector
+from rgeo._run import Run, new, vector
 from rgeo._search import (
     LINE_SEARCHES,
     SLOW_PATIENCE,
@@ -24,7 +24,7 @@ from rgeo._search import (
     new_line,
     search,
 )
-from rgeo._solve import begin, count_or, finish, given_or, start
+from rgeo._solve import abandon, begin, count_or, finish, given_or, start
 from rgeo._space import carry, inner
 from rgeo._stopping import advance, finished, stumble
 from rgeo._types import Point, Vector
@@ -85,7 +85,7 @@ def solve(
     return finish(problem, run)
 
 
-@linked(on_error=close)
+@linked(on_error=abandon)
 def _minimize(
     run: Run, rule: int, restart: int, armijo: bool, step: float, c1: float, c2: float
 ) -> None:

@@ -11,9 +11,10 @@ import numpy as np
 
 from rgeo import _rows
 from rgeo._checks import coordinates, like, output, output_of_shape, shaped
-from rgeo._manifold import Manifold, choose, constructor
+from rgeo._manifold import Manifold, constructor
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import scratch, viewed
+from rgeo._options import choose
 from rgeo._shapes import any_array, checked_shape, gaussian
 from rgeo._types import Array
 from rgeo._vectors import combine, dot, fill_gaussian, flat, length, unit_or_zero

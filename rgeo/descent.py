@@ -6,7 +6,7 @@ from rgeo._checks import choice
 from rgeo._native.jit import helper, linked, public
 from rgeo._objective import precondition
 from rgeo._result import Result
-from rgeo._run import Run, close, numbers, vector
+from rgeo._run import Run, numbers, vector
 from rgeo._search import (
     LINE_SEARCHES,
     SLOW_PATIENCE,
@@ -17,7 +17,7 @@ from rgeo._search import (
     new_line,
     search,
 )
-from rgeo._solve import begin, finish, start
+from rgeo._solve import abandon, begin, finish, start
 from rgeo._space import carry, inner
 from rgeo._stopping import advance, finished
 from rgeo._types import Point, Vector
@@ -56,7 +56,7 @@ def solve(
     return finish(problem, run)
 
 
-@linked(on_error=close)
+@linked(on_error=abandon)
 def _minimize(run: Run, armijo: bool, barzilai_borwein: bool, c1: float, c2: float) -> None:
     line = new_line(run, armijo, c1, c2)
     begin(run, SLOW_PATIENCE)

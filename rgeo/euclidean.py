@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from rgeo._checks import coordinates, like, output, output_of_shape
-from rgeo._manifold import Manifold, constructor, field
+from rgeo._manifold import Manifold, constructor
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import scratch
+from rgeo._options import field
 from rgeo._shapes import any_array, checked_shape, gaussian
 from rgeo._types import Array
 from rgeo._vectors import combine, copy, dot, fill_gaussian, flat, length, unit_or_zero

@@ -19,14 +19,15 @@ from numba.core.errors import TypingError
 
 from rgeo import _frames
 from rgeo._ambient import noted_matrix
-from rgeo._bases import from_complement, to_complement
 from rgeo._checks import coordinates, fail, like, shaped
+from rgeo._complement import from_complement, to_complement
 from rgeo._factor import invert, orthonormalize, polar, scale_columns, svd
-from rgeo._manifold import Manifold, constructor, size
+from rgeo._manifold import Manifold, constructor
 from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.layouts import Factors
 from rgeo._native.memory import address_of, array_at, empty, scratch, square_scratch
 from rgeo._operations import deliver
+from rgeo._options import size
 from rgeo._products import add_product, adjoint, gram, product, row_block
 from rgeo._types import Array, Point
 from rgeo._vectors import copy, fill, fill_gaussian, largest, normalize, tree_dot

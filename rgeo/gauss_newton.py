@@ -27,9 +27,9 @@ from rgeo._native.memory import Struct
 from rgeo._objective import differentiate, evaluate, move, reach
 from rgeo._residual import JVP, RESIDUAL, fit_of, is_differenced, sample_of
 from rgeo._result import Result, Status
-from rgeo._run import Run, close, new
+from rgeo._run import Run, new
 from rgeo._search import Line, aim, new_line, wolfe
-from rgeo._solve import begin, count_or, finish, given_or, start
+from rgeo._solve import abandon, begin, count_or, finish, given_or, start
 from rgeo._space import carry, inner
 from rgeo._stopping import NO_GAIN, advance, finished, measure_noise, rounding, slope_is_wrong
 from rgeo._types import Point
@@ -103,7 +103,7 @@ def _suits_qr(run: Run) -> bool:
     return dim <= 200 or (has_coordinates(run) and 4 * len(sample.residual) >= dim)
 
 
-@linked(on_error=close)
+@linked(on_error=abandon)
 def _fit(run: Run, searches: bool, loss: int, f_scale: float, which: int, max_inner: int) -> None:
     if not has(run.problem, RESIDUAL):
         fail("gauss_newton.solve needs a problem with a residual", ())

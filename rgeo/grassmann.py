@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._bases import from_complement, to_complement
 from rgeo._checks import coordinates, fail, like, output, output_of_shape
+from rgeo._complement import from_complement, to_complement
 from rgeo._factor import (
     invert,
     multiply_in_place,
@@ -35,10 +35,11 @@ from rgeo._frames import (
     retract_qr,
     tangent_part,
 )
-from rgeo._manifold import Manifold, Transports, choose_moves, constructor, field
+from rgeo._manifold import Manifold, constructor
 from rgeo._mean import compact_mean, deliver, shares, stack_check
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import empty, scratch, square_scratch, viewed
+from rgeo._options import Transports, choose_moves, field
 from rgeo._products import add_product, adjoint, gram, product, product_adjoint
 from rgeo._types import Array, Vector
 from rgeo._vectors import combine, copy, fill, gaussian_like, largest, length, unit_or_zero

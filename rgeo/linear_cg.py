@@ -9,8 +9,8 @@ from rgeo._linear import open_linear
 from rgeo._native.jit import linked, public
 from rgeo._objective import hessian
 from rgeo._result import Result, Status
-from rgeo._run import Run, close, vector
-from rgeo._solve import count_or, finish, given_or
+from rgeo._run import Run, vector
+from rgeo._solve import abandon, count_or, finish, given_or
 from rgeo._steihaug import Stop, default_limit, new_subproblem, truncated_cg
 from rgeo._types import Array
 from rgeo._vectors import combine, copy, dot, fill, length, scale
@@ -45,7 +45,7 @@ def solve(
     return finish(problem, run)
 
 
-@linked(on_error=close)
+@linked(on_error=abandon)
 def _solve(run: Run, rtol: float, max_iter: int) -> None:
     if not rtol >= 0.0:
         fail("rtol must be zero or more, not {}", (rtol,))

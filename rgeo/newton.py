@@ -18,9 +18,9 @@ from rgeo._native.memory import Struct, address_of, at
 from rgeo._native.owned import record
 from rgeo._objective import differentiate, evaluate, has_cost, move, reach
 from rgeo._result import Result, Status
-from rgeo._run import Run, close, new
+from rgeo._run import Run, new
 from rgeo._search import Line, aim, aim_downhill, first_step, is_too_short, new_line, wolfe
-from rgeo._solve import count_or, finish, given_or, settle, start
+from rgeo._solve import abandon, count_or, finish, given_or, settle, start
 from rgeo._space import Space, norm
 from rgeo._steihaug import (
     Stop,
@@ -126,7 +126,7 @@ def _choose_solver(run: Run, which: int, pure: bool, chart: int) -> int:
     return _MINRES if pure else _CG
 
 
-@linked(on_error=close)
+@linked(on_error=abandon)
 def _find(
     run: Run,
     which: int,

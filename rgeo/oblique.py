@@ -12,9 +12,10 @@ import numpy as np
 
 from rgeo import _rows
 from rgeo._checks import coordinates, fail, like, new_point, output, output_of_shape, point_check
-from rgeo._manifold import Manifold, Transports, choose_moves, constructor, field, size
+from rgeo._manifold import Manifold, constructor
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import scratch, viewed
+from rgeo._options import Transports, choose_moves, field, size
 from rgeo._types import Array
 from rgeo._vectors import combine, fill_gaussian, flat, gaussian_like, length, unit_or_zero
 from rgeo.euclidean import inner, norm

@@ -15,8 +15,8 @@ import numpy as np
 from rgeo import _frames, stiefel
 from rgeo import _tiny_rotations as tiny
 from rgeo._algebra import hermitian, is_tiny, mix, read, row_dot, row_scaled, turned_times, write
-from rgeo._bases import pack_skew, skew_dim, unpack_skew
 from rgeo._checks import coordinates, fail, like, output, output_of_shape
+from rgeo._complement import pack_skew, skew_dim, unpack_skew
 from rgeo._factor import (
     antisymmetrize,
     determinant_sign,
@@ -25,9 +25,10 @@ from rgeo._factor import (
     orthonormalize,
 )
 from rgeo._frames import square
-from rgeo._manifold import Manifold, Transports, choose_moves, constructor, size
+from rgeo._manifold import Manifold, constructor
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import square_scratch
+from rgeo._options import Transports, choose_moves, size
 from rgeo._products import gram, product
 from rgeo._types import Array
 from rgeo._unitary_log import log_in_group

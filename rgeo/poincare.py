@@ -11,9 +11,10 @@ import numpy as np
 
 from rgeo._checks import fail, like, output
 from rgeo._hyperbolic import heading, turn
-from rgeo._manifold import Manifold, constructor, size
+from rgeo._manifold import Manifold, constructor
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import scratch
+from rgeo._options import size
 from rgeo._shapes import check_size, gaussian, real_vector
 from rgeo._types import EPS, Array, Vector
 from rgeo._vectors import combine, dot, gaussian_like, length, scale, unit_or_zero

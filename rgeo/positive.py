@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 
 from rgeo._checks import coordinates, fail, like, output, output_of_shape, shaped
-from rgeo._manifold import Manifold, choose, constructor
+from rgeo._manifold import Manifold, constructor
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import scratch
+from rgeo._options import choose
 from rgeo._shapes import any_array, checked_shape, gaussian
 from rgeo._types import Array, Vector
 from rgeo._vectors import copy, fill_gaussian, flat, length, unit_or_zero

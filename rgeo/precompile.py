@@ -41,6 +41,7 @@ def _solve_on(manifold: rgeo.Manifold, method: str) -> None:
     if solve is rgeo.gauss_newton.solve:
         problem = rgeo.Problem(manifold, residual=_residual)
     else:
+        rgeo.Problem(manifold, _constant, _same, _second)  # compiles what takes their answers in
         problem = rgeo.Problem(manifold, _constant, grad=_same, hess=_second)
     for gtol in (None, 1.0):
         solve(problem, x0, gtol, 0, **fixed)

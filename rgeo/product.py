@@ -7,11 +7,10 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from rgeo._manifold import Manifold, assemble, constructor, size
+from rgeo._manifold import Manifold, assemble, constructor, require_manifold
 from rgeo._native.layouts import Leaf, joined, mapped
 from rgeo._operations import (
     dist,
@@ -28,6 +27,7 @@ from rgeo._operations import (
     to_coordinates,
     transport,
 )
+from rgeo._options import size
 from rgeo._types import Point
 
 __all__ = [
@@ -55,12 +55,6 @@ def random_point(rng: np.random.Generator, manifold: Manifold) -> Point:
     return manifold.random_point(rng)
 
 
-def _checked(name: str, value: Any) -> Manifold:
-    if not isinstance(value, Manifold):
-        raise TypeError(f"{name} must be a Manifold, not {type(value).__name__}")
-    return value
-
-
 def _draw_each(factors: Sequence[Manifold], rng: np.random.Generator) -> Point:
     return tuple(factor.random_point(rng) for factor in factors)
 
@@ -74,7 +68,7 @@ def manifold(factors: Sequence[Manifold]) -> Manifold:
     """The product of a tuple of manifolds. A point is the tuple of their points."""
     if not isinstance(factors, tuple | list) or not factors:
         raise TypeError("factors must be a tuple of manifolds, as in product.manifold((m1, m2))")
-    factors = [_checked(f"factor {i}", factor) for i, factor in enumerate(factors)]
+    factors = [require_manifold(factor, f"factor {i}") for i, factor in enumerate(factors)]
     return assemble(
         f"product({', '.join(factor._name for factor in factors)})",
         [part for factor in factors for part in factor._parts],
@@ -88,7 +82,7 @@ def manifold(factors: Sequence[Manifold]) -> Manifold:
 def power(base: Manifold, k: int) -> Manifold:
     """The product of k copies of a manifold. A point is a stack of shape (k, ...), or a tuple of
     such stacks if the base's points are tuples."""
-    base, k = _checked("base", base), size("k", k)
+    base, k = require_manifold(base, "base"), size("k", k)
     return assemble(
         f"power({base._name}, {k})",
         [replace(part, count=k * part.count) for part in base._parts],

@@ -13,14 +13,15 @@ from typing import Any
 import numpy as np
 
 from rgeo import euclidean
-from rgeo._bases import from_complement, skew_dim, to_complement
 from rgeo._checks import coordinates, fail, like, output, output_of_shape
+from rgeo._complement import from_complement, skew_dim, to_complement
 from rgeo._factor import eigh, orthonormalize, scale_columns, svd
 from rgeo._frames import frame, inner, norm
-from rgeo._manifold import Manifold, constructor, field, size
+from rgeo._manifold import Manifold, constructor
 from rgeo._mirrored import mirror, pack_symmetric, symmetric_dim, unpack_symmetric
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import scratch, square_scratch, viewed
+from rgeo._options import field, size
 from rgeo._products import add_product, gram, product, product_adjoint
 from rgeo._shapes import gaussian
 from rgeo._types import EPS, Array, Vector

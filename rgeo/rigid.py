@@ -15,10 +15,11 @@ import numpy as np
 from rgeo import orthogonal, rotations
 from rgeo._algebra import inline
 from rgeo._checks import coordinates, fail, like, new_point, output, output_of_shape, point_check
-from rgeo._manifold import Manifold, Transports, choose_moves, constructor, size
+from rgeo._manifold import Manifold, constructor
 from rgeo._native.adapter import Trusted
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import scratch, square_scratch, viewed
+from rgeo._options import Transports, choose_moves, size
 from rgeo._types import Array
 from rgeo._vectors import dot, fill_gaussian, gaussian_like, is_complex, length, unit_or_zero
 

@@ -10,10 +10,11 @@ from rgeo._algebra import is_tiny, read
 from rgeo._checks import fail, shaped
 from rgeo._factor import determinant_sign, svd
 from rgeo._frames import is_square, mend_frame
-from rgeo._manifold import Manifold, constructor, size
+from rgeo._manifold import Manifold, constructor
 from rgeo._mean import compact_mean, deliver, shares, stack_check, weighted_sum
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import empty, square_scratch
+from rgeo._options import size
 from rgeo._products import product
 from rgeo._tiny_rotations import determinant
 from rgeo._types import Array, Vector

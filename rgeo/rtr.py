@@ -15,8 +15,8 @@ from rgeo._native.memory import Struct
 from rgeo._objective import PRECONDITIONER, differentiate, evaluate, hessian, move, reach
 from rgeo._random import draw_tangent, seed_from
 from rgeo._result import Result, Status
-from rgeo._run import Run, close, new, vector
-from rgeo._solve import begin, count_or, finish, given_or, start
+from rgeo._run import Run, new, vector
+from rgeo._solve import abandon, begin, count_or, finish, given_or, start
 from rgeo._space import inner, norm
 from rgeo._steihaug import (
     Stop,
@@ -103,7 +103,7 @@ def solve(
     return finish(problem, run)
 
 
-@linked(on_error=close)
+@linked(on_error=abandon)
 def _minimize(
     run: Run,
     radius: float,

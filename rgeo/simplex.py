@@ -12,9 +12,10 @@ import numpy as np
 
 from rgeo import sphere
 from rgeo._checks import coordinates, fail, like, output, output_of_shape
-from rgeo._manifold import Manifold, constructor, size
+from rgeo._manifold import Manifold, constructor
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import scratch
+from rgeo._options import size
 from rgeo._shapes import check_size, gaussian, real_vector
 from rgeo._types import Array, Vector
 from rgeo._vectors import combine, dot, fill_gaussian, length, normalize, scale, unit_or_zero

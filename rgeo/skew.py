@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from rgeo import euclidean
-from rgeo._bases import pack_skew, skew_dim, unpack_skew
 from rgeo._checks import coordinates, like, output, output_of_shape
-from rgeo._manifold import Manifold, constructor, field, size
+from rgeo._complement import pack_skew, skew_dim, unpack_skew
+from rgeo._manifold import Manifold, constructor
 from rgeo._mirrored import mirror, mirrored, square
 from rgeo._native.jit import public
+from rgeo._options import field, size
 from rgeo._shapes import check_size, gaussian
 from rgeo._types import Array
 from rgeo._vectors import gaussian_like, unit_or_zero

@@ -30,10 +30,11 @@ from rgeo._definite import Factored, colored, definite_or_nan, formula, is_defin
 from rgeo._factor import set_identity
 from rgeo._frames import is_square, square
 from rgeo._jacobi import log_factors
-from rgeo._manifold import Manifold, Transports, choose_moves, constructor, field, size
+from rgeo._manifold import Manifold, constructor
 from rgeo._mean import deliver, shares, stack_check
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import empty, pointer, square_scratch
+from rgeo._options import Transports, choose_moves, field, size
 from rgeo._spd_mean import geometric_mean
 from rgeo._types import Array, Vector
 from rgeo._vectors import gaussian_like, normalize

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._bases import from_complement, to_complement
-from rgeo._checks import coordinates, fail, like, new_point, output, output_of_shape, point_check
+from rgeo._checks import coordinates, fail, like, new_point, output, output_of_shape
+from rgeo._complement import from_complement, to_complement
 from rgeo._frames import TOLERANCE
-from rgeo._manifold import Manifold, Transports, choose_moves, constructor, field, size
+from rgeo._manifold import Manifold, constructor
 from rgeo._mean import compact_mean, deliver, shares, stack_check, weighted_sum
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import empty, scratch, viewed
+from rgeo._options import Transports, choose_moves, field, size
+from rgeo._shapes import any_vector, has_entries
 from rgeo._types import Array, Vector
 from rgeo._vectors import (
     combine,
@@ -52,31 +54,23 @@ __all__ = [
 ]
 
 
-@helper(lean=True)
-def _has_entries(shape: tuple[int]) -> bool:
-    return shape[0] >= 1
-
-
-_point = point_check(1, _has_entries, "have at least one entry")
-
-
 @public
 def inner(x: Array, u: Array, v: Array) -> float:
     """The metric Re(u'v)."""
-    x = _point(x)
+    x = any_vector(x)
     return dot(like(x, u, "u"), like(x, v, "v"))
 
 
 @public
 def norm(x: Array, u: Array) -> float:
     """The length of the tangent u."""
-    return length(like(_point(x), u, "u"))
+    return length(like(any_vector(x), u, "u"))
 
 
 @public
 def project(x: Array, u: Array, out: Array | None = None) -> Array:
     """u - x <x, u>."""
-    x = _point(x, out)
+    x = any_vector(x, out)
     u, tangent = like(x, u, "u", out), output(x, out)
     combine(1.0, u, -dot(x, u), x, tangent)
     return tangent
@@ -85,7 +79,7 @@ def project(x: Array, u: Array, out: Array | None = None) -> Array:
 @public
 def retract(x: Array, u: Array, out: Array | None = None) -> Array:
     """(x + u) / |x + u|, which is both the QR and the polar retraction."""
-    x = _point(x, out)
+    x = any_vector(x, out)
     u, y = like(x, u, "u", out), output(x, out)
     combine(1.0, x, 1.0, u, y)
     normalize(y)
@@ -95,14 +89,14 @@ def retract(x: Array, u: Array, out: Array | None = None) -> Array:
 @public
 def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
     """The tangent u at x, projected to the tangent space at y."""
-    x = _point(x, out)
+    x = any_vector(x, out)
     return project(like(x, y, "y", out), like(x, u, "u", out), out)
 
 
 @public
 def inverse_transport(x: Array, y: Array, v: Array, out: Array | None = None) -> Array:
     """The tangent at x that `transport` takes to v: v - y <x, v> / <x, y>."""
-    x = _point(x, out)
+    x = any_vector(x, out)
     y, v, u = like(x, y, "y", out), like(x, v, "v", out), output(x, out)
     if dot(x, y) == 0.0:
         fail("y is at a right angle to x, where the transport has no inverse", ())
@@ -113,7 +107,7 @@ def inverse_transport(x: Array, y: Array, v: Array, out: Array | None = None) ->
 @public
 def differentiated_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
     """The derivative of `retract(x, .)` at eta along u: project(y, u) / |x + eta|."""
-    x = _point(x, out)
+    x = any_vector(x, out)
     eta, u, v = like(x, eta, "eta", out), like(x, u, "u", out), output(x, out)
     combine(1.0, x, 1.0, eta, v)
     shrink = 1.0 / length(v)
@@ -126,7 +120,7 @@ def inverse_differentiated_transport(
     x: Array, eta: Array, v: Array, out: Array | None = None
 ) -> Array:
     """The tangent at x that `differentiated_transport` takes to v."""
-    x = _point(x, out)
+    x = any_vector(x, out)
     eta, v, u = like(x, eta, "eta", out), like(x, v, "v", out), output(x, out)
     combine(1.0, x, 1.0, eta, u)
     stretch = length(u)
@@ -148,7 +142,7 @@ def _turn(x: Array, eta: Array, u: Array, back: bool, out: Array) -> None:
 @public
 def parallel_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
     """The tangent u, moved along the geodesic to `exp(x, eta)`."""
-    x = _point(x, out)
+    x = any_vector(x, out)
     v = output(x, out)
     _turn(x, like(x, eta, "eta", out), like(x, u, "u", out), False, v)
     return v
@@ -157,7 +151,7 @@ def parallel_transport(x: Array, eta: Array, u: Array, out: Array | None = None)
 @public
 def inverse_parallel_transport(x: Array, eta: Array, v: Array, out: Array | None = None) -> Array:
     """The tangent at x that `parallel_transport` takes to v."""
-    x = _point(x, out)
+    x = any_vector(x, out)
     u = output(x, out)
     _turn(x, like(x, eta, "eta", out), like(x, v, "v", out), True, u)
     return u
@@ -171,7 +165,7 @@ def _column(a: Array) -> Array:
 @public
 def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
     """The real coordinates of the tangent u in an orthonormal basis."""
-    x = _point(x, out)
+    x = any_vector(x, out)
     u, along = like(x, u, "u", out), scratch((1, 1), np.float64)
     c, along[0, 0] = output_of_shape((flat(x).size - 1,), np.float64, out), dot(x, u)
     to_complement(_column(x), _column(u), along, _column(c))
@@ -181,7 +175,7 @@ def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
 @public
 def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
     """The tangent with the coordinates c."""
-    x = _point(x, out)
+    x = any_vector(x, out)
     c, along = coordinates(c, flat(x).size - 1, out), scratch((1, 1), np.float64)
     u, along[0, 0] = output(x, out), 0.0
     from_complement(_column(x), along, _column(c), _column(u))
@@ -191,7 +185,7 @@ def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
 @public
 def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
     """The projection of the Euclidean gradient."""
-    x = _point(x, out)
+    x = any_vector(x, out)
     return project(x, like(x, egrad, "egrad", out), out)
 
 
@@ -211,7 +205,7 @@ def riemannian_hessian(
     x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
 ) -> Array:
     """project(x, ehess) - <x, egrad> u, where ehess is the Euclidean Hessian applied to u."""
-    x = _point(x, out)
+    x = any_vector(x, out)
     terms, result = scratch((1,), x), output(x, out)
     _hessian_terms(x, like(x, egrad, "egrad"), terms)
     _hessian(x, terms, like(x, ehess, "ehess", out), like(x, u, "u", out), result)
@@ -221,7 +215,7 @@ def riemannian_hessian(
 @public
 def exp(x: Array, u: Array, out: Array | None = None) -> Array:
     """x cos|u| + u sin|u| / |u|."""
-    x = _point(x, out)
+    x = any_vector(x, out)
     u, y = like(x, u, "u", out), output(x, out)
     angle = length(u)
     combine(math.cos(angle), x, math.sin(angle) / angle if angle > 0.0 else 1.0, u, y)
@@ -241,14 +235,14 @@ def _angle(x: Array, y: Array, work: Array) -> float:
 @public
 def dist(x: Array, y: Array) -> float:
     """The angle between x and y."""
-    x = _point(x)
+    x = any_vector(x)
     return _angle(x, like(x, y, "y"), scratch(x.shape, x))
 
 
 @public
 def log(x: Array, y: Array, out: Array | None = None) -> Array:
     """A shortest tangent at x whose exponential is y. For y = -x, one of length pi."""
-    x = _point(x, out)
+    x = any_vector(x, out)
     y, u = like(x, y, "y", out), output(x, out)
     angle = _angle(x, y, u)
     if angle > 0.5 * math.pi:
@@ -285,11 +279,11 @@ def random_point(
 @public
 def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
     """A uniformly distributed tangent of length 1."""
-    x = _point(x, out)
+    x = any_vector(x, out)
     return unit_or_zero(project(x, project(x, gaussian_like(rng, x)), out))
 
 
-_stack = stack_check(1, _has_entries, "(k, n), with k and n at least 1", "point")
+_stack = stack_check(1, has_entries, "(k, n), with k and n at least 1", "point")
 _improve = compact_mean(project, exp, log, 0.5 * math.pi)
 
 

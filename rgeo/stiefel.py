@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._bases import from_complement, pack_skew, skew_dim, to_complement, unpack_skew
 from rgeo._checks import coordinates, fail, like, output, output_of_shape
+from rgeo._complement import from_complement, pack_skew, skew_dim, to_complement, unpack_skew
 from rgeo._factor import (
     add_identity,
     invert,
@@ -33,9 +33,10 @@ from rgeo._frames import (
     tangent_part,
 )
 from rgeo._lyapunov import solve_hermitian, solve_triangular
-from rgeo._manifold import Manifold, Transports, choose_moves, constructor, field
+from rgeo._manifold import Manifold, constructor
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import address_of, array_at, scratch, square_scratch, viewed
+from rgeo._options import Transports, choose_moves, field
 from rgeo._products import add_product, gram, product
 from rgeo._shooting import geodesic, shortest_tangent, split
 from rgeo._types import Array

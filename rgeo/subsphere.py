@@ -14,9 +14,10 @@ from numba.core.errors import TypingError
 from rgeo import sphere
 from rgeo._checks import coordinates, fail, like, output, output_of_shape, shaped
 from rgeo._forms import as_numbers
-from rgeo._manifold import Manifold, Transports, choose_moves, constructor, field
+from rgeo._manifold import Manifold, constructor
 from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.memory import scratch
+from rgeo._options import Transports, choose_moves, field
 from rgeo._types import EPS, Array, Vector
 from rgeo._vectors import (
     combine,

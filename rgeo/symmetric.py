@@ -10,9 +10,11 @@ import numpy as np
 
 from rgeo import euclidean
 from rgeo._checks import coordinates, like, output, output_of_shape
-from rgeo._manifold import Manifold, constructor, field, size
-from rgeo._mirrored import mirror, mirrored, pack_symmetric, square, symmetric_dim, unpack_symmetric
+from rgeo._frames import square
+from rgeo._manifold import Manifold, constructor
+from rgeo._mirrored import mirror, mirrored, pack_symmetric, symmetric_dim, unpack_symmetric
 from rgeo._native.jit import public
+from rgeo._options import field, size
 from rgeo._shapes import check_size, gaussian
 from rgeo._types import Array
 from rgeo._vectors import gaussian_like, unit_or_zero

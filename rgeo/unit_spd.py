@@ -14,9 +14,10 @@ from rgeo._algebra import Square, contract, hermitian, mix, scaled, times
 from rgeo._checks import coordinates, like, output, output_of_shape
 from rgeo._definite import Factored, formula, log_determinant
 from rgeo._frames import square
-from rgeo._manifold import Manifold, choose_moves, constructor
+from rgeo._manifold import Manifold, constructor
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import scratch, viewed
+from rgeo._options import choose_moves
 from rgeo._types import Array, Vector
 from rgeo._vectors import copy, fill_gaussian, normalize
 from rgeo.spd import (

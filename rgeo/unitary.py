@@ -10,8 +10,9 @@ import numpy as np
 
 from rgeo import _frames, orthogonal
 from rgeo._checks import shaped
-from rgeo._manifold import Manifold, constructor, size
+from rgeo._manifold import Manifold, constructor
 from rgeo._native.jit import helper, public
+from rgeo._options import size
 from rgeo._types import Array
 
 __all__ = [

@@ -140,3 +140,12 @@ def test_read_only_install(installed, tmp_path, has_home):
     text = "import numpy, rgeo; print(rgeo.sphere.norm(*[numpy.array([3.0, 4.0])] * 2))"
     assert script(tmp_path, text, HOME=home, XDG_CACHE_HOME=None, **settings) == "5.0"
     assert any(name.endswith(".nbc") for _, _, names in os.walk(home) for name in names) == has_home
+
+
+def test_precompile_leaves_nothing_to_compile(tmp_path):
+    cache = tmp_path / "cache"
+    output = python("-m", "rgeo.precompile", "sphere", "rtr", NUMBA_CACHE_DIR=cache).stdout
+    assert str(cache) in output
+    # What is left depends on the types of the user's own arguments.
+    assert script(tmp_path, PLAIN, NUMBA_CACHE_DIR=cache) == "1.0 _hold"
+    assert "unknown names" in python("-m", "rgeo.precompile", "torus", check=False).stderr

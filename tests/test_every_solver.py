@@ -244,3 +244,22 @@ def test_without_a_gradient(method, scale):
 def test_large_problems_without_a_gradient_are_told_the_choices():
     with pytest.raises(ValueError, match=r"1001 numbers .* egrad.*autodiff='pytensor', 'jax'"):
         rgeo.minimize(np.sum, None, sphere.manifold(1001))
+
+
+@pytest.mark.parametrize("method", ["rtr", "cg", "lbfgs", "bfgs", "newton"])
+def test_stiff_directions_do_not_hide_soft_ones(method):
+    result = minimize_rayleigh(np.diag([1, 2, 1e10, 3e10]), HALVES, method=method)
+    assert result.success
+    np.testing.assert_allclose(abs(result.x), E1, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_degenerate_minimum_of_a_cost_that_is_an_array(method):
+    result = rgeo.minimize(lambda x: x**4, [1.3], LINE, egrad=lambda x: 4 * x**3, method=method)
+    assert result.success and abs(result.x[0]) < 1e-7
+
+
+def test_single_precision_is_not_taken_for_a_wrong_gradient():
+    single = {"egrad": lambda x: (2 * D @ x).astype("f4"), "method": "cg"}
+    result = rgeo.minimize(lambda x: np.float32(x @ D @ x), HALVES, sphere.manifold(4), **single)
+    assert result.status != Status.BAD_GRADIENT and result.fun == pytest.approx(1)

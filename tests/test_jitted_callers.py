@@ -105,6 +105,26 @@ def test_mistakes_in_jitted_code_are_named():
         rtr.solve(SPHERE, HALVES)
 
 
+def test_a_bad_start_under_prange_is_never_silent():
+    @njit(parallel=True)
+    def statuses(starts, a):
+        found = np.full(len(starts), -1)
+        for i in prange(len(starts)):
+            problem = rgeo.Problem(sphere.manifold(4), quadratic, quadratic_egrad, args=(a,))
+            found[i] = rtr.solve(problem, starts[i], gtol=1e-6).status.value
+        return found
+
+    for bad in range(8):
+        starts = np.tile(HALVES, (8, 1))
+        starts[bad] *= 2 if bad % 2 else np.nan
+        try:
+            found = statuses(starts, D)
+        except (ValueError, SystemError) as error:
+            assert "x0" in f"{error} {error.__cause__}"
+        else:
+            assert list(found) == [Status.ERROR if i == bad else Status.CONVERGED for i in range(8)]
+
+
 def test_solvers_release_the_gil():
     """The cost waits for a flag that only another Python thread can raise."""
 

@@ -36,6 +36,7 @@ ELLIPSOID = rgeo.Manifold(
     random_point=lambda rng: onto_ellipsoid(rng.standard_normal(5), 0.0, WEIGHTS),
     data=(WEIGHTS,),
 )
+QUOTIENTS = {case.name for case in all_cases() if case.quotient}
 MANIFOLDS = {
     case.name: case.manifold
     for case in all_cases()
@@ -62,7 +63,7 @@ def test_every_form_on_every_manifold(name, rng):
         },
     }
 
-    # On Grassmann this residual also sees which representative the steps lead to, so that it need
+    # On a quotient this residual also sees which representative the steps lead to, so that it need
     # not reach zero; but the gradient must.
     def residual(x):
         return (a.conj() @ ravel(plus(x, best, -1.0))).real
@@ -75,7 +76,7 @@ def test_every_form_on_every_manifold(name, rng):
             egrad = each(lambda j, x=result.x: np.tensordot(residual(x), j, 1), stacked)
             size = manifold.norm(result.x, manifold.riemannian_gradient(result.x, egrad))
             assert result.success and size < 1e-7 and result.nit < 20, (form, method, solver)
-            assert result.fun < (0.05 if "grassmann" in name else 1e-20)
+            assert result.fun < (0.05 if name in QUOTIENTS else 1e-20)
             assert [p.shape for p in leaves(result.x)] == [p.shape for p in leaves(x0)]
 
 

@@ -166,3 +166,13 @@ def test_dask_cluster_survives_the_loss_of_a_worker():
 def test_sharded_cost_example():
     pytest.importorskip("distributed")
     assert float(python(ROOT / "examples/sharded_cost.py").stdout.split()[-1]) < 1e-9
+
+
+@pytest.mark.parametrize("method", ["lm", "gn"])
+def test_least_squares_problems(method):
+    targets, residual = np.array([[1.0, 2], [3, 4], [5, 6]]), njit(lambda x, t: np.exp(x) - t)
+    plane = rgeo.euclidean.manifold(2)
+    result = rgeo.minimize_many(
+        None, [0, 0], plane, residual=residual, args=Each(targets), method=method
+    )
+    np.testing.assert_allclose(result.x, np.log(targets), atol=1e-9)

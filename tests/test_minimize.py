@@ -261,3 +261,20 @@ def test_compiling_is_announced_on_a_terminal_only(terminal, monkeypatch):
     for _ in range(2):
         rgeo.minimize(cost, HALVES, sphere.manifold(4), egrad=egrad, args=(novel,))
     assert stream.getvalue().count("compiling") == terminal
+
+
+def test_stored_results_name_only_public_classes():
+    """So that they open in later releases, however the private modules are rearranged."""
+    for result in minimize_rayleigh(D, HALVES, history=True), rgeo.eigenspace(D, 2):
+        stored = pickle.dumps(result)
+        assert b"rgeo" in stored and b"rgeo._" not in stored
+    # The order of the fields and the numbers of the statuses are part of the stored form.
+    assert (
+        " ".join(rgeo.Result._fields) == "x fun grad_norm success status nit nfev ngev nhev history"
+    )
+    assert [rgeo.Status(code).name for code in (0, 1, 2, 5)] == [
+        "CONVERGED",
+        "ROUNDING",
+        "MAX_ITER",
+        "STALLED",
+    ]

@@ -17,7 +17,8 @@ from rgeo._native.bridge import WORD
 class _QuickTuple(types.NamedTuple):
     def __init__(self, items: Any, cls: type, build: Callable[..., Any]) -> None:
         super().__init__(items, cls)
-        self.build, self.name = build, "Quick" + self.name
+        self.build = build
+        self.name: str = f"Quick{cls.__name__}({', '.join(map(str, items))})"
 
 
 register_model(_QuickTuple)(models.TupleModel)

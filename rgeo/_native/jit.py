@@ -17,6 +17,7 @@ import typing
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 from numba import _dispatcher, typeof
 from numba.core import cgutils, compiler, event, types
 from numba.core.codegen import JITCodeLibrary
@@ -77,7 +78,9 @@ class _Dispatcher(CPUDispatcher):
         )
 
     def typeof_pyval(self, val: Any) -> types.Type:
-        return types.unicode_type if type(val) is str else super().typeof_pyval(val)
+        if type(val) is str:  # the general way takes microseconds
+            return types.unicode_type
+        return super().typeof_pyval(np.dtype(val).type if val is float or val is complex else val)
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
         folded = self._compiler.fold_argument_types(args, kws)[1]
@@ -248,7 +251,8 @@ def emit_propagate(context: Any, builder: Any, status: Any) -> None:
 @_with_options
 def linked(function: Function, on_error: Any = None, **options: Any) -> Any:
     """The return annotation gives the result's type. `on_error`, another linked function, gets the
-    first argument when an exception passes: Numba itself frees nothing then."""
+    first argument when an exception passes, for Numba itself frees nothing then. If it returns
+    True the exception ends there."""
 
     def emit_address(context: Any, builder: Any, signature: Any) -> Any:
         bare = signature.return_type(*signature.args)
@@ -258,20 +262,23 @@ def linked(function: Function, on_error: Any = None, **options: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if on_error is not None:  # now, for Python cannot be entered while an error is pending
-            releasing = types.none(signature.args[0])
-            release = on_error.emit_address(context, builder, releasing)
+            handler = numba_type(on_error.result)(signature.args[0])
+            handler_address = on_error.emit_address(context, builder, handler)
         address = emit_address(context, builder, signature)
         status, result = emit_call(context, builder, address, signature, values)
-        if on_error is not None:
-            with cgutils.if_unlikely(builder, status.is_error):
-                emit_call(context, builder, release, releasing, values[:1])
-        emit_propagate(context, builder, status)
+        with cgutils.if_unlikely(builder, status.is_error):
+            handled = cgutils.false_bit
+            if on_error is not None:
+                answer = emit_call(context, builder, handler_address, handler, values[:1])[1]
+                handled = answer if on_error.result is bool else handled
+            with builder.if_then(builder.not_(handled)):
+                context.call_conv.return_status_propagate(builder, status)
         return result
 
     result = function.__annotations__["return"]
     caller = _callable_when_compiled(function, lambda kinds: (numba_type(result)(*kinds), emit))
     caller.dispatcher = _Dispatcher(function, _options(wrapped=False, **options))
-    caller.emit_address = emit_address
+    caller.emit_address, caller.result = emit_address, result
     return caller
 
 

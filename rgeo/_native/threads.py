@@ -1,4 +1,4 @@
-"""Whether a kernel may start Numba's threads."""
+"""What kind of thread compiled code is running on."""
 
 import ctypes
 import os
@@ -6,7 +6,7 @@ import threading
 from typing import Any
 
 from llvmlite import binding, ir
-from numba.core import config, types
+from numba.core import cgutils, config, types
 from numba.extending import intrinsic
 
 from rgeo._native.bridge import call_c
@@ -29,5 +29,16 @@ def may_start_threads(typing_context: Any) -> Any:
         return builder.icmp_unsigned(
             "==", call_c(builder, "PyThread_get_thread_ident", _ULONG), allowed
         )
+
+    return types.boolean(), emit
+
+
+@intrinsic
+def is_pool_thread(typing_context: Any) -> Any:
+    """Whether Python knows nothing of this thread, as with the workers of a prange loop."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        state = call_c(builder, "PyGILState_GetThisThreadState", cgutils.voidptr_t)
+        return cgutils.is_null(builder, state)
 
     return types.boolean(), emit
