@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import functools
+import importlib
 import inspect
 import itertools
 import numbers
@@ -18,6 +19,7 @@ from rgeo._forms import as_arrays
 from rgeo._manifold import Manifold, require_manifold
 from rgeo._native.handles import CompileError, is_jitted
 from rgeo._native.jit import on_compile
+from rgeo._options import choose
 from rgeo._problem import Problem
 from rgeo._progress import showing
 from rgeo._result import Result, Status
@@ -103,6 +105,17 @@ def bind(
             first_error = first_error or error
     assert first_error is not None
     raise first_error
+
+
+@functools.cache
+def _solve_of(module: str) -> Any:
+    return importlib.import_module(f"rgeo.{module}").solve
+
+
+def solver(method: str, methods: Mapping[str, tuple[str, dict[str, Any]]]) -> tuple[Any, Any]:
+    """A method's `solve`, imported only now, and the options that select the method."""
+    module, options = choose("method", method, methods)
+    return _solve_of(module), options
 
 
 @functools.cache

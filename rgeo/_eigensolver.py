@@ -69,6 +69,9 @@ class Eigenspace(NamedTuple):
         return "\n".join(f"{name:>9}: {value}" for name, value in rows.items())
 
 
+Eigenspace.__module__ = "rgeo"  # as for `Result`
+
+
 def padded(x0: Array | None, n: int, p: int, rng: np.random.Generator) -> Array:
     """p independent columns: those of x0, then random ones."""
     if x0 is None:

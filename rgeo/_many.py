@@ -7,18 +7,18 @@ from typing import Any
 import numba
 import numpy as np
 
-from rgeo import _door, gauss_newton
+from rgeo import _door
 from rgeo._batch import Batch, Each, item_of, solve_here
 from rgeo._forms import as_arrays
 from rgeo._manifold import Manifold, require_manifold
 from rgeo._minimize import METHODS
 from rgeo._native.layouts import joined, leaves, mapped
-from rgeo._options import choose, size
+from rgeo._options import size
 from rgeo._problem import FUNCTIONS
 from rgeo._result import Result, Status
 from rgeo._types import Point
 
-EVERY_METHOD = METHODS | {name: (gauss_newton.solve, {"method": name}) for name in ("lm", "gn")}
+EVERY_METHOD = METHODS | {name: ("gauss_newton", {"method": name}) for name in ("lm", "gn")}
 
 _CHUNKS_A_THREAD = 8
 _LARGEST_CHUNK = 20_000
@@ -56,7 +56,7 @@ def minimize_many(
     client : a `dask.distributed.Client`, to solve on its cluster in chunks.
     options : the functions and options that `minimize` takes, but for `history` and `progress`.
     """
-    solve, fixed = choose("method", method, EVERY_METHOD)
+    solve, fixed = _door.solver(method, EVERY_METHOD)
     given = {"cost": cost} | {name: options.pop(name) for name in FUNCTIONS if name in options}
     if options.pop("history", False):
         raise TypeError("minimize_many keeps no history; solve one item alone for that")

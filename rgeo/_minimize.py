@@ -3,20 +3,20 @@
 from collections.abc import Callable
 from typing import Any
 
-from rgeo import _door, bfgs, cg, descent, newton, rtr
+from rgeo import _door
 from rgeo._manifold import Manifold
-from rgeo._options import choose
 from rgeo._result import Result
 
 Function = Callable[..., Any]
 
-METHODS: dict[str, tuple[Any, dict[str, Any]]] = {
-    "rtr": (rtr.solve, {}),
-    "cg": (cg.solve, {}),
-    "lbfgs": (bfgs.solve, {"dense": False}),
-    "bfgs": (bfgs.solve, {"dense": True}),
-    "descent": (descent.solve, {}),
-    "newton": (newton.solve, {}),
+# Each method's module, and the options that select it there.
+METHODS: dict[str, tuple[str, dict[str, Any]]] = {
+    "rtr": ("rtr", {}),
+    "cg": ("cg", {}),
+    "lbfgs": ("bfgs", {"dense": False}),
+    "bfgs": ("bfgs", {"dense": True}),
+    "descent": ("descent", {}),
+    "newton": ("newton", {}),
 }
 
 
@@ -66,7 +66,7 @@ def minimize(
     progress : "bar" or True for a tqdm bar, or "table" for a line each iteration.
     options : further keywords of the method's `solve`.
     """
-    solve, fixed = choose("method", method, METHODS)
+    solve, fixed = _door.solver(method, METHODS)
     limits = {"gtol": gtol, "max_iter": max_iter, "max_time": max_time, "history": history}
     settings = fixed | _door.solver_options(solve, method, limits | options)
     if settings.get("randomize"):

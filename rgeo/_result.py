@@ -104,6 +104,9 @@ class Result(NamedTuple):
         return "\n".join(f"{name:>9}: {value}" for name, value in rows.items())
 
 
+# Pickled results then name only what is public, and so open in every later release.
+Result.__module__ = Status.__module__ = "rgeo"
+
 _STATUSES = tuple(Status)
 NO_HISTORY = np.empty(0, HISTORY_ROW)
 

@@ -13,6 +13,7 @@ import scipy.sparse
 from numba import njit
 
 import rgeo
+from rgeo._door import solver
 from rgeo._many import EVERY_METHOD
 from rgeo._native.cache import PackageCache, folders
 from rgeo._native.jit import link_everything
@@ -36,7 +37,7 @@ def _compile_kernels(manifold: rgeo.Manifold) -> None:
 
 def _solve_on(manifold: rgeo.Manifold, method: str) -> None:
     """A solve in the types that users' calls have, with and without a tolerance."""
-    solve, fixed = EVERY_METHOD[method]
+    solve, fixed = solver(method, EVERY_METHOD)
     x0 = manifold.random_point(np.random.default_rng(0))
     if solve is rgeo.gauss_newton.solve:
         problem = rgeo.Problem(manifold, residual=_residual)

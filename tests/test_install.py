@@ -49,6 +49,12 @@ def test_installs_and_runs(origin, source, tmp_path):
 
 
 def test_import_loads_no_optional_or_slow_dependency():
-    loaded = python("-c", "import rgeo, sys; print(*sys.modules)").stdout.split()
+    loaded = python("-c", "from rgeo import *; import sys; print(*sys.modules)").stdout.split()
     unwanted = r"jax|pytensor|autograd|dask|tqdm|matplotlib|scipy\.(sparse|linalg)"
     assert not [name for name in loaded if re.match(unwanted, name)]
+
+
+def test_modules_load_at_first_use_even_during_compilation():
+    code = "import sys, numba, rgeo; assert 'rgeo.skew' not in sys.modules; "
+    code += "print(numba.njit(lambda n: rgeo.skew.manifold(n).dim)(4))"
+    assert python("-c", code).stdout.strip() == "6"

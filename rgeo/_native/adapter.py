@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba.core import cgutils, imputils, types, typing
+from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import cpu_target
 from numba.cpython.unicode import make_string_from_constant
 
@@ -101,12 +102,24 @@ def argument_types(entry: Entry, point: types.Type, args: types.Type) -> list[ty
     return kinds + (list(args) if entry.takes_args else [])
 
 
+class _Unoptimized(JITCodeLibrary):
+    """Optimising an adapter in full would double the time to build it, and gain nothing."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+        passes, builder = self._codegen._function_pass_manager()
+        passes.run(module.get_function(self.name), builder)
+
+    def _optimize_final_module(self) -> None:
+        """There is nothing to inline."""
+
+
 class _Emitter:
     def __init__(self, point: types.Type, inline: bool) -> None:
         self.context = context = cpu_target.target_context.subtarget(enable_nrt=True)
         self.point, self.inline = point, inline
         self.name = f"rgeo_adapter_{next(_serial)}"
-        self.library = context.codegen().create_library(self.name)
+        self.library = (JITCodeLibrary if inline else _Unoptimized)(context.codegen(), self.name)
         self.module = self.library.create_ir_module(self.name)
         prototype = context.call_conv.get_function_type(SIGNATURE.return_type, SIGNATURE.args)
         function = ir.Function(self.module, prototype, self.name)

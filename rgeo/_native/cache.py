@@ -18,7 +18,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import llvmlite
+import llvmlite.binding
 import numba
 import numpy as np
 from numba.core import config, sigutils, types
@@ -98,12 +98,18 @@ def _drop_other_builds() -> None:
             shutil.rmtree(folder, ignore_errors=True)
 
 
+@functools.cache
+def _prepare(target_context: Any) -> None:
+    target_context.refresh()  # starts Numba's runtime, which loaded code calls
+
+
 class PackageCache(NullCache):
     """Stands in for the cache of one of rgeo's dispatchers."""
 
     write_only = False
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], by_pointer: bool = False) -> None:
+        self._by_pointer = by_pointer
         self._name = f"{function.__module__}.{function.__name__}"
         self._identity = function.__qualname__
 
@@ -116,7 +122,7 @@ class PackageCache(NullCache):
         return [folder / name for folder in folders()]
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        _prepare(target_context)
         for path in [] if self.write_only else self._paths(sig, target_context.codegen()):
             try:
                 content = path.read_bytes()
@@ -131,7 +137,11 @@ class PackageCache(NullCache):
         paths = self._paths(sig, cres.codegen)
         if not paths or cres.library.has_dynamic_globals:
             return
-        content = dumps(cres._reduce())
+        (name, kind, (machine_code, bitcode)), *rest = cres._reduce()
+        if self._by_pointer:  # no caller will link its bitcode, and reading that is most of a load
+            stub = f'define void @"{cres.fndesc.llvm_func_name}"() {{ ret void }}'
+            bitcode = llvmlite.binding.parse_assembly(stub).as_bitcode()
+        content = dumps(((name, kind, (machine_code, bitcode)), *rest))
         for path in paths:
             draft = path.with_suffix(f".{uuid.uuid4().hex}")
             try:

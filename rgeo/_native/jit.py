@@ -9,7 +9,6 @@
 
 import contextlib
 import functools
-import gc
 import importlib
 import inspect
 import time
@@ -27,6 +26,7 @@ from numba.extending import intrinsic
 
 from rgeo._native.bridge import emit_lazy_address
 from rgeo._native.cache import SAME_BUILD, PackageCache
+from rgeo._native.collector import collector_paused
 
 Function = Callable[..., Any]
 
@@ -42,18 +42,6 @@ def numba_type(annotation: Any) -> types.Type:
     return _SCALARS.get(annotation) or annotation.numba_type
 
 
-@contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """The compiler makes so many objects that collecting among them takes a tenth of its time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
 def _plain(kind: types.Type) -> types.Type:
     """Numba would compile once more for each constant passed, and for each set of keywords."""
     return typeof(kind.value) if isinstance(kind, types.Omitted) else types.unliteral(kind)
@@ -62,9 +50,9 @@ def _plain(kind: types.Type) -> types.Type:
 class _Dispatcher(CPUDispatcher):
     def __init__(self, function: Function, options: dict[str, Any]) -> None:
         super().__init__(function, locals={}, targetoptions=options)
-        self._cache = PackageCache(function)
+        self._cache = PackageCache(function, by_pointer=options["no_cpython_wrapper"])
         # Pass defaults as ordinary values. As "omitted" types they cost 100 us a call.
-        names, defaults = tuple(inspect.signature(function).parameters), function.__defaults__
+        names, defaults = tuple(self._compiler.pysig.parameters), function.__defaults__
         _dispatcher.Dispatcher.__init__(
             self,
             self._tm.get_pointer(),
@@ -87,7 +75,7 @@ class _Dispatcher(CPUDispatcher):
         return super().get_call_template([_plain(kind) for kind in folded], {})
 
     def compile(self, sig: Any) -> Any:
-        with global_compiler_lock, _collector_paused():
+        with global_compiler_lock, collector_paused():
             return super().compile(sig)
 
     def add_overload(self, cres: Any) -> None:
@@ -214,7 +202,8 @@ def linking() -> Iterator[None]:
     """Marks compilation in the middle of a run, which no time limit should count."""
     global _linking_seconds
     start = time.perf_counter()
-    yield
+    with collector_paused():
+        yield
     _linking_seconds += time.perf_counter() - start
 
 
@@ -223,8 +212,8 @@ def linking_microseconds() -> int:
 
 
 def _link(module: str, name: str, signature: Any) -> int:
-    with linking():
-        dispatcher = getattr(importlib.import_module(module), name).dispatcher
+    with linking(), global_compiler_lock:
+        dispatcher = getattr(importlib.import_module(module), name).dispatcher()
         dispatcher.compile(signature)
         return entry_address(dispatcher.overloads[signature.args])
 
@@ -277,7 +266,8 @@ def linked(function: Function, on_error: Any = None, **options: Any) -> Any:
 
     result = function.__annotations__["return"]
     caller = _callable_when_compiled(function, lambda kinds: (numba_type(result)(*kinds), emit))
-    caller.dispatcher = _Dispatcher(function, _options(wrapped=False, **options))
+    flags = _options(wrapped=False, **options)
+    caller.dispatcher = functools.cache(lambda: _Dispatcher(function, flags))
     caller.emit_address, caller.result = emit_address, result
     return caller
 

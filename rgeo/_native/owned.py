@@ -202,7 +202,10 @@ def _compiled_twin(function: Any, plan: Callable[[dict[str, types.Type]], Any]) 
         emit = plan(dict(zip(names, signature.args, strict=True)))[1]
         return emit(context, builder, dict(zip(names, values, strict=True)))
 
-    templates.infer_global(function, types.Function(Template))
+    if isinstance(function, type):
+        templates.infer_global(function, types.Function(Template))
+    else:  # known at once, even if its module is imported while a caller is being compiled
+        function._numba_type_ = types.Function(Template)
 
 
 def _static(name: str, kind: types.Type) -> Any:
