@@ -124,7 +124,7 @@ def _has_factors(kind: Any) -> bool:
     return isinstance(kind, types.BaseTuple) and any(map(_has_factors, kind))
 
 
-@generic
+@generic(lean=True)
 def store_ambient(value: Any, target: Any, run: Any, name: Any) -> Any:
     """`store` for a Euclidean derivative."""
 

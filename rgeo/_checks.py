@@ -11,6 +11,7 @@ import numpy as np
 from numba import types
 from numba.core.errors import TypingError
 
+from rgeo._native import simd
 from rgeo._native.adapter import Trusted
 from rgeo._native.jit import generic, helper, linked
 from rgeo._native.memory import address_of, characters, empty, pointer, viewed
@@ -55,14 +56,14 @@ def _copy_strided(source: Array, target: Array) -> None:
         flat[i] = value
 
 
-@linked(lean=True)
+@helper(lean=True)
 def _copy_bytes(source: int, target: int, count: int) -> None:
     given, written = pointer(source, np.float64), pointer(target, np.float64)
-    for i in range(count if source != target else 0):
-        written[i] = given[i]
+    for i in range(0, count if source != target else 0, simd.LANES):
+        simd.store(written, i, count - i, simd.load(given, i, count - i))
 
 
-@generic
+@generic(lean=True)
 def store(value: Any, target: Any, name: Any) -> Any:
     """Copy an array or tuple of arrays, whatever its order and type, into a clean one."""
     if isinstance(target, types.BaseTuple):

@@ -117,11 +117,6 @@ def _for_each_width(kernel: Any) -> Any:
 _project_width, _retract_width = _for_each_width(_project), _for_each_width(_retract)
 
 
-@linked(lean=True)
-def _project_any(p: int, arguments: Any) -> None:
-    _project_width(p, arguments)
-
-
 @helper(lean=True)
 def project_narrow(
     x: Array, e: Array, u: Array, s: Array, bend: bool, sym: bool, out: Array
@@ -130,7 +125,7 @@ def project_narrow(
     part if `sym`. `s` holds a p by p matrix at its start."""
     real = np.float64
     arrays = pointer(x, real), pointer(e, real), pointer(u, real), pointer(s, real)
-    _project_any(x.shape[1], (len(x),) + arrays + (bend, sym, pointer(out, real)))
+    _project_width(x.shape[1], (len(x),) + arrays + (bend, sym, pointer(out, real)))
 
 
 @helper(lean=True)

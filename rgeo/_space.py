@@ -51,6 +51,8 @@ def _apply(space: Space, role: int, a: int, b: int, c: int, d: int, out: int) ->
 @helper(lean=True)
 def apply(space: Space, role: int, a: Any, b: Any, c: Any, d: Any, out: Any) -> float:
     """Run one operation on every block, and sum the numbers. Unused slots hold None."""
+    if space.block_count == 1:
+        return invoke(block(space, 0), role, a, b, c, d, out)
     slots = address_of(a), address_of(b), address_of(c), address_of(d), address_of(out)
     return _apply(space, role, *slots)
 

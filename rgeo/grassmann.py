@@ -201,12 +201,12 @@ def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Arr
     return project(x, like(x, egrad, "egrad", out), out)
 
 
-@public
+@public(lean=True)
 def _hessian_terms(x: Array, egrad: Array, out: Array) -> None:
     gram(x, egrad, viewed(out, (x.shape[1], x.shape[1]), out))
 
 
-@public
+@public(lean=True)
 def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None:
     bent_tangent_part(x, ehess, u, terms, False, out)
 

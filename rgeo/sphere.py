@@ -189,12 +189,12 @@ def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Arr
     return project(x, like(x, egrad, "egrad", out), out)
 
 
-@public
+@public(lean=True)
 def _hessian_terms(x: Array, egrad: Array, out: Array) -> None:
     out[0] = dot(x, egrad)
 
 
-@public
+@public(lean=True)
 def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None:
     combine(1.0, ehess, -terms[0].real, u, out)
     combine(1.0, out, -dot(x, out), x, out)

@@ -244,14 +244,14 @@ def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Arr
     return project(x, like(x, egrad, "egrad", out), out)
 
 
-@public
+@public(lean=True)
 def _hessian_terms(x: Array, egrad: Array, out: Array) -> None:
     multipliers = viewed(out, (x.shape[1], x.shape[1]), out)
     gram(x, egrad, multipliers)
     symmetrize(multipliers)
 
 
-@public
+@public(lean=True)
 def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None:
     bent_tangent_part(x, ehess, u, terms, True, out)
 

@@ -1,9 +1,13 @@
+import platform
+import re
+
 import numpy as np
 import pytest
 import scipy.sparse
-from numba import get_num_threads, njit, prange, set_num_threads
+from numba import get_num_threads, njit, prange, set_num_threads, types
 
-from rgeo import linalg
+from rgeo import _narrow, _products, _vectors, linalg
+from rgeo._native.cache import PackageCache
 
 
 @pytest.mark.parametrize("p", [None, 1, 2, 5, 8, 9, 16, 17, 40])
@@ -69,3 +73,22 @@ def test_mistakes_are_named():
         linalg.csr(damaged)
     with pytest.raises(TypeError, match="must be a SciPy sparse matrix"):
         linalg.csr(np.eye(3))
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
+def test_hot_loops_are_vectorised(monkeypatch):
+    """Compile them afresh, and look for packed arithmetic and for calls in their assembly."""
+    monkeypatch.setattr(PackageCache, "load_overload", lambda *_: None)
+    data, real, whole, flag = types.CPointer(types.float64), types.float64, types.intp, types.bool
+    for kernel, arguments in [
+        (_vectors._dot, (data, data, whole)),
+        (_vectors._combine, (real, data, real, data, data, whole)),
+        (_vectors._advance, (real, *[data] * 5, whole)),
+        (_products._tiles, (real, data, whole, whole, data, real, data, data, *[whole] * 3)),
+        (_narrow._project, (types.UniTuple(whole, 3), whole, *[data] * 4, flag, flag, data)),
+    ]:
+        fresh = kernel.dispatcher.__wrapped__()
+        fresh.compile(arguments)
+        assembly = fresh.inspect_asm(arguments)
+        assert re.search(r"(fn?m(add|sub)\d+|mul)pd", assembly), kernel
+        assert not re.search(r"\bcallq?\b", assembly), kernel

@@ -196,7 +196,7 @@ class _Emitter:
         text = types.unicode_type
         name = text, make_string_from_constant(context, builder, text, entry.returned)
         address = types.intp, self.slots[entry.output.shift - 1]
-        value = target if filled else answer
+        value = target if filled else (answer[0], emit_borrowed(builder, *answer))
         kind, number = self.call(entry.output.convert, value, target, address, name)
         number = context.cast(builder, number, kind, types.float64)
         for kind, value in owned:

@@ -164,8 +164,9 @@ def helper(function: Function, **options: Any) -> Any:
     return _callable_when_compiled(function, plan)
 
 
-def generic(choose: Function) -> Any:
-    flags = _options(wrapped=False)
+@_with_options
+def generic(choose: Function, **options: Any) -> Any:
+    flags = _options(wrapped=False, **options)
     plan = functools.cache(lambda kinds: _inlined(choose(*kinds), kinds, flags))
     return _callable_when_compiled(choose, plan)
 
