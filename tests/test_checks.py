@@ -95,6 +95,13 @@ def test_at_a_critical_point():
     assert check_hessian(rayleigh(np.eye(4)))
 
 
+def test_jacobian_of_a_residual():
+    def problem(jac):
+        return rgeo.Problem(euclidean.manifold(3), residual=np.sin, jac=lambda x: np.diag(jac(x)))
+
+    assert check_gradient(problem(np.cos)) and not check_gradient(problem(np.sin))
+
+
 def test_plot():
     assert len(check_hessian(quartic(), plot=True).plot().lines) == 4
 

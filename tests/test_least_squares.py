@@ -11,6 +11,7 @@ from problems import order_of, unit
 
 import rgeo
 from rgeo import Status, euclidean, least_squares, sphere
+from rgeo._door import solver
 from rgeo._minimize import METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -349,7 +350,7 @@ def test_history_callback_and_limits(fit):
 @pytest.mark.parametrize("name", MINIMIZERS)
 def test_other_solvers_take_a_residual(name, rng):
     residual, jac = decay(noisy_decay(rng))
-    solve, fixed = METHODS[name]
+    solve, fixed = solver(name, METHODS)
     problem = rgeo.Problem(euclidean.manifold(3), residual=residual, jac=jac)
     result = solve(problem, np.ones(3), gtol=1e-8, **fixed)
     assert result.success

@@ -57,11 +57,20 @@ def _gateway(context: Any, module: Any, count: int) -> Any:
         call = cgutils.get_or_insert_function(module, variadic, "PyObject_CallFunction")
         enter = context.get_c_value(builder, _BYTES.pointee, "rgeo_enter")
         layout = context.insert_const_string(module, "s" + "n" * count)
+        # Cleaning up after an exception may need Python, which must not see that exception.
+        cells = [cgutils.alloca_once(builder, _BYTES) for _ in range(3)]
+        call_c(builder, "PyErr_Fetch", ir.VoidType(), *cells)
+        pending = [builder.load(cell) for cell in cells]
         answer = builder.call(call, [enter, layout, *function.args])
         word = cgutils.alloca_once_value(builder, WORD(-1))
-        with builder.if_then(cgutils.is_not_null(builder, answer)):
-            builder.store(call_c(builder, "PyLong_AsSsize_t", WORD, answer), word)
-            call_c(builder, "Py_DecRef", ir.VoidType(), answer)
+        with builder.if_else(cgutils.is_null(builder, answer)) as (failure, success):
+            with failure:
+                for part in pending:
+                    call_c(builder, "Py_DecRef", ir.VoidType(), part)
+            with success:
+                builder.store(call_c(builder, "PyLong_AsSsize_t", WORD, answer), word)
+                call_c(builder, "Py_DecRef", ir.VoidType(), answer)
+                call_c(builder, "PyErr_Restore", ir.VoidType(), *pending)
         call_c(builder, "PyGILState_Release", ir.VoidType(), gil)
         builder.ret(builder.load(word))
     return function

@@ -251,15 +251,14 @@ def linked(function: Function, on_error: Any = None, **options: Any) -> Any:
         return emit_lazy_address(context, builder, target)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if on_error is not None:  # now, for Python cannot be entered while an error is pending
-            handler = numba_type(on_error.result)(signature.args[0])
-            handler_address = on_error.emit_address(context, builder, handler)
         address = emit_address(context, builder, signature)
         status, result = emit_call(context, builder, address, signature, values)
         with cgutils.if_unlikely(builder, status.is_error):
             handled = cgutils.false_bit
             if on_error is not None:
-                answer = emit_call(context, builder, handler_address, handler, values[:1])[1]
+                handler = numba_type(on_error.result)(signature.args[0])
+                address = on_error.emit_address(context, builder, handler)
+                answer = emit_call(context, builder, address, handler, values[:1])[1]
                 handled = answer if on_error.result is bool else handled
             with builder.if_then(builder.not_(handled)):
                 context.call_conv.return_status_propagate(builder, status)
