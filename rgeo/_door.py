@@ -26,7 +26,6 @@ from rgeo._result import Result, Status
 from rgeo._types import Point
 
 _visit = threading.local()
-_served: dict[tuple[Any, ...], int] = {}
 
 
 def _announce() -> None:
@@ -75,8 +74,9 @@ def _cleaned(arg: Any) -> Any:
     return np.asarray(arg, wide, order="C")
 
 
-def _readings(args: tuple[Any, ...], clean: tuple[Any, ...]) -> Iterator[tuple[Any, ...]]:
+def _readings(args: tuple[Any, ...]) -> Iterator[tuple[Any, ...]]:
     """Ways to pass `args`, best first. Only the compiler can tell indices from integer data."""
+    clean = tuple(map(_cleaned, args))
     yield clean
     whole = [i for i, a in enumerate(clean) if isinstance(a, np.ndarray) and a.dtype.kind in "biu"]
     subsets = (c for n in range(len(whole)) for c in itertools.combinations(whole, n + 1))
@@ -97,22 +97,12 @@ def bind(
         functions, args = differentiate(autodiff, given, manifold, tuple(map(_cleaned, args)))
     if not any(map(is_jitted, functions.values())):
         return Problem(manifold, args=args, **functions)
-    # A failed compilation is slow, so go straight to the reading that served such a call before.
-    clean = tuple(map(_cleaned, args))
-    kinds = (arg.dtype if type(arg) is np.ndarray else None for arg in clean)
-    call, first_error = (*filter(is_jitted, functions.values()), *kinds), None
-    served = _served.get(call, 0)
-    for number, reading in itertools.islice(enumerate(_readings(args, clean)), served, None):
+    first_error = None
+    for reading in _readings(args):
         try:
-            problem = Problem(manifold, args=reading, **functions)
+            return Problem(manifold, args=reading, **functions)
         except CompileError as error:
             first_error = first_error or error
-        else:
-            if number:
-                _served[call] = number
-            return problem
-    if _served.pop(call, 0):
-        return bind(manifold, functions, args)
     assert first_error is not None
     raise first_error
 

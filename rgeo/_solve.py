@@ -9,7 +9,7 @@ from numba.core.errors import TypingError
 from rgeo import _space
 from rgeo._checks import fail
 from rgeo._native.adapter import Bundle
-from rgeo._native.bridge import in_python, python_object
+from rgeo._native.bridge import forget_exception, in_python, python_object
 from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.memory import address_of, at, empty, enum_member, pointer
 from rgeo._native.owned import OwnedType, as_point, record
@@ -82,11 +82,12 @@ def start(problem: Any, x0: Point, gtol: Any, max_iter: Any, max_time: Any, hist
 
 @linked
 def abandon(run: Run) -> bool:
-    """After an exception, free the run. On a prange worker Numba would drop the exception in
-    silence, with the rest of that worker's items, so there it becomes the run's status instead."""
-    if not is_pool_thread():
+    """After an exception, free the run. Under prange Numba would drop the exception in silence,
+    with the rest of that thread's items, so there it becomes the run's status instead."""
+    if not (run.problem.in_prange or is_pool_thread()):
         close(run)
         return False
+    forget_exception()
     run.status, run.keeps_history = Status.ERROR.value, False
     run.here.fun = run.here.grad_norm = np.nan
     return True

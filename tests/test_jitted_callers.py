@@ -105,7 +105,7 @@ def test_mistakes_in_jitted_code_are_named():
         rtr.solve(SPHERE, HALVES)
 
 
-def test_a_bad_start_under_prange_is_never_silent():
+def test_a_bad_start_under_prange_spoils_only_its_own_item():
     @njit(parallel=True)
     def statuses(starts, a):
         found = np.full(len(starts), -1)
@@ -117,12 +117,8 @@ def test_a_bad_start_under_prange_is_never_silent():
     for bad in range(8):
         starts = np.tile(HALVES, (8, 1))
         starts[bad] *= 2 if bad % 2 else np.nan
-        try:
-            found = statuses(starts, D)
-        except (ValueError, SystemError) as error:
-            assert "x0" in f"{error} {error.__cause__}"
-        else:
-            assert list(found) == [Status.ERROR if i == bad else Status.CONVERGED for i in range(8)]
+        expected = [Status.ERROR if i == bad else Status.CONVERGED for i in range(8)]
+        assert list(statuses(starts, D)) == expected
 
 
 def test_solvers_release_the_gil():

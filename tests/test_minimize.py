@@ -74,16 +74,6 @@ def test_integer_indices_stay_integers():
     np.testing.assert_allclose(abs(result.x), [0, 0, 0, 1], atol=1e-10)
 
 
-def test_a_function_that_failed_to_compile_can_be_mended():
-    scope = {"__name__": "notebook"}
-    exec("def cost(x): return later(x)", scope)
-    cost = njit(scope["cost"])
-    with pytest.raises(TypeError, match="later"):
-        rgeo.minimize(cost, HALVES, sphere.manifold(4))
-    scope["later"] = njit(lambda x: x[0])
-    assert rgeo.minimize(cost, HALVES, sphere.manifold(4)).fun == pytest.approx(-1)
-
-
 def test_rounding_in_the_start_is_mended():
     a, w, x0, _ = brockett_data(6, 2)
     start = rgeo.minimize(

@@ -38,6 +38,7 @@ class Bundle(metaclass=Struct):
     dim: int  # of one item
     coordinates: int  # where the first item's tangent coordinates start
     space: int  # a problem's manifold
+    in_prange: int  # whether it was made in the body of such a loop
 
 
 class Span(enum.Enum):

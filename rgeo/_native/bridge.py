@@ -132,6 +132,19 @@ def in_python(function: Callable[..., int | None]) -> Any:
     return intrinsic(typer)
 
 
+@intrinsic
+def forget_exception(typing_context: Any) -> Any:
+    """Clear what a call into Python may have left pending."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        gil = call_c(builder, "PyGILState_Ensure", _INT)
+        call_c(builder, "PyErr_Clear", ir.VoidType())
+        call_c(builder, "PyGILState_Release", ir.VoidType(), gil)
+        return context.get_dummy_value()
+
+    return types.none(), emit
+
+
 def python_object(address: int) -> Any:
     """The live object whose `id` is `address`."""
     return ctypes.cast(address, ctypes.py_object).value

@@ -363,6 +363,7 @@ def problem_twin(
                 "args": held,
                 "count": WORD(1),
                 "space": struct,
+                "in_prange": WORD(int("numba_parfor_gufunc" in builder.function.name)),
             }
             for name, value in fields.items():
                 builder.store(value, emit_field(context, builder, result.struct, bundle, name))
