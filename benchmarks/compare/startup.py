@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from benchmarks import startup
+from benchmarks import solvers, startup
 from benchmarks.compare import best_seconds, duration, print_table
-from benchmarks.solvers import Overhead
 
 PYMANOPT = """
 import numpy as np
@@ -19,7 +18,7 @@ square(np.eye(2))
 
 
 def main():
-    suite, overhead = startup.Startup(), Overhead()
+    suite, overhead = startup.Startup(), solvers.Overhead()
     overhead.setup()
     solve, minimize = best_seconds(overhead.time_solve, overhead.time_minimize)
     codes = startup.FIRST_SOLVE, PYMANOPT, NUMBA_ALONE
