@@ -32,8 +32,11 @@ def main():
                 params = getattr(getattr(suite, name), "params", getattr(suite, "params", ()))
                 for arguments in combinations(params):
                     instance = suite()
-                    if hasattr(instance, "setup"):
-                        instance.setup(*arguments)
+                    try:
+                        if hasattr(instance, "setup"):
+                            instance.setup(*arguments)
+                    except NotImplementedError:  # how asv skips a combination
+                        continue
                     getattr(instance, name)(*arguments)
 
 
