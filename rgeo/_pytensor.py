@@ -90,7 +90,7 @@ def _derive(role: str, function: Function, form: Any, specs: tuple[Any, ...], de
         back = gradient(paired(value, w), x)
         # The product with J is linear in w, so its value does not depend on it.
         zero = {w: pt.zeros_like(value)}
-        substitute = optional("pytensor", "pytensor", "").graph_replace
+        substitute = optional("pytensor.graph.replace", "pytensor", "").graph_replace
         forward = substitute(gradient(paired(back, u), w), zero, strict=False)
         graphs = {"jvp": ([x, u], forward), "vjp": ([x, w], back)}
     graphs[role] = [x], value
