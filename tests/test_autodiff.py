@@ -98,6 +98,7 @@ def test_pytensor_keeps_the_solve_compiled_and_compiles_once():
 
 def test_jax_keeps_its_own_precision_setting():
     jax = pytest.importorskip("jax")
+    jax.config.update("jax_enable_x64", False)  # importing Pymanopt turns it on
     rgeo.minimize(lambda x: x[0], None, sphere.manifold(2), autodiff="jax", rng=0)
     assert jax.numpy.ones(1).dtype == np.float32
 
