@@ -95,18 +95,21 @@ def _plain_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
 
 @linked(lean=True)
 def _lane_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
-    """Each nonzero meets a row of x in two registers at a time."""
+    """Each nonzero meets a row of x in up to three registers at a time."""
     p, source, target = x.shape[1], pointer(x, np.float64), pointer(out, np.float64)
     data, columns = pointer(a.data, a.data), pointer(a.indices, a.indices)
     for i in range(first, last):
-        for j in range(0, p, 2 * LANES):
-            width, left, right = p - j, zero(), zero()
+        for j in range(0, p, 3 * LANES):
+            width, left, middle, right = p - j, zero(), zero(), zero()
             for k in range(np.intp(a.indptr[i]), np.intp(a.indptr[i + 1])):
                 at = columns[k] * p + j
                 left = fma(data[k], load(source, at, width), left)
-                right = fma(data[k], load(source, at + LANES, width - LANES), right)
+                middle = fma(data[k], load(source, at + LANES, width - LANES), middle)
+                if width > 2 * LANES:
+                    right = fma(data[k], load(source, at + 2 * LANES, width - 2 * LANES), right)
             store(target, i * p + j, width, left)
-            store(target, i * p + j + LANES, width - LANES, right)
+            store(target, i * p + j + LANES, width - LANES, middle)
+            store(target, i * p + j + 2 * LANES, width - 2 * LANES, right)
 
 
 @linked(lean=True)

@@ -3,10 +3,12 @@
 import numpy as np
 from numba import njit
 
+import rgeo
 from benchmarks import brockett
 from benchmarks.compare import best_seconds, duration, figure, print_table
 from benchmarks.peers import pymanopt_brockett
 from benchmarks.solvers import SOLVERS
+from rgeo import stiefel
 
 SEEDS = {5: 5, 20: 5, 100: 5, 1000: 2}
 
@@ -46,13 +48,30 @@ def replay(cost, egrad, ehess, x, a, w, nfev, ngev, nhev):
         ehess(x, x, a, w)
 
 
-def users_share(name, n, p):
-    """The time of the same calls of the user's functions on their own, over that of the solve."""
-    call, (a, w, x) = ours(name, n, p, 0), brockett.data(n, p)
+def time_and_users_share(name, n, p):
+    """The share is the time of the same calls of the user's functions alone, over the solve's.
+    Both read the same copy of the matrix, since its place in memory affects the speed."""
+    (solve, options), (a, w, x) = SOLVERS[name], brockett.data(n, p)
+    problem = rgeo.Problem(stiefel.manifold(n, p), *brockett.PLAIN, args=(a, w))
+
+    def call():
+        return solve(problem, x, gtol=brockett.GTOL, **options)
+
     result, repeats = call(), 1 + 2000 // n**2
+    assert result.success
     counts = repeats * np.array([result.nfev, result.ngev, result.nhev])
     alone, whole = best_seconds(lambda: replay(*brockett.PLAIN, x, a, w, *counts), call, rounds=2)
-    return f"{alone / repeats / whole:.0%}"
+    return f"{duration(whole)}, {alone / repeats / whole:.0%}"
+
+
+def print_shares():
+    rows = []
+    for name in SOLVERS:
+        sizes = brockett.SIZES[: 3 if name in ("bfgs", "descent") else 4]
+        cells = [time_and_users_share(name, *size) for size in sizes]
+        rows.append([name, *cells, *[""] * (4 - len(cells))])
+    header = ["method", *(f"{n} x {p}" for n, p in brockett.SIZES)]
+    print_table("Each solver's time, and the share inside the user's functions", header, rows)
 
 
 def main():
@@ -70,15 +89,4 @@ def main():
         rows.append([f"{n} x {p}", duration(peer), f"{worst:.0e}", duration(cg), figure(peer / cg)])
     header = ["Stiefel", "Pymanopt", "its worst final gradient", "rgeo", "ratio"]
     print_table("Conjugate gradients", header, rows)
-
-    rows = []
-    for name in SOLVERS:
-        sizes = brockett.SIZES[: 3 if name in ("bfgs", "descent") else 4]
-        cells = [
-            f"{duration(best_seconds(ours(name, *size, 0), seconds=0.3, rounds=1)[0])}, "
-            + users_share(name, *size)
-            for size in sizes
-        ]
-        rows.append([name, *cells, *[""] * (4 - len(cells))])
-    header = ["method", *(f"{n} x {p}" for n, p in brockett.SIZES)]
-    print_table("Each solver's time, and the share inside the user's functions", header, rows)
+    print_shares()
