@@ -66,7 +66,8 @@ def ehess(y, u, a, out):
 def descend(a, y, gtol):
     manifold = oblique.manifold(*y.shape)
     functions = {"cost_and_egrad": cost_and_egrad, "ehess": ehess}
-    return rgeo.minimize(None, y, manifold, args=(a,), gtol=gtol, **functions)
+    # Rotating Y changes nothing, so the Hessian is singular and tight inner solves are wasted.
+    return rgeo.minimize(None, y, manifold, args=(a,), gtol=gtol, theta=0.5, **functions)
 
 
 def upper_bound(a, multipliers, shift):

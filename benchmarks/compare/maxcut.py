@@ -15,6 +15,7 @@ from benchmarks.compare import best_seconds, duration, figure, print_table
 from rgeo import oblique
 
 RANK, GTOL, PATIENCE = 20, 1e-6, 40.0
+THETA = 0.5  # as in the example
 
 
 def pymanopt_solver(a, start, gtol=GTOL):
@@ -35,7 +36,7 @@ def pymanopt_solver(a, start, gtol=GTOL):
         euclidean_hessian=function(lambda x, u: (a @ u.T).T),
     )
     solver = pymanopt.optimizers.TrustRegions(
-        min_gradient_norm=gtol, max_time=PATIENCE, verbosity=0
+        theta=THETA, min_gradient_norm=gtol, max_time=PATIENCE, verbosity=0
     )
     return lambda: solver.run(problem, initial_point=start.T)
 
