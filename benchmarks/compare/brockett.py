@@ -17,8 +17,9 @@ def geometric_mean(values):
     return np.exp(np.mean(np.log(values), axis=0))
 
 
-def ours(name, n, p, seed, functions=brockett.PLAIN):
-    (solve, options), (problem, x0) = SOLVERS[name], brockett.problem(n, p, seed, functions)
+def ours(name, a, w, x0, functions=brockett.PLAIN):
+    solve, options = SOLVERS[name]
+    problem = rgeo.Problem(stiefel.manifold(*x0.shape), *functions, args=(a, w))
 
     def call():
         return solve(problem, x0, gtol=brockett.GTOL, **options)
@@ -31,8 +32,9 @@ def race(name, optimizer, n, p, variants):
     """Times of the peer and of each variant, and the worst gradient that the peer ends at."""
     times, worst = [], 0.0
     for seed in range(SEEDS[n]):
-        peer = pymanopt_brockett(*brockett.data(n, p, seed), optimizer)
-        calls = [ours(name, n, p, seed, functions) for functions in variants]
+        data = brockett.data(n, p, seed)
+        peer = pymanopt_brockett(*data, optimizer)
+        calls = [ours(name, *data, functions) for functions in variants]
         worst = max(worst, peer().gradient_norm)
         times.append(best_seconds(peer, *calls, seconds=0.5, rounds=3 if n < 1000 else 1))
     return geometric_mean(times), worst
@@ -51,14 +53,9 @@ def replay(cost, egrad, ehess, x, a, w, nfev, ngev, nhev):
 def time_and_users_share(name, n, p):
     """The share is the time of the same calls of the user's functions alone, over the solve's.
     Both read the same copy of the matrix, since its place in memory affects the speed."""
-    (solve, options), (a, w, x) = SOLVERS[name], brockett.data(n, p)
-    problem = rgeo.Problem(stiefel.manifold(n, p), *brockett.PLAIN, args=(a, w))
-
-    def call():
-        return solve(problem, x, gtol=brockett.GTOL, **options)
-
+    a, w, x = brockett.data(n, p)
+    call = ours(name, a, w, x)
     result, repeats = call(), 1 + 2000 // n**2
-    assert result.success
     counts = repeats * np.array([result.nfev, result.ngev, result.nhev])
     alone, whole = best_seconds(lambda: replay(*brockett.PLAIN, x, a, w, *counts), call, rounds=2)
     return f"{duration(whole)}, {alone / repeats / whole:.0%}"
