@@ -3,13 +3,15 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from rgeo._moved import forward_old_names
 from rgeo._native.collector import collector_paused
 
+forward_old_names()
 with collector_paused():
     from rgeo import linalg
-    from rgeo._manifold import Manifold
-    from rgeo._problem import Problem
-    from rgeo._result import Result, Status
+    from rgeo._bundle.manifold import Manifold
+    from rgeo._bundle.problem import Problem
+    from rgeo._bundle.result import Result, Status
 
 if TYPE_CHECKING:
     from rgeo import (
@@ -48,15 +50,15 @@ if TYPE_CHECKING:
         unit_spd,
         unitary,
     )
-    from rgeo._batch import Each
-    from rgeo._eigensolver import Eigenspace
-    from rgeo._eigenspace import eigenspace
-    from rgeo._inspect import hessian_extremes
-    from rgeo._least_squares import least_squares
-    from rgeo._many import minimize_many
-    from rgeo._minimize import minimize
-    from rgeo._progress import plot_history
-    from rgeo._taylor import Check, check_gradient, check_hessian, check_manifold
+    from rgeo._door.eigenspace import eigenspace
+    from rgeo._door.least_squares import least_squares
+    from rgeo._door.minimize import minimize
+    from rgeo._door.minimize_many import minimize_many
+    from rgeo._door.pointwise import hessian_extremes
+    from rgeo._door.progress import plot_history
+    from rgeo._door.taylor_checks import Check, check_gradient, check_hessian, check_manifold
+    from rgeo._door.worker_threads import Each
+    from rgeo._eigen.driver import Eigenspace
 
 __version__ = "0.1.0"
 
@@ -116,15 +118,16 @@ __all__ = [
 
 # Where the names that are not modules live. Each is imported at its first use, to start quickly.
 _HOMES = {
-    "Each": "_batch",
-    "Eigenspace": "_eigensolver",
-    "eigenspace": "_eigenspace",
-    "hessian_extremes": "_inspect",
-    "least_squares": "_least_squares",
-    "minimize": "_minimize",
-    "minimize_many": "_many",
-    "plot_history": "_progress",
-    **dict.fromkeys(("Check", "check_gradient", "check_hessian", "check_manifold"), "_taylor"),
+    "Each": "_door.worker_threads",
+    "Eigenspace": "_eigen.driver",
+    "eigenspace": "_door.eigenspace",
+    "hessian_extremes": "_door.pointwise",
+    "least_squares": "_door.least_squares",
+    "minimize": "_door.minimize",
+    "minimize_many": "_door.minimize_many",
+    "plot_history": "_door.progress",
+    "Check": "_door.taylor_checks",
+    **dict.fromkeys(("check_gradient", "check_hessian", "check_manifold"), "_door.taylor_checks"),
 }
 
 

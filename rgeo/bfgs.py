@@ -1,13 +1,23 @@
 """BFGS, dense and with limited memory.
 
 Section 8.2.2 of Absil, Mahony and Sepulchre, "Optimization Algorithms on Matrix Manifolds" (2008).
-Both work in the coordinates of an orthonormal basis that follows the point. Keeping coordinates
-fixed is an isometric transport, so nothing that is stored ever has to be moved.
+`_iterate` is the algorithm: `_apply` multiplies by the inverse Hessian, and `_learn` updates it.
+
+Both forms work in the coordinates of an orthonormal basis that follows the point. Keeping
+coordinates fixed is an isometric transport, so nothing that is stored has to be moved.
 """
 
 from typing import Any
 
-from rgeo._basis import (
+from rgeo._bundle.arena import matrix, new, numbers
+from rgeo._bundle.result import Result
+from rgeo._bundle.space import carry, inner
+from rgeo._native.handles import has
+from rgeo._native.jit import helper, linked, public
+from rgeo._native.memory import Struct
+from rgeo._numerics.annotations import Matrix, Point, Vector
+from rgeo._numerics.vectors import combine, copy, dot, fill, scale
+from rgeo._solver.basis import (
     Basis,
     follow,
     from_coordinates,
@@ -16,18 +26,19 @@ from rgeo._basis import (
     require_room,
     to_coordinates,
 )
-from rgeo._native.handles import has
-from rgeo._native.jit import helper, linked, public
-from rgeo._native.memory import Struct
-from rgeo._objective import PRECONDITIONER, precondition
-from rgeo._result import Result
-from rgeo._run import Run, matrix, new, numbers, vector
-from rgeo._search import SLOW_PATIENCE, Line, aim, aim_downhill, first_step, new_line, wolfe
-from rgeo._solve import abandon, begin, count_or, finish, start
-from rgeo._space import carry, inner
-from rgeo._stopping import advance, finished, stumble
-from rgeo._types import Matrix, Point, Vector
-from rgeo._vectors import combine, copy, dot, fill, scale
+from rgeo._solver.lifecycle import abandon, begin, count_or, finish, start
+from rgeo._solver.objective import PRECONDITIONER, precondition
+from rgeo._solver.run import Run, vector
+from rgeo._solver.step_length import (
+    SLOW_PATIENCE,
+    Line,
+    aim,
+    aim_downhill,
+    first_step,
+    new_line,
+    wolfe,
+)
+from rgeo._solver.stopping import advance, finished, stumble
 
 __all__ = ["solve"]
 
@@ -86,7 +97,7 @@ def solve(
 
 @linked(on_error=abandon)
 def _minimize(run: Run, memory: int, dense: bool, c1: float, c2: float) -> None:
-    line, model, dim = new_line(run, False, c1, c2), new(run, _Model), run.space.dim
+    line, model, dim = new_line(run, False, c1, c2), new(run.arena, _Model), run.space.dim
     if dense:
         require_room(run, float(dim) * dim, "use L-BFGS: method='lbfgs', or dense=False")
     begin(run, SLOW_PATIENCE)
@@ -95,31 +106,27 @@ def _minimize(run: Run, memory: int, dense: bool, c1: float, c2: float) -> None:
     if model.in_coordinates:
         model.basis = new_basis(run)
     if dense:
-        model.inverse = matrix(run, n, n)
+        model.inverse = matrix(run.arena, n, n)
     else:
-        model.steps, model.changes = matrix(run, memory, n), matrix(run, memory, n)
-        model.weights, model.alphas = numbers(run, memory), numbers(run, memory)
-    model.grad, model.direction = numbers(run, n), numbers(run, n)
-    model.change, model.spare, model.tangent = numbers(run, n), numbers(run, n), vector(run)
+        model.steps, model.changes = matrix(run.arena, memory, n), matrix(run.arena, memory, n)
+        model.weights, model.alphas = numbers(run.arena, memory), numbers(run.arena, memory)
+    model.grad, model.direction = numbers(run.arena, n), numbers(run.arena, n)
+    model.change, model.spare, model.tangent = (
+        numbers(run.arena, n),
+        numbers(run.arena, n),
+        vector(run),
+    )
     _iterate(run, line, model)
 
 
 @linked(lean=True)
 def _iterate(run: Run, line: Line, model: _Model) -> None:
+    """Search along -H grad, then make H agree with the gradient's change over that step."""
     _encode(run, model, run.here.grad, model.grad)
     guess = 0.0
     while not finished(run):
-        if model.pairs:
-            _apply(run, model, model.grad, model.direction)
-            scale(-1.0, model.direction, model.direction)
-            _decode(run, model, model.direction, line.direction)
-            if not aim(run, line):
-                model.pairs = 0
-        if not model.pairs:
-            if not aim_downhill(run, line):
-                return
-            _encode(run, model, line.direction, model.direction)
-
+        if not _aim(run, line, model):
+            return
         t = wolfe(run, line, 1.0 if model.pairs else guess / line.length or first_step(run, line))
         if t == 0.0 and model.pairs:
             model.pairs = 0
@@ -129,6 +136,22 @@ def _iterate(run: Run, line: Line, model: _Model) -> None:
         advance(run, guess, t > 0.0)
         if t > 0.0:
             _learn(run, line, model, t)
+
+
+@helper(lean=True)
+def _aim(run: Run, line: Line, model: _Model) -> bool:
+    """Aim along -H grad. If that does not lead downhill, forget H and `aim_downhill`."""
+    if model.pairs:
+        _apply(run, model, model.grad, model.direction)
+        scale(-1.0, model.direction, model.direction)
+        _decode(run, model, model.direction, line.direction)
+        if aim(run, line):
+            return True
+        model.pairs = 0
+    if not aim_downhill(run, line):
+        return False
+    _encode(run, model, line.direction, model.direction)
+    return True
 
 
 @helper(lean=True)

@@ -1,20 +1,26 @@
 """Nonlinear conjugate gradients.
 
 Algorithm 13 of Absil, Mahony and Sepulchre, "Optimization Algorithms on Matrix Manifolds" (2008).
+`_iterate` is the algorithm, and `_beta` has its rules.
 """
 
 from typing import Any
 
 import numpy as np
 
-from rgeo._checks import choice, fail
+from rgeo._bundle.arena import new
+from rgeo._bundle.result import Result
+from rgeo._bundle.space import carry, inner
 from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import Struct
-from rgeo._objective import PRECONDITIONER, hessian
-from rgeo._result import Result
-from rgeo._run import Run, new, vector
-from rgeo._search import (
+from rgeo._numerics.annotations import Point, Vector
+from rgeo._numerics.arguments import choice, fail
+from rgeo._numerics.vectors import combine, copy
+from rgeo._solver.lifecycle import abandon, begin, count_or, finish, given_or, start
+from rgeo._solver.objective import PRECONDITIONER, hessian
+from rgeo._solver.run import Run, vector
+from rgeo._solver.step_length import (
     LINE_SEARCHES,
     SLOW_PATIENCE,
     Line,
@@ -24,11 +30,7 @@ from rgeo._search import (
     new_line,
     search,
 )
-from rgeo._solve import abandon, begin, count_or, finish, given_or, start
-from rgeo._space import carry, inner
-from rgeo._stopping import advance, finished, stumble
-from rgeo._types import Point, Vector
-from rgeo._vectors import combine, copy
+from rgeo._solver.stopping import advance, finished, stumble
 
 __all__ = ["solve"]
 
@@ -46,6 +48,9 @@ class _Memory(metaclass=Struct):
     old_steepest: Vector  # transported, like old_grad
     old_grad: Vector
     steepest_slope: float  # <grad, steepest>
+    old_steepest_slope: float
+    old_slope: float  # along the last direction
+    curvature: float  # along it too
 
 
 @public
@@ -89,7 +94,7 @@ def solve(
 def _minimize(
     run: Run, rule: int, restart: int, armijo: bool, step: float, c1: float, c2: float
 ) -> None:
-    line, memory = new_line(run, armijo, c1, c2), new(run, _Memory)
+    line, memory = new_line(run, armijo, c1, c2), new(run.arena, _Memory)
     memory.rule, memory.restart, memory.step = rule, restart, step
     memory.steepest, memory.old_grad = vector(run), vector(run)
     memory.old_steepest = vector(run) if has(run.problem, PRECONDITIONER) else memory.old_grad
@@ -99,32 +104,55 @@ def _minimize(
 
 @linked(lean=True)
 def _iterate(run: Run, line: Line, memory: _Memory) -> None:
-    t = curvature = 0.0
+    """Search along d = -P grad + beta d, with the last d transported to the current point."""
+    t = 0.0
     while not finished(run):
-        old_slope, conjugate = line.slope, t > 0.0 and run.nit % memory.restart != 0
+        conjugate = t > 0.0 and run.nit % memory.restart != 0
         if conjugate:
             _carry_memory(run, line, memory)
-        if not aim_downhill(run, line):
+        if not _aim_steepest(run, line, memory):
             return
-        old_steepest_slope, memory.steepest_slope = memory.steepest_slope, line.slope
-        copy(line.direction, memory.steepest)
         if conjugate:
-            beta = _beta(run, line, memory, old_slope, old_steepest_slope)
-            combine(1.0, memory.steepest, beta, line.carried, line.direction)
-            conjugate = aim(run, line)
-            if not conjugate:
-                copy(memory.steepest, line.direction)
-                aim(run, line)
+            combine(1.0, memory.steepest, _beta(run, line, memory), line.carried, line.direction)
+            conjugate = _aim_or_restart(run, line, memory)
 
-        # Guess that the curvature along this line is like that along the last.
-        guess = -line.slope / (curvature * line.length**2) if t > 0.0 else first_step(run, line)
-        t = search(run, line, memory.step or guess * (2.0 if line.armijo else 1.0))
-        if t > 0.0:
-            curvature = -line.slope / (t * line.length**2)
+        t = _search(run, line, memory, t > 0.0)
         if t == 0.0 and conjugate:
             stumble(run)
         else:
             advance(run, t * line.length, t > 0.0)
+
+
+@helper(lean=True)
+def _aim_steepest(run: Run, line: Line, memory: _Memory) -> bool:
+    """`aim_downhill`, keeping what beta will need."""
+    memory.old_slope, memory.old_steepest_slope = line.slope, memory.steepest_slope
+    if not aim_downhill(run, line):
+        return False
+    memory.steepest_slope = line.slope
+    copy(line.direction, memory.steepest)
+    return True
+
+
+@helper(lean=True)
+def _aim_or_restart(run: Run, line: Line, memory: _Memory) -> bool:
+    """Whether the direction leads downhill. If not, the steepest takes its place."""
+    if aim(run, line):
+        return True
+    copy(memory.steepest, line.direction)
+    aim(run, line)
+    return False
+
+
+@helper(lean=True)
+def _search(run: Run, line: Line, memory: _Memory, has_moved: bool) -> float:
+    """The line search, from a guess that the curvature is like that along the last line."""
+    squared = line.length**2
+    guess = -line.slope / (memory.curvature * squared) if has_moved else first_step(run, line)
+    t = search(run, line, memory.step or guess * (2.0 if line.armijo else 1.0))
+    if t > 0.0:
+        memory.curvature = -line.slope / (t * squared)
+    return t
 
 
 @helper(lean=True)
@@ -138,9 +166,7 @@ def _carry_memory(run: Run, line: Line, memory: _Memory) -> None:
 
 
 @helper(lean=True)
-def _beta(
-    run: Run, line: Line, memory: _Memory, old_slope: float, old_steepest_slope: float
-) -> float:
+def _beta(run: Run, line: Line, memory: _Memory) -> float:
     """With z = P grad, d the transported direction and y the change in the gradient. A zero
     denominator gives NaN or infinity, and so a restart."""
     space, x, grad, rule = run.space, run.here.x, run.here.grad, memory.rule
@@ -150,7 +176,7 @@ def _beta(
         return -inner(space, x, memory.steepest, line.step) / bend if bend > 0.0 else np.nan
     z_grad, z_old_grad = -memory.steepest_slope, -inner(space, x, memory.steepest, memory.old_grad)
     z_y, d_grad = z_grad - z_old_grad, inner(space, x, line.carried, grad)
-    d_y = d_grad - old_slope
+    d_y, old_steepest_slope = d_grad - memory.old_slope, memory.old_steepest_slope
     if rule == _POLAK_RIBIERE:
         return z_y / -old_steepest_slope
     if rule == _HESTENES_STIEFEL:

@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from rgeo import _rows
-from rgeo._checks import coordinates, like, output, output_of_shape, shaped
-from rgeo._manifold import Manifold, constructor
+from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.options import choose
+from rgeo._geometry import unit_rows
+from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.shapes import any_array, checked_shape, gaussian
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import scratch, viewed
-from rgeo._options import choose
-from rgeo._shapes import any_array, checked_shape, gaussian
-from rgeo._types import Array
-from rgeo._vectors import combine, dot, fill_gaussian, flat, length, unit_or_zero
+from rgeo._numerics.annotations import Array
+from rgeo._numerics.arguments import shaped
+from rgeo._numerics.vectors import combine, dot, fill_gaussian, flat, length, unit_or_zero
 
 __all__ = [
     "dist",
@@ -55,131 +56,108 @@ def _entries(a: Array) -> Array:
     return viewed(a, (a.size,), a)
 
 
-@public
+@kernel(_point)
 def inner(x: Array, u: Array, v: Array) -> float:
     """The metric Re sum(conj(u) v)."""
-    x = _point(x)
-    return dot(like(x, u, "u"), like(x, v, "v"))
+    return dot(u, v)
 
 
-@public
+@kernel(_point)
 def norm(x: Array, u: Array) -> float:
     """The Euclidean norm of u."""
-    return length(like(_point(x), u, "u"))
+    return length(u)
 
 
-@public
-def project(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def project(x: Array, u: Array, out: Array) -> None:
     """u - x Re(conj(x) u)."""
-    x = _point(x, out)
-    tangent = output(x, out)
-    _rows.project(_pairs(x), _pairs(like(x, u, "u", out)), _pairs(tangent))
-    return tangent
+    unit_rows.project(_pairs(x), _pairs(u), _pairs(out))
 
 
-@public
-def retract(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def retract(x: Array, u: Array, out: Array) -> None:
     """(x + u) / abs(x + u). A second-order retraction."""
-    x = _point(x, out)
-    y = output(x, out)
-    combine(1.0, x, 1.0, like(x, u, "u", out), y)
-    _rows.normalize_each(_pairs(y))
-    return y
+    combine(1.0, x, 1.0, u, out)
+    unit_rows.normalize_each(_pairs(out))
 
 
-@public
-def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The parallel transport of u from x to y, which is u y / x along every path."""
-    x = _point(x, out)
-    y, u, v = like(x, y, "y", out), like(x, u, "u", out), output(x, out)
-    start, end, given, moved = _entries(x), _entries(y), _entries(u), _entries(v)
+    start, end, given, moved = _entries(x), _entries(y), _entries(u), _entries(out)
     for i in range(x.size):
         moved[i] = 1j * (start[i].conjugate() * given[i]).imag * end[i]
-    return v
 
 
-@public
-def parallel_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def parallel_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """The tangent u, moved along the geodesic to `exp(x, eta)`."""
-    x = _point(x, out)
-    return transport(x, exp(x, like(x, eta, "eta"), scratch(x.shape, x)), u, out)
+    transport(x, exp(x, eta, scratch(x.shape, x)), u, Trusted(out))
 
 
-@public
-def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
+@helper
+def _dim(x: Array) -> int:
+    return x.size
+
+
+@kernel(_point, _dim)
+def to_coordinates(x: Array, u: Array, out: Array) -> None:
     """The real t with u = i t x, as a vector."""
-    x = _point(x, out)
-    c = output_of_shape((x.size,), np.float64, out)
-    _rows.to_coordinates(_pairs(x), _pairs(like(x, u, "u", out)), c)
-    return c
+    unit_rows.to_coordinates(_pairs(x), _pairs(u), out)
 
 
-@public
-def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
+@kernel(_point, _dim)
+def from_coordinates(x: Array, c: Array, out: Array) -> None:
     """i c x."""
-    x = _point(x, out)
-    u = output(x, out)
-    _rows.from_coordinates(_pairs(x), coordinates(c, x.size, out), _pairs(u))
-    return u
+    unit_rows.from_coordinates(_pairs(x), c, _pairs(out))
 
 
-@public
-def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def riemannian_gradient(x: Array, egrad: Array, out: Array) -> None:
     """The projection of the Euclidean gradient."""
-    return project(x, like(_point(x, out), egrad, "egrad", out), out)
+    project(x, egrad, Trusted(out))
 
 
 @public
 def _hessian_terms(x: Array, egrad: Array, out: Array) -> None:
-    _rows.multipliers(_pairs(x), _pairs(egrad), flat(out))
+    unit_rows.multipliers(_pairs(x), _pairs(egrad), flat(out))
 
 
 @public
 def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None:
-    _rows.hessian(_pairs(x), flat(terms), _pairs(ehess), _pairs(u), _pairs(out))
+    unit_rows.hessian(_pairs(x), flat(terms), _pairs(ehess), _pairs(u), _pairs(out))
 
 
-@public
-def riemannian_hessian(
-    x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
-) -> Array:
+@kernel(_point)
+def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Array) -> None:
     """project(x, ehess) - Re(conj(x) egrad) u, for the Euclidean Hessian's product ehess with u."""
-    x = _point(x, out)
-    terms, result = scratch(x.shape, x), output(x, out)
-    _hessian_terms(x, like(x, egrad, "egrad"), terms)
-    _hessian(x, terms, like(x, ehess, "ehess", out), like(x, u, "u", out), result)
-    return result
+    terms = scratch(x.shape, x)
+    _hessian_terms(x, egrad, terms)
+    _hessian(x, terms, ehess, u, out)
 
 
-@public
-def exp(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def exp(x: Array, u: Array, out: Array) -> None:
     """x exp(u / x)."""
-    x = _point(x, out)
-    u, y = like(x, u, "u", out), output(x, out)
-    start, step, end = _entries(x), _entries(u), _entries(y)
+    start, step, end = _entries(x), _entries(u), _entries(out)
     for i in range(x.size):
         angle = (start[i].conjugate() * step[i]).imag
         end[i] = start[i] * complex(math.cos(angle), math.sin(angle))
-    _rows.normalize_each(_pairs(y))
-    return y
+    unit_rows.normalize_each(_pairs(out))
 
 
-@public
-def log(x: Array, y: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def log(x: Array, y: Array, out: Array) -> None:
     """i t x, where t is the angle from x to y, between -pi and pi."""
-    x = _point(x, out)
-    y, u = like(x, y, "y", out), output(x, out)
-    start, end, step = _entries(x), _entries(y), _entries(u)
+    start, end, step = _entries(x), _entries(y), _entries(out)
     for i in range(x.size):
         turn = start[i].conjugate() * (end[i] - start[i])  # the difference keeps tiny angles
         step[i] = 1j * math.atan2(turn.imag, 1.0 + turn.real) * start[i]
-    return u
 
 
-@public
+@kernel(_point)
 def dist(x: Array, y: Array) -> float:
     """The root of the sum of the squared angles."""
-    x = _point(x)
     return length(log(x, y, scratch(x.shape, x)))
 
 
@@ -187,16 +165,16 @@ def dist(x: Array, y: Array) -> float:
 def random_point(rng: np.random.Generator, shape: Any, out: Array | None = None) -> Array:
     """Independent, uniformly distributed phases. `shape` is an integer or a tuple."""
     x = gaussian(rng, shape, np.complex128, out)
-    _rows.normalize_each(_pairs(x))
+    unit_rows.normalize_each(_pairs(x))
     return x
 
 
-@public
-def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed tangent of length 1."""
     c = scratch((x.size,), np.float64)
     fill_gaussian(rng, c)
-    return unit_or_zero(from_coordinates(x, c, out))
+    unit_or_zero(from_coordinates(x, c, Trusted(out)))
 
 
 @constructor

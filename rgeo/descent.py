@@ -2,12 +2,17 @@
 
 from typing import Any
 
-from rgeo._checks import choice
+from rgeo._bundle.arena import numbers
+from rgeo._bundle.result import Result
+from rgeo._bundle.space import carry, inner
 from rgeo._native.jit import helper, linked, public
-from rgeo._objective import precondition
-from rgeo._result import Result
-from rgeo._run import Run, numbers, vector
-from rgeo._search import (
+from rgeo._numerics.annotations import Point, Vector
+from rgeo._numerics.arguments import choice
+from rgeo._numerics.vectors import combine, fill
+from rgeo._solver.lifecycle import abandon, begin, finish, start
+from rgeo._solver.objective import precondition
+from rgeo._solver.run import Run, vector
+from rgeo._solver.step_length import (
     LINE_SEARCHES,
     SLOW_PATIENCE,
     Line,
@@ -17,11 +22,7 @@ from rgeo._search import (
     new_line,
     search,
 )
-from rgeo._solve import abandon, begin, finish, start
-from rgeo._space import carry, inner
-from rgeo._stopping import advance, finished
-from rgeo._types import Point, Vector
-from rgeo._vectors import combine, fill
+from rgeo._solver.stopping import advance, finished
 
 __all__ = ["solve"]
 
@@ -61,7 +62,7 @@ def _minimize(run: Run, armijo: bool, barzilai_borwein: bool, c1: float, c2: flo
     line = new_line(run, armijo, c1, c2)
     begin(run, SLOW_PATIENCE)
     if barzilai_borwein:
-        _iterate_barzilai_borwein(run, line, numbers(run, _WINDOW), vector(run))
+        _iterate_barzilai_borwein(run, line, numbers(run.arena, _WINDOW), vector(run))
     else:
         _iterate(run, line)
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._checks import coordinates, like, output, output_of_shape
-from rgeo._manifold import Manifold, constructor
+from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.options import field
+from rgeo._geometry.kernels import kernel
+from rgeo._geometry.shapes import any_array, checked_shape, gaussian
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import scratch
-from rgeo._options import field
-from rgeo._shapes import any_array, checked_shape, gaussian
-from rgeo._types import Array
-from rgeo._vectors import combine, copy, dot, fill_gaussian, flat, length, unit_or_zero
+from rgeo._numerics.annotations import Array
+from rgeo._numerics.vectors import combine, copy, dot, fill_gaussian, flat, length, unit_or_zero
 
 __all__ = [
     "dist",
@@ -35,105 +35,84 @@ __all__ = [
 ]
 
 
-@helper
-def _copy_of(x: Array, u: Array, name: str, out: Any) -> Array:
-    u, same = like(x, u, name, out), output(x, out)
-    copy(u, same)
-    return same
-
-
-@public
+@kernel(any_array)
 def inner(x: Array, u: Array, v: Array) -> float:
     """The metric Re sum(conj(u) v)."""
-    x = any_array(x)
-    return dot(like(x, u, "u"), like(x, v, "v"))
+    return dot(u, v)
 
 
-@public
+@kernel(any_array)
 def norm(x: Array, u: Array) -> float:
     """The Euclidean norm of u."""
-    return length(like(any_array(x), u, "u"))
+    return length(u)
 
 
-@public
-def project(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(any_array)
+def project(x: Array, u: Array, out: Array) -> None:
     """A copy of u."""
-    return _copy_of(any_array(x, out), u, "u", out)
+    copy(u, out)
 
 
-@public
-def retract(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(any_array)
+def retract(x: Array, u: Array, out: Array) -> None:
     """x + u."""
-    x = any_array(x, out)
-    u, y = like(x, u, "u", out), output(x, out)
-    combine(1.0, x, 1.0, u, y)
-    return y
+    combine(1.0, x, 1.0, u, out)
 
 
 exp = retract
 
 
-@public
-def log(x: Array, y: Array, out: Array | None = None) -> Array:
+@kernel(any_array)
+def log(x: Array, y: Array, out: Array) -> None:
     """y - x."""
-    x = any_array(x, out)
-    y, u = like(x, y, "y", out), output(x, out)
-    combine(1.0, y, -1.0, x, u)
-    return u
+    combine(1.0, y, -1.0, x, out)
 
 
-@public
+@kernel(any_array)
 def dist(x: Array, y: Array) -> float:
     """|y - x|."""
-    x = any_array(x)
     return length(log(x, y, scratch(x.shape, x)))
 
 
-@public
-def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(any_array)
+def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """A copy of u."""
-    return _copy_of(like(any_array(x, out), y, "y", out), u, "u", out)
+    copy(u, out)
 
 
-@public
-def parallel_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(any_array)
+def parallel_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """A copy of u."""
-    return _copy_of(like(any_array(x, out), eta, "eta", out), u, "u", out)
+    copy(u, out)
 
 
-@public
-def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
+@helper
+def _dim(x: Array) -> int:
+    return flat(x).size
+
+
+@kernel(any_array, _dim)
+def to_coordinates(x: Array, u: Array, out: Array) -> None:
     """The entries of u in order; for complex ones, the real and imaginary parts in turn."""
-    entries = flat(like(any_array(x, out), u, "u", out))
-    c = output_of_shape(entries.shape, np.float64, out)
-    copy(entries, c)
-    return c
+    copy(flat(u), out)
 
 
-@public
-def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
+@kernel(any_array, _dim)
+def from_coordinates(x: Array, c: Array, out: Array) -> None:
     """The tangent with the coordinates c."""
-    x = any_array(x, out)
-    u = output(x, out)
-    copy(coordinates(c, flat(x).size, out), flat(u))
-    return u
+    copy(c, flat(out))
 
 
-@public
-def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
+@kernel(any_array)
+def riemannian_gradient(x: Array, egrad: Array, out: Array) -> None:
     """A copy of egrad."""
-    return _copy_of(any_array(x, out), egrad, "egrad", out)
+    copy(egrad, out)
 
 
-@public
-def riemannian_hessian(
-    x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
-) -> Array:
+@kernel(any_array)
+def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Array) -> None:
     """A copy of ehess."""
-    x = any_array(x, out)
-    like(x, egrad, "egrad", out)
-    like(x, u, "u", out)
-    return _copy_of(x, ehess, "ehess", out)
+    copy(ehess, out)
 
 
 @public
@@ -144,12 +123,11 @@ def random_point(
     return gaussian(rng, shape, dtype, out)
 
 
-@public
-def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
+@kernel(any_array)
+def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed direction of length 1."""
-    u = output(any_array(x), out)
-    fill_gaussian(rng, u)
-    return unit_or_zero(u)
+    fill_gaussian(rng, out)
+    unit_or_zero(out)
 
 
 @constructor

@@ -17,21 +17,21 @@ import numpy as np
 from numba import types
 from numba.core.errors import TypingError
 
-from rgeo import _frames
-from rgeo._ambient import noted_matrix
-from rgeo._checks import coordinates, fail, like, shaped
-from rgeo._complement import from_complement, to_complement
-from rgeo._factor import invert, orthonormalize, polar, scale_columns, svd
-from rgeo._manifold import Manifold, constructor
+from rgeo._bundle.ambient_forms import noted_matrix
+from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.operations import deliver
+from rgeo._bundle.options import size
+from rgeo._geometry import frames
+from rgeo._geometry.complement import from_complement, to_complement
 from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.layouts import Factors
 from rgeo._native.memory import address_of, array_at, empty, scratch, square_scratch
-from rgeo._operations import deliver
-from rgeo._options import size
-from rgeo._products import add_product, adjoint, gram, product, row_block
-from rgeo._types import Array, Point
-from rgeo._vectors import copy, fill, fill_gaussian, largest, normalize, tree_dot
-from rgeo.linalg import matmul
+from rgeo._numerics.annotations import Array, Point
+from rgeo._numerics.arguments import coordinates, fail, like, shaped
+from rgeo._numerics.factorizations import invert, orthonormalize, polar, scale_columns, svd
+from rgeo._numerics.matmul import matmul
+from rgeo._numerics.products import add_product, adjoint, gram, product, row_block
+from rgeo._numerics.vectors import copy, fill, fill_gaussian, largest, normalize, tree_dot
 
 __all__ = [
     "Factors",
@@ -341,8 +341,8 @@ def random_point(rng: np.random.Generator, m: int, n: int, k: int, out: Point = 
     """Uniformly distributed bases, and singular values between 1 and 2."""
     if not 1 <= k <= min(m, n):
         fail("the rank k = {} must be from 1 to the smaller of m = {} and n = {}", (k, m, n))
-    u, v = _frames.random_point(rng, m, k), _frames.random_point(rng, n, k)
-    return deliver(Factors(u, _frames.random_point(rng, k, k) * (1.0 + rng.random(k)), v), out)
+    u, v = frames.random_point(rng, m, k), frames.random_point(rng, n, k)
+    return deliver(Factors(u, frames.random_point(rng, k, k) * (1.0 + rng.random(k)), v), out)
 
 
 @public

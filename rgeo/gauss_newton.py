@@ -1,16 +1,19 @@
 """Least squares, by the Gauss-Newton method with a line search or by Levenberg-Marquardt.
 
 Section 8.4 of Absil, Mahony and Sepulchre, "Optimization Algorithms on Matrix Manifolds".
+`_iterate` is the loop. `_trust` is an iteration of Levenberg-Marquardt, and `_search` one of
+Gauss-Newton.
 """
 
 from typing import Any
 
 import numpy as np
 
-from rgeo._basis import has_coordinates
-from rgeo._checks import choice, fail
-from rgeo._dense_model import Dense, assemble, bend_step, dense_step, new_dense
-from rgeo._linearization import (
+from rgeo._bundle.arena import new
+from rgeo._bundle.result import Result, Status
+from rgeo._bundle.space import carry, inner
+from rgeo._fit.lsqr import Lsqr, lsqr, new_lsqr, prepare
+from rgeo._fit.model import (
     Model,
     adapt_caution,
     check_adjoint,
@@ -19,20 +22,27 @@ from rgeo._linearization import (
     new_model,
     outlook,
 )
-from rgeo._loss import LOSSES
-from rgeo._lsqr import Lsqr, lsqr, new_lsqr, prepare
+from rgeo._fit.qr_step import Dense, assemble, bend_step, dense_step, new_dense
 from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import Struct
-from rgeo._objective import differentiate, evaluate, move, reach
-from rgeo._residual import JVP, RESIDUAL, fit_of, is_differenced, sample_of
-from rgeo._result import Result, Status
-from rgeo._run import Run, new
-from rgeo._search import Line, aim, new_line, wolfe
-from rgeo._solve import abandon, begin, count_or, finish, given_or, start
-from rgeo._space import carry, inner
-from rgeo._stopping import NO_GAIN, advance, finished, measure_noise, rounding, slope_is_wrong
-from rgeo._types import Point
+from rgeo._numerics.annotations import Point
+from rgeo._numerics.arguments import choice, fail
+from rgeo._solver.basis import has_coordinates
+from rgeo._solver.lifecycle import abandon, begin, count_or, finish, given_or, start
+from rgeo._solver.loss import LOSSES
+from rgeo._solver.objective import differentiate, evaluate, move, reach
+from rgeo._solver.residual import JVP, RESIDUAL, fit_of, is_differenced, sample_of
+from rgeo._solver.run import Run
+from rgeo._solver.step_length import Line, aim, new_line, wolfe
+from rgeo._solver.stopping import (
+    NO_GAIN,
+    advance,
+    finished,
+    measure_noise,
+    rounding,
+    slope_is_wrong,
+)
 
 __all__ = ["solve"]
 
@@ -109,7 +119,7 @@ def _fit(run: Run, searches: bool, loss: int, f_scale: float, which: int, max_in
         fail("gauss_newton.solve needs a problem with a residual", ())
     if not 0.0 < f_scale < np.inf:
         fail("f_scale must be positive and finite, not {}", (f_scale,))
-    fit, method = fit_of(run), new(run, _Method)
+    fit, method = fit_of(run), new(run.arena, _Method)
     fit.loss, fit.loss_scale = loss, f_scale
     begin(run, _PATIENCE)
     method.searches, method.line = searches, new_line(run, False, 1e-4, 0.9)
@@ -129,6 +139,7 @@ def _fit(run: Run, searches: bool, loss: int, f_scale: float, which: int, max_in
 
 @linked(lean=True)
 def _iterate(run: Run, method: _Method) -> None:
+    """Linearise the residual, minimise that model, and move by one of the two methods."""
     _examine(run, method)
     while not finished(run):
         if method.searches:

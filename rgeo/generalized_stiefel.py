@@ -10,26 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._b_frames import (
+from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._geometry.frames import frame
+from rgeo._geometry.generalized_frames import (
     assemble,
-    bend,
-    hessian_terms,
     inner,
+    kernels_from,
     norm,
     random_point,
     retract,
     retract_polar,
     times_b,
 )
-from rgeo._checks import like, output
-from rgeo._factor import svd
-from rgeo._frames import frame
-from rgeo._manifold import Manifold, constructor
-from rgeo._native.jit import helper, public
+from rgeo._geometry.kernels import kernel
 from rgeo._native.memory import scratch, square_scratch
-from rgeo._products import add_product, gram, product, product_adjoint
-from rgeo._types import Array
-from rgeo._vectors import gaussian_like, scale, unit_or_zero
+from rgeo._numerics.annotations import Array
+from rgeo._numerics.factorizations import svd
+from rgeo._numerics.products import add_product, gram, product, product_adjoint
+from rgeo._numerics.vectors import scale
 
 __all__ = [
     "inner",
@@ -46,8 +44,9 @@ __all__ = [
 ]
 
 
-@helper
-def _project(x: Array, u: Array, b: Any, out: Array) -> None:
+@kernel(frame)
+def project(x: Array, u: Array, b: Any, out: Array) -> None:
+    """u - B x S, for the symmetric S that makes it tangent."""
     # With B x = W diag(s) V', the equation for V'SV falls apart into one for each entry.
     b_x, w, s = scratch(x.shape, x), scratch(x.shape, x), scratch((x.shape[1],), np.float64)
     v_adjoint, parts, turned = square_scratch(x), square_scratch(x), square_scratch(x)
@@ -64,53 +63,7 @@ def _project(x: Array, u: Array, b: Any, out: Array) -> None:
     add_product(1.0, u, -1.0, w, parts, out)
 
 
-@public
-def project(x: Array, u: Array, b: Any, out: Array | None = None) -> Array:
-    """u - B x S, for the symmetric S that makes it tangent."""
-    x = frame(x, out)
-    u, tangent = like(x, u, "u", out), output(x, out)
-    _project(x, u, b, tangent)
-    return tangent
-
-
-@public
-def transport(x: Array, y: Array, u: Array, b: Any, out: Array | None = None) -> Array:
-    """The tangent u at x, projected to the tangent space at y."""
-    x = frame(x, out)
-    return project(like(x, y, "y", out), like(x, u, "u", out), b, out)
-
-
-@public
-def riemannian_gradient(x: Array, egrad: Array, b: Any, out: Array | None = None) -> Array:
-    """The projection of the Euclidean gradient."""
-    x = frame(x, out)
-    return project(x, like(x, egrad, "egrad", out), b, out)
-
-
-@public
-def _hessian(x: Array, terms: Array, ehess: Array, u: Array, b: Any, out: Array) -> None:
-    bend(terms, ehess, u, b, out)
-    _project(x, out, b, out)
-
-
-@public
-def riemannian_hessian(
-    x: Array, egrad: Array, ehess: Array, u: Array, b: Any, out: Array | None = None
-) -> Array:
-    """project(x, ehess - B u sym(x' egrad)): the Hessian of the cost composed with
-    the polar retraction. At a stationary point it is that of the metric's connection."""
-    x = frame(x, out)
-    terms, result = square_scratch(x), output(x, out)
-    hessian_terms(x, like(x, egrad, "egrad"), b, terms)
-    _hessian(x, terms, like(x, ehess, "ehess", out), like(x, u, "u", out), b, result)
-    return result
-
-
-@public
-def random_tangent(rng: np.random.Generator, x: Array, b: Any, out: Array | None = None) -> Array:
-    """A uniformly distributed tangent of length 1."""
-    x = frame(x, out)
-    return unit_or_zero(project(x, project(x, gaussian_like(rng, x), b), b, out))
+transport, riemannian_gradient, _hessian, riemannian_hessian, random_tangent = kernels_from(project)
 
 
 @constructor

@@ -10,9 +10,29 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._checks import coordinates, fail, like, output, output_of_shape
-from rgeo._complement import from_complement, to_complement
-from rgeo._factor import (
+from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.options import Transports, choose_moves, field
+from rgeo._geometry.complement import from_complement, to_complement
+from rgeo._geometry.frames import (
+    REQUIREMENT,
+    bent_tangent_part,
+    factor_step,
+    frame,
+    frame_sizes,
+    inner,
+    norm,
+    random_point,
+    retract_polar,
+    retract_qr,
+    tangent_part,
+)
+from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._means.compact import grassmann_mean
+from rgeo._native.jit import helper, linked, public
+from rgeo._native.memory import scratch, square_scratch, viewed
+from rgeo._numerics.annotations import Array
+from rgeo._numerics.arguments import fail
+from rgeo._numerics.factorizations import (
     invert,
     multiply_in_place,
     orthonormalize,
@@ -20,29 +40,8 @@ from rgeo._factor import (
     solve_in_place,
     svd,
 )
-from rgeo._frames import (
-    REQUIREMENT,
-    bent_tangent_part,
-    factor_step,
-    frame,
-    frame_sizes,
-    inner,
-    is_tall,
-    mend_frame,
-    norm,
-    random_point,
-    retract_polar,
-    retract_qr,
-    tangent_part,
-)
-from rgeo._manifold import Manifold, constructor
-from rgeo._mean import compact_mean, deliver, shares, stack_check
-from rgeo._native.jit import helper, linked, public
-from rgeo._native.memory import empty, scratch, square_scratch, viewed
-from rgeo._options import Transports, choose_moves, field
-from rgeo._products import add_product, adjoint, gram, product, product_adjoint
-from rgeo._types import Array, Vector
-from rgeo._vectors import combine, copy, fill, gaussian_like, largest, length, unit_or_zero
+from rgeo._numerics.products import add_product, adjoint, gram, product, product_adjoint
+from rgeo._numerics.vectors import combine, fill, gaussian_like, largest, length, unit_or_zero
 
 __all__ = [
     "differentiated_transport",
@@ -72,61 +71,46 @@ __all__ = [
 retract = retract_qr
 
 
-@public
-def project(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def project(x: Array, u: Array, out: Array) -> None:
     """u - x x'u."""
-    x = frame(x, out)
-    u, tangent = like(x, u, "u", out), output(x, out)
-    tangent_part(x, u, False, tangent)
-    return tangent
+    tangent_part(x, u, False, out)
 
 
-@public
-def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The tangent u at x, projected to the tangent space at y."""
-    x = frame(x, out)
-    return project(like(x, y, "y", out), like(x, u, "u", out), out)
+    project(y, u, Trusted(out))
 
 
-@public
-def inverse_transport(x: Array, y: Array, v: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def inverse_transport(x: Array, y: Array, v: Array, out: Array) -> None:
     """The tangent at x that `transport` takes to v: v - y inv(x'y) x'v."""
-    x = frame(x, out)
-    y, v, u = like(x, y, "y", out), like(x, v, "v", out), output(x, out)
     overlap, vertical = square_scratch(x), square_scratch(x)
     gram(x, y, overlap)
     gram(x, v, vertical)
     solve_in_place(overlap, vertical)
     if not largest(vertical) < np.inf:
         fail("y is at a right angle to x, where the transport has no inverse", ())
-    add_product(1.0, v, -1.0, y, vertical, u)
-    return u
+    add_product(1.0, v, -1.0, y, vertical, out)
 
 
-@public
-def differentiated_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def differentiated_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """The QR retraction's derivative at eta along u: project(y, u) inv(R), for x + eta = y R."""
-    x = frame(x, out)
-    eta, u, v = like(x, eta, "eta", out), like(x, u, "u", out), output(x, out)
     y, r, inverse = scratch(x.shape, x), square_scratch(x), square_scratch(x)
     factor_step(x, eta, y, r)
     invert(r, inverse)
-    product(u, inverse, v)
-    tangent_part(y, v, False, v)
-    return v
+    product(u, inverse, out)
+    tangent_part(y, out, False, out)
 
 
-@public
-def inverse_differentiated_transport(
-    x: Array, eta: Array, v: Array, out: Array | None = None
-) -> Array:
+@kernel(frame)
+def inverse_differentiated_transport(x: Array, eta: Array, v: Array, out: Array) -> None:
     """The tangent at x that `differentiated_transport` takes to v."""
-    x = frame(x, out)
     y, r = scratch(x.shape, x), square_scratch(x)
-    factor_step(x, like(x, eta, "eta"), y, r)
-    u = inverse_transport(x, y, v, out)
-    multiply_in_place(u, r)
-    return u
+    factor_step(x, eta, y, r)
+    multiply_in_place(inverse_transport(x, y, v, Trusted(out)), r)
 
 
 @linked
@@ -149,22 +133,16 @@ def _turn(x: Array, eta: Array, u: Array, back: bool, out: Array) -> None:
     add_product(1.0, out, 1.0, w, along, out)
 
 
-@public
-def parallel_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def parallel_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """The tangent u, moved along the geodesic to `exp(x, eta)`."""
-    x = frame(x, out)
-    v = output(x, out)
-    _turn(x, like(x, eta, "eta", out), like(x, u, "u", out), False, v)
-    return v
+    _turn(x, eta, u, False, out)
 
 
-@public
-def inverse_parallel_transport(x: Array, eta: Array, v: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def inverse_parallel_transport(x: Array, eta: Array, v: Array, out: Array) -> None:
     """The tangent at x that `parallel_transport` takes to v."""
-    x = frame(x, out)
-    u = output(x, out)
-    _turn(x, like(x, eta, "eta", out), like(x, v, "v", out), True, u)
-    return u
+    _turn(x, eta, v, True, out)
 
 
 @helper
@@ -172,33 +150,26 @@ def _dim(x: Array) -> int:
     return (x.shape[0] - x.shape[1]) * x.shape[1] * x.itemsize // 8
 
 
-@public
-def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(frame, _dim)
+def to_coordinates(x: Array, u: Array, out: Array) -> None:
     """The real coordinates of the tangent u in an orthonormal basis."""
-    x = frame(x, out)
-    u, c = like(x, u, "u", out), output_of_shape((_dim(x),), np.float64, out)
     (n, p), along = x.shape, square_scratch(x)
     gram(x, u, along)
-    to_complement(x, u, along, viewed(c, (n - p, p), x))
-    return c
+    to_complement(x, u, along, viewed(out, (n - p, p), x))
 
 
-@public
-def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
+@kernel(frame, _dim)
+def from_coordinates(x: Array, c: Array, out: Array) -> None:
     """The tangent with the coordinates c."""
-    x = frame(x, out)
-    c, u = coordinates(c, _dim(x), out), output(x, out)
     (n, p), along = x.shape, square_scratch(x)
     fill(along, 0.0)
-    from_complement(x, along, viewed(c, (n - p, p), x), u)
-    return u
+    from_complement(x, along, viewed(c, (n - p, p), x), out)
 
 
-@public
-def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def riemannian_gradient(x: Array, egrad: Array, out: Array) -> None:
     """The projection of the Euclidean gradient."""
-    x = frame(x, out)
-    return project(x, like(x, egrad, "egrad", out), out)
+    project(x, egrad, Trusted(out))
 
 
 @public(lean=True)
@@ -211,64 +182,54 @@ def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None
     bent_tangent_part(x, ehess, u, terms, False, out)
 
 
-@public
-def riemannian_hessian(
-    x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
-) -> Array:
+@kernel(frame)
+def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Array) -> None:
     """project(x, ehess) - u x' egrad, where ehess is the Euclidean Hessian applied to u."""
-    x = frame(x, out)
-    terms, result = square_scratch(x), output(x, out)
-    _hessian_terms(x, like(x, egrad, "egrad"), terms)
-    _hessian(x, terms, like(x, ehess, "ehess", out), like(x, u, "u", out), result)
-    return result
+    terms = square_scratch(x)
+    _hessian_terms(x, egrad, terms)
+    _hessian(x, terms, ehess, u, out)
 
 
-@public
-def exp(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def exp(x: Array, u: Array, out: Array) -> None:
     """The geodesic (x V cos(S) + W sin(S)) V', for the singular values u = W S V'."""
-    x = frame(x, out)
-    u, y = like(x, u, "u", out), output(x, out)
     p = x.shape[1]
     angles, factors = scratch((p,), np.float64), scratch((p,), np.float64)
     v, v_adjoint = square_scratch(x), square_scratch(x)
-    svd(u, y, angles, v_adjoint)
+    svd(u, out, angles, v_adjoint)
     for k in range(p):
         angles[k], factors[k] = math.sin(angles[k]), math.cos(angles[k])
-    scale_columns(y, angles, y)
+    scale_columns(out, angles, out)
     adjoint(v_adjoint, v)
     scale_columns(v, factors, v)
-    add_product(1.0, y, 1.0, x, v, y)
-    multiply_in_place(y, v_adjoint)
-    orthonormalize(y)
-    return y
+    add_product(1.0, out, 1.0, x, v, out)
+    multiply_in_place(out, v_adjoint)
+    orthonormalize(out)
 
 
-@public
-def log(x: Array, y: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def log(x: Array, y: Array, out: Array) -> None:
     """A shortest tangent at x whose exponential spans the same subspace as y.
 
     With y'x = Q C V', the columns of (I - x x') y Q are orthogonal, and their lengths are the sines
     that belong to the cosines C. No matrix is inverted, so right angles need no special case.
     """
-    x = frame(x, out)
-    y, u = like(x, y, "y", out), output(x, out)
     n, p = x.shape
     overlap, q, v_adjoint = square_scratch(x), square_scratch(x), square_scratch(x)
     factors = scratch((p,), np.float64)
     gram(y, x, overlap)
     svd(overlap, q, factors, v_adjoint)
-    combine(1.0, y, -1.0, x, u)  # exact for nearby bases, and x is projected away
-    tangent_part(x, u, False, u)
-    multiply_in_place(u, q)
+    combine(1.0, y, -1.0, x, out)  # exact for nearby bases, and x is projected away
+    tangent_part(x, out, False, out)
+    multiply_in_place(out, q)
     for k in range(p):
         squares = 0.0
         for i in range(n):
-            squares += (u[i, k] * u[i, k].conjugate()).real
+            squares += (out[i, k] * out[i, k].conjugate()).real
         sine = math.sqrt(squares)
         factors[k] = math.atan2(sine, factors[k]) / sine if sine > 0.0 else 1.0
-    scale_columns(u, factors, u)
-    multiply_in_place(u, v_adjoint)
-    return u
+    scale_columns(out, factors, out)
+    multiply_in_place(out, v_adjoint)
 
 
 @public
@@ -277,47 +238,13 @@ def dist(x: Array, y: Array) -> float:
     return length(log(x, y))
 
 
-@public
-def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed tangent of length 1."""
-    x = frame(x, out)
-    return unit_or_zero(project(x, project(x, gaussian_like(rng, x)), out))
+    unit_or_zero(project(x, project(x, gaussian_like(rng, x)), Trusted(out)))
 
 
-_stack = stack_check(2, is_tall, "(k, n, p), with k >= 1 and n >= p >= 1", "matrix")
-_improve = compact_mean(project, exp, log, 0.25 * math.pi)
-
-
-@linked
-def _mean(stack: Array, weights: Vector, x: Array) -> None:
-    for i in range(len(stack)):
-        mend_frame(stack[i], ("matrix ", i, " of stack"))
-    overlap, before = square_scratch(x), scratch(x.shape, x)
-    copy(stack[np.argmax(weights)], x)
-    for _ in range(20):  # toward the dominant eigenspace of the average projector
-        copy(x, before)
-        fill(x, 0.0)
-        for i in range(len(stack)):
-            gram(stack[i], before, overlap)
-            add_product(1.0, x, weights[i], stack[i], overlap, x)
-        orthonormalize(x)
-    _improve(x, stack, weights)
-
-
-@public
-def mean(stack: Array, weights: Array | None = None, out: Array | None = None) -> Array:
-    """A basis x that minimises sum(weights[i] dist(x, stack[i])^2).
-
-    Its span is unique if it lies within pi / 4 of all the points. Otherwise it is the best local
-    minimiser that several starts reach.
-
-    stack : (k, n, p), real or complex, each with orthonormal columns.
-    weights : (k,), not negative and of any sum. Default: equal.
-    """
-    stack = _stack(stack)
-    x = empty(stack.shape[1:], stack)
-    _mean(stack, shares(weights, len(stack)), x)
-    return deliver(x, out)
+mean = grassmann_mean(__name__, project, exp, log)
 
 
 @constructor

@@ -10,15 +10,16 @@ import math
 
 import numpy as np
 
-from rgeo._checks import coordinates, fail, like, output, output_of_shape
-from rgeo._hyperbolic import heading, turn
-from rgeo._manifold import Manifold, constructor
+from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.options import size
+from rgeo._geometry.hyperbolic import heading, turn
+from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.shapes import check_size, gaussian, real_vector
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import address_of, array_at, scratch
-from rgeo._options import size
-from rgeo._shapes import check_size, gaussian, real_vector
-from rgeo._types import EPS, Array, Vector
-from rgeo._vectors import combine, dot, fill_gaussian, length, scale, unit_or_zero
+from rgeo._numerics.annotations import EPS, Array, Vector
+from rgeo._numerics.arguments import fail
+from rgeo._numerics.vectors import combine, dot, fill_gaussian, length, scale, unit_or_zero
 
 __all__ = [
     "dist",
@@ -102,43 +103,35 @@ def _project(x: Vector, u: Vector, out: Vector) -> float:
     return normal
 
 
-@public
+@kernel(real_vector)
 def inner(x: Array, u: Array, v: Array) -> float:
     """The metric u[1:]'v[1:] - u[0] v[0]."""
-    x = real_vector(x)
     first, second = scratch(x.shape, x), scratch(x.shape, x)
-    normals = _project(x, like(x, u, "u"), first) * _project(x, like(x, v, "v"), second)
+    normals = _project(x, u, first) * _project(x, v, second)
     return _tangent_inner(x, first, second) - normals
 
 
-@public
+@kernel(real_vector)
 def norm(x: Array, u: Array) -> float:
     """The length of the tangent u."""
-    x = real_vector(x)
     c = scratch((len(x) - 1,), x)
-    _to_origin(x, like(x, u, "u"), c)
+    _to_origin(x, u, c)
     return length(c)
 
 
-@public
-def project(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def project(x: Array, u: Array, out: Array) -> None:
     """u + x <x, u>."""
-    x = real_vector(x, out)
-    tangent = output(x, out)
-    _project(x, like(x, u, "u", out), tangent)
-    return tangent
+    _project(x, u, out)
 
 
-@public
-def exp(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def exp(x: Array, u: Array, out: Array) -> None:
     """x cosh|u| + u sinh|u| / |u|."""
-    x = real_vector(x, out)
-    u, y = like(x, u, "u", out), output(x, out)
     size = norm(x, u)
     step = min(size, _LONGEST_STEP)
-    combine(math.cosh(step), x, math.sinh(step) / size if size != 0.0 else 1.0, u, y)
-    _complete(y)
-    return y
+    combine(math.cosh(step), x, math.sinh(step) / size if size != 0.0 else 1.0, u, out)
+    _complete(out)
 
 
 retract = exp
@@ -162,23 +155,19 @@ def _checked_dist(x: Vector, y: Vector, chord: Vector) -> float:
     return 2.0 * math.asinh(0.5 * length(chord) * math.sqrt((1.0 + x[0]) * (1.0 + y[0])))
 
 
-@public
+@kernel(real_vector)
 def dist(x: Array, y: Array) -> float:
     """arcosh(-<x, y>), computed so that tiny distances keep their digits."""
-    x = real_vector(x)
-    return _checked_dist(x, like(x, y, "y"), scratch((len(x) - 1,), x))
+    return _checked_dist(x, y, scratch((len(x) - 1,), x))
 
 
-@public
-def log(x: Array, y: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def log(x: Array, y: Array, out: Array) -> None:
     """The tangent at x whose exponential is y."""
-    x = real_vector(x, out)
-    y, u = like(x, y, "y", out), output(x, out)
-    distance = _checked_dist(x, y, _tail(u))
-    heading(0.5, _tail(x), _tail(u), _tail(u))
-    scale(distance, _tail(u), _tail(u))
-    _from_origin(x, u)
-    return u
+    distance = _checked_dist(x, y, _tail(out))
+    heading(0.5, _tail(x), _tail(out), _tail(out))
+    scale(distance, _tail(out), _tail(out))
+    _from_origin(x, out)
 
 
 @linked
@@ -190,39 +179,34 @@ def _transport(x: Vector, y: Vector, u: Vector, out: Vector) -> None:
     _from_origin(y, out)
 
 
-@public
-def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The parallel transport of u from x to y: u + (x + y) <y, u> / (1 - <x, y>)."""
-    x = real_vector(x, out)
-    v = output(x, out)
-    _transport(x, like(x, y, "y", out), like(x, u, "u", out), v)
-    return v
+    _transport(x, y, u, out)
 
 
-@public
-def parallel_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def parallel_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """`transport` to `exp(x, eta)`."""
-    x = real_vector(x, out)
-    return transport(x, exp(x, like(x, eta, "eta"), scratch(x.shape, x)), u, out)
+    transport(x, exp(x, eta, scratch(x.shape, x)), u, Trusted(out))
 
 
-@public
-def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
+@helper
+def _dim(x: Array) -> int:
+    return len(x) - 1
+
+
+@kernel(real_vector, _dim)
+def to_coordinates(x: Array, u: Array, out: Array) -> None:
     """The last n entries of u after parallel transport to the origin."""
-    x = real_vector(x, out)
-    c = output_of_shape((len(x) - 1,), np.float64, out)
-    _to_origin(x, like(x, u, "u", out), c)
-    return c
+    _to_origin(x, u, out)
 
 
-@public
-def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
+@kernel(real_vector, _dim)
+def from_coordinates(x: Array, c: Array, out: Array) -> None:
     """The tangent with the coordinates c."""
-    x = real_vector(x, out)
-    u = output(x, out)
-    scale(1.0, coordinates(c, len(x) - 1, out), _tail(u))
-    _from_origin(x, u)
-    return u
+    scale(1.0, c, _tail(out))
+    _from_origin(x, out)
 
 
 @linked(lean=True)
@@ -233,27 +217,19 @@ def _raise(x: Vector, egrad: Vector, out: Vector) -> None:
     _from_origin(x, out)
 
 
-@public
-def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def riemannian_gradient(x: Array, egrad: Array, out: Array) -> None:
     """The projection of egrad with the sign of its first entry changed."""
-    x = real_vector(x, out)
-    grad = output(x, out)
-    _raise(x, like(x, egrad, "egrad", out), grad)
-    return grad
+    _raise(x, egrad, out)
 
 
-@public
-def riemannian_hessian(
-    x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
-) -> Array:
+@kernel(real_vector)
+def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Array) -> None:
     """riemannian_gradient(x, ehess) + x'egrad u, where ehess is the Euclidean Hessian applied to u
     and x'egrad is the Euclidean inner product."""
-    x = real_vector(x, out)
-    weight, result = dot(x, like(x, egrad, "egrad", out)), output(x, out)
-    ehess, u = like(x, ehess, "ehess", out), like(x, u, "u", out)
-    _raise(x, ehess, result)
-    combine(1.0, result, weight, u, result)
-    return result
+    weight = dot(x, egrad)
+    _raise(x, ehess, out)
+    combine(1.0, out, weight, u, out)
 
 
 @public
@@ -268,12 +244,12 @@ def random_point(rng: np.random.Generator, n: int, out: Array | None = None) -> 
     return x
 
 
-@public
-def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed tangent of length 1."""
-    c = scratch((len(real_vector(x)) - 1,), np.float64)
+    c = scratch((_dim(x),), np.float64)
     fill_gaussian(rng, c)
-    return from_coordinates(x, unit_or_zero(c), out)
+    from_coordinates(x, unit_or_zero(c), Trusted(out))
 
 
 @constructor

@@ -4,16 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._checks import fail
-from rgeo._linear import open_linear
+from rgeo._bundle.result import Result, Status
 from rgeo._native.jit import linked, public
-from rgeo._objective import hessian
-from rgeo._result import Result, Status
-from rgeo._run import Run, vector
-from rgeo._solve import abandon, count_or, finish, given_or
-from rgeo._steihaug import Stop, default_limit, new_subproblem, truncated_cg
-from rgeo._types import Array
-from rgeo._vectors import combine, copy, dot, fill, length, scale
+from rgeo._numerics.annotations import Array
+from rgeo._numerics.arguments import fail
+from rgeo._numerics.vectors import combine, copy, dot, fill, length, scale
+from rgeo._solver.forcing import default_limit
+from rgeo._solver.lifecycle import abandon, count_or, finish, given_or
+from rgeo._solver.objective import hessian
+from rgeo._solver.operator_run import open_linear
+from rgeo._solver.run import Run, vector
+from rgeo._solver.steihaug import truncated_cg
+from rgeo._solver.subproblem import Stop, new_subproblem
 
 __all__ = ["solve"]
 

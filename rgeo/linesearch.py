@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rgeo._checks import fail
+from rgeo._bundle.operations import flatten
+from rgeo._bundle.space import project
 from rgeo._native.jit import helper, linked, public
-from rgeo._operations import flatten
-from rgeo._run import Run, close
-from rgeo._search import aim, new_line, search
-from rgeo._solve import begin, finish, start
-from rgeo._space import project
-from rgeo._stopping import advance
-from rgeo._types import Point, Vector
+from rgeo._numerics.annotations import Point, Vector
+from rgeo._numerics.arguments import fail
+from rgeo._solver.lifecycle import begin, finish, start
+from rgeo._solver.run import Run, close
+from rgeo._solver.step_length import aim, new_line, search
+from rgeo._solver.stopping import advance
 
 __all__ = ["Search", "armijo", "wolfe"]
 

@@ -9,32 +9,41 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from rgeo._basis import follow
-from rgeo._checks import choice, fail
-from rgeo._jacobian import Jacobian, assemble, downhill_step, exact_step, new_jacobian, pull_back
-from rgeo._krylov import Lanczos, gradient_descent, minres, new_lanczos
+from rgeo._bundle.arena import new
+from rgeo._bundle.result import Result, Status
+from rgeo._bundle.space import Space, norm
 from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.memory import Struct, address_of, at
 from rgeo._native.owned import record
-from rgeo._objective import differentiate, evaluate, has_cost, move, reach
-from rgeo._result import Result, Status
-from rgeo._run import Run, new
-from rgeo._search import Line, aim, aim_downhill, first_step, is_too_short, new_line, wolfe
-from rgeo._solve import abandon, count_or, finish, given_or, settle, start
-from rgeo._space import Space, norm
-from rgeo._steihaug import (
-    Stop,
-    Subproblem,
-    check_forcing,
-    default_limit,
-    forcing,
-    gradient_scale,
-    new_subproblem,
-    truncated_cg,
+from rgeo._numerics.annotations import Point
+from rgeo._numerics.arguments import choice, fail
+from rgeo._numerics.vectors import copy, largest, scale
+from rgeo._solver.basis import follow
+from rgeo._solver.forcing import check_forcing, default_limit, forcing, gradient_scale
+from rgeo._solver.krylov import Lanczos, gradient_descent, minres, new_lanczos
+from rgeo._solver.lifecycle import abandon, count_or, finish, given_or, settle, start
+from rgeo._solver.newton_matrix import (
+    Jacobian,
+    assemble,
+    downhill_step,
+    exact_step,
+    new_jacobian,
+    pull_back,
 )
-from rgeo._stopping import advance, finished, needed_grad_norm
-from rgeo._types import Point
-from rgeo._vectors import copy, largest, scale
+from rgeo._solver.objective import differentiate, evaluate, has_cost, move, reach
+from rgeo._solver.run import Run
+from rgeo._solver.steihaug import truncated_cg
+from rgeo._solver.step_length import (
+    Line,
+    aim,
+    aim_downhill,
+    first_step,
+    is_too_short,
+    new_line,
+    wolfe,
+)
+from rgeo._solver.stopping import advance, finished, needed_grad_norm
+from rgeo._solver.subproblem import Stop, Subproblem, new_subproblem
 
 __all__ = ["solve"]
 
@@ -140,7 +149,7 @@ def _find(
     check_forcing(kappa, theta)
     if not (steps[0] > 0.0 and steps[1] > 0.0):
         fail("difference and difference_ratio must be positive", ())
-    method, line = new(run, _Method), new_line(run, False, 1e-4, 0.9)
+    method, line = new(run.arena, _Method), new_line(run, False, 1e-4, 0.9)
     method.linear_solver = which = _choose_solver(run, which, pure, chart)
     method.pure, method.kappa, method.theta, method.chart = pure, kappa, theta, chart
     method.difference, method.difference_ratio = steps

@@ -10,14 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from rgeo import _rows
-from rgeo._checks import coordinates, fail, like, new_point, output, output_of_shape, point_check
-from rgeo._manifold import Manifold, constructor
-from rgeo._native.jit import helper, public
+from rgeo import sphere
+from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.options import Transports, choose_moves, field, size
+from rgeo._geometry import unit_rows
+from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import scratch, viewed
-from rgeo._options import Transports, choose_moves, field, size
-from rgeo._types import Array
-from rgeo._vectors import combine, fill_gaussian, flat, gaussian_like, length, unit_or_zero
+from rgeo._numerics.annotations import Array, Matrix, Vector
+from rgeo._numerics.arguments import (
+    fail,
+    new_point,
+    point_check,
+)
+from rgeo._numerics.vectors import combine, fill_gaussian, flat, gaussian_like, length, unit_or_zero
 from rgeo.euclidean import inner, norm
 
 __all__ = [
@@ -53,112 +59,114 @@ def _real(a: Array) -> Array:
     return viewed(a, (a.shape[0], a.shape[1] * a.itemsize >> 3), np.float64)
 
 
-@public
-def project(x: Array, u: Array, out: Array | None = None) -> Array:
+@linked
+def _exp_by_rows(x: Matrix, u: Matrix, out: Matrix) -> None:
+    for i in range(len(x)):
+        sphere.exp(x[i], u[i], out[i])
+
+
+@linked
+def _log_by_rows(x: Matrix, y: Matrix, out: Matrix) -> None:
+    for i in range(len(x)):
+        sphere.log(x[i], y[i], out[i])
+
+
+@linked
+def _angles_by_rows(x: Matrix, y: Matrix, out: Vector) -> None:
+    for i in range(len(x)):
+        out[i] = sphere.dist(x[i], y[i])
+
+
+@linked
+def _parallel_transport_by_rows(x: Matrix, eta: Matrix, u: Matrix, out: Matrix) -> None:
+    for i in range(len(x)):
+        sphere.parallel_transport(x[i], eta[i], u[i], out[i])
+
+
+@kernel(_point)
+def project(x: Array, u: Array, out: Array) -> None:
     """u - x <x, u>, row by row."""
-    x = _point(x, out)
-    u, tangent = like(x, u, "u", out), output(x, out)
-    _rows.project(_real(x), _real(u), _real(tangent))
-    return tangent
+    unit_rows.project(_real(x), _real(u), _real(out))
 
 
-@public
-def retract(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def retract(x: Array, u: Array, out: Array) -> None:
     """x + u with its rows scaled to length 1. A second-order retraction."""
-    x = _point(x, out)
-    u, y = like(x, u, "u", out), output(x, out)
-    combine(1.0, x, 1.0, u, y)
-    _rows.normalize_each(_real(y))
-    return y
+    combine(1.0, x, 1.0, u, out)
+    unit_rows.normalize_each(_real(out))
 
 
-@public
-def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The tangent u at x, projected to the tangent space at y."""
-    return project(like(_point(x, out), y, "y", out), u, out)
+    project(y, u, Trusted(out))
 
 
-@public
-def parallel_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def parallel_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """The tangent u, moved along the geodesic to `exp(x, eta)`."""
-    x = _point(x, out)
-    eta, u, v = like(x, eta, "eta", out), like(x, u, "u", out), output(x, out)
-    _rows.parallel_transport(_real(x), _real(eta), _real(u), _real(v))
-    return v
+    _parallel_transport_by_rows(_real(x), _real(eta), _real(u), _real(out))
 
 
-@public
-def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
+@helper
+def _dim(x: Array) -> int:
+    return flat(x).size - len(x)
+
+
+@kernel(_point, _dim)
+def to_coordinates(x: Array, u: Array, out: Array) -> None:
     """The real coordinates of the tangent u in an orthonormal basis, row after row."""
-    x = _point(x, out)
-    u, c = like(x, u, "u", out), output_of_shape((flat(x).size - len(x),), np.float64, out)
-    _rows.to_coordinates(_real(x), _real(u), c)
-    return c
+    unit_rows.to_coordinates(_real(x), _real(u), out)
 
 
-@public
-def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
+@kernel(_point, _dim)
+def from_coordinates(x: Array, c: Array, out: Array) -> None:
     """The tangent with the coordinates c."""
-    x = _point(x, out)
-    c, u = coordinates(c, flat(x).size - len(x), out), output(x, out)
-    _rows.from_coordinates(_real(x), c, _real(u))
-    return u
+    unit_rows.from_coordinates(_real(x), c, _real(out))
 
 
-@public
-def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def riemannian_gradient(x: Array, egrad: Array, out: Array) -> None:
     """The projection of the Euclidean gradient."""
-    x = _point(x, out)
-    return project(x, like(x, egrad, "egrad", out), out)
+    project(x, egrad, Trusted(out))
 
 
 @public
 def _hessian_terms(x: Array, egrad: Array, out: Array) -> None:
-    _rows.multipliers(_real(x), _real(egrad), flat(out))
+    unit_rows.multipliers(_real(x), _real(egrad), flat(out))
 
 
 @public
 def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None:
-    _rows.hessian(_real(x), flat(terms), _real(ehess), _real(u), _real(out))
+    unit_rows.hessian(_real(x), flat(terms), _real(ehess), _real(u), _real(out))
 
 
-@public
-def riemannian_hessian(
-    x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
-) -> Array:
+@kernel(_point)
+def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Array) -> None:
     """project(x, ehess) - <x, egrad> u row by row, where ehess is the Euclidean Hessian applied
     to u."""
-    x = _point(x, out)
-    terms, result = scratch((len(x), 1), x), output(x, out)
-    _hessian_terms(x, like(x, egrad, "egrad"), terms)
-    _hessian(x, terms, like(x, ehess, "ehess", out), like(x, u, "u", out), result)
-    return result
+    terms = scratch((len(x), 1), x)
+    _hessian_terms(x, egrad, terms)
+    _hessian(x, terms, ehess, u, out)
 
 
-@public
-def exp(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def exp(x: Array, u: Array, out: Array) -> None:
     """Each row follows its great circle."""
-    x = _point(x, out)
-    u, y = like(x, u, "u", out), output(x, out)
-    _rows.exp(_real(x), _real(u), _real(y))
-    return y
+    _exp_by_rows(_real(x), _real(u), _real(out))
 
 
-@public
-def log(x: Array, y: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def log(x: Array, y: Array, out: Array) -> None:
     """A shortest tangent at x whose exponential is y. An opposite row gets one of length pi."""
-    x = _point(x, out)
-    y, u = like(x, y, "y", out), output(x, out)
-    _rows.log(_real(x), _real(y), _real(u))
-    return u
+    _log_by_rows(_real(x), _real(y), _real(out))
 
 
-@public
+@kernel(_point)
 def dist(x: Array, y: Array) -> float:
     """The root of the sum of the squared angles between the rows."""
-    x = _point(x)
     angles = scratch((len(x),), np.float64)
-    _rows.angles(_real(x), _real(like(x, y, "y")), angles)
+    _angles_by_rows(_real(x), _real(y), angles)
     return length(angles)
 
 
@@ -171,15 +179,14 @@ def random_point(
         fail("the sizes must be at least 1, not n = {} and p = {}", (n, p))
     x = new_point((n, p), dtype, out)
     fill_gaussian(rng, x)
-    _rows.normalize_each(_real(x))
+    unit_rows.normalize_each(_real(x))
     return x
 
 
-@public
-def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed tangent of length 1."""
-    x = _point(x, out)
-    return unit_or_zero(project(x, project(x, gaussian_like(rng, x)), out))
+    unit_or_zero(project(x, project(x, gaussian_like(rng, x)), Trusted(out)))
 
 
 @constructor

@@ -12,27 +12,38 @@ from typing import Any
 
 import numpy as np
 
-from rgeo import _frames, stiefel
-from rgeo import _tiny_rotations as tiny
-from rgeo._algebra import hermitian, is_tiny, mix, read, row_dot, row_scaled, turned_times, write
-from rgeo._checks import coordinates, fail, like, output, output_of_shape
-from rgeo._complement import pack_skew, skew_dim, unpack_skew
-from rgeo._factor import (
+from rgeo import stiefel
+from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.options import Transports, choose_moves, size
+from rgeo._geometry import frames
+from rgeo._geometry import tiny_rotations as tiny
+from rgeo._geometry.frames import square
+from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.mirrored import SKEW, mirrored_dim, pack, unpack
+from rgeo._geometry.unitary_log import log_in_group
+from rgeo._native.jit import helper, linked, public
+from rgeo._native.memory import square_scratch
+from rgeo._numerics.annotations import Array
+from rgeo._numerics.arguments import fail
+from rgeo._numerics.factorizations import (
     antisymmetrize,
     determinant_sign,
     exp_skew,
     multiply_in_place,
     orthonormalize,
 )
-from rgeo._frames import square
-from rgeo._manifold import Manifold, constructor
-from rgeo._native.jit import helper, linked, public
-from rgeo._native.memory import square_scratch
-from rgeo._options import Transports, choose_moves, size
-from rgeo._products import gram, product
-from rgeo._types import Array
-from rgeo._unitary_log import log_in_group
-from rgeo._vectors import copy, is_complex, largest, length, scale
+from rgeo._numerics.products import gram, product
+from rgeo._numerics.square_matrices import (
+    hermitian,
+    is_tiny,
+    mix,
+    read,
+    row_dot,
+    row_scaled,
+    turned_times,
+    write,
+)
+from rgeo._numerics.vectors import copy, dot, is_complex, largest, length, scale
 
 __all__ = [
     "dist",
@@ -58,16 +69,16 @@ __all__ = [
 ]
 
 
-@public
+@kernel(square)
 def inner(x: Array, u: Array, v: Array) -> float:
     """The metric trace(u'v)."""
-    return stiefel.inner(square(x), u, v)
+    return dot(u, v)
 
 
-@public
+@kernel(square)
 def norm(x: Array, u: Array) -> float:
     """The Frobenius norm of the tangent u."""
-    return stiefel.norm(square(x), u)
+    return length(u)
 
 
 @helper
@@ -83,16 +94,13 @@ def _translate(x: Array, y: Array, u: Array, out: Array) -> None:
     product(y, skew, out)
 
 
-@public
-def project(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def project(x: Array, u: Array, out: Array) -> None:
     """x skew(x'u)."""
-    x = square(x, out)
-    u, tangent = like(x, u, "u", out), output(x, out)
     if is_tiny(x):
-        write(tiny.tangent(read(x), tiny.velocity(read(x), read(u))), tangent)
+        write(tiny.tangent(read(x), tiny.velocity(read(x), read(u))), out)
     else:
-        _translate(x, x, u, tangent)
-    return tangent
+        _translate(x, x, u, out)
 
 
 @helper
@@ -108,23 +116,17 @@ def _retract(x: Array, u: Array, y: Array) -> None:
     _keep_component(x, u, stiefel.retract(x, u, y))
 
 
-@public
-def retract(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def retract(x: Array, u: Array, out: Array) -> None:
     """The Q of x + u = Q R, where R has a positive diagonal."""
-    x = square(x, out)
-    u, y = like(x, u, "u", out), output(x, out)
-    if not (is_tiny(x) and tiny.write_orthonormal(mix(read(x, 1.0), 1.0, read(u), 1.0), y)):
-        _retract(x, u, y)
-    return y
+    if not (is_tiny(x) and tiny.write_orthonormal(mix(read(x, 1.0), 1.0, read(u), 1.0), out)):
+        _retract(x, u, out)
 
 
-@public
-def retract_polar(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def retract_polar(x: Array, u: Array, out: Array) -> None:
     """The orthogonal matrix nearest to x + u."""
-    x = square(x, out)
-    u, y = like(x, u, "u", out), output(x, out)
-    _keep_component(x, u, stiefel.retract_polar(x, u, y))
-    return y
+    _keep_component(x, u, stiefel.retract_polar(x, u, out))
 
 
 @linked
@@ -132,17 +134,14 @@ def _retract_cayley(x: Array, u: Array, y: Array) -> None:
     _keep_component(x, u, stiefel.retract_cayley(x, u, y))
 
 
-@public
-def retract_cayley(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def retract_cayley(x: Array, u: Array, out: Array) -> None:
     """x (I + W / 2) inv(I - W / 2), for u = x W."""
-    x = square(x, out)
-    u, y = like(x, u, "u", out), output(x, out)
     if is_tiny(x):
         start = read(x, 1.0)
-        if tiny.write_orthonormal(tiny.cayley(start, tiny.velocity(start, read(u))), y):
-            return y
-    _retract_cayley(x, u, y)
-    return y
+        if tiny.write_orthonormal(tiny.cayley(start, tiny.velocity(start, read(u))), out):
+            return
+    _retract_cayley(x, u, out)
 
 
 @helper(lean=True)
@@ -152,22 +151,20 @@ def _turn_columns(y: Array, i: int, j: int, angle: float) -> None:
         y[k, i], y[k, j] = cosine * y[k, i] - sine * y[k, j], sine * y[k, i] + cosine * y[k, j]
 
 
-@public
-def retract_givens(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def retract_givens(x: Array, u: Array, out: Array) -> None:
     """x times a plane rotation by W[i, j] / 2 for each i < j, then the same in reverse order, for
     u = x W. The symmetry makes it agree with `exp` to second order."""
-    x = square(x, out)
-    n, skew, y = len(x), square_scratch(x), output(x, out)
-    _generator(x, like(x, u, "u", out), skew)
-    copy(x, y)
+    n, skew = len(x), square_scratch(x)
+    _generator(x, u, skew)
+    copy(x, out)
     for i in range(n):
         for j in range(i + 1, n):
-            _turn_columns(y, i, j, 0.5 * skew[i, j])
+            _turn_columns(out, i, j, 0.5 * skew[i, j])
     for i in range(n - 1, -1, -1):
         for j in range(n - 1, i, -1):
-            _turn_columns(y, i, j, 0.5 * skew[i, j])
-    orthonormalize(y)
-    return y
+            _turn_columns(out, i, j, 0.5 * skew[i, j])
+    orthonormalize(out)
 
 
 @linked
@@ -179,17 +176,14 @@ def _exp(x: Array, u: Array, y: Array) -> None:
     orthonormalize(y)
 
 
-@public
-def exp(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def exp(x: Array, u: Array, out: Array) -> None:
     """x expm(W), for u = x W."""
-    x = square(x, out)
-    u, y = like(x, u, "u", out), output(x, out)
     if is_tiny(x):
         start = read(x, 1.0)
-        if tiny.write_orthonormal(tiny.exp(start, tiny.velocity(start, read(u))), y):
-            return y
-    _exp(x, u, y)
-    return y
+        if tiny.write_orthonormal(tiny.exp(start, tiny.velocity(start, read(u))), out):
+            return
+    _exp(x, u, out)
 
 
 @linked
@@ -199,28 +193,23 @@ def _relative_log(x: Array, y: Array, out: Array) -> bool:
     return log_in_group(turn, out)
 
 
-@public
-def log(x: Array, y: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def log(x: Array, y: Array, out: Array) -> None:
     """x logm(x'y): a shortest tangent whose exponential is y, at half turns too."""
-    x = square(x, out)
-    y, u = like(x, y, "y", out), output(x, out)
     if is_tiny(x):
         axis, joined = tiny.log(x, y)
-        write(tiny.tangent(read(x), axis), u)
+        write(tiny.tangent(read(x), axis), out)
     else:
         skew = square_scratch(x)
         joined = _relative_log(x, y, skew)
-        product(x, skew, u)
+        product(x, skew, out)
     if not joined:
         fail("x and y have determinants of opposite signs, so no geodesic joins them", ())
-    return u
 
 
-@public
+@kernel(square)
 def dist(x: Array, y: Array) -> float:
     """The Frobenius norm of logm(x'y), or infinity between the components."""
-    x = square(x)
-    y = like(x, y, "y")
     if is_tiny(x):
         axis, joined = tiny.log(x, y)
         return math.sqrt(2.0 * row_dot(axis, axis)) if joined else np.inf
@@ -228,78 +217,70 @@ def dist(x: Array, y: Array) -> float:
     return length(skew) if _relative_log(x, y, skew) else np.inf
 
 
-@public
-def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The tangent u at x, projected to the tangent space at y."""
-    x = square(x, out)
-    return project(like(x, y, "y", out), like(x, u, "u", out), out)
+    project(y, u, Trusted(out))
 
 
-@public
-def isometric_transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def isometric_transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """y W, for u = x W. Exchange x and y for its inverse."""
-    x = square(x, out)
-    y, u, v = like(x, y, "y", out), like(x, u, "u", out), output(x, out)
     if is_tiny(x):
-        write(tiny.tangent(read(y), tiny.velocity(read(x), read(u))), v)
+        write(tiny.tangent(read(y), tiny.velocity(read(x), read(u))), out)
     else:
-        _translate(x, y, u, v)
-    return v
+        _translate(x, y, u, out)
 
 
-@public
-def parallel_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def parallel_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """The tangent u = x W, moved along the geodesic to `exp(x, eta)`: x H W H, where H is half the
     turn."""
-    x = square(x, out)
-    skew, half, v = square_scratch(x), square_scratch(x), output(x, out)
-    _generator(x, like(x, eta, "eta", out), skew)
+    skew, half = square_scratch(x), square_scratch(x)
+    _generator(x, eta, skew)
     scale(0.5, skew, skew)
     exp_skew(skew, half)
-    _generator(x, like(x, u, "u", out), skew)
-    product(x, half, v)
-    multiply_in_place(v, skew)
-    multiply_in_place(v, half)
-    return v
+    _generator(x, u, skew)
+    product(x, half, out)
+    multiply_in_place(out, skew)
+    multiply_in_place(out, half)
 
 
-@public
-def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
+@helper
+def _dim(x: Array) -> int:
+    return mirrored_dim(SKEW, len(x), x)
+
+
+@kernel(square, _dim)
+def to_coordinates(x: Array, u: Array, out: Array) -> None:
     """sqrt(2) times the entries below the diagonal of W, by rows, for u = x W."""
-    x = square(x, out)
-    u, c = like(x, u, "u", out), output_of_shape((skew_dim(len(x), x),), np.float64, out)
     if is_tiny(x):
         w = row_scaled(math.sqrt(2.0), tiny.velocity(read(x), read(u)))
-        c[0] = w[2]
+        out[0] = w[2]
         if len(x) == 3:
-            c[1], c[2] = -w[1], w[0]
+            out[1], out[2] = -w[1], w[0]
     else:
         skew = square_scratch(x)
         gram(x, u, skew)
-        pack_skew(skew, c)
-    return c
+        pack(SKEW, skew, out)
 
 
-@public
-def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
+@kernel(square, _dim)
+def from_coordinates(x: Array, c: Array, out: Array) -> None:
     """The tangent with the coordinates c."""
-    x = square(x, out)
-    c, u = coordinates(c, skew_dim(len(x), x), out), output(x, out)
     if is_tiny(x):
         w = (c[2], -c[1], c[0]) if len(x) == 3 else (0.0, 0.0, c[0])
-        write(tiny.tangent(read(x), row_scaled(math.sqrt(0.5), w)), u)
+        write(tiny.tangent(read(x), row_scaled(math.sqrt(0.5), w)), out)
     else:
         skew = square_scratch(x)
-        unpack_skew(c, skew)
-        product(x, skew, u)
-    return u
+        unpack(SKEW, c, skew)
+        product(x, skew, out)
 
 
-@public
-def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def riemannian_gradient(x: Array, egrad: Array, out: Array) -> None:
     """The projection of the Euclidean gradient."""
-    x = square(x, out)
-    return project(x, like(x, egrad, "egrad", out), out)
+    project(x, egrad, Trusted(out))
 
 
 @public
@@ -323,28 +304,24 @@ def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None
         _general_hessian(x, terms, ehess, u, out)
 
 
-@public
-def riemannian_hessian(
-    x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
-) -> Array:
+@kernel(square)
+def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Array) -> None:
     """project(x, ehess - u sym(x' egrad)), where ehess is the Euclidean Hessian applied to u."""
-    x = square(x, out)
-    terms, result = square_scratch(x), output(x, out)
-    _hessian_terms(x, like(x, egrad, "egrad"), terms)
-    _hessian(x, terms, like(x, ehess, "ehess", out), like(x, u, "u", out), result)
-    return result
+    terms = square_scratch(x)
+    _hessian_terms(x, egrad, terms)
+    _hessian(x, terms, ehess, u, out)
 
 
 @public
 def random_point(rng: np.random.Generator, n: int, out: Array | None = None) -> Array:
     """A uniformly distributed orthogonal matrix, from either component."""
-    return _frames.random_point(rng, n, n, np.float64, out)
+    return frames.random_point(rng, n, n, np.float64, out)
 
 
-@public
-def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed tangent of length 1."""
-    return stiefel.random_tangent(rng, square(x), out)
+    stiefel.random_tangent(rng, x, Trusted(out))
 
 
 def _group(n: int, retraction: str | None, transport: str, dtype: Any, **own: Any) -> Manifold:
@@ -397,5 +374,5 @@ def manifold(n: int, *, retraction: str | None = None, transport: str = "project
         np.float64,
         random_point=functools.partial(random_point, n=n),
         name=f"orthogonal({n})",
-        requirement=_frames.REQUIREMENT,
+        requirement=frames.REQUIREMENT,
     )

@@ -9,15 +9,16 @@ import math
 
 import numpy as np
 
-from rgeo._checks import fail, like, output
-from rgeo._hyperbolic import heading, turn
-from rgeo._manifold import Manifold, constructor
+from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.options import size
+from rgeo._geometry.hyperbolic import heading, turn
+from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.shapes import check_size, gaussian, real_vector
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import scratch
-from rgeo._options import size
-from rgeo._shapes import check_size, gaussian, real_vector
-from rgeo._types import EPS, Array, Vector
-from rgeo._vectors import combine, dot, gaussian_like, length, scale, unit_or_zero
+from rgeo._numerics.annotations import EPS, Array, Vector
+from rgeo._numerics.arguments import fail
+from rgeo._numerics.vectors import combine, dot, gaussian_like, length, scale, unit_or_zero
 
 __all__ = [
     "dist",
@@ -60,128 +61,101 @@ def _checked_room(x: Vector, name: str) -> float:
     return room
 
 
-@public
+@kernel(real_vector)
 def inner(x: Array, u: Array, v: Array) -> float:
     """The metric lambda^2 u'v."""
-    x = real_vector(x)
-    return dot(like(x, u, "u"), like(x, v, "v")) * (2.0 / _room(x)) ** 2
+    return dot(u, v) * (2.0 / _room(x)) ** 2
 
 
-@public
+@kernel(real_vector)
 def norm(x: Array, u: Array) -> float:
     """lambda |u|."""
-    x = real_vector(x)
-    return length(like(x, u, "u")) * 2.0 / _room(x)
+    return length(u) * 2.0 / _room(x)
 
 
-@helper
-def _scaled(x: Vector, factor: float, u: Array, name: str, out: Array | None) -> Array:
-    result = output(x, out)
-    scale(factor, like(x, u, name, out), result)
-    return result
-
-
-@public
-def project(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def project(x: Array, u: Array, out: Array) -> None:
     """A copy of u."""
-    return _scaled(real_vector(x, out), 1.0, u, "u", out)
+    scale(1.0, u, out)
 
 
-@public
-def exp(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def exp(x: Array, u: Array, out: Array) -> None:
     """The Möbius sum of x and w = tanh(lambda |u| / 2) u / |u|."""
-    x = real_vector(x, out)
-    u, y = like(x, u, "u", out), output(x, out)
     room, size = _room(x), length(u)
     reach = math.tanh(size / room)
     factor = reach / size if size > 1e-300 else 1.0 / room
-    combine(1.0, x, factor, u, y)
+    combine(1.0, x, factor, u, out)
     # 1 + 2 x'w + |x|^2 |w|^2, as a sum of positive terms.
-    weight = room / (dot(y, y) + room / math.cosh(min(size / room, 300.0)) ** 2)
-    combine(weight * factor, u, weight * reach * reach, x, y)
-    combine(1.0, x, 1.0, y, y)
-    while dot(y, y) > _RIM:
-        scale(_RIM / length(y), y, y)
-    return y
+    weight = room / (dot(out, out) + room / math.cosh(min(size / room, 300.0)) ** 2)
+    combine(weight * factor, u, weight * reach * reach, x, out)
+    combine(1.0, x, 1.0, out, out)
+    while dot(out, out) > _RIM:
+        scale(_RIM / length(out), out, out)
 
 
 retract = exp
 
 
-@public
+@kernel(real_vector)
 def dist(x: Array, y: Array) -> float:
     """2 arsinh(|x - y| / sqrt((1 - |x|^2) (1 - |y|^2)))."""
-    x = real_vector(x)
-    y, chord = like(x, y, "y"), scratch(x.shape, x)
+    chord = scratch(x.shape, x)
     combine(1.0, y, -1.0, x, chord)
     rooms = _checked_room(x, "x") * _checked_room(y, "y")
     return 2.0 * math.asinh(length(chord) / math.sqrt(rooms))
 
 
-@public
-def log(x: Array, y: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def log(x: Array, y: Array, out: Array) -> None:
     """The tangent at x whose exponential is y."""
-    x = real_vector(x, out)
-    y, u = like(x, y, "y", out), output(x, out)
     distance, room = dist(x, y), _room(x)
-    combine(1.0, y, -1.0, x, u)
-    heading(1.0 / room, x, u, u)
-    scale(0.5 * room * distance, u, u)
-    return u
+    combine(1.0, y, -1.0, x, out)
+    heading(1.0 / room, x, out, out)
+    scale(0.5 * room * distance, out, out)
 
 
-@public
-def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The parallel transport of u along the geodesic from x to y."""
-    x = real_vector(x, out)
-    y, chord, room = like(x, y, "y", out), scratch(x.shape, x), _room(x)
+    chord, room = scratch(x.shape, x), _room(x)
     combine(1.0, y, -1.0, x, chord)
-    v = _scaled(x, _room(y) / room, u, "u", out)
-    turn(1.0 / room, x, chord, v)
-    return v
+    scale(_room(y) / room, u, out)
+    turn(1.0 / room, x, chord, out)
 
 
-@public
-def parallel_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def parallel_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """`transport` to `exp(x, eta)`."""
-    x = real_vector(x, out)
-    return transport(x, exp(x, like(x, eta, "eta"), scratch(x.shape, x)), u, out)
+    transport(x, exp(x, eta, scratch(x.shape, x)), u, Trusted(out))
 
 
-@public
-def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def to_coordinates(x: Array, u: Array, out: Array) -> None:
     """lambda u."""
-    x = real_vector(x, out)
-    return _scaled(x, 2.0 / _room(x), u, "u", out)
+    scale(2.0 / _room(x), u, out)
 
 
-@public
-def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def from_coordinates(x: Array, c: Array, out: Array) -> None:
     """c / lambda."""
-    x = real_vector(x, out)
-    return _scaled(x, 0.5 * _room(x), c, "c", out)
+    scale(0.5 * _room(x), c, out)
 
 
-@public
-def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def riemannian_gradient(x: Array, egrad: Array, out: Array) -> None:
     """egrad / lambda^2."""
-    x = real_vector(x, out)
-    return _scaled(x, (0.5 * _room(x)) ** 2, egrad, "egrad", out)
+    scale((0.5 * _room(x)) ** 2, egrad, out)
 
 
-@public
-def riemannian_hessian(
-    x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
-) -> Array:
+@kernel(real_vector)
+def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Array) -> None:
     """ehess / lambda^2 + (x'egrad u - x'u egrad - u'egrad x) / lambda, where ehess is the
     Euclidean Hessian applied to u."""
-    x = real_vector(x, out)
-    egrad, u, result = like(x, egrad, "egrad", out), like(x, u, "u", out), output(x, out)
     shrink = 0.5 * _room(x)
-    combine(shrink, like(x, ehess, "ehess", out), dot(x, egrad), u, result)
-    combine(1.0, result, -dot(x, u), egrad, result)
-    combine(shrink, result, -shrink * dot(u, egrad), x, result)
-    return result
+    combine(shrink, ehess, dot(x, egrad), u, out)
+    combine(1.0, out, -dot(x, u), egrad, out)
+    combine(shrink, out, -shrink * dot(u, egrad), x, out)
 
 
 @public
@@ -194,10 +168,10 @@ def random_point(rng: np.random.Generator, n: int, out: Array | None = None) -> 
     return x
 
 
-@public
-def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed tangent of length 1."""
-    return from_coordinates(x, unit_or_zero(gaussian_like(rng, real_vector(x))), out)
+    from_coordinates(x, unit_or_zero(gaussian_like(rng, x)), Trusted(out))
 
 
 @constructor

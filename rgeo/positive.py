@@ -13,14 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._checks import coordinates, fail, like, output, output_of_shape, shaped
-from rgeo._manifold import Manifold, constructor
+from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.options import choose
+from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.shapes import any_array, checked_shape, gaussian
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import scratch
-from rgeo._options import choose
-from rgeo._shapes import any_array, checked_shape, gaussian
-from rgeo._types import Array, Vector
-from rgeo._vectors import copy, fill_gaussian, flat, length, unit_or_zero
+from rgeo._numerics.annotations import Array, Vector
+from rgeo._numerics.arguments import fail, shaped
+from rgeo._numerics.vectors import copy, fill_gaussian, flat, length, unit_or_zero
 
 __all__ = [
     "dist",
@@ -77,11 +78,10 @@ def _inside(x: Array, name: str) -> Vector:
     return entries
 
 
-@public(sums=True)
+@kernel(_point, sums=True)
 def inner(x: Array, u: Array, v: Array) -> float:
     """The metric sum(u v / x^2)."""
-    x = _point(x)
-    here, first, second, total = flat(x), flat(like(x, u, "u")), flat(like(x, v, "v")), 0.0
+    here, first, second, total = flat(x), flat(u), flat(v), 0.0
     for i in range(x.size):
         total += _relative_product(first[i], second[i], here[i])
     return total
@@ -100,39 +100,30 @@ def norm(x: Array, u: Array) -> float:
     return length(to_coordinates(x, u, scratch((x.size,), np.float64)))
 
 
-@public
-def project(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def project(x: Array, u: Array, out: Array) -> None:
     """A copy of u."""
-    x = _point(x, out)
-    tangent = output(x, out)
-    copy(like(x, u, "u", out), tangent)
-    return tangent
+    copy(u, out)
 
 
-@public
-def retract(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def retract(x: Array, u: Array, out: Array) -> None:
     """x (t + sqrt(1 + t^2)) for t = u / x. It agrees with `exp` to second order, but a long step
     changes x by the factor 2 |t|, not exp |t|, and so cannot strand a solver near zero."""
-    x = _point(x, out)
-    u, y = like(x, u, "u", out), output(x, out)
-    start, step, end = flat(x), flat(u), flat(y)
+    start, step, end = flat(x), flat(u), flat(out)
     for i in range(x.size):
         t = abs(step[i] / start[i])
         factor = t + (math.sqrt(1.0 + t * t) if t < 1e9 else t)
         end[i] = _in_range(start[i] * (1.0 / factor if step[i] < 0.0 else factor))
-    return y
 
 
-@public
-def exp(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def exp(x: Array, u: Array, out: Array) -> None:
     """x exp(u / x)."""
-    x = _point(x, out)
-    u, y = like(x, u, "u", out), output(x, out)
-    start, step, end = flat(x), flat(u), flat(y)
+    start, step, end = flat(x), flat(u), flat(out)
     for i in range(x.size):
         root = math.exp(0.5 * (step[i] / start[i]))  # its square may be out of range when y is not
         end[i] = _in_range(start[i] * root * root)
-    return y
 
 
 @helper(lean=True)
@@ -142,90 +133,72 @@ def _log_ratio(end: float, start: float) -> float:
     return math.log(end) - math.log(start)
 
 
-@public
-def log(x: Array, y: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def log(x: Array, y: Array, out: Array) -> None:
     """x log(y / x)."""
-    x = _point(x, out)
-    y, u = like(x, y, "y", out), output(x, out)
-    start, end, step = _inside(x, "x"), _inside(y, "y"), flat(u)
+    start, end, step = _inside(x, "x"), _inside(y, "y"), flat(out)
     for i in range(x.size):
         step[i] = start[i] * _log_ratio(end[i], start[i])
-    return u
 
 
-@public
+@kernel(_point)
 def dist(x: Array, y: Array) -> float:
     """|log(y / x)|."""
-    x = _point(x)
-    start, end, total = _inside(x, "x"), _inside(like(x, y, "y"), "y"), 0.0
+    start, end, total = _inside(x, "x"), _inside(y, "y"), 0.0
     for i in range(x.size):
         total += _log_ratio(end[i], start[i]) ** 2
     return math.sqrt(total)
 
 
-@public
-def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The parallel transport of u from x to y, which is u y / x along every path."""
-    x = _point(x, out)
-    y, u, v = like(x, y, "y", out), like(x, u, "u", out), output(x, out)
-    start, end, given, moved = flat(x), flat(y), flat(u), flat(v)
+    start, end, given, moved = flat(x), flat(y), flat(u), flat(out)
     for i in range(x.size):
         moved[i] = given[i] / start[i] * end[i]
-    return v
 
 
-@public
-def parallel_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def parallel_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """u exp(eta / x)."""
-    x = _point(x, out)
-    return transport(x, exp(x, like(x, eta, "eta"), scratch(x.shape, x)), u, out)
+    transport(x, exp(x, eta, scratch(x.shape, x)), u, Trusted(out))
 
 
-@public
-def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
+@helper
+def _dim(x: Array) -> int:
+    return x.size
+
+
+@kernel(_point, _dim)
+def to_coordinates(x: Array, u: Array, out: Array) -> None:
     """u / x, as a vector."""
-    x = _point(x, out)
-    here, given = flat(x), flat(like(x, u, "u", out))
-    c = output_of_shape((x.size,), np.float64, out)
+    here, given = flat(x), flat(u)
     for i in range(x.size):
-        c[i] = given[i] / here[i]
-    return c
+        out[i] = given[i] / here[i]
 
 
-@public
-def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
+@kernel(_point, _dim)
+def from_coordinates(x: Array, c: Array, out: Array) -> None:
     """c x."""
-    x = _point(x, out)
-    c, u = coordinates(c, x.size, out), output(x, out)
-    here, tangent = flat(x), flat(u)
+    here, tangent = flat(x), flat(out)
     for i in range(x.size):
         tangent[i] = c[i] * here[i]
-    return u
 
 
-@public
-def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def riemannian_gradient(x: Array, egrad: Array, out: Array) -> None:
     """x^2 egrad."""
-    x = _point(x, out)
-    egrad, grad = like(x, egrad, "egrad", out), output(x, out)
-    here, slope, target = flat(x), flat(egrad), flat(grad)
+    here, slope, target = flat(x), flat(egrad), flat(out)
     for i in range(x.size):
         target[i] = here[i] * (here[i] * slope[i])
-    return grad
 
 
-@public
-def riemannian_hessian(
-    x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
-) -> Array:
+@kernel(_point)
+def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Array) -> None:
     """x (x ehess + u egrad), where ehess is the Euclidean Hessian applied to u."""
-    x = _point(x, out)
-    slope, bend = flat(like(x, egrad, "egrad", out)), flat(like(x, ehess, "ehess", out))
-    along, result = flat(like(x, u, "u", out)), output(x, out)
-    here, target = flat(x), flat(result)
+    here, slope, bend, along, target = flat(x), flat(egrad), flat(ehess), flat(u), flat(out)
     for i in range(x.size):
         target[i] = here[i] * (here[i] * bend[i] + along[i] * slope[i])
-    return result
 
 
 @public
@@ -238,12 +211,12 @@ def random_point(rng: np.random.Generator, shape: Any, out: Array | None = None)
     return x
 
 
-@public
-def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed tangent of length 1."""
     c = scratch((x.size,), np.float64)
     fill_gaussian(rng, c)
-    return from_coordinates(x, unit_or_zero(c), out)
+    from_coordinates(x, unit_or_zero(c), Trusted(out))
 
 
 @constructor

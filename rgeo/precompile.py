@@ -13,8 +13,8 @@ import scipy.sparse
 from numba import njit
 
 import rgeo
-from rgeo._door import solver
-from rgeo._many import EVERY_METHOD
+from rgeo._door.minimize_many import EVERY_METHOD
+from rgeo._door.preparation import solver
 from rgeo._native.cache import PackageCache, folders
 from rgeo._native.jit import link_everything
 

@@ -10,9 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from rgeo._manifold import Manifold, assemble, constructor, require_manifold
-from rgeo._native.layouts import Leaf, joined, mapped
-from rgeo._operations import (
+from rgeo._bundle.manifold import Manifold, assemble, constructor, require_manifold
+from rgeo._bundle.operations import (
     dist,
     exp,
     from_coordinates,
@@ -27,8 +26,9 @@ from rgeo._operations import (
     to_coordinates,
     transport,
 )
-from rgeo._options import size
-from rgeo._types import Point
+from rgeo._bundle.options import size
+from rgeo._native.layouts import Leaf, joined, mapped
+from rgeo._numerics.annotations import Point
 
 __all__ = [
     "dist",

@@ -13,19 +13,20 @@ from typing import Any
 import numpy as np
 
 from rgeo import euclidean
-from rgeo._checks import coordinates, fail, like, output, output_of_shape
-from rgeo._complement import from_complement, skew_dim, to_complement
-from rgeo._factor import eigh, orthonormalize, scale_columns, svd
-from rgeo._frames import frame, inner, norm
-from rgeo._manifold import Manifold, constructor
-from rgeo._mirrored import mirror, pack_symmetric, symmetric_dim, unpack_symmetric
+from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.options import field, size
+from rgeo._geometry.complement import from_complement, to_complement
+from rgeo._geometry.frames import frame, inner, norm
+from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.mirrored import SKEW, SYMMETRIC, mirror, mirrored_dim, pack, unpack
+from rgeo._geometry.shapes import gaussian
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import scratch, square_scratch, viewed
-from rgeo._options import field, size
-from rgeo._products import add_product, gram, product, product_adjoint
-from rgeo._shapes import gaussian
-from rgeo._types import EPS, Array, Vector
-from rgeo._vectors import copy, fill, gaussian_like, length, unit_or_zero
+from rgeo._numerics.annotations import EPS, Array, Vector
+from rgeo._numerics.arguments import fail
+from rgeo._numerics.factorizations import eigh, orthonormalize, scale_columns, svd
+from rgeo._numerics.products import add_product, gram, product, product_adjoint
+from rgeo._numerics.vectors import copy, fill, gaussian_like, length, unit_or_zero
 
 __all__ = [
     "dist",
@@ -73,7 +74,7 @@ def _project(x: Array, axes: Array, u: Array, out: Array) -> None:
     gram(x, u, a)
     product(a, v, half)
     gram(v, half, a)
-    mirror(-1.0, a, a)
+    mirror(SKEW, a, a)
     for i in range(k):
         for j in range(k):
             a[i, j] *= 2.0 / (values[i] + values[j])
@@ -82,46 +83,38 @@ def _project(x: Array, axes: Array, u: Array, out: Array) -> None:
     add_product(1.0, u, -1.0, x, a, out)
 
 
-@helper
-def _horizontal(x: Array, u: Array, name: str, out: Array | None) -> Array:
-    u, tangent, axes = like(x, u, name, out), output(x, out), square_scratch(x)
-    _axes(x, axes)
-    _project(x, axes, u, tangent)
-    return tangent
-
-
-@public
-def project(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def project(x: Array, u: Array, out: Array) -> None:
     """u - x A, for the skew A that makes x'(u - x A) Hermitian."""
-    return _horizontal(frame(x, out), u, "u", out)
+    axes = square_scratch(x)
+    _axes(x, axes)
+    _project(x, axes, u, out)
 
 
-@public
-def retract(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def retract(x: Array, u: Array, out: Array) -> None:
     """x + u, which is also the exponential. Isolated points of that line may have lower rank."""
-    return euclidean.retract(frame(x, out), u, out)
+    euclidean.retract(x, u, Trusted(out))
 
 
 exp = retract
 
 
-@public
-def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The tangent u at x, projected to the tangent space at y."""
-    return project(like(frame(x, out), y, "y", out), u, out)
+    project(y, u, Trusted(out))
 
 
-@public
-def log(x: Array, y: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def log(x: Array, y: Array, out: Array) -> None:
     """y Q - x, for the unitary Q that brings y Q nearest to x."""
-    x = frame(x, out)
-    y, u = like(x, y, "y", out), output(x, out)
     q, left, right = square_scratch(x), square_scratch(x), square_scratch(x)
     gram(y, x, q)
     svd(q, left, scratch((x.shape[1],), np.float64), right)
     product(left, right, q)
-    add_product(-1.0, x, 1.0, y, q, u)
-    return project(x, u, u)  # the error in Q is vertical
+    add_product(-1.0, x, 1.0, y, q, out)
+    project(x, out, Trusted(out))  # the error in Q is vertical
 
 
 @public
@@ -152,67 +145,53 @@ def _weigh(values: Vector, a: Array) -> None:
 
 @helper
 def _dim(x: Array) -> int:
-    return (x.size * x.itemsize >> 3) - skew_dim(x.shape[1], x)
+    return (x.size * x.itemsize >> 3) - mirrored_dim(SKEW, x.shape[1], x)
 
 
 @helper
 def _outside(x: Array, c: Vector) -> Array:
     """The coordinates of the part of a tangent that leaves the span of x."""
     n, k = x.shape
-    return viewed(c[symmetric_dim(k, x) :], (n - k, k), x)
+    return viewed(c[mirrored_dim(SYMMETRIC, k, x) :], (n - k, k), x)
 
 
-@public
-def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(frame, _dim)
+def to_coordinates(x: Array, u: Array, out: Array) -> None:
     """The real coordinates of the tangent u in an orthonormal basis."""
-    x = frame(x, out)
-    u, c = like(x, u, "u", out), output_of_shape((_dim(x),), np.float64, out)
     q, values = scratch(x.shape, x), scratch((x.shape[1],), np.float64)
-    left, right, a, half = (
-        square_scratch(x),
-        square_scratch(x),
-        square_scratch(x),
-        square_scratch(x),
-    )
+    left, right = square_scratch(x), square_scratch(x)
+    a, half = square_scratch(x), square_scratch(x)
     _decompose(x, q, left, values, right)
     gram(q, u, a)
-    to_complement(q, u, a, _outside(x, c))
+    to_complement(q, u, a, _outside(x, out))
     gram(left, a, half)
     product_adjoint(half, right, a)
     _weigh(values, a)
     gram(right, a, half)
     product(half, right, a)
-    pack_symmetric(a, c)
-    return c
+    pack(SYMMETRIC, a, out)
 
 
-@public
-def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
+@kernel(frame, _dim)
+def from_coordinates(x: Array, c: Array, out: Array) -> None:
     """The tangent with the coordinates c."""
-    x = frame(x, out)
-    c, u = coordinates(c, _dim(x), out), output(x, out)
     q, values = scratch(x.shape, x), scratch((x.shape[1],), np.float64)
-    left, right, a, half = (
-        square_scratch(x),
-        square_scratch(x),
-        square_scratch(x),
-        square_scratch(x),
-    )
+    left, right = square_scratch(x), square_scratch(x)
+    a, half = square_scratch(x), square_scratch(x)
     _decompose(x, q, left, values, right)
-    unpack_symmetric(c, a)
+    unpack(SYMMETRIC, c, a)
     product(right, a, half)
     product_adjoint(half, right, a)
     _weigh(values, a)
     product(left, a, half)
     product(half, right, a)
-    from_complement(q, a, _outside(x, c), u)
-    return u
+    from_complement(q, a, _outside(x, c), out)
 
 
-@public
-def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def riemannian_gradient(x: Array, egrad: Array, out: Array) -> None:
     """The projection of the gradient with respect to the factor x, which changes only rounding."""
-    return _horizontal(frame(x, out), egrad, "egrad", out)
+    project(x, egrad, Trusted(out))
 
 
 @public
@@ -225,15 +204,10 @@ def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None
     _project(x, viewed(terms, (x.shape[1], x.shape[1]), terms), ehess, out)
 
 
-@public
-def riemannian_hessian(
-    x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
-) -> Array:
+@kernel(frame)
+def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Array) -> None:
     """project(x, ehess), where ehess is the Euclidean Hessian applied to u."""
-    x = frame(x, out)
-    like(x, egrad, "egrad", out)
-    like(x, u, "u", out)
-    return _horizontal(x, ehess, "ehess", out)
+    project(x, ehess, Trusted(out))
 
 
 @public
@@ -253,10 +227,10 @@ def random_point(
     return gaussian(rng, (n, k), dtype, out)
 
 
-@public
-def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed tangent of length 1."""
-    return unit_or_zero(project(x, gaussian_like(rng, frame(x)), out))
+    unit_or_zero(project(x, gaussian_like(rng, x), Trusted(out)))
 
 
 @constructor

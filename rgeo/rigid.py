@@ -13,15 +13,26 @@ from typing import Any
 import numpy as np
 
 from rgeo import orthogonal, rotations
-from rgeo._algebra import inline
-from rgeo._checks import coordinates, fail, like, new_point, output, output_of_shape, point_check
-from rgeo._manifold import Manifold, constructor
-from rgeo._native.adapter import Trusted
+from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.options import Transports, choose_moves, size
+from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import scratch, square_scratch, viewed
-from rgeo._options import Transports, choose_moves, size
-from rgeo._types import Array
-from rgeo._vectors import dot, fill_gaussian, gaussian_like, is_complex, length, unit_or_zero
+from rgeo._numerics.annotations import Array
+from rgeo._numerics.arguments import (
+    fail,
+    new_point,
+    point_check,
+)
+from rgeo._numerics.square_matrices import inline
+from rgeo._numerics.vectors import (
+    dot,
+    fill_gaussian,
+    gaussian_like,
+    is_complex,
+    length,
+    unit_or_zero,
+)
 
 __all__ = [
     "dist",
@@ -98,146 +109,139 @@ def _join(block: Array, a: Array, weight: float, b: Array, corner: float, out: A
     out[n, n] = corner
 
 
-@public
+@kernel(_point)
 def inner(x: Array, u: Array, v: Array) -> float:
     """The metric trace(u'v)."""
-    x = _point(x)
-    return dot(like(x, u, "u"), like(x, v, "v"))
+    return dot(u, v)
 
 
-@public
+@kernel(_point)
 def norm(x: Array, u: Array) -> float:
     """The Frobenius norm of the tangent u."""
-    return length(like(_point(x), u, "u"))
+    return length(u)
 
 
-def _by_blocks(kernel: Any, name: str, weight: float, corner: float) -> Any:
+def _by_blocks(on_rotations: Any, weight: float, corner: float) -> Any:
     """Makes `run(x, a, out)` from a kernel of two rotation blocks. The result's translation is
     that of a + weight x."""
 
     @inline
-    def compute(x: Array, a: Array, work: Array, result: Array) -> None:
+    def compute(x: Array, a: Array, work: Array, out: Array) -> None:
         first, second, block = work[0], work[1], work[2]
         _copy_block(x, first, len(block))
         _copy_block(a, second, len(block))
-        kernel(first, second, Trusted(block))
-        _join(block, a, weight, x, corner, result)
+        on_rotations(first, second, Trusted(block))
+        _join(block, a, weight, x, corner, out)
 
     @helper(forceinline=True)
-    def run(x: Array, a: Array, out: Array | None) -> Array:
-        x = _point(x, out)
-        result, work = output(x, out), scratch((3, len(x) - 1, len(x) - 1), x)
-        compute(x, like(x, a, name, out), work, result)
-        return result
+    def run(x: Array, a: Array, out: Array) -> None:
+        compute(x, a, scratch((3, len(x) - 1, len(x) - 1), x), out)
 
     return run
 
 
-_project = _by_blocks(rotations.project, "u", 0.0, 0.0)
-_retract = _by_blocks(rotations.retract, "u", 1.0, 1.0)
-_exp = _by_blocks(rotations.exp, "u", 1.0, 1.0)
-_log = _by_blocks(rotations.log, "y", -1.0, 0.0)
+_project = _by_blocks(rotations.project, 0.0, 0.0)
+_retract = _by_blocks(rotations.retract, 1.0, 1.0)
+_exp = _by_blocks(rotations.exp, 1.0, 1.0)
+_log = _by_blocks(rotations.log, -1.0, 0.0)
 
 
-@public
-def project(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def project(x: Array, u: Array, out: Array) -> None:
     """The nearest tangent: the rotation's block is projected and the last row is cleared."""
-    return _project(x, u, out)
+    _project(x, u, out)
 
 
-@public
-def retract(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def retract(x: Array, u: Array, out: Array) -> None:
     """The QR retraction of the rotation, with the translation t + v."""
-    return _retract(x, u, out)
+    _retract(x, u, out)
 
 
-@public
-def exp(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def exp(x: Array, u: Array, out: Array) -> None:
     """[[R expm(W), t + v], [0, 1]]."""
-    return _exp(x, u, out)
+    _exp(x, u, out)
 
 
-@public
-def log(x: Array, y: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def log(x: Array, y: Array, out: Array) -> None:
     """A shortest tangent at x whose exponential is y."""
-    return _log(x, y, out)
+    _log(x, y, out)
 
 
-@public
+@kernel(_point)
 def dist(x: Array, y: Array) -> float:
     """The root of the sum of the squared distances between the rotations and the translations."""
-    x = _point(x)
     return length(log(x, y, square_scratch(x)))
 
 
-@public
-def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The tangent u at x, projected to the tangent space at y."""
-    x = _point(x, out)
-    return project(like(x, y, "y", out), like(x, u, "u", out), out)
+    project(y, u, Trusted(out))
 
 
-def _moving_blocks(kernel: Any, name: str) -> Any:
+def _moving_blocks(on_rotations: Any) -> Any:
     """Makes `run(x, a, u, out)` from a transport of rotations. The velocity v stays as it is."""
 
     @helper(forceinline=True)
-    def run(x: Array, a: Array, u: Array, out: Array | None) -> Array:
-        x = _point(x, out)
-        a, u, result = like(x, a, name, out), like(x, u, "u", out), output(x, out)
+    def run(x: Array, a: Array, u: Array, out: Array) -> None:
         first, second = _block(x, square_scratch(x)), _block(a, square_scratch(x))
-        block = kernel(first, second, _block(u, square_scratch(x)), _room(x, square_scratch(x)))
-        _join(block, u, 0.0, u, 0.0, result)
-        return result
+        tangent, room = _block(u, square_scratch(x)), _room(x, square_scratch(x))
+        _join(on_rotations(first, second, tangent, room), u, 0.0, u, 0.0, out)
 
     return run
 
 
-_isometric_transport = _moving_blocks(rotations.isometric_transport, "y")
-_parallel_transport = _moving_blocks(rotations.parallel_transport, "eta")
+_isometric_transport = _moving_blocks(rotations.isometric_transport)
+_parallel_transport = _moving_blocks(rotations.parallel_transport)
 
 
-@public
-def isometric_transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def isometric_transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The tangent at y with the W and v of u. Exchange x and y for its inverse."""
-    return _isometric_transport(x, y, u, out)
+    _isometric_transport(x, y, u, out)
 
 
-@public
-def parallel_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def parallel_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """The tangent u, moved along the geodesic to `exp(x, eta)`."""
-    return _parallel_transport(x, eta, u, out)
+    _parallel_transport(x, eta, u, out)
 
 
-@public
-def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
+@helper
+def _dim(x: Array) -> int:
+    return len(x) * (len(x) - 1) // 2
+
+
+@kernel(_point, _dim)
+def to_coordinates(x: Array, u: Array, out: Array) -> None:
     """The coordinates of the rotation's tangent, then v."""
-    x = _point(x, out)
-    u, n = like(x, u, "u", out), len(x) - 1
-    c, turns = output_of_shape((n * (n + 1) // 2,), np.float64, out), n * (n - 1) // 2
-    rotations.to_coordinates(_block(x, square_scratch(x)), _block(u, square_scratch(x)), c[:turns])
+    n = len(x) - 1
+    turns = n * (n - 1) // 2
+    rotations.to_coordinates(
+        _block(x, square_scratch(x)), _block(u, square_scratch(x)), out[:turns]
+    )
     for i in range(n):
-        c[turns + i] = u[i, n].real
-    return c
+        out[turns + i] = u[i, n].real
 
 
-@public
-def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
+@kernel(_point, _dim)
+def from_coordinates(x: Array, c: Array, out: Array) -> None:
     """The tangent with the coordinates c."""
-    x = _point(x, out)
-    n, u, block = len(x) - 1, output(x, out), _room(x, square_scratch(x))
-    c, turns = coordinates(c, n * (n + 1) // 2, out), n * (n - 1) // 2
+    n, block = len(x) - 1, _room(x, square_scratch(x))
+    turns = n * (n - 1) // 2
     rotations.from_coordinates(_block(x, square_scratch(x)), c[:turns], block)
     for i in range(n):
-        u[i, n] = c[turns + i]
-    _join(block, u, 0.0, u, 0.0, u)
-    return u
+        out[i, n] = c[turns + i]
+    _join(block, out, 0.0, out, 0.0, out)
 
 
-@public
-def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def riemannian_gradient(x: Array, egrad: Array, out: Array) -> None:
     """The projection of the Euclidean gradient."""
-    x = _point(x, out)
-    return project(x, like(x, egrad, "egrad", out), out)
+    project(x, egrad, Trusted(out))
 
 
 @public
@@ -254,16 +258,12 @@ def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None
     _join(block, ehess, 0.0, ehess, 0.0, out)
 
 
-@public
-def riemannian_hessian(
-    x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
-) -> Array:
+@kernel(_point)
+def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Array) -> None:
     """That of `rotations` on the rotation's block, and ehess itself on the translation."""
-    x = _point(x, out)
-    terms, result = square_scratch(x), output(x, out)
-    _hessian_terms(x, like(x, egrad, "egrad"), terms)
-    _hessian(x, terms, like(x, ehess, "ehess", out), like(x, u, "u", out), result)
-    return result
+    terms = square_scratch(x)
+    _hessian_terms(x, egrad, terms)
+    _hessian(x, terms, ehess, u, out)
 
 
 @public
@@ -277,11 +277,10 @@ def random_point(rng: np.random.Generator, n: int, out: Array | None = None) -> 
     return x
 
 
-@public
-def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed tangent of length 1."""
-    x = _point(x, out)
-    return unit_or_zero(project(x, gaussian_like(rng, x), out))
+    unit_or_zero(project(x, gaussian_like(rng, x), Trusted(out)))
 
 
 @public

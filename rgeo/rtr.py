@@ -1,36 +1,29 @@
 """The Riemannian trust-region method.
 
 Algorithm 1 of Absil, Baker and Gallivan, "Trust-region methods on Riemannian manifolds" (2004),
-with truncated CG for the subproblem.
+with truncated CG for the subproblem. `_iterate` is the algorithm.
 """
 
 from typing import Any
 
 import numpy as np
 
-from rgeo._checks import fail
+from rgeo._bundle.arena import new
+from rgeo._bundle.result import Result, Status
+from rgeo._bundle.space import inner, norm
 from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import Struct
-from rgeo._objective import PRECONDITIONER, differentiate, evaluate, hessian, move, reach
-from rgeo._random import draw_tangent, seed_from
-from rgeo._result import Result, Status
-from rgeo._run import Run, new, vector
-from rgeo._solve import abandon, begin, count_or, finish, given_or, start
-from rgeo._space import inner, norm
-from rgeo._steihaug import (
-    Stop,
-    Subproblem,
-    allow_average,
-    check_forcing,
-    default_limit,
-    forcing,
-    gradient_scale,
-    new_subproblem,
-    retreat,
-    truncated_cg,
-)
-from rgeo._stopping import (
+from rgeo._numerics.annotations import Point, Vector
+from rgeo._numerics.arguments import fail
+from rgeo._numerics.vectors import combine, scale
+from rgeo._solver.forcing import check_forcing, default_limit, forcing, gradient_scale
+from rgeo._solver.lifecycle import abandon, begin, count_or, finish, given_or, start
+from rgeo._solver.objective import PRECONDITIONER, differentiate, evaluate, hessian, move, reach
+from rgeo._solver.random_tangents import draw_tangent, seed_from
+from rgeo._solver.run import Run, vector
+from rgeo._solver.steihaug import truncated_cg
+from rgeo._solver.stopping import (
     advance,
     aim_afresh,
     finished,
@@ -38,8 +31,7 @@ from rgeo._stopping import (
     needed_grad_norm,
     rounding,
 )
-from rgeo._types import Point, Vector
-from rgeo._vectors import combine, scale
+from rgeo._solver.subproblem import Stop, Subproblem, allow_average, new_subproblem, retreat
 
 __all__ = ["solve"]
 
@@ -118,7 +110,7 @@ def _minimize(
     if not 0.0 < radius <= min(max_radius, _LARGEST_RADIUS):
         fail("radius must be positive, finite and at most max_radius, not {}", (radius,))
     check_forcing(kappa, theta)
-    region = new(run, _Region)
+    region = new(run.arena, _Region)
     region.max_inner = max_inner or default_limit(run)
     region.radius, region.max_radius = radius, min(max_radius, _LARGEST_RADIUS)
     region.kappa, region.theta, region.randomize = kappa, theta, randomize
@@ -134,6 +126,7 @@ def _minimize(
 
 @linked(lean=True)
 def _iterate(run: Run, region: _Region) -> None:
+    """Minimise the model in the region, try that step, and resize the region by the outcome."""
     work, accepted = region.work, True
     while not finished(run):
         if not accepted and retreat(work, region.radius):

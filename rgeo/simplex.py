@@ -11,14 +11,23 @@ import math
 import numpy as np
 
 from rgeo import sphere
-from rgeo._checks import coordinates, fail, like, output, output_of_shape
-from rgeo._manifold import Manifold, constructor
+from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.options import size
+from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.shapes import check_size, gaussian, real_vector
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import scratch
-from rgeo._options import size
-from rgeo._shapes import check_size, gaussian, real_vector
-from rgeo._types import Array, Vector
-from rgeo._vectors import combine, dot, fill_gaussian, length, normalize, scale, unit_or_zero
+from rgeo._numerics.annotations import Array, Vector
+from rgeo._numerics.arguments import fail
+from rgeo._numerics.vectors import (
+    combine,
+    dot,
+    fill_gaussian,
+    length,
+    normalize,
+    scale,
+    unit_or_zero,
+)
 
 __all__ = [
     "dist",
@@ -89,11 +98,10 @@ def _square(x: Vector, root: Vector) -> None:
         root[i] = floor if value < floor else value
 
 
-@public(sums=True)
+@kernel(real_vector, sums=True)
 def inner(x: Array, u: Array, v: Array) -> float:
     """The metric sum(u v / x)."""
-    x = real_vector(x)
-    u, v, total = like(x, u, "u"), like(x, v, "v"), 0.0
+    total = 0.0
     for i in range(len(x)):
         total += _weighted_product(u[i], v[i], x[i])
     return total
@@ -105,44 +113,35 @@ def _weighted_product(a: float, b: float, weight: float) -> float:
     return a / weight * b
 
 
-@public
+@kernel(real_vector)
 def norm(x: Array, u: Array) -> float:
     """|u / sqrt(x)|."""
-    x = real_vector(x)
     velocity = scratch(x.shape, x)
-    _lift(x, like(x, u, "u"), scratch(x.shape, x), velocity)
+    _lift(x, u, scratch(x.shape, x), velocity)
     return 2.0 * length(velocity)
 
 
-@public
-def project(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def project(x: Array, u: Array, out: Array) -> None:
     """u - x sum(u), the tangent nearest to u in the metric."""
-    x = real_vector(x, out)
-    u, tangent = like(x, u, "u", out), output(x, out)
-    combine(1.0, u, -_sum(u), x, tangent)
-    return tangent
+    combine(1.0, u, -_sum(u), x, out)
 
 
-@public
-def retract(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def retract(x: Array, u: Array, out: Array) -> None:
     """(x + u / 2)^2 / x, scaled to sum to 1. A second-order retraction."""
-    x = real_vector(x, out)
-    u, y = like(x, u, "u", out), output(x, out)
     for i in range(len(x)):
-        y[i] = (x[i] + 0.5 * u[i]) / math.sqrt(x[i])
-    normalize(y)
-    _square(x, y)
-    return y
+        out[i] = (x[i] + 0.5 * u[i]) / math.sqrt(x[i])
+    normalize(out)
+    _square(x, out)
 
 
-@public
-def exp(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def exp(x: Array, u: Array, out: Array) -> None:
     """The end of the geodesic from x along u, reflected wherever it meets the boundary."""
-    x = real_vector(x, out)
-    root, velocity, y = scratch(x.shape, x), scratch(x.shape, x), output(x, out)
-    _lift(x, like(x, u, "u"), root, velocity)
-    _square(x, sphere.exp(root, velocity, y))
-    return y
+    root, velocity = scratch(x.shape, x), scratch(x.shape, x)
+    _lift(x, u, root, velocity)
+    _square(x, sphere.exp(root, velocity, out))
 
 
 @linked(lean=True)
@@ -153,29 +152,24 @@ def _chord(x: Vector, y: Vector, out: Vector) -> float:
     return 4.0 * math.asin(0.5 * length(out))
 
 
-@public
+@kernel(real_vector)
 def dist(x: Array, y: Array) -> float:
     """2 arccos(sum(sqrt(x y))), computed so that tiny distances keep their digits."""
-    x = real_vector(x)
-    y = like(x, y, "y")
     _check_inside(x, "x")
     _check_inside(y, "y")
     return _chord(x, y, scratch(x.shape, x))
 
 
-@public
-def log(x: Array, y: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def log(x: Array, y: Array, out: Array) -> None:
     """The shortest tangent at x whose exponential is y."""
-    x = real_vector(x, out)
-    y, u = like(x, y, "y", out), output(x, out)
     _check_inside(x, "x")
     _check_inside(y, "y")
-    angle = 0.5 * _chord(x, y, u)
+    angle = 0.5 * _chord(x, y, out)
     for i in range(len(x)):
-        u[i] *= 2.0 * math.sqrt(x[i])
+        out[i] *= 2.0 * math.sqrt(x[i])
     stretch = angle / math.sin(angle) if angle > 0.0 else 1.0
-    combine(stretch, u, -stretch * _sum(u), x, u)
-    return u
+    combine(stretch, out, -stretch * _sum(out), x, out)
 
 
 @linked(lean=True)
@@ -186,16 +180,13 @@ def _move(root: Vector, end: Vector, velocity: Vector, out: Vector) -> None:
         out[i] = 2.0 * end[i] * (velocity[i] + factor * (root[i] + end[i]))
 
 
-@public
-def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The parallel transport of u along the shortest geodesic from x to y."""
-    x = real_vector(x, out)
-    y, u, v = like(x, y, "y", out), like(x, u, "u", out), output(x, out)
     root, end, velocity = scratch(x.shape, x), scratch(x.shape, x), scratch(x.shape, x)
     _lift(y, u, end, velocity)
     _lift(x, u, root, velocity)
-    _move(root, end, velocity, v)
-    return v
+    _move(root, end, velocity, out)
 
 
 @public
@@ -209,54 +200,48 @@ def _transport_along(x: Array, eta: Array, u: Array, out: Array) -> None:
     _move(root, end, velocity, out)
 
 
-@public
-def parallel_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def parallel_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """The tangent u, moved along the geodesic to `exp(x, eta)`."""
-    x = real_vector(x, out)
     root, step, velocity = scratch(x.shape, x), scratch(x.shape, x), scratch(x.shape, x)
-    _lift(x, like(x, eta, "eta"), root, step)
-    _lift(x, like(x, u, "u"), root, velocity)
-    v = sphere.parallel_transport(root, step, velocity, output(x, out))
-    _lower(sphere.exp(root, step, velocity), v, v)
-    return v
+    _lift(x, eta, root, step)
+    _lift(x, u, root, velocity)
+    sphere.parallel_transport(root, step, velocity, out)
+    _lower(sphere.exp(root, step, velocity), out, out)
 
 
-@public
-def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
+@helper
+def _dim(x: Array) -> int:
+    return len(x) - 1
+
+
+@kernel(real_vector, _dim)
+def to_coordinates(x: Array, u: Array, out: Array) -> None:
     """The coordinates of the tangent u in an orthonormal basis."""
-    x = real_vector(x, out)
-    u, c = like(x, u, "u", out), output_of_shape((len(x) - 1,), np.float64, out)
     first = math.sqrt(x[0])
     factor = u[0] / (first * (1.0 + first))  # of the reflection that takes sqrt(x) to an axis
     for i in range(1, len(x)):
-        c[i - 1] = (u[i] - factor * x[i]) / math.sqrt(x[i])
-    return c
+        out[i - 1] = (u[i] - factor * x[i]) / math.sqrt(x[i])
 
 
-@public
-def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
+@kernel(real_vector, _dim)
+def from_coordinates(x: Array, c: Array, out: Array) -> None:
     """The tangent with the coordinates c."""
-    x = real_vector(x, out)
-    c, u = coordinates(c, len(x) - 1, out), output(x, out)
-    u[0] = 0.0
+    out[0] = 0.0
     for i in range(1, len(x)):
-        u[i] = c[i - 1] * math.sqrt(x[i])
-    first, along = math.sqrt(x[0]), _sum(u)
-    combine(1.0, u, -along / (1.0 + first), x, u)
-    u[0] = -along * first
-    return u
+        out[i] = c[i - 1] * math.sqrt(x[i])
+    first, along = math.sqrt(x[0]), _sum(out)
+    combine(1.0, out, -along / (1.0 + first), x, out)
+    out[0] = -along * first
 
 
-@public
-def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def riemannian_gradient(x: Array, egrad: Array, out: Array) -> None:
     """x (egrad - sum(x egrad))."""
-    x = real_vector(x, out)
-    egrad, grad = like(x, egrad, "egrad", out), output(x, out)
     mean = dot(x, egrad)
     for i in range(len(x)):
-        grad[i] = x[i] * (egrad[i] - mean)
-    combine(1.0, grad, -_sum(grad), x, grad)  # the rounding in the mean
-    return grad
+        out[i] = x[i] * (egrad[i] - mean)
+    combine(1.0, out, -_sum(out), x, out)  # the rounding in the mean
 
 
 @public
@@ -273,17 +258,13 @@ def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None
     combine(1.0, out, -_sum(out), x, out)
 
 
-@public
-def riemannian_hessian(
-    x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
-) -> Array:
+@kernel(real_vector)
+def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Array) -> None:
     """project(x, x ehess + u (egrad - sum(x egrad)) / 2), where ehess is the Euclidean Hessian
     applied to u."""
-    x = real_vector(x, out)
-    terms, result = scratch(x.shape, x), output(x, out)
-    _hessian_terms(x, like(x, egrad, "egrad"), terms)
-    _hessian(x, terms, like(x, ehess, "ehess", out), like(x, u, "u", out), result)
-    return result
+    terms = scratch(x.shape, x)
+    _hessian_terms(x, egrad, terms)
+    _hessian(x, terms, ehess, u, out)
 
 
 @public
@@ -297,12 +278,12 @@ def random_point(rng: np.random.Generator, n: int, out: Array | None = None) -> 
     return x
 
 
-@public
-def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
+@kernel(real_vector)
+def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed tangent of length 1."""
-    c = scratch((len(real_vector(x)) - 1,), np.float64)
+    c = scratch((_dim(x),), np.float64)
     fill_gaussian(rng, c)
-    return from_coordinates(x, unit_or_zero(c), out)
+    from_coordinates(x, unit_or_zero(c), Trusted(out))
 
 
 @constructor

@@ -13,7 +13,26 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._algebra import (
+from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.options import Transports, choose_moves, field, size
+from rgeo._geometry.definite import (
+    Factored,
+    colored,
+    definite_or_nan,
+    formula,
+    is_definite,
+    whitened,
+)
+from rgeo._geometry.frames import square
+from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._means.geometric import mean
+from rgeo._native.jit import helper, public
+from rgeo._native.memory import pointer, square_scratch
+from rgeo._numerics.annotations import Array, Vector
+from rgeo._numerics.arguments import fail, new_point
+from rgeo._numerics.factorizations import set_identity
+from rgeo._numerics.singular_values import log_factors
+from rgeo._numerics.square_matrices import (
     Square,
     contract,
     exponential,
@@ -25,19 +44,7 @@ from rgeo._algebra import (
     times_turned,
     turned_times,
 )
-from rgeo._checks import coordinates, fail, like, new_point, output, output_of_shape
-from rgeo._definite import Factored, colored, definite_or_nan, formula, is_definite, whitened
-from rgeo._factor import set_identity
-from rgeo._frames import is_square, square
-from rgeo._jacobi import log_factors
-from rgeo._manifold import Manifold, constructor
-from rgeo._mean import deliver, shares, stack_check
-from rgeo._native.jit import helper, public
-from rgeo._native.memory import empty, pointer, square_scratch
-from rgeo._options import Transports, choose_moves, field, size
-from rgeo._spd_mean import geometric_mean
-from rgeo._types import Array, Vector
-from rgeo._vectors import gaussian_like, normalize
+from rgeo._numerics.vectors import gaussian_like, normalize
 
 __all__ = [
     "dist",
@@ -60,19 +67,16 @@ __all__ = [
     "transport",
 ]
 
-_stack = stack_check(2, is_square, "(k, n, n), with k and n at least 1", "matrix")
-
 
 @formula
 def _inner(x: Factored, u: Square, v: Square) -> float:
     return contract(whitened(x, u), whitened(x, v))
 
 
-@public
+@kernel(square)
 def inner(x: Array, u: Array, v: Array) -> float:
     """The metric trace(inv(x) u inv(x) v)."""
-    x = square(x)
-    return _inner((x,), (like(x, u, "u"), like(x, v, "v")), None)
+    return _inner((x,), (u, v), None)
 
 
 @public(lean=True)
@@ -88,11 +92,10 @@ def _norm(x: Factored, u: Square) -> float:
     return unit * math.sqrt(contract(s, s))
 
 
-@public
+@kernel(square)
 def norm(x: Array, u: Array) -> float:
     """The length of the tangent u."""
-    x = square(x)
-    return _norm((x,), (like(x, u, "u"),), None)
+    return _norm((x,), (u,), None)
 
 
 @formula
@@ -100,13 +103,10 @@ def _project(u: Square) -> Square:
     return hermitian(u)
 
 
-@public
-def project(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def project(x: Array, u: Array, out: Array) -> None:
     """(u + u') / 2."""
-    x = square(x, out)
-    tangent = output(x, out)
-    _project((), (like(x, u, "u", out),), tangent)
-    return tangent
+    _project((), (u,), out)
 
 
 @helper(forceinline=True)
@@ -121,13 +121,10 @@ def _retract(x: Factored, u: Square) -> Square:
     return _quadratic_step(x, u).matrix
 
 
-@public
-def retract(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def retract(x: Array, u: Array, out: Array) -> None:
     """x + u + u inv(x) u / 2, which is of second order and never less than x / 2."""
-    x = square(x, out)
-    y = output(x, out)
-    _retract((x,), (like(x, u, "u", out),), y)
-    return y
+    _retract((x,), (u,), out)
 
 
 @helper
@@ -141,13 +138,10 @@ def _exp(x: Factored, u: Square) -> Square:
     return _geodesic_step(x, u).matrix
 
 
-@public
-def exp(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def exp(x: Array, u: Array, out: Array) -> None:
     """x expm(inv(x) u)."""
-    x = square(x, out)
-    y = output(x, out)
-    _exp((x,), (like(x, u, "u", out),), y)
-    return y
+    _exp((x,), (u,), out)
 
 
 @formula
@@ -156,13 +150,10 @@ def _log(x: Factored, y: Factored) -> Square:
     return colored(x.lower, turned_times(basis, weighted))
 
 
-@public
-def log(x: Array, y: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def log(x: Array, y: Array, out: Array) -> None:
     """x logm(inv(x) y), the tangent whose exponential is y."""
-    x = square(x, out)
-    u = output(x, out)
-    _log((x, like(x, y, "y", out)), (), u)
-    return u
+    _log((x, y), (), out)
 
 
 @formula
@@ -171,18 +162,16 @@ def _dist(x: Factored, y: Factored) -> float:
     return math.sqrt(contract(weighted, weighted))
 
 
-@public
+@kernel(square)
 def dist(x: Array, y: Array) -> float:
     """The root of the sum of the squared logarithms of the eigenvalues of inv(x) y."""
-    x = square(x)
-    return _dist((x, like(x, y, "y")), (), None)
+    return _dist((x, y), (), None)
 
 
-@public
-def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The tangent u itself, for all points have the same tangents."""
-    x = square(x, out)
-    return project(like(x, y, "y", out), like(x, u, "u", out), out)
+    project(y, u, Trusted(out))
 
 
 @formula
@@ -190,13 +179,10 @@ def _isometric_transport(x: Factored, y: Factored, u: Square) -> Square:
     return colored(y.lower, whitened(x, u))
 
 
-@public
-def isometric_transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def isometric_transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The tangent at y with the coordinates that u has at x. Exchange x and y for its inverse."""
-    x = square(x, out)
-    v = output(x, out)
-    _isometric_transport((x, like(x, y, "y", out)), (like(x, u, "u", out),), v)
-    return v
+    _isometric_transport((x, y), (u,), out)
 
 
 @formula
@@ -204,13 +190,10 @@ def _parallel_transport(x: Factored, eta: Square, u: Square) -> Square:
     return colored(times(x.lower, exponential(scaled(whitened(x, eta), 0.5))), whitened(x, u))
 
 
-@public
-def parallel_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def parallel_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """The tangent u, moved to `exp(x, eta)`: E u E', for E = expm(eta inv(x) / 2)."""
-    x = square(x, out)
-    v = output(x, out)
-    _parallel_transport((x,), (like(x, eta, "eta", out), like(x, u, "u", out)), v)
-    return v
+    _parallel_transport((x,), (eta, u), out)
 
 
 @formula
@@ -249,24 +232,20 @@ def _unpack(c: Vector, s: Array) -> None:
             s[j, i] = 0.0
 
 
-@public
-def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square, _dim)
+def to_coordinates(x: Array, u: Array, out: Array) -> None:
     """Of inv(L) u inv(L)': sqrt(2) times the entries below the diagonal, then the diagonal."""
-    x = square(x, out)
-    s, c = square_scratch(x), output_of_shape((_dim(x),), np.float64, out)
-    _whiten((x,), (like(x, u, "u", out),), s)
-    _pack(s, c)
-    return c
+    s = square_scratch(x)
+    _whiten((x,), (u,), s)
+    _pack(s, out)
 
 
-@public
-def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
+@kernel(square, _dim)
+def from_coordinates(x: Array, c: Array, out: Array) -> None:
     """The tangent with the coordinates c."""
-    x = square(x, out)
-    s, u = square_scratch(x), output(x, out)
-    _unpack(coordinates(c, _dim(x), out), s)
-    _color((x,), (s,), u)
-    return u
+    s = square_scratch(x)
+    _unpack(c, s)
+    _color((x,), (s,), out)
 
 
 @formula
@@ -274,13 +253,10 @@ def _gradient(x: Square, egrad: Square) -> Square:
     return hermitian(times(times(x, hermitian(egrad)), x))
 
 
-@public
-def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def riemannian_gradient(x: Array, egrad: Array, out: Array) -> None:
     """x sym(egrad) x."""
-    x = square(x, out)
-    grad = output(x, out)
-    _gradient((), (x, like(x, egrad, "egrad", out)), grad)
-    return grad
+    _gradient((), (x, egrad), out)
 
 
 @formula
@@ -303,16 +279,12 @@ def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None
     _second_derivative((), (x, terms, ehess, u), out)
 
 
-@public
-def riemannian_hessian(
-    x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
-) -> Array:
+@kernel(square)
+def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Array) -> None:
     """sym(x ehess x + x sym(egrad) u), where ehess is the Euclidean Hessian applied to u."""
-    x = square(x, out)
-    terms, result = square_scratch(x), output(x, out)
-    _hessian_terms(x, like(x, egrad, "egrad"), terms)
-    _hessian(x, terms, like(x, ehess, "ehess", out), like(x, u, "u", out), result)
-    return result
+    terms = square_scratch(x)
+    _hessian_terms(x, egrad, terms)
+    _hessian(x, terms, ehess, u, out)
 
 
 @public
@@ -328,27 +300,12 @@ def random_point(
     return x
 
 
-@public
-def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed tangent of length 1."""
-    x = square(x, out)
-    s, u = hermitian(gaussian_like(rng, x)), output(x, out)
+    s = hermitian(gaussian_like(rng, x))
     normalize(s)
-    _color((x,), (s,), u)
-    return u
-
-
-@public
-def mean(stack: Array, weights: Array | None = None, out: Array | None = None) -> Array:
-    """The x that minimises sum(weights[i] dist(x, stack[i])^2), to rounding. It is unique.
-
-    stack : (k, n, n), real or complex.
-    weights : (k,), not negative and of any sum. Default: equal.
-    """
-    stack = _stack(stack)
-    x = empty(stack.shape[1:], stack)
-    geometric_mean(stack, shares(weights, len(stack)), x)
-    return deliver(x, out)
+    _color((x,), (s,), out)
 
 
 @public

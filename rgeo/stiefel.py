@@ -10,16 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._checks import coordinates, fail, like, output, output_of_shape
-from rgeo._complement import from_complement, pack_skew, skew_dim, to_complement, unpack_skew
-from rgeo._factor import (
-    add_identity,
-    invert,
-    multiply_in_place,
-    orthonormalize,
-    symmetrize,
-)
-from rgeo._frames import (
+from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.options import Transports, choose_moves, field
+from rgeo._geometry.complement import from_complement, to_complement
+from rgeo._geometry.frames import (
     REQUIREMENT,
     bent_tangent_part,
     factor_step,
@@ -32,15 +26,23 @@ from rgeo._frames import (
     retract_qr,
     tangent_part,
 )
-from rgeo._lyapunov import solve_hermitian, solve_triangular
-from rgeo._manifold import Manifold, constructor
+from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.lyapunov import solve_hermitian, solve_triangular
+from rgeo._geometry.mirrored import SKEW, mirrored_dim, pack, unpack
+from rgeo._geometry.stiefel_geodesics import geodesic, shortest_tangent, split
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import address_of, array_at, scratch, square_scratch, viewed
-from rgeo._options import Transports, choose_moves, field
-from rgeo._products import add_product, gram, product
-from rgeo._shooting import geodesic, shortest_tangent, split
-from rgeo._types import Array
-from rgeo._vectors import combine, gaussian_like, largest, length, unit_or_zero
+from rgeo._numerics.annotations import Array
+from rgeo._numerics.arguments import fail
+from rgeo._numerics.factorizations import (
+    add_identity,
+    invert,
+    multiply_in_place,
+    orthonormalize,
+    symmetrize,
+)
+from rgeo._numerics.products import add_product, gram, product
+from rgeo._numerics.vectors import combine, gaussian_like, largest, length, unit_or_zero
 
 __all__ = [
     "differentiated_transport",
@@ -69,179 +71,141 @@ __all__ = [
 retract = retract_qr
 
 
-@public
-def project(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def project(x: Array, u: Array, out: Array) -> None:
     """u - x sym(x'u)."""
-    x = frame(x, out)
-    u, tangent = like(x, u, "u", out), output(x, out)
-    tangent_part(x, u, True, tangent)
-    return tangent
+    tangent_part(x, u, True, out)
 
 
-@public
-def retract_cayley(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def retract_cayley(x: Array, u: Array, out: Array) -> None:
     """Cayley's transform (2 x + K) inv(I - A / 2 + K'K / 4) - x, for u = x A + K."""
-    x = frame(x, out)
-    u, y = like(x, u, "u", out), output(x, out)
     skew, system, inverse = square_scratch(x), square_scratch(x), square_scratch(x)
-    split(x, u, skew, y)
-    gram(y, y, system)
+    split(x, u, skew, out)
+    gram(out, out, system)
     combine(0.25, system, -0.5, skew, system)
     add_identity(system, 1.0)
     invert(system, inverse)
-    combine(2.0, x, 1.0, y, y)
-    multiply_in_place(y, inverse)
-    combine(1.0, y, -1.0, x, y)
-    if not largest(y) < np.inf:  # so long a step that K'K overflowed or swallowed I
-        combine(1.0, x, 1.0, u, y)
-    orthonormalize(y)
-    return y
+    combine(2.0, x, 1.0, out, out)
+    multiply_in_place(out, inverse)
+    combine(1.0, out, -1.0, x, out)
+    if not largest(out) < np.inf:  # so long a step that K'K overflowed or swallowed I
+        combine(1.0, x, 1.0, u, out)
+    orthonormalize(out)
 
 
-@public
-def exp(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def exp(x: Array, u: Array, out: Array) -> None:
     """The geodesic [x Q] expm([[2 A, -R'], [R, 0]]) [I; 0] expm(-A), for u = x A + Q R."""
-    x = frame(x, out)
-    u, y = like(x, u, "u", out), output(x, out)
-    geodesic(x, u, y)
-    return y
+    geodesic(x, u, out)
 
 
-@public
-def log(x: Array, y: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def log(x: Array, y: Array, out: Array) -> None:
     """A tangent at x whose exponential is y, found by iteration, for there is no closed form.
 
     It is the shortest if its length is below pi. For points further apart it usually is, but the
     search is local. Raises ValueError if the iteration does not converge.
     """
-    x = frame(x, out)
-    y, u = like(x, y, "y", out), output(x, out)
-    if not shortest_tangent(x, y, u):
+    if not shortest_tangent(x, y, out):
         fail("x and y have determinants of opposite signs, so no geodesic joins them", ())
-    return u
 
 
-@public
+@kernel(frame)
 def dist(x: Array, y: Array) -> float:
     """The length of `log(x, y)`, or infinity between the two components of square matrices."""
-    x = frame(x)
     u = scratch(x.shape, x)
-    return length(u) if shortest_tangent(x, like(x, y, "y"), u) else np.inf
+    return length(u) if shortest_tangent(x, y, u) else np.inf
 
 
-@public
-def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The tangent u at x, projected to the tangent space at y."""
-    x = frame(x, out)
-    return project(like(x, y, "y", out), like(x, u, "u", out), out)
+    project(y, u, Trusted(out))
 
 
-@public
-def inverse_transport(x: Array, y: Array, v: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def inverse_transport(x: Array, y: Array, v: Array, out: Array) -> None:
     """The tangent at x that `transport` takes to v: v + y S for the right symmetric S."""
-    x = frame(x, out)
-    y, v, u = like(x, y, "y", out), like(x, v, "v", out), output(x, out)
     overlap, normal = square_scratch(x), square_scratch(x)
     gram(x, y, overlap)
     gram(x, v, normal)
     symmetrize(normal)
     if not solve_hermitian(overlap, normal):
         fail("y is too far from x: the eigenvalues of x'y must have positive real parts", ())
-    add_product(1.0, v, -2.0, y, normal, u)
-    return u
+    add_product(1.0, v, -2.0, y, normal, out)
 
 
-@public
-def differentiated_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def differentiated_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """The derivative of the QR retraction at eta along u. With x + eta = y R, it is u inv(R) less
     y times the triangular matrix that makes it tangent (Example 8.1.5)."""
-    x = frame(x, out)
-    eta, u, v = like(x, eta, "eta", out), like(x, u, "u", out), output(x, out)
     y, r, inverse = scratch(x.shape, x), square_scratch(x), square_scratch(x)
     factor_step(x, eta, y, r)
     invert(r, inverse)
-    product(u, inverse, v)
-    gram(y, v, r)
+    product(u, inverse, out)
+    gram(y, out, r)
     for i in range(len(r)):
         r[i, i] = r[i, i].real
         for j in range(i):
             r[j, i], r[i, j] = r[j, i] + r[i, j].conjugate(), 0.0
-    add_product(1.0, v, -1.0, y, r, v)
-    return v
+    add_product(1.0, out, -1.0, y, r, out)
 
 
-@public
-def inverse_differentiated_transport(
-    x: Array, eta: Array, v: Array, out: Array | None = None
-) -> Array:
+@kernel(frame)
+def inverse_differentiated_transport(x: Array, eta: Array, v: Array, out: Array) -> None:
     """The tangent at x that `differentiated_transport` takes to v."""
-    x = frame(x, out)
-    eta, v, u = like(x, eta, "eta", out), like(x, v, "v", out), output(x, out)
     y, r = scratch(x.shape, x), square_scratch(x)
     overlap, normal = square_scratch(x), square_scratch(x)
     factor_step(x, eta, y, r)
-    product(v, r, u)
+    product(v, r, out)
     gram(x, y, overlap)
-    gram(x, u, normal)
+    gram(x, out, normal)
     symmetrize(normal)
     solve_triangular(overlap, normal, r)
-    add_product(1.0, u, -2.0, y, r, u)
-    return u
+    add_product(1.0, out, -2.0, y, r, out)
 
 
 @helper
 def _dim(x: Array) -> int:
     n, p = x.shape
-    return skew_dim(p, x) + (n - p) * p * x.itemsize // 8
+    return mirrored_dim(SKEW, p, x) + (n - p) * p * x.itemsize // 8
 
 
 @helper
 def _complement_part(x: Array, c: Array) -> Array:
     n, p = x.shape
-    return array_at(address_of(c) + 8 * skew_dim(p, x), (n - p, p), x)
+    return array_at(address_of(c) + 8 * mirrored_dim(SKEW, p, x), (n - p, p), x)
 
 
-@public
-def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(frame, _dim)
+def to_coordinates(x: Array, u: Array, out: Array) -> None:
     """The real coordinates of the tangent u in an orthonormal basis."""
-    x = frame(x, out)
-    u, c = like(x, u, "u", out), output_of_shape((_dim(x),), np.float64, out)
     along = square_scratch(x)
     gram(x, u, along)
-    pack_skew(along, c)
-    to_complement(x, u, along, _complement_part(x, c))
-    return c
+    pack(SKEW, along, out)
+    to_complement(x, u, along, _complement_part(x, out))
 
 
-@helper
-def _from_coordinates(x: Array, c: Array, out: Array) -> None:
+@kernel(frame, _dim)
+def from_coordinates(x: Array, c: Array, out: Array) -> None:
+    """The tangent with the coordinates c."""
     along = square_scratch(x)
-    unpack_skew(c, along)
+    unpack(SKEW, c, along)
     from_complement(x, along, _complement_part(x, c), out)
 
 
-@public
-def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
-    """The tangent with the coordinates c."""
-    x = frame(x, out)
-    u = output(x, out)
-    _from_coordinates(x, coordinates(c, _dim(x), out), u)
-    return u
-
-
-@public
-def isometric_transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def isometric_transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The tangent at y with the coordinates that u has at x. Exchange x and y for its inverse."""
-    x = frame(x, out)
     c = to_coordinates(x, u, scratch((_dim(x),), np.float64))
-    return from_coordinates(like(x, y, "y", out), c, out)
+    from_coordinates(y, c, Trusted(out))
 
 
-@public
-def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def riemannian_gradient(x: Array, egrad: Array, out: Array) -> None:
     """The projection of the Euclidean gradient."""
-    x = frame(x, out)
-    return project(x, like(x, egrad, "egrad", out), out)
+    project(x, egrad, Trusted(out))
 
 
 @public(lean=True)
@@ -256,23 +220,18 @@ def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None
     bent_tangent_part(x, ehess, u, terms, True, out)
 
 
-@public
-def riemannian_hessian(
-    x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
-) -> Array:
+@kernel(frame)
+def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Array) -> None:
     """project(x, ehess - u sym(x' egrad)), where ehess is the Euclidean Hessian applied to u."""
-    x = frame(x, out)
-    terms, result = square_scratch(x), output(x, out)
-    _hessian_terms(x, like(x, egrad, "egrad"), terms)
-    _hessian(x, terms, like(x, ehess, "ehess", out), like(x, u, "u", out), result)
-    return result
+    terms = square_scratch(x)
+    _hessian_terms(x, egrad, terms)
+    _hessian(x, terms, ehess, u, out)
 
 
-@public
-def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
+@kernel(frame)
+def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed tangent of length 1."""
-    x = frame(x, out)
-    return unit_or_zero(project(x, project(x, gaussian_like(rng, x)), out))
+    unit_or_zero(project(x, project(x, gaussian_like(rng, x)), Trusted(out)))
 
 
 @constructor

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rgeo._blocks import copy_columns
-from rgeo._checks import fail, shaped
-from rgeo._factor import eigh, orthonormalize, symmetrize
+from rgeo._eigen.tall_blocks import copy_columns
 from rgeo._native.jit import linked, public
 from rgeo._native.memory import empty
-from rgeo._products import add_product, adjoint, gram, product
-from rgeo._types import EPS, Array, Matrix, Vector
-from rgeo._vectors import combine, copy, fill, largest, length
+from rgeo._numerics.annotations import EPS, Array, Matrix, Vector
+from rgeo._numerics.arguments import fail, shaped
+from rgeo._numerics.factorizations import eigh, orthonormalize, symmetrize
+from rgeo._numerics.products import add_product, adjoint, gram, product
+from rgeo._numerics.vectors import combine, copy, fill, largest, length
 
 __all__ = ["Subspace", "refine"]
 

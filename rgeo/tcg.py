@@ -1,26 +1,23 @@
-"""Steihaug and Toint's truncated conjugate gradients, on any symmetric operator."""
+"""Steihaug and Toint's truncated conjugate gradients, on any symmetric operator.
+
+The loop is `truncated_cg`, which trust regions, Newton's method and linear CG share.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rgeo._checks import fail
-from rgeo._linear import exported, open_linear
 from rgeo._native.jit import linked, public
 from rgeo._native.memory import enum_member
-from rgeo._run import Run, close
-from rgeo._solve import count_or, given_or
-from rgeo._steihaug import (
-    Stop,
-    Subproblem,
-    check_forcing,
-    default_limit,
-    forcing,
-    new_subproblem,
-    truncated_cg,
-)
-from rgeo._types import Array
-from rgeo._vectors import combine, length
+from rgeo._numerics.annotations import Array
+from rgeo._numerics.arguments import fail
+from rgeo._numerics.vectors import combine, length
+from rgeo._solver.forcing import check_forcing, default_limit, forcing
+from rgeo._solver.lifecycle import count_or, given_or
+from rgeo._solver.operator_run import exported, open_linear
+from rgeo._solver.run import Run, close
+from rgeo._solver.steihaug import truncated_cg
+from rgeo._solver.subproblem import Stop, Subproblem, new_subproblem
 
 __all__ = ["Step", "Stop", "solve"]
 

@@ -10,18 +10,17 @@ from typing import Any
 import numpy as np
 
 from rgeo import spd
-from rgeo._algebra import Square, contract, hermitian, mix, scaled, times
-from rgeo._checks import coordinates, like, output, output_of_shape
-from rgeo._definite import Factored, formula, log_determinant
-from rgeo._frames import square
-from rgeo._manifold import Manifold, constructor
+from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.options import choose_moves
+from rgeo._geometry.definite import Factored, formula, log_determinant
+from rgeo._geometry.frames import square
+from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import scratch, viewed
-from rgeo._options import choose_moves
-from rgeo._types import Array, Vector
-from rgeo._vectors import copy, fill_gaussian, normalize
+from rgeo._numerics.annotations import Array, Vector
+from rgeo._numerics.square_matrices import Square, contract, hermitian, mix, scaled, times
+from rgeo._numerics.vectors import copy, fill_gaussian, normalize
 from rgeo.spd import (
-    _dim,
     _geodesic_step,
     _quadratic_step,
     dist,
@@ -61,13 +60,10 @@ def _project(x: Factored, u: Square, n: int) -> Square:
     return mix(u, 1.0, x.matrix, -contract(x.white, times(u, x.white)) / n)
 
 
-@public
-def project(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def project(x: Array, u: Array, out: Array) -> None:
     """sym(u) - x trace(inv(x) sym(u)) / n, which is orthogonal in the metric."""
-    x = square(x, out)
-    tangent = output(x, out)
-    _project((x,), (like(x, u, "u", out), len(x)), tangent)
-    return tangent
+    _project((x,), (u, len(x)), out)
 
 
 @helper(forceinline=True)
@@ -80,13 +76,10 @@ def _retract(x: Factored, u: Square, n: int) -> Square:
     return _normalized(_quadratic_step(x, u), n)
 
 
-@public
-def retract(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def retract(x: Array, u: Array, out: Array) -> None:
     """x + u + u inv(x) u / 2, scaled to determinant 1. It is of second order."""
-    x = square(x, out)
-    y = output(x, out)
-    _retract((x,), (like(x, u, "u", out), len(x)), y)
-    return y
+    _retract((x,), (u, len(x)), out)
 
 
 @formula
@@ -94,20 +87,16 @@ def _exp(x: Factored, u: Square, n: int) -> Square:
     return _normalized(_geodesic_step(x, u), n)
 
 
-@public
-def exp(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def exp(x: Array, u: Array, out: Array) -> None:
     """x expm(inv(x) u)."""
-    x = square(x, out)
-    y = output(x, out)
-    _exp((x,), (like(x, u, "u", out), len(x)), y)
-    return y
+    _exp((x,), (u, len(x)), out)
 
 
-@public
-def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The tangent u at x, projected to the tangent space at y."""
-    x = square(x, out)
-    return project(like(x, y, "y", out), like(x, u, "u", out), out)
+    project(y, u, Trusted(out))
 
 
 @helper(lean=True)
@@ -122,25 +111,27 @@ def _reflect(c: Vector, n: int) -> None:
     c[-1] -= along
 
 
-@public
-def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
+@helper
+def _dim(x: Array) -> int:
+    return spd._dim(x) - 1
+
+
+@kernel(square, _dim)
+def to_coordinates(x: Array, u: Array, out: Array) -> None:
     """The real coordinates of the tangent u in an orthonormal basis."""
-    x = square(x, out)
-    full, c = scratch((_dim(x),), np.float64), output_of_shape((_dim(x) - 1,), np.float64, out)
+    full = scratch((spd._dim(x),), np.float64)
     _reflect(spd.to_coordinates(x, u, full), len(x))
-    copy(viewed(full, c.shape, c), c)
-    return c
+    copy(viewed(full, out.shape, out), out)
 
 
-@public
-def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
+@kernel(square, _dim)
+def from_coordinates(x: Array, c: Array, out: Array) -> None:
     """The tangent with the coordinates c."""
-    x = square(x, out)
-    full = scratch((_dim(x),), np.float64)
-    copy(coordinates(c, _dim(x) - 1, out), full)
+    full = scratch((spd._dim(x),), np.float64)
+    copy(c, full)
     full[-1] = 0.0
     _reflect(full, len(x))
-    return spd.from_coordinates(x, full, out)
+    spd.from_coordinates(x, full, Trusted(out))
 
 
 @helper
@@ -151,11 +142,10 @@ def _projected(x: Array, u: Array) -> Array:
     return u
 
 
-@public
-def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def riemannian_gradient(x: Array, egrad: Array, out: Array) -> None:
     """The projection of x sym(egrad) x."""
-    x = square(x, out)
-    return _projected(x, spd.riemannian_gradient(x, egrad, out))
+    _projected(x, spd.riemannian_gradient(x, egrad, Trusted(out)))
 
 
 @public
@@ -164,13 +154,10 @@ def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None
     _project((x,), (out, len(x)), out)
 
 
-@public
-def riemannian_hessian(
-    x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
-) -> Array:
+@kernel(square)
+def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Array) -> None:
     """The projection of the Hessian in `spd`, where ehess is the Euclidean one applied to u."""
-    x = square(x, out)
-    return _projected(x, spd.riemannian_hessian(x, egrad, ehess, u, out))
+    _projected(x, spd.riemannian_hessian(x, egrad, ehess, u, Trusted(out)))
 
 
 @public
@@ -183,14 +170,13 @@ def random_point(
     return x
 
 
-@public
-def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
+@kernel(square)
+def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed tangent of length 1."""
-    x = square(x, out)
-    c = scratch((_dim(x) - 1,), np.float64)
+    c = scratch((_dim(x),), np.float64)
     fill_gaussian(rng, c)
     normalize(c)
-    return from_coordinates(x, c, out)
+    from_coordinates(x, c, Trusted(out))
 
 
 @constructor

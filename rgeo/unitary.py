@@ -8,12 +8,13 @@ import functools
 
 import numpy as np
 
-from rgeo import _frames, orthogonal
-from rgeo._checks import shaped
-from rgeo._manifold import Manifold, constructor
+from rgeo import orthogonal
+from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.options import size
+from rgeo._geometry import frames
 from rgeo._native.jit import helper, public
-from rgeo._options import size
-from rgeo._types import Array
+from rgeo._numerics.annotations import Array
+from rgeo._numerics.arguments import shaped
 
 __all__ = [
     "dist",
@@ -144,7 +145,7 @@ def riemannian_hessian(
 @public
 def random_point(rng: np.random.Generator, n: int, out: Array | None = None) -> Array:
     """A uniformly distributed unitary matrix."""
-    return _frames.random_point(rng, n, n, np.complex128, out)
+    return frames.random_point(rng, n, n, np.complex128, out)
 
 
 @public
@@ -164,5 +165,5 @@ def manifold(n: int, *, retraction: str | None = None, transport: str = "project
         np.complex128,
         random_point=functools.partial(random_point, n=n),
         name=f"unitary({n})",
-        requirement=_frames.REQUIREMENT,
+        requirement=frames.REQUIREMENT,
     )

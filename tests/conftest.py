@@ -7,6 +7,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 import pytest
 
+pytest.register_assert_rewrite("fit", "manifolds", "solvers", "support")
+
 
 @pytest.fixture
 def rng():

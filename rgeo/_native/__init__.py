@@ -1,1 +1,3 @@
-"""Everything that touches the internals of Numba or LLVM. No other module may."""
+"""All that touches the internals of Numba or LLVM: decorators, the cache, handles, raw memory.
+May import: nothing.
+"""

@@ -13,7 +13,7 @@ from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from rgeo._native.cache import SAME_BUILD
+from rgeo._native.cache import build_of, depend
 
 WORD = cgutils.intp_t
 _BYTES = cgutils.voidptr_t
@@ -84,7 +84,7 @@ def emit_python_call(
     context: Any, builder: Any, target: Callable[..., int | None], words: Sequence[Any] = ()
 ) -> Any:
     """Emit `target(*words)`. The target must pickle, and return None or an integer from 0 up."""
-    context.active_code_library._reload_init.add(SAME_BUILD)
+    depend(context.active_code_library, build_of(__name__))
     key = context.insert_const_string(builder.module, _key(target))
     word = builder.call(_gateway(context, builder.module, len(words)), [key, *words])
     with builder.if_then(builder.icmp_signed("==", word, WORD(-1)), likely=False):

@@ -1,13 +1,17 @@
 """The disk cache of compiled code.
 
 Numba's own cache runs stale code after a callee changes, stores users' types and shares an index
-file between racing processes. This one is keyed on the whole package, holds only types that will
-always unpickle, and writes one file a signature.
+file between racing processes. This one keys an entry on all the source that the function and the
+types of its arguments can depend on, holds only types that will always unpickle, and writes one
+file a signature.
 """
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
+import importlib
+import inspect
 import io
 import os
 import pickle
@@ -27,39 +31,49 @@ from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 from numba.misc.appdirs import AppDirs
 
-_PACKAGE = Path(__file__).parent.parent
+from rgeo._native.sources import home, stamp
+
+_BESIDE_SOURCES = Path(__file__).parent.parent / "__pycache__"
 _LASTING_PACKAGES = {"builtins", "copyreg", "numba", "numpy", "rgeo"}
+_TOOLS = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
+_SETTINGS = repr((_TOOLS, config.BOUNDSCHECK, int(config.OPT)))
+_FORMAT = stamp(__name__)
 
 
-def _fingerprint() -> str:
-    tools = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
-    digest = hashlib.sha256(repr((tools, config.BOUNDSCHECK, int(config.OPT))).encode())
-    for path in sorted(_PACKAGE.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:16]
+@dataclasses.dataclass(frozen=True)
+class Build:
+    """A module as it is now. It rides in the cache entry of all code that holds some of the
+    module's, a user's too, and that entry expires with it."""
 
-
-BUILD = _fingerprint()
-
-
-class _SameBuild:
-    """Rides in the cache entry of every caller of rgeo, a user's too, and expires with rgeo."""
+    module: str
+    digest: str
 
     def __call__(self) -> None:
         """Numba calls this after loading the entry; the check is over by then."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return require_build, (BUILD,)
+        return require_build, (f"{self.module}:{self.digest}",)
 
 
-SAME_BUILD = _SameBuild()
+@functools.cache
+def build_of(module: str) -> Build:
+    return Build(module, hashlib.sha256((stamp(module) + _SETTINGS).encode()).hexdigest()[:16])
 
 
-def require_build(build: str) -> _SameBuild:
+@functools.cache
+def require_build(build: str) -> Build:
     # Users' caches name this function, so it must never move. To Numba an OSError is a miss.
-    if build != BUILD:
-        raise OSError("compiled against another build of rgeo")
-    return SAME_BUILD
+    module, _, digest = build.rpartition(":")
+    with contextlib.suppress(ImportError, ValueError):
+        importlib.import_module(module)  # first, so that the stamp is that of the code that runs
+        if stamp(module) and build_of(module).digest == digest:
+            return build_of(module)
+    raise OSError("compiled against another build of rgeo")
+
+
+def depend(library: Any, *builds: Build) -> None:
+    """Make the library's cache entry, and those of all that link it, expire with the builds."""
+    library._reload_init.update(builds)
 
 
 def folders() -> list[Path]:
@@ -67,35 +81,48 @@ def folders() -> list[Path]:
     if config.CACHE_DIR:
         roots = [Path(config.CACHE_DIR)]
     else:
-        roots = [_PACKAGE / "__pycache__", Path(AppDirs("numba", False).user_cache_dir)]
-    return [root / f"rgeo-{BUILD}" for root in roots]
+        roots = [_BESIDE_SOURCES, Path(AppDirs("numba", False).user_cache_dir)]
+    return [root / f"rgeo-{_FORMAT}" for root in roots]
 
 
 class _Inspector(pickle.Pickler):
+    """Finds the modules of rgeo that define some types. It refuses types that would not mean the
+    same in every process, whatever becomes of the user's code."""
+
+    def __init__(self) -> None:
+        super().__init__(io.BytesIO())
+        self.modules: set[str] = set()
+
     def reducer_override(self, value: Any) -> Any:
-        owner = value if isinstance(value, type) else type(value)
-        if owner.__module__.partition(".")[0] not in _LASTING_PACKAGES or isinstance(
-            value, types.Dispatcher
-        ):
+        module = home(
+            value if isinstance(value, type) or inspect.isfunction(value) else type(value)
+        )
+        package = module.partition(".")[0]
+        if package not in _LASTING_PACKAGES or isinstance(value, types.Dispatcher):
             raise pickle.PicklingError
+        if package == "rgeo":
+            self.modules.add(module)
+            if isinstance(value, types.Type):
+                self.modules.add(getattr(value, "declared_in", module))
         return NotImplemented
 
 
-def _is_lasting(argument_types: tuple[types.Type, ...]) -> bool:
-    """Whether the types mean the same in every process, whatever becomes of the user's code."""
+def _builds_behind(argument_types: tuple[types.Type, ...]) -> list[Build] | None:
+    """The builds that give the types their meaning, or None if the types will not last."""
+    inspector = _Inspector()
     try:
-        _Inspector(io.BytesIO()).dump(argument_types)
+        inspector.dump(argument_types)
     except Exception:
-        return False
-    return True
+        return None
+    return [build_of(module) for module in sorted(inspector.modules)]
 
 
 @functools.cache
-def _drop_other_builds() -> None:
-    # Only beside the sources: a shared folder may be serving other installations.
-    for folder in (_PACKAGE / "__pycache__").glob("rgeo-*"):
-        if folder.name != f"rgeo-{BUILD}":
-            shutil.rmtree(folder, ignore_errors=True)
+def _drop_others(folder: Path) -> None:
+    """Delete what other versions of the same source left beside a folder."""
+    for other in folder.parent.glob(folder.name.rpartition("-")[0] + "-*"):
+        if other != folder:
+            shutil.rmtree(other, ignore_errors=True)
 
 
 @functools.cache
@@ -110,27 +137,25 @@ class PackageCache(NullCache):
 
     def __init__(self, function: Callable[..., Any], by_pointer: bool = False) -> None:
         self._by_pointer = by_pointer
-        self._name = f"{function.__module__}.{function.__name__}"
-        self._identity = function.__qualname__
+        self._module, self._name = function.__module__, function.__qualname__
 
     def _paths(self, signature: Any, codegen: Any) -> list[Path]:
         argument_types = tuple(sigutils.normalize_signature(signature)[0])
-        if not _is_lasting(argument_types):
+        builds = _builds_behind(argument_types)
+        if builds is None or not stamp(self._module):
             return []
-        key = repr((self._identity, [str(t) for t in argument_types], codegen.magic_tuple()))
-        name = f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:20]}.nbc"
-        return [folder / name for folder in folders()]
+        key = repr(([str(t) for t in argument_types], builds, _SETTINGS, codegen.magic_tuple()))
+        name = f"{self._module}.{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:20]}.nbc"
+        return [folder / f"{self._module}-{stamp(self._module)}" / name for folder in folders()]
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         _prepare(target_context)
         for path in [] if self.write_only else self._paths(sig, target_context.codegen()):
-            try:
+            with contextlib.suppress(OSError):  # from `require_build` too
                 content = path.read_bytes()
-            except OSError:
-                continue
-            # LLVM aborts the process on damaged object code.
-            if hashlib.sha256(content[32:]).digest() == content[:32]:
-                return CompileResult._rebuild(target_context, *pickle.loads(content[32:]))
+                # LLVM aborts the process on damaged object code.
+                if hashlib.sha256(content[32:]).digest() == content[:32]:
+                    return CompileResult._rebuild(target_context, *pickle.loads(content[32:]))
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
@@ -152,5 +177,7 @@ class PackageCache(NullCache):
                 with contextlib.suppress(OSError):
                     draft.unlink()
             else:
-                _drop_other_builds()
+                if path.parents[2] == _BESIDE_SOURCES:  # elsewhere may serve other installations
+                    _drop_others(path.parents[0])
+                    _drop_others(path.parents[1])
                 return

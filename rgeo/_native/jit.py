@@ -13,7 +13,9 @@ import importlib
 import inspect
 import time
 import typing
+import uuid
 from collections.abc import Callable, Iterator, Sequence
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -25,13 +27,14 @@ from numba.core.registry import CPUDispatcher, cpu_target
 from numba.extending import intrinsic
 
 from rgeo._native.bridge import emit_lazy_address
-from rgeo._native.cache import SAME_BUILD, PackageCache
+from rgeo._native.cache import PackageCache, build_of, depend
 from rgeo._native.collector import collector_paused
 
 Function = Callable[..., Any]
 
 _SCALARS = {None: types.none, bool: types.boolean, int: types.intp, float: types.float64}
 _linking_seconds = 0.0
+_linked: dict[tuple[str, str], Any] = {}
 _unlinked: set[tuple[str, str, Any]] = set()
 
 
@@ -50,6 +53,7 @@ def _plain(kind: types.Type) -> types.Type:
 class _Dispatcher(CPUDispatcher):
     def __init__(self, function: Function, options: dict[str, Any]) -> None:
         super().__init__(function, locals={}, targetoptions=options)
+        self._build = build_of(function.__module__)
         self._cache = PackageCache(function, by_pointer=options["no_cpython_wrapper"])
         # Pass defaults as ordinary values. As "omitted" types they cost 100 us a call.
         names, defaults = tuple(self._compiler.pysig.parameters), function.__defaults__
@@ -79,7 +83,7 @@ class _Dispatcher(CPUDispatcher):
             return super().compile(sig)
 
     def add_overload(self, cres: Any) -> None:
-        cres.library._reload_init.add(SAME_BUILD)
+        depend(cres.library, self._build, *cres.reload_init)
         super().add_overload(cres)
 
     def __reduce__(self) -> str:
@@ -109,6 +113,18 @@ def _with_options(decorate: Function) -> Function:
     return decorator
 
 
+def belonging_to(module: str, name: str | None = None) -> Callable[[Function], Function]:
+    """Gives a factory's inner function to the module that called the factory. The cache, pickles
+    and links know a `public` or `linked` function by its module and name alone."""
+
+    def decorate(function: Function) -> Function:
+        function.__module__ = module
+        function.__name__ = function.__qualname__ = name or function.__name__
+        return function
+
+    return decorate
+
+
 @_with_options
 def public(function: Function, **options: Any) -> Any:
     return _Dispatcher(function, _options(wrapped=True, **options))
@@ -117,6 +133,7 @@ def public(function: Function, **options: Any) -> Any:
 def _callable_when_compiled(function: Function, plan: Function) -> Any:
     """An intrinsic with the function's parameters. `plan(types)` gives a signature and `emit`."""
     declared = inspect.signature(function)
+    build_of(function.__module__)  # now, before its source can change
 
     def typer(typing_context: Any, *args: types.Type, **kws: types.Type) -> Any:
         given = declared.bind(*args, **kws).arguments
@@ -139,16 +156,36 @@ class _ForInlining(JITCodeLibrary):
         self._finalized = True
 
 
-def _inlined(function: Function, kinds: tuple[types.Type, ...], options: dict[str, Any]) -> Any:
+def _with_unique_name(function: Function) -> Function:
+    """Numba tells apart the symbols of closures by a counter, which starts again in each process.
+    Their code meets through the cache, where two of one name would be taken for each other."""
+    twin = FunctionType(
+        function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
+    )
+    twin.__qualname__ = f"{function.__qualname__}_{uuid.uuid4().hex[:16]}"
+    return twin
+
+
+def _inlined(
+    function: Function,
+    kinds: tuple[types.Type, ...],
+    options: dict[str, Any],
+    spliced: bool = False,
+) -> Any:
     flags = compiler.Flags()
     cpu_target.options.parse_as_flags(flags, options)
     flags.no_compile = True
     typing_context, target = cpu_target.typing_context, cpu_target.target_context
     library = _ForInlining(target.codegen(), function.__qualname__)
+    depend(library, build_of(function.__module__))
     with global_compiler_lock:
         compiled = compiler.compile_extra(
-            typing_context, target, function, kinds, None, flags, {}, library
+            typing_context, target, _with_unique_name(function), kinds, None, flags, {}, library
         )
+        if spliced:
+            library.get_function(compiled.fndesc.mangled_name).add_function_attribute(
+                "alwaysinline"
+            )
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         context.add_linking_libs([library])
@@ -158,9 +195,10 @@ def _inlined(function: Function, kinds: tuple[types.Type, ...], options: dict[st
 
 
 @_with_options
-def helper(function: Function, **options: Any) -> Any:
+def helper(function: Function, spliced: bool = False, **options: Any) -> Any:
+    """`spliced` inlines it whatever its size. Unlike `forceinline`, callees do not inherit that."""
     flags = _options(wrapped=False, **options)
-    plan = functools.cache(lambda kinds: _inlined(function, kinds, flags))
+    plan = functools.cache(lambda kinds: _inlined(function, kinds, flags, spliced))
     return _callable_when_compiled(function, plan)
 
 
@@ -214,7 +252,8 @@ def linking_microseconds() -> int:
 
 def _link(module: str, name: str, signature: Any) -> int:
     with linking(), global_compiler_lock:
-        dispatcher = getattr(importlib.import_module(module), name).dispatcher()
+        importlib.import_module(module)
+        dispatcher = _linked[module, name].dispatcher()
         dispatcher.compile(signature)
         return entry_address(dispatcher.overloads[signature.args])
 
@@ -269,6 +308,7 @@ def linked(function: Function, on_error: Any = None, **options: Any) -> Any:
     flags = _options(wrapped=False, **options)
     caller.dispatcher = functools.cache(lambda: _Dispatcher(function, flags))
     caller.emit_address, caller.result = emit_address, result
+    _linked[function.__module__, function.__name__] = caller
     return caller
 
 

@@ -13,6 +13,7 @@ from numba.core import types
 
 from rgeo._native.bridge import WORD
 from rgeo._native.memory import emit_array
+from rgeo._native.sources import pickled_as
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Leaf:
         return math.prod(self.shape) * self.dtype.itemsize // 8
 
 
+# Stored results name it here too, so it must never move.
+@pickled_as("rgeo.fixed_rank")
 class Factors(NamedTuple):
     """A point that stands for the matrix u s v', as its Euclidean derivatives see it."""
 

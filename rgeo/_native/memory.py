@@ -31,6 +31,11 @@ class StructType(types.Type):
         super().__init__(name)
 
     @property
+    def declared_in(self) -> str:
+        """Tells the cache which module decides the layout."""
+        return self.name.rpartition(".")[0]
+
+    @property
     def fields(self) -> dict[str, types.Type]:
         return _STRUCTS[self.name]
 

@@ -29,6 +29,7 @@ from numba.np.numpy_support import as_dtype
 from rgeo._native import handles
 from rgeo._native.adapter import Bundle, Entry
 from rgeo._native.bridge import WORD, emit_lazy_address, python_object
+from rgeo._native.cache import build_of, depend
 from rgeo._native.jit import linking
 from rgeo._native.layouts import emit_view
 from rgeo._native.memory import StructType, emit_address, emit_field
@@ -180,7 +181,7 @@ def _compiled_twin(function: Any, plan: Callable[[dict[str, types.Type]], Any]) 
     result's type and `emit(context, builder, values by name)`."""
     declared = inspect.signature(function)
     parameters = [p.replace(kind=p.POSITIONAL_OR_KEYWORD) for p in declared.parameters.values()]
-    names = [p.name for p in parameters]
+    names, build = [p.name for p in parameters], build_of(function.__module__)
 
     class Template(templates.AbstractTemplate):
         key, prefer_literal = function, True
@@ -199,6 +200,7 @@ def _compiled_twin(function: Any, plan: Callable[[dict[str, types.Type]], Any]) 
 
     @lower_builtin(function, types.VarArg(types.Any))
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        depend(context.active_code_library, build)
         emit = plan(dict(zip(names, signature.args, strict=True)))[1]
         return emit(context, builder, dict(zip(names, values, strict=True)))
 

@@ -1,0 +1,378 @@
+"""The bundle of kernels that stands for a manifold."""
+
+import contextvars
+import ctypes
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from rgeo._bundle import forms, operations
+from rgeo._bundle.ambient_forms import as_ambient
+from rgeo._bundle.forms import as_arrays, reads
+from rgeo._bundle.options import Kernel, field, size
+from rgeo._bundle.space import Space
+from rgeo._native import handles, layouts
+from rgeo._native.jit import public
+from rgeo._native.layouts import Factors, Layout, Leaf
+from rgeo._native.memory import in_ctypes
+from rgeo._native.owned import manifold_twin, owned_type
+from rgeo._numerics.annotations import Array, Point
+from rgeo._numerics.sparse import for_compiled_code
+from rgeo._numerics.vectors import copy, tree_dot
+
+_Constructor = TypeVar("_Constructor", bound=Callable[..., "Manifold"])
+
+_in_constructor = contextvars.ContextVar("in_constructor", default=False)
+
+# What each kernel reads and returns, in the order of the roles in `_bundle.space`.
+_ROLES = {
+    "inner": (reads(0, 1, 2), forms.TO_NUMBER),
+    "project": (reads(0, 1), forms.TO_POINT),
+    "retract": (reads(0, 1), forms.TO_POINT),
+    "transport": (reads(0, 1, 2), forms.TO_POINT),
+    "transport_along": (reads(0, 3, 2), forms.TO_POINT),
+    "riemannian_gradient": (reads(0, 1), forms.TO_POINT),
+    "hessian_terms": (reads(0, 1), forms.TO_POINT),
+    "riemannian_hessian": (reads(0, 1, 2, 3), forms.TO_POINT),
+    "contains": (reads(0), forms.TO_TRUTH),
+    "to_coordinates": (reads(0, 1), forms.TO_COORDINATES),
+    "from_coordinates": ((*reads(0), (1, forms.COORDINATES)), forms.TO_POINT),
+    "exp": (reads(0, 1), forms.TO_POINT),
+    "log": (reads(0, 1), forms.TO_POINT),
+    "dist": (reads(0, 1), forms.TO_SQUARE),
+}
+
+
+@public
+def _same(u: Point) -> Point:
+    return u
+
+
+@public
+def _always() -> bool:
+    return True
+
+
+@public
+def _second(x: Array, u: Array, out: Array) -> None:
+    copy(u, out)
+
+
+@public
+def _add(x: Array, u: Array) -> Array:
+    return x + u
+
+
+@public
+def _euclidean_inner(u: Point, v: Point) -> float:
+    return tree_dot(u, v)
+
+
+@functools.cache
+def _entries(
+    kernels: tuple[tuple[str, Kernel], ...], data_count: int, factored: bool, trusted: bool
+) -> tuple[Any, ...]:
+    """The table for some kernels, with what can stand in for the missing ones."""
+    given = {
+        name: handles.describe(name, kernel, *_ROLES[name], data_count)._replace(trusted=trusted)
+        for name, kernel in kernels
+    }
+
+    def ours(name: str, kernel: Kernel, *slots: int) -> Any:
+        entry = handles.describe(name, kernel, reads(*slots), _ROLES[name][1], 0)
+        return entry._replace(takes_args=False)
+
+    if "inner" not in given:
+        given.setdefault("riemannian_gradient", given["project"])
+    given.setdefault("inner", ours("inner", _euclidean_inner, 1, 2))
+    given.setdefault("transport", given["project"]._replace(inputs=reads(1, 2)))
+    given.setdefault("transport_along", given["transport"])
+    given.setdefault("contains", ours("contains", _always))
+    given.setdefault("hessian_terms", ours("hessian_terms", _same, 1))
+    flat_gradient = given.get("project" if factored else "riemannian_gradient")
+    return (*map(given.get, _ROLES), flat_gradient)
+
+
+@dataclass(frozen=True)
+class Part:
+    """`count` items of one basic manifold."""
+
+    name: str
+    requirement: str
+    kernels: tuple[tuple[str, Kernel], ...]
+    data: tuple[Any, ...]
+    form: Any
+    dim: int
+    built_in: bool  # a user may have given rgeo's kernels shapes that they must check
+    count: int = 1
+    curves: Kernel | None = None  # see `along_curves`
+
+
+class Manifold:
+    """A manifold, as the functions that solvers need of it.
+
+    Each module's `manifold(...)` returns one. To define your own, give jitted functions with the
+    signatures below. Each also gets `*data` last, and may take `out` after that to work in place.
+
+    Parameters
+    ----------
+    shape : the shape of a point, or a tuple of shapes if a point is a tuple of arrays.
+    dim : the dimension, over the reals.
+    project : `(x, u)`, the tangent at x nearest to u.
+    retract : `(x, u)`, a point near x + u. A zero step must mend the rounding in x.
+    inner : `(x, u, v)`, the metric. Default: the Euclidean one.
+    transport : `(x, y, u)`, the tangent u at x moved to y. Default: projection at y.
+    transport_along : `(x, eta, u)`, u moved to `retract(x, eta)`. Default: `transport`.
+    riemannian_gradient : `(x, egrad)`. Default, for the Euclidean metric: `project`.
+    riemannian_hessian : `(x, egrad, ehess, u)`. Without it a problem cannot use `ehess`.
+    hessian_terms : `(x, egrad)`, a point-shaped array that is computed once at each point and
+        handed to `riemannian_hessian` in place of `egrad`.
+    contains : `(x)`, whether x meets conditions that a zero step would not reveal.
+    to_coordinates, from_coordinates : `(x, u)` and `(x, c)`, between a tangent and its `dim`
+        coordinates in an orthonormal basis that varies smoothly with x.
+    exp, log, dist : `(x, u)`, `(x, y)` and `(x, y)`.
+    random_point : any function of a `numpy.random.Generator` alone, for `x0=None`.
+    typical_distance : between two points; it sets the first step. Default: sqrt(dim).
+    data : arrays or numbers that define the geometry.
+    dtype : `np.float64` or `np.complex128`.
+    name, requirement : for the message "x0 is not on the manifold {name}: it must
+        {requirement}".
+    """
+
+    dim: int
+    typical_distance: float
+
+    def __init__(
+        self,
+        shape: Any,
+        dim: int,
+        *,
+        project: Kernel,
+        retract: Kernel,
+        inner: Kernel | None = None,
+        transport: Kernel | None = None,
+        transport_along: Kernel | None = None,
+        riemannian_gradient: Kernel | None = None,
+        riemannian_hessian: Kernel | None = None,
+        hessian_terms: Kernel | None = None,
+        contains: Kernel | None = None,
+        to_coordinates: Kernel | None = None,
+        from_coordinates: Kernel | None = None,
+        exp: Kernel | None = None,
+        log: Kernel | None = None,
+        dist: Kernel | None = None,
+        random_point: Callable[[np.random.Generator], Point] | None = None,
+        typical_distance: float | None = None,
+        data: tuple[Any, ...] = (),
+        dtype: Any = np.float64,
+        name: str = "custom",
+        requirement: str = "stay where it is under a zero step of retract",
+    ) -> None:
+        given = locals()
+        needed = ("project", "retract")
+        kernels = tuple((k, given[k]) for k in _ROLES if given[k] is not None or k in needed)
+        form, dim = _form(shape, field(dtype)), size("dim", dim, 0)
+        if dim > sum(leaf.doubles for leaf in layouts.leaves(form)):
+            raise ValueError(f"dim = {dim} exceeds the numbers in a point of shape {shape}")
+        if not isinstance(data, tuple):
+            raise TypeError(f"data must be a tuple, not {type(data).__name__}")
+        if (to_coordinates is None) != (from_coordinates is None):
+            raise ValueError("to_coordinates and from_coordinates come together or not at all")
+        if typical_distance is None:
+            typical_distance = math.sqrt(max(dim, 1))
+        if not 0.0 < typical_distance < math.inf:
+            raise ValueError(f"typical_distance must be positive, not {typical_distance}")
+        part = Part(name, requirement, kernels, data, form, dim, _in_constructor.get())
+        self.__setstate__((name, (part,), form, float(typical_distance), random_point))
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self._name, self._parts, self._form, self.typical_distance, self._random_point
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._name, self._parts, self._form, self.typical_distance, self._random_point = state
+        self._layout, self._bindings, self.dim, start = Layout(self._form), [], 0, 0
+        for part in self._parts:
+            layout = Layout(part.form, part.count, start)
+            entries = _entries(
+                part.kernels, len(part.data), isinstance(part.form, Factors), part.built_in
+            )
+            placement = handles.Placement(layout, part.count, part.dim, self.dim)
+            native = for_compiled_code(part.data)
+            binding = handles.Binding(entries, dict(part.kernels), part.data, native, placement)
+            self._bindings.append(binding)
+            start, self.dim = layout.end, self.dim + part.count * part.dim
+        addresses = [ctypes.addressof(binding.record) for binding in self._bindings]
+        self._blocks = (ctypes.c_ssize_t * len(addresses))(*addresses)
+        self._record = in_ctypes(Space)(
+            owner=id(self),
+            layout=self._layout.address,
+            blocks=ctypes.addressof(self._blocks),
+            block_count=len(addresses),
+            items=sum(part.count for part in self._parts),
+            size=start,
+            dim=self.dim,
+            typical_distance=self.typical_distance,
+            euclidean_metric=not any("inner" in dict(part.kernels) for part in self._parts),
+            tests_membership=any("contains" in dict(part.kernels) for part in self._parts),
+            path_matters=any(
+                dict(part.kernels).keys() >= {"transport", "transport_along"}
+                for part in self._parts
+            ),
+        )
+        self._address = ctypes.addressof(self._record)
+        self._numba_type_ = owned_type(Space.numba_type, self._layout.point_type)
+
+    def __repr__(self) -> str:
+        return f"<Manifold {self._name}, of dimension {self.dim}>"
+
+    @property
+    def shape(self) -> Any:
+        """The shape of a point, or the tuple of its parts' shapes."""
+        return layouts.mapped(lambda leaf: leaf.shape, self._form)
+
+    def _offers(self, kernel: str) -> bool:
+        role = list(_ROLES).index(kernel)
+        return all(binding.table.entries[role] is not None for binding in self._bindings)
+
+    def _run(self, kernel: str, **arrays: Point) -> Any:
+        if kernel in _ROLES and not self._offers(kernel):
+            raise TypeError(f"the manifold {self._name} has no {kernel}")
+        clean = [
+            (as_ambient if name in ("egrad", "ehess") else as_arrays)(value, self._form, name)
+            for name, value in arrays.items()
+        ]
+        return getattr(operations, kernel)(*clean, self)
+
+    def inner(self, x: Point, u: Point, v: Point) -> float:
+        return self._run("inner", x=x, u=u, v=v)
+
+    def norm(self, x: Point, u: Point) -> float:
+        return self._run("norm", x=x, u=u)
+
+    def project(self, x: Point, u: Point) -> Point:
+        return self._run("project", x=x, u=u)
+
+    def retract(self, x: Point, u: Point) -> Point:
+        return self._run("retract", x=x, u=u)
+
+    def transport(self, x: Point, y: Point, u: Point) -> Point:
+        return self._run("transport", x=x, y=y, u=u)
+
+    def riemannian_gradient(self, x: Point, egrad: Point) -> Point:
+        return self._run("riemannian_gradient", x=x, egrad=egrad)
+
+    def riemannian_hessian(self, x: Point, egrad: Point, ehess: Point, u: Point) -> Point:
+        return self._run("riemannian_hessian", x=x, egrad=egrad, ehess=ehess, u=u)
+
+    def exp(self, x: Point, u: Point) -> Point:
+        return self._run("exp", x=x, u=u)
+
+    def log(self, x: Point, y: Point) -> Point:
+        return self._run("log", x=x, y=y)
+
+    def dist(self, x: Point, y: Point) -> float:
+        return self._run("dist", x=x, y=y)
+
+    def random_point(self, rng: np.random.Generator) -> Point:
+        if self._random_point is None:
+            raise ValueError(
+                f"the manifold {self._name} has no random_point, so it needs a given start x0"
+            )
+        return self._random_point(rng)
+
+    def random_tangent(self, rng: np.random.Generator, x: Point) -> Point:
+        return operations.random_tangent(rng, as_arrays(x, self._form, "x"), self)
+
+    def _gap(self, x: Point) -> float:
+        """How far x is off the manifold, beside its size."""
+        if not operations.contains(x, self):
+            return math.inf
+        mended = self.retract(x, layouts.mapped(np.zeros_like, x))
+        pairs = zip(layouts.leaves(mended), layouts.leaves(x), strict=True)
+        gap = np.max([np.abs(a - b).max() / max(np.abs(b).max(), 1.0) for a, b in pairs])
+        return math.inf if np.isnan(gap) else float(gap)
+
+    def _describe_fault(self, address: int, name: str) -> str:
+        """Say which item of the flat point at `address` is furthest off its manifold, and how."""
+        faults = []
+        for index, (part, binding) in enumerate(zip(self._parts, self._bindings, strict=True)):
+            single = assemble(part.name, [replace(part, count=1)], part.form, 1.0, None)
+            for item in range(part.count):
+                gap = single._gap(binding.placement.layout.view(address, item))
+                place = [f"item {item}"] * (part.count > 1)
+                place += [f"factor {index}"] * (len(self._parts) > 1)
+                faults.append((gap, " of ".join([*place, name]), part))
+        gap, subject, part = max(faults, key=operator.itemgetter(0))
+        amount = f", and is off by {gap:.2g}" if gap < math.inf else ""
+        return f"{subject} is not on the manifold {part.name}: it must {part.requirement}{amount}"
+
+
+def assemble(
+    name: str, parts: Sequence[Part], form: Any, typical_distance: float, random_point: Any
+) -> Manifold:
+    """The manifold whose flat points are those of the parts, one after the other."""
+    manifold = Manifold.__new__(Manifold)
+    manifold.__setstate__((name, tuple(parts), form, typical_distance, random_point))
+    return manifold
+
+
+def require_manifold(value: Any, name: str = "manifold") -> Manifold:
+    if not isinstance(value, Manifold):
+        raise TypeError(f"{name} must be a Manifold, such as sphere.manifold(n), not {value!r}")
+    return value
+
+
+def along_curves(manifold: Manifold, retract: Kernel) -> Manifold:
+    """Note that a manifold's Hessian is the second derivative along this retraction's curves, not
+    along geodesics. The two agree at critical points, so only the checks need to know."""
+    name, (part,), *rest = manifold.__getstate__()
+    return assemble(name, [replace(part, curves=retract)], *rest)
+
+
+def _form(shape: Any, dtype: np.dtype) -> Any:
+    extents = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
+    if extents and all(isinstance(extent, tuple | list) for extent in extents):
+        return layouts.rebuilt(shape, [_form(extent, dtype) for extent in extents])
+    if not extents:
+        raise ValueError("shape must have at least one dimension; use (1,) for a number")
+    leaf = Leaf(tuple(size("each size in shape", extent) for extent in extents), dtype)
+    if leaf.doubles >= 2**56:
+        raise ValueError(f"no array of shape {shape} fits in memory")
+    return leaf
+
+
+def _example(point_type: Any) -> Manifold:
+    form = layouts.example_form(point_type)
+    part = Part("example", "", (("project", _same), ("retract", _same)), (), form, 1, False)
+    return assemble("example", [part], form, 1.0, None)
+
+
+def constructor(function: _Constructor) -> _Constructor:
+    """Marks a module's `manifold`: it then also runs in jitted code, and remembers its answers."""
+    remembered = functools.lru_cache(256, typed=True)(function)
+
+    @functools.wraps(function)
+    def manifold(*args: Any, **kwargs: Any) -> Manifold:
+        # Arrays can change, and (2.0,) would be taken for (2,).
+        values = layouts.leaves((*args, *kwargs.values()))
+        plain = all(type(value) in (int, str, type, Manifold) for value in values)
+        token = _in_constructor.set(True)
+        try:
+            return (remembered if plain else function)(*args, **kwargs)
+        finally:
+            _in_constructor.reset(token)
+
+    manifold_twin(manifold, _example)
+    return manifold  # type: ignore[return-value]
+
+
+@constructor
+def ambient(shape: Any, dtype: Any) -> Manifold:
+    """The plain vector space in which the linear solvers work."""
+    dim = _form(shape, field(dtype)).doubles
+    return Manifold(shape, dim, project=_second, retract=_add, dtype=dtype)

@@ -1,0 +1,162 @@
+"""Matrices and operators of every kind behind one handle, which multiplies blocks of any width."""
+
+import ctypes
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from rgeo._bundle import forms
+from rgeo._native import handles, simd
+from rgeo._native.adapter import Bundle, Entry, Input, Output, Span
+from rgeo._native.jit import helper, linked, public
+from rgeo._native.layouts import Layout, Leaf
+from rgeo._native.memory import Struct, address_of, array_at, in_ctypes, pointer, scratch
+from rgeo._native.owned import owned_type, record
+from rgeo._numerics.annotations import Array, Matrix, Vector
+from rgeo._numerics.arguments import store
+from rgeo._numerics.matmul import matmul
+from rgeo._numerics.sparse import Csr, csr, for_compiled_code, is_scipy_sparse
+from rgeo._numerics.vectors import scale
+
+
+class Handle(metaclass=Struct):
+    """An `Operator` as compiled code sees it."""
+
+    owner: int
+    bundle: Bundle
+    size: int
+    factor: float  # multiplies every product
+    columns: int  # multiplied so far
+
+
+@linked
+def multiply(handle: Handle, x: Matrix, out: Matrix) -> None:
+    """out = the operator times x, unchecked. A bundle's layout is fixed and a block's width is
+    not, so each block travels as its address and shape."""
+    words = scratch((6,), np.intp)
+    words[0], words[1], words[2] = address_of(x), len(x), x.shape[1]
+    words[3], words[4], words[5] = address_of(out), len(x), x.shape[1]
+    handles.invoke(handle.bundle, 0, words, None, None, None, address_of(words) + 24)
+    handle.columns += x.shape[1]
+    if handle.factor != 1.0:
+        scale(handle.factor, out, out)
+
+
+@helper
+def _block_at(address: int) -> Matrix:
+    words = pointer(address, np.intp)
+    return array_at(words[0], (words[1], words[2]), np.float64)
+
+
+@public
+def _read_block(view: None, address: int) -> Matrix:
+    return _block_at(address)
+
+
+@public
+def _store_block(answer: Any, view: None, address: int, name: str) -> float:
+    store(answer, _block_at(address), name)
+    return 0.0
+
+
+@public
+def _times_matrix(x: Matrix, product: Matrix, a: Any) -> None:
+    matmul(a, x, product)
+
+
+@public(lean=True)
+def times_diagonal(x: Matrix, product: Matrix, diagonal: Vector) -> None:
+    p, given, written = x.shape[1], pointer(x, np.float64), pointer(product, np.float64)
+    for i in range(len(x)):
+        for j in range(0, p, simd.LANES):
+            row = simd.fma(diagonal[i], simd.load(given, i * p + j, p - j), simd.zero())
+            simd.store(written, i * p + j, p - j, row)
+
+
+@public
+def _product(operator: Any, x: Matrix, out: Matrix) -> None:
+    multiply(record(operator), x, out)
+
+
+_BLOCK = Input(Span.NONE, _read_block)
+_TO_BLOCK = Output(Span.NONE, _store_block, forms.TO_POINT.from_python)
+_NO_POINT = Layout(Leaf((1,), np.dtype(np.float64)))
+
+
+class Operator:
+    """An n x n linear map. `function(x, *args)` gives its product with an (n, m) block, or, if
+    `fills`, `function(x, product, *args)` writes it. `matrix` is None unless entries are known."""
+
+    _numba_type_ = owned_type(Handle.numba_type, types.float64[:, ::1])
+
+    def __init__(
+        self,
+        name: str,
+        n: int,
+        function: Callable[..., Any],
+        args: tuple[Any, ...] = (),
+        fills: bool = False,
+        matrix: Any = None,
+    ) -> None:
+        self._recipe = name, n, function, args, fills, matrix
+        self.name, self.n, self.matrix = name, n, matrix
+        jitted = function if handles.is_jitted(function) else None
+        inputs = ((0, _BLOCK), (4, _BLOCK))[: 1 + fills]
+        entry = Entry(name, jitted, inputs, forms.TO_TRUTH if fills else _TO_BLOCK, True, False)
+        # A Python function may keep or change what it is given.
+        callables = {name: lambda x, *args: function(x.copy(), *args)}
+        native = for_compiled_code(args) if jitted else ()
+        place = handles.Placement(_NO_POINT)
+        self._binding = handles.Binding((entry,), callables, args, native, place)
+        bundle = ctypes.addressof(self._binding.record)
+        self.handle = in_ctypes(Handle)(owner=id(self), bundle=bundle, size=n, factor=1.0)
+        self._address = ctypes.addressof(self.handle)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Operator, self._recipe
+
+    def __matmul__(self, x: Array) -> Array:
+        out = np.empty(x.shape)
+        _product(self, np.require(x, np.float64, ("C", "W")), out)
+        return out
+
+
+def size_of_operator(value: Any, name: str) -> int | None:
+    """The n of an n x n matrix or operator, or None for a function, which has no shape."""
+    if callable(value) and not hasattr(value, "shape"):
+        return None
+    shape = value.shape if hasattr(value, "shape") else forms.as_numbers(value, name).shape
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"{name} has shape {tuple(shape)} but must be square")
+    return int(shape[0])
+
+
+def as_operator(value: Any, name: str, n: int, args: tuple[Any, ...] = ()) -> Operator:
+    """Any matrix, LinearOperator or function `(x, *args)`, checked to be n x n."""
+    size = size_of_operator(value, name)
+    if size is None:
+        return Operator(name, n, value, args)
+    if size != n:
+        raise ValueError(f"{name} has shape {(size, size)} but must have shape {(n, n)}")
+    if hasattr(value, "matmat"):
+        return Operator(name, n, value.matmat)
+    if isinstance(value, Csr) or is_scipy_sparse(value):
+        import scipy.sparse
+
+        given = scipy.sparse.csr_array(value[:3], (n, n)) if isinstance(value, Csr) else value
+        native: Any = csr(given)
+        matrix = scipy.sparse.csr_array(native[:3], (n, n))
+    else:
+        native = matrix = forms.as_numbers(value, name)
+    if matrix.dtype.kind == "c":
+        raise ValueError(f"{name} is complex but must be real")
+    if isinstance(native, Csr) and _is_diagonal(native):
+        return Operator(name, n, times_diagonal, (native.data,), True, matrix)
+    return Operator(name, n, _times_matrix, (native,), True, matrix)
+
+
+def _is_diagonal(a: Csr) -> bool:
+    counting = np.arange(len(a.indptr))
+    return np.array_equal(a.indices, counting[:-1]) and np.array_equal(a.indptr, counting)

@@ -1,0 +1,256 @@
+"""How residuals and Jacobians pass through handles. Their sizes are known only once they arrive."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from rgeo._bundle.arena import Arena, indices, matrix, numbers
+from rgeo._bundle.forms import as_numbers, real_number
+from rgeo._native.adapter import Input, Output, Span
+from rgeo._native.jit import generic, helper, linked, public
+from rgeo._native.layouts import leaves
+from rgeo._native.memory import Struct, at, empty, pointer, viewed
+from rgeo._numerics.annotations import Array, Indices, Matrix, Vector
+from rgeo._numerics.arguments import fail, shaped, store
+from rgeo._numerics.sparse import Csr, check_structure, csr, is_csr_type, is_scipy_sparse
+from rgeo._numerics.vectors import copy, flat
+
+_WRONG_SHAPE = "{} has shape {} but must have shape {}"
+
+
+class Sample(metaclass=Struct):
+    """The residual at one point, and its Jacobian with respect to the flat point."""
+
+    residual: Vector
+    is_sparse: bool
+    transposed: Matrix
+    data: Vector  # these three may be longer than the matrix needs
+    indices: Indices
+    indptr: Indices
+
+
+class Exchange(metaclass=Struct):
+    """Where the next call of a user's function reads and writes."""
+
+    arena: Arena
+    size: int  # of a flat point
+    count: int  # of residuals, or 0 before the first call
+    values: Vector
+    sample: Sample
+    point: Vector  # shows `jac` the shapes of a point; this struct's address lies just before it
+    places: Indices  # where each entry of a point starts in the flat point
+
+
+@linked
+def _expect(exchange: Exchange, count: int, name: str) -> None:
+    if count == 0:
+        fail("{} is empty", (name,))
+    if exchange.count == 0:
+        exchange.count, exchange.values = count, numbers(exchange.arena, count)
+    if count != exchange.count:
+        message = "{} has length {}, but the residual at x0 had length {}"
+        fail(message, (name, count, exchange.count))
+
+
+@generic
+def _take_values(answer: Any, exchange: Any, name: Any) -> Any:
+    def take_number(answer: float, exchange: Exchange, name: str) -> None:
+        _expect(exchange, 1, name)
+        exchange.values[0] = real_number(answer, name)
+
+    def take_array(answer: Array, exchange: Exchange, name: str) -> None:
+        _expect(exchange, answer.size, name)
+        store(answer, viewed(exchange.values, answer.shape, np.float64), name)
+
+    def take_sequence(answer: Any, exchange: Exchange, name: str) -> None:
+        _take_values(np.array(answer), exchange, name)
+
+    if isinstance(getattr(answer, "dtype", answer), types.Complex):
+        message = "{} is complex; return its real and imaginary parts as separate entries"
+    elif isinstance(answer, types.Array):
+        return take_array
+    elif isinstance(answer, types.Number):
+        return take_number
+    elif isinstance(answer, types.List | types.UniTuple) and answer.dtype in types.number_domain:
+        return take_sequence
+    else:
+        message = f"{{}} must be an array of real numbers, not {answer}"
+    return lambda answer, exchange, name: fail(message, (name,))
+
+
+@public
+def _store_values(answer: Any, target: None, address: int, name: str) -> float:
+    _take_values(answer, at(Exchange, address), name)
+    return 0.0
+
+
+@public
+def _copy_values(view: None, address: int) -> Vector:
+    values = at(Exchange, address).values
+    given = empty(values.shape, values)
+    copy(values, given)
+    return given
+
+
+@linked
+def make_dense(exchange: Exchange, sample: Sample) -> None:
+    sample.is_sparse = False
+    if sample.transposed.size == 0:
+        sample.transposed = matrix(exchange.arena, exchange.size, exchange.count)
+
+
+@linked(lean=True)
+def _transpose(rows: Matrix, out: Matrix, first: int) -> None:
+    for start in range(0, len(rows), 64):  # in strips that stay in the cache
+        strip = rows[start : start + 64]
+        for k in range(rows.shape[1]):
+            column = out[first + k, start:]
+            for i in range(len(strip)):
+                column[i] = strip[i, k]
+
+
+@helper(lean=True)
+def _ends_with(shape: tuple[int, ...], end: tuple[int, ...]) -> bool:
+    same = len(shape) >= len(end)
+    for i in range(len(end) if same else 0):
+        same &= shape[len(shape) - len(end) + i] == end[i]
+    return same
+
+
+@generic
+def _take_dense(answer: Any, point: Any, exchange: Any, first: Any, name: Any) -> Any:
+    """Fill the Jacobian's columns from `first` on, and return where they end."""
+
+    def take_parts(answer: Any, point: Any, exchange: Exchange, first: int, name: str) -> int:
+        after = _take_dense(answer[0], point[0], exchange, first, name)
+        return _take_dense(answer[1:], point[1:], exchange, after, name)
+
+    def take_array(answer: Array, point: Array, exchange: Exchange, first: int, name: str) -> int:
+        m, n, shape = exchange.count, point.size, answer.shape
+        as_matrix = len(shape) <= 2 and shape[0] == m
+        if not (answer.size == m * n and (as_matrix or _ends_with(shape, point.shape))):
+            fail(_WRONG_SHAPE, (name, shape, (m,) + point.shape))
+        clean = flat(shaped(answer, shape, point, name))
+        width = len(clean) // m
+        _transpose(viewed(clean, (m, width), clean), exchange.sample.transposed, first)
+        return first + width
+
+    def refuse(answer: Any, point: Any, exchange: Exchange, first: int, name: str) -> int:
+        fail(message, (name,))
+        return first
+
+    if isinstance(point, types.BaseTuple):
+        if isinstance(answer, types.BaseTuple) and len(answer) == len(point):
+            return take_parts if len(point) else lambda answer, point, exchange, first, name: first
+        message = f"{{}} must be a tuple of {len(point)} arrays, one for each part of a point"
+    elif isinstance(answer, types.Array) and answer.ndim > 0:
+        return take_array
+    else:
+        message = f"{{}} must be a matrix with a row for each residual, not {answer}"
+    return refuse
+
+
+@generic
+def _list_places(point: Any, places: Any, count: Any) -> Any:
+    """Note where each entry of the point ends in the flat point. Returns the new count."""
+
+    def of_parts(point: Any, places: Indices, count: int) -> int:
+        return _list_places(point[1:], places, _list_places(point[0], places, count))
+
+    def of_array(point: Array, places: Indices, count: int) -> int:
+        for j in range(count, count + point.size):
+            places[j + 1] = places[j] + point.itemsize // 8
+        return count + point.size
+
+    if not isinstance(point, types.BaseTuple):
+        return of_array
+    return of_parts if len(point) else lambda point, places, count: count
+
+
+@linked
+def _take_sparse(a: Csr, point: Any, exchange: Exchange, name: str) -> None:
+    """The column of a complex entry of the point becomes two real ones."""
+    arena, sample, m = exchange.arena, exchange.sample, exchange.count
+    if len(exchange.places) == 0:
+        places = indices(arena, exchange.size + 1)
+        places[0] = 0
+        exchange.places = places[: _list_places(point, places, 0) + 1]
+    places = exchange.places
+    if a.shape != (m, len(places) - 1):
+        fail(_WRONG_SHAPE, (name, a.shape, (m, len(places) - 1)))
+    check_structure(a, name)
+    if len(sample.indptr) == 0:
+        sample.indptr = indices(arena, m + 1)
+    needed = np.intp(a.indptr[m]) * (2 if len(places) <= exchange.size else 1)
+    if needed > len(sample.data):
+        room = max(needed, 2 * len(sample.data))
+        sample.data, sample.indices = numbers(arena, room), indices(arena, room)
+    sample.is_sparse, data, columns, count = True, sample.data, sample.indices, 0
+    sample.indptr[0] = 0
+    for i in range(m):
+        for k in range(np.intp(a.indptr[i]), np.intp(a.indptr[i + 1])):
+            j = np.intp(a.indices[k])
+            data[count], columns[count] = a.data[k].real, places[j]
+            if places[j + 1] - places[j] == 2:
+                count += 1
+                data[count], columns[count] = a.data[k].imag, places[j] + 1
+            elif a.data[k].imag != 0:
+                fail("{} is complex but must be real", (name,))
+            count += 1
+        sample.indptr[i + 1] = count
+
+
+@generic
+def _take_jacobian(answer: Any, point: Any, exchange: Any, name: Any) -> Any:
+    def take_dense(answer: Any, point: Any, exchange: Exchange, name: str) -> None:
+        make_dense(exchange, exchange.sample)
+        _take_dense(answer, point, exchange, 0, name)
+
+    if is_csr_type(answer):
+        return lambda answer, point, exchange, name: _take_sparse(answer, point, exchange, name)
+    return take_dense
+
+
+@public
+def _store_jacobian(answer: Any, point: Any, address: int, name: str) -> float:
+    _take_jacobian(answer, point, at(Exchange, pointer(address - 8, np.intp)[0]), name)
+    return 0.0
+
+
+def _values_from_python(answer: Any, target: None, name: str) -> Array:
+    return as_numbers(answer, f"what {name} returned").ravel()
+
+
+def _jacobian_from_python(answer: Any, point: Any, name: str) -> Any:
+    if isinstance(answer, Csr):
+        return answer
+    if is_scipy_sparse(answer):
+        return csr(answer)
+    if not isinstance(point, tuple):
+        return np.atleast_1d(as_numbers(answer, f"what {name} returned"))
+    if not isinstance(answer, tuple | list) or len(answer) != len(point):
+        return None
+    parts = tuple(answer)
+    if any(map(is_scipy_sparse, leaves(parts))):
+        return csr(_side_by_side(parts, point, name))
+    return tuple(_jacobian_from_python(*pair, name) for pair in zip(parts, point, strict=True))
+
+
+def _side_by_side(parts: tuple[Any, ...], point: tuple[Any, ...], name: str) -> Any:
+    from scipy import sparse  # already loaded, since the user made such a matrix
+
+    blocks = [
+        block if is_scipy_sparse(block) else sparse.csr_array(np.reshape(block, (len(block), -1)))
+        for block in leaves(parts)
+    ]
+    given = [block.shape for block in blocks]
+    wanted = [(given[0][0], leaf.size) for leaf in leaves(point)]
+    if given != wanted:
+        raise ValueError(f"what {name} returned has shapes {given} but must have shapes {wanted}")
+    return sparse.hstack(blocks)
+
+
+VALUES = Input(Span.NONE, _copy_values)
+TO_VALUES = Output(Span.NONE, _store_values, _values_from_python)
+TO_JACOBIAN = Output(Span.POINT, _store_jacobian, _jacobian_from_python)

@@ -1,0 +1,156 @@
+"""What every solver returns."""
+
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+
+from rgeo._native.boxing import boxed_by
+from rgeo._native.jit import generic, helper, public
+from rgeo._native.memory import Struct, at, enum_member
+from rgeo._native.sources import pickled_as
+from rgeo._numerics.annotations import Array, Point
+
+HISTORY_ROW = np.dtype(
+    [(name, np.float64) for name in ("fun", "grad_norm", "step", "time")]
+    + [(name, np.int64) for name in ("nfev", "ngev", "nhev")]
+)
+
+
+@pickled_as("rgeo")
+class Status(enum.IntEnum):
+    """Why a solver stopped. Only the first two are successes."""
+
+    CONVERGED = 0
+    ROUNDING = 1
+    MAX_ITER = 2
+    MAX_TIME = 3
+    CALLBACK = 4
+    STALLED = 5
+    BAD_GRADIENT = 6
+    NOT_FINITE = 7
+    ERROR = 8
+    RUNNING = 9
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged: the gradient's norm is within the tolerance.",
+    Status.ROUNDING: "Converged: the point is stationary to within rounding.",
+    Status.MAX_ITER: (
+        "Stopped at the iteration limit. Raise max_iter, start again from x, or add a "
+        "preconditioner."
+    ),
+    Status.MAX_TIME: "Stopped at the time limit. Raise max_time, or start again from x.",
+    Status.CALLBACK: "Stopped because the callback asked to.",
+    Status.STALLED: (
+        "Stopped because steps no longer gain anything. If gtol is below the rounding in the "
+        "gradient, raise it or leave it out. Otherwise the cost may be noisy, unbounded or not "
+        "smooth here."
+    ),
+    Status.BAD_GRADIENT: (
+        "Stopped because the gradient disagrees with the slope of the cost. Check the gradient, "
+        "its sign included, with rgeo.check_gradient."
+    ),
+    Status.NOT_FINITE: (
+        "Stopped because the cost, a derivative or the preconditioner gave NaN or infinity. Check "
+        "the data in args, and that the functions are defined at x."
+    ),
+    Status.ERROR: "This item raised an exception. Solve it alone to see which.",
+    Status.RUNNING: "Still running.",
+}
+
+
+@pickled_as("rgeo")
+class Result(NamedTuple):
+    """The outcome of a solve, and the state that a callback is shown.
+
+    x : the last point accepted.
+    fun, grad_norm : the cost there, and the norm of its Riemannian gradient.
+    success : whether x is stationary to the tolerance.
+    status : a `Status`; `message` puts it in words.
+    nit, nfev, ngev, nhev : iterations, and calls of the cost, gradient and Hessian product.
+    history : empty unless asked for; else a structured array with a row for the start and for each
+        iteration, and the fields fun, grad_norm, step, time, nfev, ngev and nhev.
+
+    From `minimize_many`, each field but the history has a first axis over the items.
+    """
+
+    x: Point
+    fun: float
+    grad_norm: float
+    success: bool
+    status: Status
+    nit: int
+    nfev: int
+    ngev: int
+    nhev: int
+    history: Array
+
+    @property
+    def message(self) -> str:
+        if np.ndim(self.status) == 0:
+            return Status(self.status).message
+        codes, counts = np.unique(self.status, return_counts=True)
+        return " ".join(f"[{n} items] {Status(code).message}" for code, n in zip(codes, counts))
+
+    def __repr__(self) -> str:
+        rows = {"message": self.message}
+        with np.printoptions(threshold=30, edgeitems=2, precision=6):
+            for name in (*self._fields[3:5], *self._fields[1:3], *self._fields[5:9], "x"):
+                value = getattr(self, name)
+                text = value.name if isinstance(value, Status) else repr(value)
+                rows[name] = text.replace("\n", "\n" + " " * 11)
+        if len(self.history):
+            rows["history"] = f"{len(self.history)} rows of {', '.join(HISTORY_ROW.names or ())}"
+        return "\n".join(f"{name:>9}: {value}" for name, value in rows.items())
+
+
+_STATUSES = tuple(Status)
+NO_HISTORY = np.empty(0, HISTORY_ROW)
+
+
+def _from_compiled(*items: Any) -> Result:
+    history = NO_HISTORY if items[9] is None else items[9]
+    return tuple.__new__(Result, (*items[:4], _STATUSES[items[4]], *items[5:9], history))
+
+
+_returnable = boxed_by(Result, _from_compiled)
+
+
+class Standing(metaclass=Struct):
+    """The numbers of a `Result`, as a run hands them over."""
+
+    fun: float
+    grad_norm: float
+    status: int
+    nit: int
+    nfev: int
+    ngev: int
+    nhev: int
+
+
+@helper
+def report(now: Standing, x: Point, history: Array) -> Result:
+    status, success = enum_member(Status, now.status), now.status <= 1
+    counts = now.nit, now.nfev, now.ngev, now.nhev
+    return _returnable(Result(x, now.fun, now.grad_norm, success, status, *counts, history))
+
+
+@generic
+def _copied(x: Any) -> Any:
+    if not isinstance(x, types.BaseTuple):
+        return lambda x: x.copy()
+    if len(x) == 0:
+        return lambda x: ()
+    return lambda x: (_copied(x[0]),) + _copied(x[1:])
+
+
+@public
+def snapshot(x: Point, address: int) -> Result:
+    """What a callback is shown of the `Standing` at an address. It may keep it."""
+    return report(at(Standing, address), _copied(x), np.empty(0, HISTORY_ROW))

@@ -1,0 +1,74 @@
+"""The Python entry point for least squares."""
+
+import math
+from typing import Any
+
+from rgeo import euclidean, gauss_newton
+from rgeo._bundle.forms import as_numbers
+from rgeo._bundle.manifold import Manifold
+from rgeo._bundle.problem import Function
+from rgeo._bundle.result import Result, Status
+from rgeo._door import preparation
+
+
+def least_squares(
+    residual: Function,
+    x0: Any,
+    manifold: Manifold | None = None,
+    *,
+    jac: Function | None = None,
+    jvp: Function | None = None,
+    vjp: Function | None = None,
+    args: Any = (),
+    method: str = "lm",
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    gtol: float | None = None,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    history: bool = False,
+    rng: Any = None,
+    autodiff: str | None = None,
+    progress: bool | str = False,
+    callback: Function | None = None,
+    **options: Any,
+) -> Result:
+    """Minimise half the sum of squares of `residual(x, *args)` over a manifold, from x0.
+
+    The functions are as for `Problem`. Jitted ones are fastest; plain Python ones work too. Without
+    jac, or jvp and vjp, the Jacobian comes from central differences.
+
+    Parameters
+    ----------
+    x0, args, rng, autodiff, progress : as for `minimize`.
+    manifold : default: all arrays of the shape of x0, real or complex as it is.
+    method : "lm" for Levenberg-Marquardt, or "gn" for Gauss-Newton with a line search.
+    loss, f_scale : "linear", or "huber" or "cauchy" to discount residuals larger than f_scale.
+    gtol, max_iter, max_time, history, options : as for `gauss_newton.solve`.
+    """
+    given = {"method": method, "loss": loss, "f_scale": f_scale, "history": history}
+    given |= {"gtol": gtol, "max_iter": max_iter, "max_time": max_time}
+    settings = preparation.solver_options(gauss_newton.solve, method, given | options)
+    if not callable(residual):
+        raise TypeError(f"residual must be a function, not {type(residual).__name__}")
+    if manifold is None:
+        x0, manifold = _in_flat_space(x0)
+    functions = {"residual": residual, "jac": jac, "jvp": jvp, "vjp": vjp, "callback": callback}
+    with preparation.watched(progress, functions):
+        problem = preparation.bind(manifold, functions, args, autodiff)
+        result = gauss_newton.solve(
+            problem, preparation.starting_point(x0, manifold, rng), **settings
+        )
+    if result.status == Status.NOT_FINITE and result.nit == 0:
+        what = "the Jacobian" if math.isfinite(result.fun) else "the residual, or its square,"
+        raise ValueError(f"{what} is NaN or infinite at x0; check the function and its args")
+    return result
+
+
+def _in_flat_space(x0: Any) -> tuple[Any, Manifold]:
+    if x0 is None:
+        raise TypeError("x0 can be None only with a manifold to draw it from")
+    x = as_numbers(x0, "x0")
+    if x.size == 0:
+        raise ValueError("x0 is empty")
+    return x.reshape(x.shape or 1), euclidean.manifold(x.shape or 1, dtype=x.dtype.type)

@@ -1,0 +1,164 @@
+"""The Python entry point for many problems at once."""
+
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+from typing import Any
+
+import numba
+import numpy as np
+
+from rgeo._bundle.forms import as_arrays
+from rgeo._bundle.manifold import Manifold, require_manifold
+from rgeo._bundle.options import size
+from rgeo._bundle.problem import FUNCTIONS
+from rgeo._bundle.result import Result, Status
+from rgeo._door import preparation
+from rgeo._door.minimize import METHODS
+from rgeo._door.worker_threads import Batch, Each, item_of, solve_here
+from rgeo._native.layouts import joined, leaves, mapped
+from rgeo._numerics.annotations import Point
+
+EVERY_METHOD = METHODS | {name: ("gauss_newton", {"method": name}) for name in ("lm", "gn")}
+
+_CHUNKS_A_THREAD = 8
+_LARGEST_CHUNK = 20_000
+
+
+def minimize_many(
+    cost: Callable[..., Any] | None,
+    x0: Any,
+    manifold: Manifold,
+    *,
+    args: Any = (),
+    method: str = "rtr",
+    count: int | None = None,
+    rng: Any = None,
+    autodiff: str | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    **options: Any,
+) -> Result:
+    """Minimise a stack of problems, or one problem from many starts, on all cores.
+
+    Each field of the result has a first axis over the items. An item that raises an exception gets
+    the status `ERROR` and NaN; only if all do is the first exception raised. Results do not depend
+    on `workers` or `client`. Functions that are not jitted work, but hold the GIL.
+
+    Parameters
+    ----------
+    x0 : one start for all items, a stack of starts, or None for random ones.
+    args : as for `minimize`. Wrap an array in `Each` to give every item its own slice of it.
+    method : as for `minimize`; or "lm" or "gn", with `residual=` and no cost.
+    count : the number of items, if neither x0 nor args tells.
+    rng : a `numpy.random.Generator` or a seed, for `x0=None`.
+    autodiff : as for `minimize`.
+    workers : threads. Default: `NUMBA_NUM_THREADS`, which is all cores.
+    client : a `dask.distributed.Client`, to solve on its cluster in chunks.
+    options : the functions and options that `minimize` takes, but for `history` and `progress`.
+    """
+    solve, fixed = preparation.solver(method, EVERY_METHOD)
+    given = {"cost": cost} | {name: options.pop(name) for name in FUNCTIONS if name in options}
+    if options.pop("history", False):
+        raise TypeError("minimize_many keeps no history; solve one item alone for that")
+    settings = fixed | preparation.solver_options(solve, method, options)
+    require_manifold(manifold)
+    args = tuple(map(_checked, args if type(args) is tuple else (args,)))
+    starts = _starts(x0, manifold, rng, _count(x0, manifold, args, count))
+    batch = Batch(
+        manifold, {n: f for n, f in given.items() if f is not None}, solve, settings, autodiff
+    )
+    with preparation.Announcing():
+        if client is None:
+            threads = numba.config.NUMBA_NUM_THREADS if workers is None else workers
+            result, error = solve_here(batch, starts, args, size("workers", threads))
+        else:
+            result, error = _solve_on_cluster(client, batch, starts, args)
+    if error is not None and np.all(result.status == Status.ERROR):
+        raise error
+    return result
+
+
+def _checked(arg: Any) -> Any:
+    if not isinstance(arg, Each):
+        return arg
+    stack = np.asarray(arg.stack)
+    if stack.ndim == 0 or stack.dtype.kind not in "biufc":
+        raise TypeError("Each needs an array of numbers, with a first axis over the problems")
+    return Each(stack)
+
+
+def _stack_length(x0: Point, manifold: Manifold) -> int | None:
+    first, form = next(leaves(x0)), next(leaves(manifold._form))
+    return len(first) if first.ndim == len(form.shape) + 1 else None
+
+
+def _count(x0: Any, manifold: Manifold, args: Sequence[Any], count: int | None) -> int:
+    claims = {f"args[{i}]": len(arg.stack) for i, arg in enumerate(args) if isinstance(arg, Each)}
+    stacked = None if x0 is None else _stack_length(as_arrays(x0, manifold._form, "x0"), manifold)
+    claims |= {name: n for name, n in {"x0": stacked, "count": count}.items() if n is not None}
+    if not claims:
+        raise ValueError("nothing varies: give a stack as x0, an Each in args, or count")
+    if len(set(claims.values())) > 1:
+        raise ValueError(f"the numbers of items disagree: {claims}")
+    return size("the number of items", next(iter(claims.values())))
+
+
+def _starts(x0: Any, manifold: Manifold, rng: Any, count: int) -> Point:
+    if x0 is None:
+        generator = preparation.generator(rng)
+        x0 = joined([manifold.random_point(generator) for _ in range(count)], np.stack)
+    given = leaves(as_arrays(x0, manifold._form, "x0"))
+
+    def stack(leaf: Any) -> Any:
+        array = next(given)
+        if array.shape not in (leaf.shape, (count, *leaf.shape)):
+            raise ValueError(
+                f"x0 has shape {array.shape} but must have shape {leaf.shape}, "
+                f"or {(count, *leaf.shape)} as a stack"
+            )
+        if not np.can_cast(array.dtype, leaf.dtype):
+            raise ValueError("x0 is complex but must be real")
+        return np.broadcast_to(array.astype(leaf.dtype, copy=False), (count, *leaf.shape))
+
+    return mapped(stack, manifold._form)
+
+
+class _Parcel:
+    """Keeps Dask from searching what it carries for tasks and keys."""
+
+    def __init__(self, *content: Any) -> None:
+        self.content = content
+
+
+def _unchanged(parcel: _Parcel) -> _Parcel:
+    return parcel
+
+
+def _solve_chunk(common: _Parcel, own: _Parcel) -> tuple[Result, Exception | None]:
+    (batch, shared), (starts, stacks) = common.content, own.content
+    args = tuple(arg if stack is None else stack for arg, stack in zip(shared, stacks))
+    return solve_here(batch, starts, args, 1)
+
+
+def _solve_on_cluster(
+    client: Any, batch: Batch, starts: Point, args: tuple[Any, ...]
+) -> tuple[Result, Exception | None]:
+    if not hasattr(client, "submit"):
+        raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}")
+    count, threads = len(next(leaves(starts))), max(sum(client.nthreads().values()), 1)
+    step = min(-(-count // (_CHUNKS_A_THREAD * threads)), _LARGEST_CHUNK)
+    shared = tuple(None if isinstance(arg, Each) else arg for arg in args)
+    # A task, not a scatter: if the worker that holds it dies, the scheduler can make it again.
+    common = client.submit(_unchanged, _Parcel(batch, shared), pure=False)
+    futures = []
+    for first in range(0, count, step):
+        part = slice(first, first + step)
+        stacks = [arg if isinstance(arg, Each) else None for arg in item_of(args, part)]
+        own = _Parcel(mapped(itemgetter(part), starts), stacks)
+        futures.append(client.submit(_solve_chunk, common, own, pure=False))
+    try:
+        results, errors = zip(*client.gather(futures))
+    finally:
+        client.cancel([common, *futures])
+    first_error = next((error for error in errors if error is not None), None)
+    return Result(*joined(results, np.concatenate)), first_error

@@ -1,0 +1,176 @@
+"""What the Python entry points share: cleaning input, checking options, announcing compilation."""
+
+import contextlib
+import difflib
+import functools
+import importlib
+import inspect
+import itertools
+import numbers
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from rgeo._bundle.forms import as_arrays
+from rgeo._bundle.manifold import Manifold, require_manifold
+from rgeo._bundle.options import choose
+from rgeo._bundle.problem import Problem
+from rgeo._bundle.result import Result, Status
+from rgeo._door.autodiff import differentiate
+from rgeo._door.progress import showing
+from rgeo._native.handles import CompileError, is_jitted
+from rgeo._native.jit import on_compile
+from rgeo._numerics.annotations import Point
+
+_visit = threading.local()
+
+
+def _announce() -> None:
+    if getattr(_visit, "unannounced", False):
+        _visit.unannounced = False
+        if sys.stderr is not None and sys.stderr.isatty():
+            print("rgeo: compiling; later runs will load the result from a cache", file=sys.stderr)
+
+
+on_compile(_announce)
+
+
+class Announcing(contextlib.ContextDecorator):
+    """While it lasts, the first miss of the cache is reported on a terminal."""
+
+    def __enter__(self) -> None:
+        _visit.unannounced = True
+
+    def __exit__(self, *error: Any) -> None:
+        _visit.unannounced = False
+
+
+def generator(rng: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"rng must be a numpy.random.Generator or a seed: {error}") from error
+
+
+def starting_point(x0: Any, manifold: Manifold, rng: Any) -> Point:
+    given = manifold.random_point(generator(rng)) if x0 is None else x0
+    return as_arrays(given, manifold._form, "x0")
+
+
+def _cleaned(arg: Any) -> Any:
+    """A list or array in the form that jitted NumPy code handles best. Integers stay integers."""
+    if isinstance(arg, list):
+        try:
+            array = np.asarray(arg)
+        except ValueError:  # ragged
+            return tuple(map(_cleaned, arg))
+        return _cleaned(array) if array.dtype.kind in "biufc" else tuple(arg)
+    if not isinstance(arg, np.ndarray):
+        return arg
+    wide = {"f": np.float64, "c": np.complex128}.get(arg.dtype.kind, arg.dtype.newbyteorder("="))
+    return np.asarray(arg, wide, order="C")
+
+
+def _readings(args: tuple[Any, ...]) -> Iterator[tuple[Any, ...]]:
+    """Ways to pass `args`, best first. Only the compiler can tell indices from integer data."""
+    clean = tuple(map(_cleaned, args))
+    yield clean
+    whole = [i for i, a in enumerate(clean) if isinstance(a, np.ndarray) and a.dtype.kind in "biu"]
+    subsets = (c for n in range(len(whole)) for c in itertools.combinations(whole, n + 1))
+    for chosen in [*itertools.islice(subsets, 14), *[whole] * (len(whole) > 3)]:
+        yield tuple(a.astype(float) if i in chosen else a for i, a in enumerate(clean))
+    if any(a is not b for a, b in zip(args, clean)):
+        yield args
+
+
+def bind(
+    manifold: Manifold, functions: Mapping[str, Any], args: Any, autodiff: str | None = None
+) -> Problem:
+    """A problem from arguments in any form. As in SciPy, a lone one is wrapped in a tuple."""
+    args = args if type(args) is tuple else (args,)
+    if autodiff is not None:
+        require_manifold(manifold)
+        given = {name: function for name, function in functions.items() if function is not None}
+        functions, args = differentiate(autodiff, given, manifold, tuple(map(_cleaned, args)))
+    if not any(map(is_jitted, functions.values())):
+        return Problem(manifold, args=args, **functions)
+    first_error = None
+    for reading in _readings(args):
+        try:
+            return Problem(manifold, args=reading, **functions)
+        except CompileError as error:
+            first_error = first_error or error
+    assert first_error is not None
+    raise first_error
+
+
+@functools.cache
+def _solve_of(module: str) -> Any:
+    return importlib.import_module(f"rgeo.{module}").solve
+
+
+def solver(method: str, methods: Mapping[str, tuple[str, dict[str, Any]]]) -> tuple[Any, Any]:
+    """A method's `solve`, imported only now, and the options that select the method."""
+    module, options = choose("method", method, methods)
+    return _solve_of(module), options
+
+
+@functools.cache
+def _parameters(solve: Any) -> dict[str, Any]:
+    """A solver's options, and their annotations."""
+    parameters = list(inspect.signature(solve.py_func).parameters.values())
+    return {p.name: p.annotation for p in parameters if p.default is not p.empty}
+
+
+def _converted(name: str, value: Any, annotation: Any) -> Any:
+    kinds = getattr(annotation, "__args__", (annotation,))
+    if value is None and type(None) in kinds:
+        return None
+    if bool in kinds and isinstance(value, bool | np.bool_ | int):
+        return bool(value)
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        if float in kinds:
+            return float(value)
+        if int in kinds and (bounded := min(float(value), 2.0**62)).is_integer():
+            return int(bounded)
+    if str in kinds and isinstance(value, str):
+        return value
+    wanted = {bool: "True or False", float: "a number", int: "a whole number", str: "a string"}
+    if kinds[0] in wanted:
+        raise TypeError(f"{name} must be {wanted[kinds[0]]}, not {value!r}")
+    return value
+
+
+def solver_options(solve: Any, method: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that are not None, checked against a solver's signature."""
+    known = _parameters(solve)
+    for name in given:
+        if name not in known:
+            near = difflib.get_close_matches(name, known, 1)
+            hint = f"did you mean {near[0]!r}?" if near else f"it takes {', '.join(known)}"
+            raise TypeError(f"method {method!r} has no option {name!r}; {hint}")
+    return {n: _converted(n, v, known[n]) for n, v in given.items() if v is not None}
+
+
+@contextlib.contextmanager
+def watched(progress: Any, functions: dict[str, Any]) -> Iterator[None]:
+    """`Announcing`, with the callback among `functions` made to show any progress asked for."""
+    with Announcing():
+        if progress is None or progress is False:
+            yield
+        else:
+            with showing(progress, functions.get("callback")) as functions["callback"]:
+                yield
+
+
+def refuse_bad_start(result: Result, what: str = "the cost") -> Result:
+    """NaN at x0 is bad input, not a failure: nothing was tried."""
+    if result.status == Status.NOT_FINITE and result.nit == 0:
+        if np.isfinite(result.fun):
+            is_gradient = not np.isfinite(result.grad_norm)
+            what = "the gradient" if is_gradient else "the Hessian or the preconditioner"
+        raise ValueError(f"{what} is NaN or infinite at x0; check the function and its args")
+    return result

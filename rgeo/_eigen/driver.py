@@ -1,0 +1,234 @@
+"""What `eigenspace` does around its compiled loop: the start, the preconditioner, the result."""
+
+import ctypes
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rgeo._bundle.operator import Operator
+from rgeo._bundle.operator_checks import Symmetric, is_singular
+from rgeo._bundle.options import choose
+from rgeo._bundle.result import Status
+from rgeo._eigen import preconditioners
+from rgeo._eigen.iteration import Task, iterate
+from rgeo._eigen.preconditioners import Pencil, interruptibly
+from rgeo._eigen.trust_region import Model
+from rgeo._native.memory import in_ctypes
+from rgeo._native.sources import pickled_as
+from rgeo._numerics.annotations import Array
+
+_STAGE = 30  # iterations that "auto" gives a preconditioner, at least, before it seeks a better one
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged: every residual is within the tolerance.",
+    Status.ROUNDING: "Converged: every residual is within 1e-8, or as small as rounding allows.",
+    Status.MAX_ITER: (
+        "Stopped at the iteration limit. Raise max_iter, start again from vectors, or use a "
+        "stronger preconditioner."
+    ),
+    Status.STALLED: (
+        "Stopped because the residuals no longer fall. If tol is below their rounding, raise it "
+        "or leave it out. Otherwise use a stronger preconditioner, which must be positive definite."
+    ),
+}
+
+
+@pickled_as("rgeo")
+class Eigenspace(NamedTuple):
+    """What `eigenspace` found.
+
+    values : (k,), ascending.
+    vectors : (n, k), with B-orthonormal columns.
+    residuals : (k,), |A x - lambda B x| / |lambda B x| from fresh products, with a floor near zero.
+    success, status : whether the residuals meet the tolerance; `message` puts the status in words.
+    nit : Rayleigh-Ritz steps.
+    a_products, b_products, preconditioner_products : vectors that each was applied to.
+    """
+
+    values: Array
+    vectors: Array
+    residuals: Array
+    success: bool
+    status: Status
+    nit: int
+    a_products: int
+    b_products: int
+    preconditioner_products: int
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self.status]
+
+    def __repr__(self) -> str:
+        rows = {"message": self.message, "success": self.success, "status": self.status.name}
+        for name, digits in ("values", 8), ("residuals", 1):
+            numbers = getattr(self, name)
+            rows[name] = np.array2string(numbers, 88, digits, prefix=" " * 11, threshold=30)
+        rows |= {"vectors": f"array of shape {self.vectors.shape}", "nit": self.nit}
+        counts = self.a_products, self.b_products, self.preconditioner_products
+        rows["products"] = "{} with A, {} with B, {} with the preconditioner".format(*counts)
+        return "\n".join(f"{name:>9}: {value}" for name, value in rows.items())
+
+
+def padded(x0: Array | None, n: int, p: int, rng: np.random.Generator) -> Array:
+    """p independent columns: those of x0, then random ones."""
+    if x0 is None:
+        return rng.standard_normal((n, p))
+    x0 = x0[:, :p]
+    tops = np.abs(x0).max(axis=0)
+    frame, triangle = np.linalg.qr(x0 / np.where(tops > 0.0, tops, 1.0))
+    kept = frame[:, np.abs(triangle.diagonal()) > 1e-12]
+    return np.hstack([kept, rng.standard_normal((n, p - kept.shape[1]))])
+
+
+def _unit(row_sizes: Array) -> float:
+    """A power of 4 that brings a matrix to where no square overflows. Usually 1."""
+    exponent = math.frexp(row_sizes.max())[1]
+    return 1.0 if abs(exponent) < 64 else math.ldexp(1.0, -2 * (max(exponent, -1000) // 2))
+
+
+class Solver:
+    """Runs the compiled iteration, in stages if the preconditioner is to improve on the way."""
+
+    def __init__(
+        self, a: Symmetric, b: Symmetric | None, k: int, largest: bool, limit: int
+    ) -> None:
+        self.a, self.b, self.limit = a.operator, b and b.operator, limit
+        self.task = in_ctypes(Task)(a=self.a._address, k=k)
+        self.rank, self.b_sizes, self.b_unit = self.a.n, np.ones(self.a.n), 1.0
+        if b is not None:
+            self.task.b, self.task.singular = b.operator._address, is_singular(b)
+            self.rank, self.b_unit = int(np.count_nonzero(b.row_sizes)), _unit(b.row_sizes)
+            b.operator.handle.factor, self.b_sizes = self.b_unit, self.b_unit * b.row_sizes
+        if self.task.singular and (largest or k > self.rank):
+            raise ValueError(
+                "B is not positive definite: it is singular, so some of the wanted eigenvalues "
+                "are infinite"
+            )
+        self.a.handle.factor = _unit(a.row_sizes) * (-1.0 if largest else 1.0)
+        sizes = abs(self.a.handle.factor) * a.row_sizes
+        # A vector that lives on empty rows still meets the rounding of the others.
+        self.row_sizes = np.where(sizes > 0.0, sizes, 2.0 * sizes.max() or 1.0)
+        self.pencil = None
+        if self.a.matrix is not None:
+            self.pencil = Pencil(self.a, self.row_sizes, self.b, self.b_sizes)
+            if self.task.singular:
+                self.pencil.jacobi()  # checks A where B vanishes
+        self.preconditioner: Operator | None = None
+        self.applied, self.stage, self.shift = 0, math.inf, -math.inf
+
+    def _switch_to(self, preconditioner: Operator | None) -> None:
+        self.applied += self.preconditioner.handle.columns if self.preconditioner else 0
+        self.preconditioner = preconditioner
+        self.task.preconditioner = preconditioner._address if preconditioner else 0
+
+    def use(self, choice: Any, p: int, args: tuple[Any, ...]) -> None:
+        if choice is None:
+            return
+        if not isinstance(choice, str):
+            self._switch_to(preconditioners.users(choice, self.a.n, args))
+            return
+        makers = {"auto": None, "jacobi": Pencil.jacobi, "ichol": Pencil.incomplete_cholesky}
+        make = choose("preconditioner", choice, makers)
+        if self.pencil is not None:
+            self._switch_to(make(self.pencil) if make else self._first_choice(self.pencil, p))
+        elif make:
+            raise ValueError(f"preconditioner {choice!r} needs the entries of A, not an operator")
+
+    def _first_choice(self, pencil: Pencil, p: int) -> Operator:
+        """Factorise at once if that is cheap, and else after spending as much on iterations."""
+        cost = pencil.factorisation_cost(p) if pencil.is_known else math.inf
+        self.stage = max(cost, _STAGE)
+        if cost <= _STAGE and (exact := pencil.exact(pencil.tiny_shift)):
+            self.shift = pencil.tiny_shift
+            return exact
+        if cost > _STAGE and pencil.has_positive_diagonal and not pencil.is_dense:
+            return pencil.incomplete_cholesky()
+        return pencil.jacobi()
+
+    def _factorise_nearer(self, pencil: Pencil) -> None:
+        """Move the shift up towards the lowest Ritz value, as far as leaves a definite matrix."""
+        lowest = self.values[0]
+        distance = max(self.values[-1] - lowest, -pencil.tiny_shift, 1e-12 * abs(lowest))
+        for _ in range(20):
+            if distance > 0.25 * (lowest - self.shift):
+                return
+            try:
+                exact = pencil.exact(lowest - distance)
+            except MemoryError:
+                self.stage = math.inf
+                return
+            if exact:
+                self.shift = lowest - distance
+                self._switch_to(exact)
+                return
+            distance *= 8.0
+
+    def whole_space(self, p: int) -> Array:
+        """The start when p is near n: Rayleigh-Ritz on all there is."""
+        import scipy.linalg
+
+        identity = np.eye(self.a.n)
+        try:
+            dense = self.a @ identity, self.b and self.b @ identity
+            vectors = interruptibly(self.a.n, scipy.linalg.eigh, *dense)[1]
+        except np.linalg.LinAlgError as error:
+            raise ValueError(f"B is not positive definite: {error}") from error
+        return np.array(vectors[:, :p], order="C")
+
+    def solve(self, x: Array) -> None:
+        task, p = self.task, x.shape[1]
+        self.x, self.values, self.residuals = np.ascontiguousarray(x), np.empty(p), np.empty(p)
+        while True:
+            model = Model(x.size, self.preconditioner is not None)
+            task.model, task.max_iter = model.address, int(min(self.limit, task.nit + self.stage))
+            iterate(ctypes.addressof(task), self.row_sizes, self.x, self.values, self.residuals)
+            if task.status != Status.MAX_ITER or task.nit >= self.limit or self.pencil is None:
+                return
+            self._factorise_nearer(self.pencil)
+            self.stage *= 1.5
+
+    def _times_b(self, x: Array) -> Array:
+        return x if self.b is None else self.b @ x
+
+    def solve_warily(self, x0: Array, p: int, rng: np.random.Generator) -> None:
+        """Solve from a start that may lie in the wrong invariant subspace.
+
+        Noise in proportion to its residual gives it a part along every eigenvector at little cost.
+        Exact vectors get none, but the random guards find what they miss. They can find no more
+        copies of one eigenvalue than there are guards, so after any find new guards look again.
+        """
+        k = self.task.k
+        while True:
+            x = padded(x0, self.a.n, p, rng)
+            given = np.ascontiguousarray(x[:, : x0.shape[1]])
+            a_given, b_given = self.a @ given, self._times_b(given)
+            inverse = np.linalg.pinv(given.T @ b_given, hermitian=True)
+            error = np.linalg.norm(a_given - b_given @ (inverse @ (given.T @ a_given)))
+            noise = 0.1 * min(float(error / np.linalg.norm(self.row_sizes)), len(x) ** -0.5)
+            x[:, : x0.shape[1]] += noise * rng.uniform(-1.0, 1.0, given.shape)
+            before = self.values[:k] if self.task.min_iter else None
+            self.task.min_iter = self.task.nit + 3
+            del given, a_given
+            self.solve(x)
+            overlaps = b_given.T @ self.x[:, :k]
+            kept = np.trace(overlaps.T @ inverse @ overlaps)
+            misled = noise * math.sqrt(len(x)) < 1e-3 and kept < min(x0.shape[1], k) - 0.25
+            slack = max(self.task.tol, 1e-12) * np.abs(self.values).max()
+            fell = before is None or (self.values[:k] < before - slack).any()
+            if self.task.status != Status.CONVERGED or not (misled and fell):
+                return
+            x0 = self.x[:, :k]
+
+    def result(self) -> Eigenspace:
+        task, status = self.task, Status(self.task.status)
+        values = self.values[: task.k] * (self.b_unit / self.a.handle.factor)
+        order = np.argsort(values)
+        vectors, residuals = self.x[:, order] * math.sqrt(self.b_unit), self.residuals[order]
+        success = status == Status.CONVERGED
+        if success and not task.strict and residuals.max() > task.tol:
+            status = Status.ROUNDING
+        self._switch_to(None)
+        counts = self.a.handle.columns, self.b.handle.columns if self.b else 0, self.applied
+        return Eigenspace(values[order], vectors, residuals, success, status, task.nit, *counts)

@@ -1,0 +1,165 @@
+"""The trust-region step for the Rayleigh quotient of a pencil, on the shared truncated CG.
+
+Algorithm 3 of Absil, Baker and Gallivan, "Trust-region methods on Riemannian manifolds" (2004).
+X holds Ritz vectors, so the Hessian Z -> project(A Z - B Z diag(values)) treats each column alone,
+and those that have converged are left out. Tangents are B-orthogonal to all of X.
+"""
+
+import ctypes
+import math
+
+import numpy as np
+
+from rgeo._bundle.arena import matrix, new, numbers
+from rgeo._bundle.manifold import Manifold
+from rgeo._bundle.operator import Handle, multiply
+from rgeo._bundle.problem import ROLES
+from rgeo._eigen.rayleigh_ritz import Search, multiply_directions
+from rgeo._eigen.tall_blocks import copy_columns, with_width
+from rgeo._native import handles
+from rgeo._native.jit import helper, linked, public
+from rgeo._native.memory import Struct, address_of, array_at, at, scratch
+from rgeo._numerics.annotations import EPS, Matrix, Vector
+from rgeo._numerics.factorizations import orthonormalize, scale_columns
+from rgeo._numerics.products import add_product, gram
+from rgeo._numerics.vectors import combine, flat, largest, length
+from rgeo._solver.forcing import forcing
+from rgeo._solver.run import Iterate, Run, vector
+from rgeo._solver.steihaug import truncated_cg
+from rgeo._solver.subproblem import Subproblem, new_subproblem
+
+_KAPPA, _THETA = 0.1, 1.0
+_MAX_INNER = 500
+
+
+class Region(metaclass=Struct):
+    """The model at X. The run holds its address as the current point, so that kernels find it."""
+
+    run: Run
+    search: Search
+    preconditioner: Handle
+    work: Subproblem
+    x: Matrix
+    b_x: Matrix
+    normals: Matrix  # an orthonormal basis of B X
+    gradient: Matrix
+    shifts: Vector  # the Ritz values of the columns being solved for
+    radius: float  # beside the length of those columns
+    promised: float  # the decrease in the trace that the model foresees
+    at_boundary: bool
+
+
+@helper
+def _block(region: Region, tangent: Vector) -> Matrix:
+    return array_at(address_of(tangent), (len(region.x), len(region.shifts)), tangent)
+
+
+@linked
+def _remove(along: Matrix, measured_by: Matrix, u: Matrix, out: Matrix) -> None:
+    """out = u - along measured_by' u."""
+    parts = scratch((along.shape[1], u.shape[1]), u)
+    gram(measured_by, u, parts)
+    add_product(1.0, u, -1.0, along, parts, out)
+
+
+@public
+def _project(x: Vector, u: Vector, out: Vector) -> None:
+    region = at(Region, address_of(x))
+    _remove(region.normals, region.normals, _block(region, u), _block(region, out))
+
+
+@public
+def _hessian(x: Vector, u: Vector, out: Vector) -> None:
+    region = at(Region, address_of(x))
+    s, z, a_z = region.search, _block(region, u), _block(region, out)
+    b_z = with_width(s.a_w, z.shape[1])
+    multiply_directions(region.run, s, z, a_z, b_z)
+    scale_columns(b_z if s.has_b else z, region.shifts, b_z)
+    combine(1.0, a_z, -1.0, b_z, a_z)
+
+
+@public
+def _precondition(x: Vector, u: Vector, out: Vector) -> None:
+    """The preconditioner between B-orthogonal projections, which keep it symmetric."""
+    region = at(Region, address_of(x))
+    r, z = with_width(region.search.a_w, len(region.shifts)), _block(region, out)
+    _remove(region.b_x, region.x, _block(region, u), r)
+    multiply(region.preconditioner, r, z)
+    _remove(region.x, region.b_x, z, z)
+
+
+class Model:
+    """The problem of a run whose tangents have at most `size` numbers. It never retracts."""
+
+    def __init__(self, size: int, preconditioned: bool) -> None:
+        self._space = Manifold(size, size, project=_project, retract=_project)
+        kernels = {"hess": _hessian, "preconditioner": _precondition if preconditioned else None}
+        entries = tuple(
+            handles.describe(role, kernels[role], *form, 0) if kernels.get(role) else None
+            for role, form in ROLES.items()
+        )
+        self._binding = handles.Binding(entries, {}, (), (), handles.Placement(self._space._layout))
+        self._binding.record.owner, self._binding.record.space = id(self), self._space._address
+        self.address = ctypes.addressof(self._binding.record)
+
+
+@linked
+def new_region(run: Run, s: Search, preconditioner: Handle) -> Region:
+    region, (n, p) = new(run.arena, Region), s.residual.shape
+    region.run, region.search, region.preconditioner = run, s, preconditioner
+    region.x, region.b_x, region.normals = (
+        matrix(run.arena, n, p),
+        matrix(run.arena, n, p),
+        matrix(run.arena, n, p),
+    )
+    region.gradient, region.shifts = matrix(run.arena, n, p), numbers(run.arena, p)
+    region.work, region.radius = new_subproblem(run), 1.0
+    run.here, run.ambient = new(run.arena, Iterate), vector(run)
+    run.here.x = array_at(address_of(region), (0,), np.float64)
+    return region
+
+
+@helper
+def _resized(numbers: Vector, size: int) -> Vector:
+    return array_at(address_of(numbers), (size,), numbers)
+
+
+@linked
+def propose(region: Region, residual: Matrix, columns: Vector, count: int, needed: float) -> None:
+    """Put the steps for the first `count` of `columns` into W. `residual` holds theirs first, and
+    no inner solve need aim below `needed`."""
+    s, work, (n, p) = region.search, region.work, region.x.shape
+    region.shifts = _resized(region.shifts, count)
+    work.step, work.residual = _resized(work.step, n * count), _resized(work.residual, n * count)
+    work.direction = _resized(work.direction, n * count)
+    work.product = _resized(work.product, n * count)
+    work.preconditioned = _resized(work.preconditioned, n * count)
+    copy_columns(s.basis, 0, region.x, 0, p)
+    copy_columns(s.b_basis, 0, region.b_x, 0, p)
+    copy_columns(s.b_basis, 0, region.normals, 0, p)
+    orthonormalize(region.normals)
+    gradient, reference = with_width(region.gradient, count), 0.0
+    copy_columns(residual, 0, gradient, 0, count)
+    for _ in range(2):  # the normal part may be far the larger
+        _remove(region.normals, region.normals, gradient, gradient)
+    for j in range(count):
+        region.shifts[j] = s.values[int(columns[j])]
+        reference += s.squares[1, int(columns[j])]
+    reference = largest(s.values) * math.sqrt(reference)
+    target = max(forcing(length(gradient), reference, _KAPPA, _THETA), needed)
+    radius = region.radius * length(region.x) * math.sqrt(count / p)
+    work.weight = 0.0
+    truncated_cg(region.run, work, flat(gradient), radius, target, _MAX_INNER)
+    region.promised, region.at_boundary = -2.0 * work.model, work.size >= 0.999 * radius
+    copy_columns(_block(region, work.step), 0, s.w, 0, count)
+
+
+@linked(lean=True)
+def resize(region: Region, decrease: float) -> None:
+    """Adapt the radius. No step is rejected, for Rayleigh-Ritz never raises the trace."""
+    rounding = 1e3 * EPS * largest(region.search.values)
+    rho = (decrease + rounding) / (region.promised + rounding)
+    if rho < 0.25 and region.at_boundary:
+        region.radius *= 0.25
+    elif rho > 0.75 and region.at_boundary:
+        region.radius = min(2.0 * region.radius, 4.0)

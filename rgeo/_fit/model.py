@@ -1,0 +1,220 @@
+"""The Gauss-Newton model at the current point, in scaled variables.
+
+It is |W J u + b|^2 / 2 for a tangent u. For plain least squares W = I and b is the residual; for a
+robust loss they are chosen to match the cost's gradient and most of its curvature.
+"""
+
+import math
+
+import numpy as np
+
+from rgeo._bundle.arena import new, numbers
+from rgeo._bundle.space import norm, project
+from rgeo._native.handles import has
+from rgeo._native.jit import helper, linked
+from rgeo._native.memory import Struct
+from rgeo._numerics.annotations import EPS, Vector
+from rgeo._numerics.arguments import fail
+from rgeo._numerics.vectors import copy, dot, fill, largest, length
+from rgeo._solver import loss
+from rgeo._solver.objective import reach
+from rgeo._solver.random_tangents import draw_tangent, fill_uniform
+from rgeo._solver.residual import (
+    JVP,
+    fit_of,
+    is_differenced,
+    jacobian_times,
+    sample_of,
+    transposed_times,
+)
+from rgeo._solver.run import Run, vector
+from rgeo._solver.stopping import ARRIVED, ELSEWHERE, NO_GAIN, UNSURE, rounding
+
+_PROBES = 4
+
+
+class Model(metaclass=Struct):
+    weights: Vector  # the diagonal of W, or empty for I
+    side: Vector  # b
+    caution: float  # 1 at first, and less while steps go well
+    norms: Vector  # of the columns of W J, one for each number of a flat point
+    terms: float  # the size of the numbers from which the residual is computed
+    scales: Vector  # the variables z are the step's coordinates or entries times these
+    z: Vector
+    tangent: Vector
+    image: Vector  # as long as the residual
+    # The last step proposed
+    size: float  # |z|
+    fall: float  # in the model
+    # The step to the model's minimum
+    promise: float  # the fall in the model, or infinity if it is not known
+    leap: Vector
+
+
+@linked
+def new_model(run: Run, variables: int) -> Model:
+    model, fit = new(run.arena, Model), fit_of(run)
+    m = fit.exchange.count
+    model.weights = numbers(run.arena, 0 if fit.loss == loss.LINEAR else m)
+    model.side, model.image, model.caution = numbers(run.arena, m), numbers(run.arena, m), 1.0
+    model.norms, model.tangent, model.leap = vector(run), vector(run), vector(run)
+    model.scales, model.z = numbers(run.arena, variables), numbers(run.arena, variables)
+    fill(model.scales, 0.0)
+    return model
+
+
+@helper(lean=True)
+def adapt_caution(model: Model, ratio: float) -> None:
+    """After a step that gained this part of what the model promised."""
+    if ratio > 0.75:
+        model.caution = max(0.25 * model.caution, 1e-6)
+    elif not ratio > 0.25:
+        model.caution = min(4.0 * model.caution, 1.0)
+
+
+@linked(lean=True)
+def weigh(model: Model, values: Vector) -> None:
+    """Multiply by W, in place."""
+    weights = model.weights
+    for i in range(len(weights)):
+        values[i] *= weights[i]
+
+
+@linked(lean=True)
+def check_adjoint(run: Run, model: Model) -> None:
+    """A jvp and a vjp that disagree describe no Jacobian, and would mislead every later test."""
+    u, v, pulled = model.tangent, model.side, model.leap
+    draw_tangent(run, 1.0, u)
+    run.seed = fill_uniform(run.seed, v)
+    jacobian_times(run, u, model.image)
+    transposed_times(run, v, pulled)
+    forward, backward = dot(model.image, v), dot(u, pulled)
+    usual = length(model.image) + length(pulled) * length(u) / math.sqrt(len(u))
+    if abs(forward - backward) > 1e-3 * usual:
+        message = "vjp is not the adjoint of jvp: <jvp(u), v> = {:g} but <u, vjp(v)> = {:g}"
+        fail(message, (forward, backward))
+
+
+@linked(lean=True)
+def estimate_norms(run: Run, model: Model, projected: bool, norms: Vector) -> None:
+    """An entry of J'v, for random v, has its column's norm as its spread. If `projected`, J starts
+    with the projection on the tangent space."""
+    pulled = model.tangent
+    fill(norms, 0.0)
+    for _ in range(_PROBES):
+        run.seed = fill_uniform(run.seed, model.image)
+        weigh(model, model.image)
+        transposed_times(run, model.image, run.ambient if projected else pulled)
+        if projected:
+            project(run.space, run.here.x, run.ambient, pulled)
+        for k in range(len(norms)):
+            norms[k] += 3.0 / _PROBES * pulled[k] ** 2
+    for k in range(len(norms)):
+        norms[k] = math.sqrt(norms[k])
+
+
+@linked(lean=True)
+def _sparse_norms(run: Run, model: Model) -> None:
+    sample, norms = sample_of(run.here), model.norms
+    data, columns, starts = sample.data, sample.indices, sample.indptr
+    fill(norms, 0.0)
+    for i in range(len(model.side)):
+        weight = model.weights[i] if len(model.weights) else 1.0
+        for k in range(starts[i], starts[i + 1]):
+            norms[columns[k]] += (weight * data[k]) ** 2
+    for k in range(len(norms)):
+        norms[k] = math.sqrt(norms[k])
+
+
+@linked(lean=True)
+def _weigh_outliers(run: Run, model: Model) -> None:
+    """Outliers are first given the curvature of a parabola that lies above their cost, which is
+    safe but converges slowly. Their true curvature takes over as the caution falls."""
+    fit = fit_of(run)
+    for i, r in enumerate(sample_of(run.here).residual):
+        slope, curvature = loss.derivatives(fit.loss, fit.loss_scale, r)
+        model.weights[i] = math.sqrt(max(curvature, model.caution * slope, 1e-300))
+        model.side[i] = slope * r / model.weights[i]
+
+
+@linked(lean=True)
+def linearize(run: Run, model: Model) -> None:
+    """Set W, b and the columns' norms, and tell the run how much rounding its cost carries."""
+    here, sample, norms = run.here, sample_of(run.here), model.norms
+    if len(model.weights):
+        _weigh_outliers(run, model)
+    else:
+        copy(sample.residual, model.side)
+    if has(run.problem, JVP):
+        estimate_norms(run, model, False, norms)
+    elif sample.is_sparse:
+        _sparse_norms(run, model)
+    elif len(model.weights) == 0:
+        for k in range(len(norms)):
+            norms[k] = length(sample.transposed[k])
+    else:
+        for k in range(len(norms)):
+            copy(sample.transposed[k], model.image)
+            weigh(model, model.image)
+            norms[k] = length(model.image)
+    # A run towards the origin could otherwise go on gaining digits until they underflow.
+    least = max(1e-8 * reach(run) - run.extent, 0.0)
+    for k in range(len(norms)):
+        model.tangent[k] = norms[k] * (abs(here.x[k]) + least)
+    model.terms = length(model.tangent)
+    run.noise = 4.0 * EPS * model.terms * misfit(run)
+
+
+@helper(lean=True)
+def misfit(run: Run) -> float:
+    """The residual's norm, or what stands for it under a robust loss."""
+    return math.sqrt(2.0 * run.here.fun)
+
+
+@helper(lean=True)
+def reach_scale(run: Run) -> float:
+    """The scale at which a step as long as the residual moves a variable by the reach of x."""
+    return max(misfit(run) / reach(run), 1e-300)
+
+
+@helper(lean=True)
+def least_scale(run: Run, norms: Vector) -> float:
+    """Scaled by its column's norm alone, a variable that hardly matters here would be free to fly
+    off to where it does not matter at all. This floor holds back all but the one that matters most.
+    """
+    return max(min(reach_scale(run), largest(norms)), 1e-300)
+
+
+@helper(lean=True)
+def negligible(run: Run, model: Model) -> float:
+    """The fall below which the part of the residual that J can explain counts as zero."""
+    tolerance = 1e-8 if is_differenced(run) else 1e-10
+    return 0.5 * (tolerance * misfit(run) + EPS * model.terms) ** 2
+
+
+@helper(lean=True)
+def _is_level(run: Run, model: Model) -> bool:
+    """Whether no variable, moved alone, could gain much more than rounding."""
+    grad, floor = run.here.grad, reach_scale(run)
+    bound, level = math.sqrt(1e3 * rounding(run)), True
+    for k in range(len(grad) if run.space.euclidean_metric else 0):
+        level &= abs(grad[k]) <= bound * max(model.norms[k], floor)
+    return level
+
+
+@linked(lean=True)
+def outlook(run: Run, model: Model) -> int:
+    """What the model tells the stopping rule."""
+    x, settled, floor = run.here.x, True, 1e-13 * reach(run)
+    for k in range(len(x)):
+        settled &= abs(model.leap[k]) <= 1e-8 * abs(x[k]) + floor
+    promise = min(model.promise, run.here.fun)
+    if settled and promise <= negligible(run, model):
+        return ARRIVED
+    if promise <= rounding(run):
+        return NO_GAIN
+    if model.promise < np.inf and settled:  # the residual may be noisier than it seems
+        return UNSURE
+    # Where the Jacobian loses rank the model's minimum runs off, even at a minimum of the cost.
+    runs_off = model.promise == np.inf or norm(run.space, x, model.leap) > reach(run)
+    return UNSURE if runs_off and _is_level(run, model) else ELSEWHERE

@@ -1,0 +1,192 @@
+"""What the manifolds of real matrices with x'Bx = I share. ' is the transpose.
+
+The metric is trace(u'v), so that nothing needs the inverse of B.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from rgeo._bundle.manifold import Manifold, along_curves
+from rgeo._bundle.operator import multiply
+from rgeo._bundle.operator_checks import is_singular, symmetric
+from rgeo._bundle.options import Kernel, choose
+from rgeo._geometry import frames
+from rgeo._geometry.frames import frame, frame_sizes
+from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._native.jit import belonging_to, generic, helper, linked, public
+from rgeo._native.memory import scratch, square_scratch, viewed
+from rgeo._native.owned import OwnedType, record
+from rgeo._numerics.annotations import Array
+from rgeo._numerics.arguments import fail
+from rgeo._numerics.factorizations import (
+    inverse_cholesky,
+    multiply_in_place,
+    orthonormalize,
+    polar,
+    symmetrize,
+)
+from rgeo._numerics.matmul import matmul
+from rgeo._numerics.products import add_product, gram
+from rgeo._numerics.vectors import combine, copy, fill, gaussian_like, largest, scale, unit_or_zero
+
+
+@generic
+def times_b(b: Any, x: Any, out: Any) -> Any:
+    """out = B x, for an array, a `Csr` or the operator that a manifold holds."""
+    if isinstance(x.dtype, types.Complex):
+        return lambda b, x, out: fail("x is complex but must be real", ())
+
+    def by_matrix(b: Any, x: Array, out: Array) -> None:
+        if b.shape[0] != len(x) or b.shape[1] != len(x):
+            fail("b has shape {} but x has shape {}", (b.shape, x.shape))
+        matmul(b, x, out)
+
+    def by_operator(b: Any, x: Array, out: Array) -> None:
+        multiply(record(b), x, out)
+
+    return by_operator if isinstance(b, OwnedType) else by_matrix
+
+
+@public
+def inner(x: Array, u: Array, v: Array, b: Any) -> float:
+    """The metric trace(u'v)."""
+    return frames.inner(x, u, v)
+
+
+@public
+def norm(x: Array, u: Array, b: Any) -> float:
+    """The Frobenius norm of the tangent u."""
+    return frames.norm(x, u)
+
+
+@linked
+def _normalize(y: Array, b_y: Array) -> None:
+    """Make y B-orthonormal by two Cholesky passes, or NaN if B is not definite on it."""
+    square, inverse = square_scratch(y), square_scratch(y)
+    for _ in range(2):
+        gram(y, b_y, square)
+        if not inverse_cholesky(square, inverse) < np.inf:
+            fill(y, np.nan)
+            return
+        multiply_in_place(y, inverse)
+        multiply_in_place(b_y, inverse)
+
+
+@helper
+def _orthonormalize(y: Array, b: Any, b_y: Array) -> None:
+    """Replace y by the Q of y = Q R with Q'BQ = I, and put B Q in b_y. It takes one product."""
+    orthonormalize(y)  # so that however long the step was, only B's own condition counts
+    times_b(b, y, b_y)
+    _normalize(y, b_y)
+
+
+@kernel(frame)
+def retract(x: Array, u: Array, b: Any, out: Array) -> None:
+    """The Q of x + u = Q R, where Q'BQ = I and R has a positive diagonal."""
+    combine(1.0, x, 1.0, u, out)
+    _orthonormalize(out, b, scratch(x.shape, x))
+
+
+@kernel(frame)
+def retract_polar(x: Array, u: Array, b: Any, out: Array) -> None:
+    """y inv(sqrt(y'By)), for y = x + u."""
+    moved, b_y, turn = scratch(x.shape, x), scratch(x.shape, x), square_scratch(x)
+    combine(1.0, x, 1.0, u, moved)
+    scale(1.0 / largest(moved), moved, moved)
+    copy(moved, out)
+    _orthonormalize(out, b, b_y)
+    gram(b_y, moved, turn)
+    polar(turn)
+    multiply_in_place(out, turn)
+
+
+@public
+def random_point(
+    rng: np.random.Generator, n: int, p: int, b: Any, out: Array | None = None
+) -> Array:
+    """A B-orthonormal basis of a uniformly distributed subspace."""
+    x = frames.random_point(rng, n, p, np.float64, out)
+    _orthonormalize(x, b, scratch(x.shape, x))
+    if not largest(x) < np.inf:
+        fail("b is not positive definite", ())
+    return x
+
+
+@public
+def hessian_terms(x: Array, egrad: Array, b: Any, out: Array) -> None:
+    multipliers = viewed(out, (x.shape[1], x.shape[1]), out)
+    gram(x, egrad, multipliers)
+    symmetrize(multipliers)
+
+
+def kernels_from(project: Any) -> tuple[Any, ...]:
+    """The kernels that follow from a module's `project`, as that module's own."""
+    own = belonging_to(project.__module__)
+
+    @kernel(frame)
+    @own
+    def transport(x: Array, y: Array, u: Array, b: Any, out: Array) -> None:
+        """The tangent u at x, projected to the tangent space at y."""
+        project(y, u, b, Trusted(out))
+
+    @kernel(frame)
+    @own
+    def riemannian_gradient(x: Array, egrad: Array, b: Any, out: Array) -> None:
+        """The projection of the Euclidean gradient."""
+        project(x, egrad, b, Trusted(out))
+
+    @public
+    @own
+    def _hessian(x: Array, terms: Array, ehess: Array, u: Array, b: Any, out: Array) -> None:
+        b_u = scratch(u.shape, u)
+        times_b(b, u, b_u)
+        add_product(1.0, ehess, -1.0, b_u, viewed(terms, (u.shape[1], u.shape[1]), terms), out)
+        project(x, out, b, Trusted(out))
+
+    @kernel(frame)
+    @own
+    def riemannian_hessian(
+        x: Array, egrad: Array, ehess: Array, u: Array, b: Any, out: Array
+    ) -> None:
+        """project(x, ehess - B u sym(x' egrad)): the Hessian of the cost composed with the polar
+        retraction. At a stationary point it is that of the metric's connection."""
+        terms = square_scratch(x)
+        hessian_terms(x, egrad, b, terms)
+        _hessian(x, terms, ehess, u, b, out)
+
+    @kernel(frame)
+    @own
+    def random_tangent(rng: np.random.Generator, x: Array, b: Any, out: Array) -> None:
+        """A uniformly distributed tangent of length 1."""
+        once = project(x, gaussian_like(rng, x), b, Trusted(scratch(x.shape, x)))
+        unit_or_zero(project(x, once, b, Trusted(out)))
+
+    return transport, riemannian_gradient, _hessian, riemannian_hessian, random_tangent
+
+
+def assemble(
+    name: str, n: int, p: int, b: Any, retraction: str, is_quotient: bool, **kernels: Kernel
+) -> Manifold:
+    """The manifold with the given `project` and `riemannian_hessian`, once b is checked."""
+    n, p = frame_sizes(n, p)
+    checked = symmetric(b, "b", n)
+    if is_singular(checked):
+        raise ValueError("b is not positive definite: it is singular")
+    angle = 0.5 * math.sqrt(max(min(p, n - p), 1)) if is_quotient else math.sqrt(p)
+    manifold = Manifold(
+        (n, p),
+        p * (n - p) + (0 if is_quotient else p * (p - 1) // 2),
+        retract=choose("retraction", retraction, {"qr": retract, "polar": retract_polar}),
+        hessian_terms=hessian_terms,
+        random_point=functools.partial(random_point, n=n, p=p, b=checked.operator),
+        typical_distance=math.pi * angle / math.sqrt(checked.row_sizes.mean()),
+        data=(checked.operator,),
+        name=f"{name}({n}, {p})",
+        requirement="have B-orthonormal columns",
+        **kernels,  # type: ignore[arg-type]
+    )
+    return along_curves(manifold, retract_polar)

@@ -1,0 +1,74 @@
+"""The opening that every kernel on arrays shares, written once."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rgeo._native.adapter import Trusted
+from rgeo._native.jit import helper, public
+from rgeo._numerics.annotations import Array
+from rgeo._numerics.arguments import coordinates, like, output, output_of_shape
+
+__all__ = ["Trusted", "kernel"]
+
+_RETURNS_ARRAY = """
+def {name}({parameters}=None):
+    x = point(x, out)
+    result = {room}
+    body({arguments}, result)
+    return result
+"""
+_RETURNS_NUMBER = """
+def {name}({parameters}):
+    x = point(x)
+    return body({arguments})
+"""
+
+
+def kernel(point: Any, dim: Any = None, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Makes a public kernel of a function that takes clean arrays and fills `out`, if it has one.
+
+    The kernel checks and cleans x with `point`, and each other `Array` to match x. Its `out` is
+    optional, is returned, and never overlaps what the function reads. To call another kernel
+    without a second check, pass it `Trusted(out)`.
+
+    dim : a compiled function of x. With it, the parameter `c`, or else `out`, holds coordinates.
+    options : for `helper`.
+    """
+
+    def decorate(body: Callable[..., Any]) -> Any:
+        names, kinds = list(inspect.signature(body).parameters), body.__annotations__
+        fills = "out" in names
+
+        def cleaned(name: str) -> str:
+            if name == "c" and dim is not None:
+                return "coordinates(c, dim(x), out)"
+            if name != "x" and kinds[name] is Array:
+                return f"like(x, {name}, {name!r}, {'out' if fills else None})"
+            return name
+
+        to_coordinates = dim is not None and "c" not in names
+        # From text, because Numba and Python's callers both need the parameters' real names.
+        source = (_RETURNS_ARRAY if fills else _RETURNS_NUMBER).format(
+            name=body.__name__,
+            parameters=", ".join(names),
+            arguments=", ".join(cleaned(name) for name in names if name != "out"),
+            room="output_of_shape((dim(x),), real, out)" if to_coordinates else "output(x, out)",
+        )
+        scope: dict[str, Any] = {
+            "__name__": body.__module__,
+            "body": helper(body, spliced=True, **options),
+            "point": point,
+            "dim": dim,
+            "real": np.float64,
+            **{check.__name__: check for check in (coordinates, like, output, output_of_shape)},
+        }
+        exec(compile(source, f"<opening of {body.__module__}.{body.__name__}>", "exec"), scope)
+        opening = scope[body.__name__]
+        opening.__doc__ = body.__doc__
+        opening.__annotations__ = kinds | ({"out": Array | None, "return": Array} if fills else {})
+        return public(opening)
+
+    return decorate

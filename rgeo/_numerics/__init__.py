@@ -1,0 +1,3 @@
+"""Tuned loops on arrays, and their checks: vectors, products, factorisations, sparse matrices.
+May import: _native.
+"""

@@ -1,0 +1,97 @@
+"""The checked product of a dense or sparse matrix with a thin block, and `@` for a `Csr`."""
+
+import operator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.core.errors import TypingError
+from numba.extending import overload, overload_attribute
+
+from rgeo._native.jit import generic, public
+from rgeo._native.memory import viewed
+from rgeo._numerics.annotations import Array
+from rgeo._numerics.arguments import fail, output_of_shape, shaped
+from rgeo._numerics.products import threaded_product
+from rgeo._numerics.sparse import Csr, is_csr_type, sparse_product, sparse_transposed_product
+
+
+class _Transposed(NamedTuple):
+    matrix: Csr
+    shape: tuple[int, int]
+
+
+def _is_transposed(kind: Any) -> bool:
+    return getattr(kind, "instance_class", None) is _Transposed
+
+
+def _entries(a: Any) -> Any:
+    """The array type of a matrix's numbers."""
+    if _is_transposed(a):
+        return a[0][0]
+    if is_csr_type(a):
+        return a[0]
+    if isinstance(a, types.Array) and a.ndim == 2:
+        return a
+    raise TypingError(f"a must be a matrix or a Csr, not {a}")
+
+
+@generic
+def _multiply(a: Any, x: Any, result: Any, out: Any) -> Any:
+    if _is_transposed(a):
+        return lambda a, x, result, out: sparse_transposed_product(a.matrix, x, result)
+    if is_csr_type(a):
+        return lambda a, x, result, out: sparse_product(a, x, result)
+    return lambda a, x, result, out: threaded_product(shaped(a, a.shape, x, "a", out), x, result)
+
+
+@generic
+def _matmul(a: Any, x: Any, out: Any) -> Any:
+    if not (isinstance(x, types.Array) and x.ndim in (1, 2)):
+        raise TypingError(f"x must be a vector or a matrix, not {x}")
+    is_complex = any(isinstance(kind.dtype, types.Complex) for kind in (_entries(a), x))
+    dtype = np.complex128 if is_complex else np.float64
+
+    def implementation(a: Any, x: Array, out: Any) -> Array:
+        m, n = a.shape
+        if len(x) != n:
+            fail("a has shape {} but x has shape {}", (a.shape, x.shape))
+        clean = shaped(x, x.shape, dtype, "x", out)
+        result = output_of_shape((m,) + x.shape[1:], dtype, out)
+        p = x.shape[-1] if x.ndim == 2 else 1
+        _multiply(a, viewed(clean, (n, p), dtype), viewed(result, (m, p), dtype), out)
+        return result
+
+    return implementation
+
+
+@public
+def matmul(a: Any, x: Array, out: Array | None = None) -> Array:
+    """a x, for a dense matrix or a `Csr` of shape (m, n) and x of shape (n,) or (n, p).
+
+    It is at its best for real x with 2 to 16 columns, and leaves wide and complex dense products to
+    BLAS. Large products use Numba's threads when called on the main thread, and their result does
+    not depend on how many there are.
+    """
+    return _matmul(a, x, out)
+
+
+@overload(operator.matmul, strict=False)
+def _at_operator(a: Any, b: Any) -> Any:
+    if is_csr_type(a) or _is_transposed(a):
+        return lambda a, b: matmul(a, b)
+    if is_csr_type(b) or _is_transposed(b):
+        return lambda a, b: np.ascontiguousarray(matmul(b.T, a.T).T)
+    return None
+
+
+@overload_attribute(types.NamedTuple, "T", strict=False)
+def _transpose(a: Any) -> Any:
+    if is_csr_type(a):
+        return lambda a: _Transposed(a, (a.shape[1], a.shape[0]))
+    if _is_transposed(a):
+        return lambda a: a.matrix
+    if "T" in a.fields:  # Numba sends every named tuple here, so serve a user's own field too
+        position = a.fields.index("T")
+        return lambda a: a[position]
+    return None

@@ -1,0 +1,181 @@
+"""Sparse matrices for compiled code, and their products with clean blocks."""
+
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import get_num_threads, prange, types
+
+from rgeo._native.jit import generic, helper, linked
+from rgeo._native.memory import pointer
+from rgeo._native.prefetch import prefetch
+from rgeo._native.simd import LANES, fma, load, store, zero
+from rgeo._native.sources import pickled_as
+from rgeo._native.threads import may_start_threads
+from rgeo._numerics.annotations import Array
+from rgeo._numerics.arguments import fail
+from rgeo._numerics.vectors import fill
+
+_THREADED_NONZEROS = 100_000
+_AHEAD = 512  # nonzeros between the one in use and the one being fetched
+
+
+@pickled_as("rgeo.linalg")
+class Csr(NamedTuple):
+    """A sparse matrix by rows, with SciPy's fields. Jitted code can use `a @ x`, `x @ a`
+    and `a.T @ x`. Products trust the indices; `csr` checks them."""
+
+    data: Array
+    indices: Array
+    indptr: Array
+    shape: tuple[int, int]
+
+
+def is_scipy_sparse(value: Any) -> bool:
+    module = sys.modules.get("scipy.sparse")  # slow to import, and needless if nobody has
+    return module is not None and module.issparse(value)
+
+
+def is_csr_type(kind: Any) -> bool:
+    return getattr(kind, "instance_class", None) is Csr
+
+
+def csr(matrix: Any) -> Csr:
+    """Any SciPy sparse matrix in the form that jitted code takes. A float64 or complex128 matrix
+    that is stored by rows is not copied."""
+    if not is_scipy_sparse(matrix):
+        raise TypeError(f"matrix must be a SciPy sparse matrix, not {type(matrix).__name__}")
+    if matrix.ndim != 2:
+        raise ValueError(f"matrix has shape {matrix.shape} but must be 2-dimensional")
+    rows = matrix.tocsr()
+    data = np.ascontiguousarray(rows.data, complex if rows.dtype.kind == "c" else float)
+    indices, indptr = np.ascontiguousarray(rows.indices), np.ascontiguousarray(rows.indptr)
+    m, n = map(int, rows.shape)
+    valid = len(indptr) == m + 1 and indptr[0] == 0 and indptr[-1] <= min(len(indices), len(data))
+    used = indices[: indptr[-1]]
+    if not valid or (np.diff(indptr) < 0).any() or (used < 0).any() or (used >= n).any():
+        raise ValueError("the sparse matrix is damaged: its indices do not fit its shape")
+    return Csr(data, indices, indptr, (m, n))
+
+
+def for_compiled_code(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The values, with each SciPy sparse matrix as a `Csr`, inside plain tuples too."""
+
+    def convert(value: Any) -> Any:
+        if type(value) is np.ndarray:
+            return value
+        if type(value) is tuple:
+            return for_compiled_code(value)
+        return csr(value) if is_scipy_sparse(value) else value
+
+    return tuple(map(convert, values))
+
+
+@linked
+def check_structure(a: Csr, name: str) -> None:
+    """Refuse a matrix, made in compiled code, whose indices would lead out of bounds."""
+    m, n = a.shape
+    valid = m >= 0 and len(a.indptr) == m + 1 and a.indptr[0] == 0
+    valid = valid and a.indptr[m] <= min(len(a.indices), len(a.data))
+    for i in range(m if valid else 0):
+        valid &= a.indptr[i] <= a.indptr[i + 1]
+    for k in range(a.indptr[m] if valid else 0):
+        valid &= 0 <= a.indices[k] < n
+    if not valid:
+        fail("{} is a sparse matrix whose indices do not fit its shape", (name,))
+
+
+@linked(lean=True, sums=True)
+def _plain_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
+    for i in range(first, last):
+        for j in range(x.shape[1]):
+            total = 0.0
+            for k in range(np.uintp(a.indptr[i]), np.uintp(a.indptr[i + 1])):
+                total += a.data[k] * x[np.uintp(a.indices[k]), j]
+            out[i, j] = total
+
+
+@linked(lean=True)
+def _lane_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
+    """Each nonzero meets a row of x in up to three registers at a time."""
+    p, source, target = x.shape[1], pointer(x, np.float64), pointer(out, np.float64)
+    data, columns = pointer(a.data, a.data), pointer(a.indices, a.indices)
+    for i in range(first, last):
+        for j in range(0, p, 3 * LANES):
+            width, left, middle, right = p - j, zero(), zero(), zero()
+            for k in range(np.intp(a.indptr[i]), np.intp(a.indptr[i + 1])):
+                at = columns[k] * p + j
+                left = fma(data[k], load(source, at, width), left)
+                middle = fma(data[k], load(source, at + LANES, width - LANES), middle)
+                if width > 2 * LANES:
+                    right = fma(data[k], load(source, at + 2 * LANES, width - 2 * LANES), right)
+            store(target, i * p + j, width, left)
+            store(target, i * p + j + LANES, width - LANES, middle)
+            store(target, i * p + j + 2 * LANES, width - 2 * LANES, right)
+
+
+@linked(lean=True)
+def _narrow_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
+    """A row of x fits one register. There are two sums, so that neither waits for the other."""
+    p, source, target = x.shape[1], pointer(x, np.float64), pointer(out, np.float64)
+    data, columns = pointer(a.data, a.data), pointer(a.indices, a.indices)
+    k = np.intp(a.indptr[first])
+    for i in range(first, last):
+        end, even, odd = np.intp(a.indptr[np.uintp(i + 1)]), zero(), zero()
+        if (end - k) & 1:
+            even = fma(data[k], load(source, columns[k] * p, p), even)
+            k += 1
+        if (end - k) & 2:
+            even = fma(data[k], load(source, columns[k] * p, p), even)
+            odd = fma(data[k + 1], load(source, columns[k + 1] * p, p), odd)
+            k += 2
+        while k < end:
+            prefetch(data, k + _AHEAD)
+            even = fma(data[k], load(source, columns[k] * p, p), even)
+            odd = fma(data[k + 1], load(source, columns[k + 1] * p, p), odd)
+            even = fma(data[k + 2], load(source, columns[k + 2] * p, p), even)
+            odd = fma(data[k + 3], load(source, columns[k + 3] * p, p), odd)
+            k += 4
+        prefetch(columns, k + _AHEAD)
+        store(target, i * p, p, fma(1.0, even, odd))
+
+
+@generic
+def _rows(a: Any, x: Any, out: Any, first: Any, last: Any) -> Any:
+    def by_width(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
+        if x.shape[1] <= LANES:
+            _narrow_rows(a, x, out, first, last)
+        else:
+            _lane_rows(a, x, out, first, last)
+
+    if a[0].dtype == x.dtype == types.float64 and a[0].layout == a[1].layout == "C":
+        return by_width
+    return lambda a, x, out, first, last: _plain_rows(a, x, out, first, last)
+
+
+@linked(parallel=True)
+def _rows_in_threads(a: Csr, x: Array, out: Array) -> None:
+    parts, (data, indices, indptr, (m, n)) = 4 * get_num_threads(), a
+    for part in prange(parts):
+        first, last = np.intp(part) * m // parts, (np.intp(part) + 1) * m // parts
+        _rows(Csr(data, indices, indptr, (m, n)), x, out, first, last)
+
+
+@helper
+def sparse_product(a: Csr, x: Array, out: Array) -> None:
+    """out = a x, unchecked, for clean matrices x and out."""
+    if len(a.data) > _THREADED_NONZEROS and may_start_threads():
+        _rows_in_threads(a, x, out)
+    else:
+        _rows(a, x, out, 0, len(out))
+
+
+@linked(lean=True)
+def sparse_transposed_product(a: Csr, x: Array, out: Array) -> None:
+    """out = transpose(a) x, unchecked, for clean matrices x and out."""
+    fill(out, 0.0)
+    for i in range(len(x)):
+        for k in range(np.uintp(a.indptr[i]), np.uintp(a.indptr[i + 1])):
+            row, weight = np.uintp(a.indices[k]), a.data[k]
+            for j in range(x.shape[1]):
+                out[row, j] += weight * x[i, j]

@@ -1,0 +1,160 @@
+"""What every solver does first and last. A public `solve` is `start`, its core, then `finish`."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core.errors import TypingError
+
+from rgeo._bundle import space as _space
+from rgeo._bundle.operations import flatten
+from rgeo._bundle.result import HISTORY_ROW, Result, Status, report
+from rgeo._bundle.space import Space
+from rgeo._native.adapter import Bundle
+from rgeo._native.bridge import forget_exception, in_python, python_object
+from rgeo._native.jit import generic, helper, linked
+from rgeo._native.memory import address_of, at, empty, pointer
+from rgeo._native.owned import OwnedType, as_point, record
+from rgeo._native.threads import is_pool_thread
+from rgeo._numerics.annotations import EPS, Array, Point, Vector
+from rgeo._numerics.arguments import fail
+from rgeo._numerics.vectors import copy, fill, largest
+from rgeo._solver.objective import differentiate, evaluate, has_cost
+from rgeo._solver.run import Run, close, new_iterate, new_run, standing, start_clock, vector
+from rgeo._solver.stopping import measure_extent
+
+# A start may be this far off the manifold, entry by entry: a few roundings in float32.
+_START_TOLERANCE = 4e-6
+
+
+@generic
+def given_or(value: Any, default: Any) -> Any:
+    """An optional number, as a float."""
+    if isinstance(value, types.NoneType):
+        return lambda value, default: float(default)
+    return lambda value, default: float(default) if value is None else float(value + 0)
+
+
+@linked
+def count_or(name: str, value: float, default: int) -> int:
+    """A count that the user gave, checked. Infinity stands for none."""
+    if value == np.inf:
+        return default
+    if not (value >= 1.0 and value == np.floor(value)):
+        fail("{} must be a whole number from 1 up, not {:g}", (name, value))
+    return int(min(value, 1e18))
+
+
+@generic
+def _bundle(problem: Any) -> Any:
+    if not (isinstance(problem, OwnedType) and problem.struct == Bundle.numba_type):
+        raise TypingError(f"problem must be a rgeo.Problem, not {problem}")
+    return lambda problem: record(problem)
+
+
+@linked
+def _open(
+    problem: Bundle, x0: Vector, gtol: float, default: bool, limit: float, seconds: float, log: bool
+) -> Run:
+    if not (default or gtol >= 0.0):
+        fail("gtol must be zero or more, not {}", (gtol,))
+    if not (limit >= 0.0 and limit == np.floor(limit)):
+        fail("max_iter must be a whole number from zero up, not {:g}", (limit,))
+    if not seconds >= 0.0:
+        fail("max_time must be zero or more, not {}", (seconds,))
+    run = new_run()
+    run.problem, run.space = problem, at(Space, problem.space)
+    run.gtol, run.max_iter, run.max_time = gtol, int(min(limit, 1e18)), seconds
+    run.keeps_history, run.status = log, Status.RUNNING.value
+    run.here, run.trial, run.probe = new_iterate(run), new_iterate(run), new_iterate(run)
+    run.terms, run.ambient, run.nudge = vector(run), vector(run), vector(run)
+    copy(x0, run.here.x)
+    return run
+
+
+@helper
+def start(problem: Any, x0: Point, gtol: Any, max_iter: Any, max_time: Any, history: bool) -> Run:
+    """A run at x0. The core that takes it must be `@linked(on_error=abandon)`."""
+    bundle, flat = _bundle(problem), flatten(problem, x0, "x0")
+    tolerance, seconds = given_or(gtol, -1.0), given_or(max_time, np.inf)
+    return _open(bundle, flat, tolerance, gtol is None, float(max_iter), seconds, bool(history))
+
+
+@linked
+def abandon(run: Run) -> bool:
+    """After an exception, free the run. Under prange Numba would drop the exception in silence,
+    with the rest of that thread's items, so there it becomes the run's status instead."""
+    if not (run.problem.in_prange or is_pool_thread()):
+        close(run)
+        return False
+    forget_exception()
+    run.status, run.keeps_history = Status.ERROR.value, False
+    run.here.fun = run.here.grad_norm = np.nan
+    return True
+
+
+def _refuse_start(owner: int, address: int) -> None:
+    raise ValueError(python_object(owner)._describe_fault(address, "x0"))
+
+
+_refuse_start_in_python = in_python(_refuse_start)
+
+
+@linked(lean=True)
+def _mend_start(run: Run) -> None:
+    space, x, mended = run.space, run.here.x, run.trial.x
+    top = largest(x)
+    if not top < np.inf:
+        fail("x0 holds NaN or infinity", ())
+    valid, changed = _space.contains(space, x), False
+    if valid:
+        fill(run.nudge, 0.0)
+        _space.retract(space, x, run.nudge, mended)
+        floor = max(min(top, 1.0), 1e-6 * top)
+        for i in range(len(x)):
+            gap, size = abs(mended[i] - x[i]), max(abs(x[i]), floor)
+            valid &= gap <= _START_TOLERANCE * size
+            changed |= gap > 4.0 * EPS * size
+    if not valid:
+        _refuse_start_in_python(space.owner, address_of(x))
+    if changed:
+        copy(mended, x)
+
+
+@linked(lean=True)
+def settle(run: Run, patience: float) -> None:
+    """Check and mend the start. The run stalls after `patience` iterations without progress."""
+    run.patience = patience
+    _mend_start(run)
+    measure_extent(run)
+    start_clock(run)
+
+
+@helper(lean=True)
+def begin(run: Run, patience: float) -> None:
+    """`settle`, then compute the cost and the gradient."""
+    if not has_cost(run):
+        fail("this solver needs a cost; newton.solve finds the zeros of a field", ())
+    settle(run, patience)
+    evaluate(run, run.here)
+    differentiate(run, run.here)
+
+
+@helper
+def _history(run: Run, rows: int) -> Array:
+    table = np.empty(rows, HISTORY_ROW)
+    source, target = pointer(run.history, np.int64), pointer(table, np.int64)
+    for i in range(rows * run.history.shape[1]):
+        target[i] = source[i]
+    return table
+
+
+@helper
+def finish(problem: Any, run: Run) -> Result:
+    """The result of a run, which is then closed."""
+    x = empty(run.here.x.shape, np.float64)
+    copy(run.here.x, x)
+    history = _history(run, run.nit + 1 if run.keeps_history else 0)
+    result = report(standing(run), as_point(problem, x), history)
+    close(run)
+    return result

@@ -1,0 +1,152 @@
+"""The state of one solve: its points, limits, counts and clock."""
+
+import numpy as np
+
+from rgeo._bundle.arena import Arena, new, new_arena, numbers, release
+from rgeo._bundle.result import Standing
+from rgeo._bundle.space import Space
+from rgeo._native.adapter import Bundle
+from rgeo._native.bridge import clock, in_python
+from rgeo._native.jit import helper, linked, linking_microseconds
+from rgeo._native.memory import Struct
+from rgeo._numerics.annotations import Matrix, Vector
+
+_SIGNAL_INTERVAL = 0.1  # seconds
+
+
+class Iterate(metaclass=Struct):
+    """A point and what is known there."""
+
+    x: Vector
+    egrad: Vector
+    grad: Vector
+    fun: float
+    grad_norm: float
+    egrad_norm: float
+    sample: int  # address of the residual and its Jacobian, if the problem has them
+    has_egrad: bool
+    has_residual: bool
+    has_noise: bool  # whether the cost's noise was measured here
+    has_terms: bool  # whether the run's Hessian terms belong to this point
+
+
+class Run(metaclass=Struct):
+    arena: Arena
+    problem: Bundle
+    space: Space
+    here: Iterate
+    trial: Iterate
+    probe: Iterate  # for finite differences and diagnoses
+    terms: Vector
+    ambient: Vector  # what a user's function returned, on its way to the tangent space
+    nudge: Vector  # the step to the probe
+    difference: float  # the length of a finite difference, or 0 for the default
+    seed: int
+    fit: int  # address of what a residual needs, if the problem has one
+    # Limits
+    gtol: float  # negative under the default rule
+    max_iter: int
+    max_time: float
+    # Progress
+    status: int
+    nit: int
+    nfev: int
+    ngev: int
+    nhev: int
+    step: float  # length of the last step tried
+    accepted: bool
+    extent: float  # of the current point, in the metric
+    largest_extent: float
+    target: float  # the gradient norm that the solver is aiming for
+    noise: float  # measured rounding in the cost
+    best_fun: float
+    best_grad_norm: float
+    idle: float  # iterations since the last progress
+    patience: float
+    outlook: int  # what the solver's model says of the current point; see `_solver.stopping`
+    standing: Standing
+    history: Matrix
+    keeps_history: bool
+    # Time
+    started: float
+    linked_before: float
+    expired: bool
+    polled: float
+    signalled: float
+    polls_to_skip: int
+    poll_stride: int
+
+
+@linked
+def new_run() -> Run:
+    arena = new_arena()
+    run = new(arena, Run)
+    run.arena, run.standing = arena, new(arena, Standing)
+    return run
+
+
+@linked
+def close(run: Run) -> None:
+    """Free the run and all that was claimed from its arena."""
+    release(run.arena)
+
+
+@helper
+def vector(run: Run) -> Vector:
+    """Room for a flat point or tangent."""
+    return numbers(run.arena, run.space.size)
+
+
+@linked
+def new_iterate(run: Run) -> Iterate:
+    iterate = new(run.arena, Iterate)
+    iterate.x, iterate.egrad, iterate.grad = vector(run), vector(run), vector(run)
+    return iterate
+
+
+@helper(lean=True)
+def standing(run: Run) -> Standing:
+    """What a result would say now."""
+    now = run.standing
+    now.fun, now.grad_norm, now.status = run.here.fun, run.here.grad_norm, run.status
+    now.nit, now.nfev, now.ngev, now.nhev = run.nit, run.nfev, run.ngev, run.nhev
+    return now
+
+
+def _run_signal_handlers() -> None:
+    """Entering Python is enough: it runs them before this body."""
+
+
+_enter_python = in_python(_run_signal_handlers)
+_linking_microseconds = in_python(linking_microseconds)
+
+
+@linked(lean=True)
+def start_clock(run: Run) -> None:
+    if run.max_time < np.inf:
+        run.linked_before = 1e-6 * _linking_microseconds()
+    run.started = run.polled = run.signalled = clock()
+
+
+@linked(lean=True)
+def _read_clock(run: Run) -> None:
+    now = clock()
+    # A fast loop reads the clock rarely, and a slow one at every turn.
+    run.poll_stride = min(2 * run.poll_stride + 1, 15) if now - run.polled < 1e-4 else 0
+    run.polls_to_skip, run.polled = run.poll_stride, now
+    if now - run.started > run.max_time:
+        compiling = 1e-6 * _linking_microseconds() - run.linked_before
+        run.started, run.linked_before = run.started + compiling, run.linked_before + compiling
+        run.expired = now - run.started > run.max_time
+    # Only for problems made in Python: under prange a KeyboardInterrupt would be lost.
+    if run.problem.owner and now - run.signalled > _SIGNAL_INTERVAL:
+        run.signalled = now
+        _enter_python()
+
+
+@helper(lean=True)
+def poll(run: Run) -> None:
+    """Notice the time limit and Ctrl-C. Every loop of unbounded cost passes here."""
+    run.polls_to_skip -= 1
+    if run.polls_to_skip < 0:
+        _read_clock(run)

@@ -1,0 +1,178 @@
+"""Many problems in one call: on threads, and on a Dask cluster."""
+
+import os
+import pickle
+import signal
+
+import numpy as np
+import pytest
+import threadpoolctl
+from numba import njit
+from support.problems import METHODS, brockett, brockett_data, brockett_egrad, brockett_ehess
+from support.processes import ROOT, python
+
+import rgeo
+from rgeo import Each, Status, orthogonal, product, sphere, stiefel
+
+MANIFOLD = stiefel.manifold(5, 2)
+DERIVATIVES = {"egrad": brockett_egrad, "ehess": brockett_ehess}
+MATRICES, WEIGHTS, STARTS, LEAST = map(np.array, zip(*(brockett_data(5, 2, s) for s in range(300))))
+
+
+def solve(x0=STARTS, matrices=MATRICES, cost=brockett, **options):
+    args = (Each(matrices), WEIGHTS[0])
+    return rgeo.minimize_many(cost, x0, MANIFOLD, args=args, **DERIVATIVES | options)
+
+
+def assert_same(first, second):
+    for a, b in zip(first, second):
+        np.testing.assert_array_equal(a, b)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_item_is_what_a_single_solve_gives(method):
+    result = solve(method=method, gtol=1e-7)
+    assert result.success.all() and result.x.shape == (300, 5, 2)
+    np.testing.assert_allclose(result.fun, LEAST, rtol=1e-11)
+    for i in 0, 137, 299:
+        settings = DERIVATIVES | {"args": (MATRICES[i], WEIGHTS[0]), "method": method, "gtol": 1e-7}
+        assert_same(
+            rgeo.minimize(brockett, STARTS[i], MANIFOLD, **settings)[:9], [f[i] for f in result[:9]]
+        )
+
+
+def test_results_do_not_depend_on_the_threads():
+    assert_same(solve(None, rng=3, workers=1), solve(None, rng=3, workers=5))
+    assert_same(solve(randomize=True, workers=1), solve(randomize=True, workers=2))
+
+
+def test_python_callables_and_untidy_input():
+    expected = solve(STARTS[0], MATRICES[:9].round(), max_iter=3)
+    assert_same(solve(STARTS[0].tolist(), MATRICES[:9].round().astype(int), max_iter=3), expected)
+    slow = solve(STARTS[0], MATRICES[:9].round(), brockett.py_func, max_iter=3)
+    np.testing.assert_allclose(slow.x, expected.x, atol=1e-12)
+
+
+def test_multistart_finds_the_other_component():
+    target = np.diag([1.0, 1, -1])
+    cost, egrad = njit(lambda x, t: np.sum((x - t) ** 2)), njit(lambda x, t: 2 * (x - t))
+    result = rgeo.minimize_many(
+        cost, None, orthogonal.manifold(3), egrad=egrad, args=target, count=12, rng=0
+    )
+    assert set(result.fun.round(9)) == {0, 4}
+
+
+def test_tuple_points_and_a_scalar_for_each():
+    manifold = product.manifold((sphere.manifold(2), sphere.manifold(3)))
+    cost = njit(lambda x, s: s * (x[0][0] + x[1][2]))
+    egrad = njit(lambda x, s: (s * np.eye(2)[0], s * np.eye(3)[2]))
+    result = rgeo.minimize_many(cost, None, manifold, egrad=egrad, args=Each([1.0, -2.0]), rng=0)
+    np.testing.assert_allclose(result.x[1], [[0, 0, -1], [0, 0, 1]], atol=1e-9)
+    np.testing.assert_allclose(result.fun, [-2, -4])
+
+
+@njit
+def touchy(x, a, w):
+    if a[0, 0] == 99:
+        raise ArithmeticError("bad item")
+    return brockett(x, a, w)
+
+
+@pytest.mark.parametrize("cost", [touchy, touchy.py_func], ids=["jitted", "python"])
+def test_a_failing_item_spoils_no_other(cost):
+    matrices, starts = MATRICES[:20].copy(), STARTS[:20].copy()
+    matrices[0, 0, 0], matrices[7, 1, 1], starts[8], starts[19, 0, 0] = 99, np.nan, 0, np.nan
+    result = solve(starts, matrices, cost)
+    assert list(result.status[[0, 7, 8, 19]]) == [
+        Status.ERROR,
+        Status.NOT_FINITE,
+        *[Status.ERROR] * 2,
+    ]
+    assert result.success.sum() == 16 and np.isnan(result.x[0]).all()
+    np.testing.assert_allclose(result.fun[result.success], LEAST[:20][result.success])
+    assert "[3 items] This item raised" in repr(pickle.loads(pickle.dumps(result)))
+    with pytest.raises(ArithmeticError, match="bad item"):
+        solve(starts[:1], matrices[:1], cost)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"x0": STARTS[:7]}, ValueError, "disagree.*300.*7"),
+        ({"x0": np.eye(4, 2)}, ValueError, r"x0 has shape \(4, 2\)"),
+        ({"matrices": MATRICES[:0], "x0": None}, ValueError, "at least 1"),
+        ({"matrices": 3.0}, TypeError, "Each needs an array"),
+        ({"workers": 0}, ValueError, "workers must be at least 1"),
+        ({"kappa": 2}, ValueError, "kappa must be"),
+        ({"history": True}, TypeError, "no history"),
+        ({"client": "localhost"}, TypeError, "client must be"),
+    ],
+)
+def test_mistakes_are_named(options, error, message):
+    with pytest.raises(error, match=message):
+        solve(**options)
+
+
+def test_blas_keeps_to_one_thread_meanwhile():
+    def threads():
+        return {
+            pool["num_threads"]
+            for pool in threadpoolctl.threadpool_info()
+            if pool["user_api"] == "blas"
+        }
+
+    seen = []
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        solve(STARTS[0], MATRICES[:2], callback=lambda state: seen.append(threads()), max_iter=1)
+        assert seen == [{1}, {1}] and threads() == {2}
+
+
+def count_tables():
+    from rgeo._native import handles
+
+    return handles.table.cache_info().currsize
+
+
+def test_dask_cluster_survives_the_loss_of_a_worker():
+    distributed = pytest.importorskip("distributed")
+    settings = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    matrices, starts = np.tile(MATRICES, (200, 1, 1)), np.tile(STARTS, (200, 1, 1))
+    expected = solve(starts, matrices)
+    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
+        assert_same(solve(client=client), solve())
+        compiled = client.run(count_tables)
+        assert_same(solve(client=client), solve())
+        assert client.run(count_tables) == compiled and max(compiled.values()) == 2
+
+        class Killer(distributed.SchedulerPlugin):
+            victim, finished = next(iter(client.run(os.getpid).values())), 0
+
+            def transition(self, key, start, finish, *args, **kwargs):
+                if finish == "memory" and "solve_chunk" in key:
+                    Killer.finished += 1
+                    if Killer.finished == 4:
+                        os.kill(self.victim, signal.SIGKILL)
+
+        cluster.scheduler.add_plugin(Killer())
+        assert_same(solve(starts, matrices, client=client), expected)
+        assert Killer.finished > 16  # some of the 16 chunks were solved twice
+
+
+def test_sharded_cost_example():
+    pytest.importorskip("distributed")
+    assert float(python(ROOT / "examples/sharded_cost.py").stdout.split()[-1]) < 1e-9
+
+
+@pytest.mark.parametrize("method", ["lm", "gn"])
+def test_least_squares_problems(method):
+    targets, residual = np.array([[1.0, 2], [3, 4], [5, 6]]), njit(lambda x, t: np.exp(x) - t)
+    plane = rgeo.euclidean.manifold(2)
+    result = rgeo.minimize_many(
+        None, [0, 0], plane, residual=residual, args=Each(targets), method=method
+    )
+    np.testing.assert_allclose(result.x, np.log(targets), atol=1e-9)

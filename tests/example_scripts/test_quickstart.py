@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+import scipy.io
+from support.processes import ROOT, python
+
+QUICKSTART = ROOT / "examples/quickstart.py"
+
+
+def last_number(*arguments):
+    return float(python(QUICKSTART, *arguments).stdout.split()[-1])
+
+
+def test_generated_data():
+    output = python(QUICKSTART).stdout
+    assert "Converged" in output and float(output.split("LAPACK:")[1].split()[0]) < 1e-12
+
+
+def test_494_bus(data):
+    path = data / "matrices/494_bus.mtx"
+    expected = np.linalg.eigvalsh(scipy.io.mmread(path).toarray())[-5:].sum()
+    assert last_number(path) == pytest.approx(expected, rel=1e-9)
+
+
+def test_rectangular_matrix_saved_on_windows(tmp_path, rng):
+    a, path = rng.integers(-9, 9, (7, 4)), tmp_path / "a.mtx"
+    scipy.io.mmwrite(path, a)
+    path.write_bytes(path.read_text().replace("\n", "\r\n").encode("utf-16"))
+    expected = np.sum(np.linalg.svd(a)[1][:2] ** 2)
+    assert last_number(path, "--rank", 2) == pytest.approx(expected, rel=1e-9)
+
+
+def test_malformed_file_is_named(tmp_path):
+    path = tmp_path / "a.mtx"
+    path.write_text("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 x 3\n")
+    failed = python(QUICKSTART, path, check=False)
+    assert failed.returncode == 1 and "Line 3" in failed.stderr and "Traceback" not in failed.stderr

@@ -1,0 +1,41 @@
+from manifolds.cases import CONE, Case, definite_defect, rotation_defect, unit_length
+from manifolds.conformance import conformance
+from rgeo import product, rotations, spd, sphere
+
+PAIR = product.manifold((sphere.manifold(4), rotations.manifold(3)))
+
+
+STACK = product.power(spd.manifold(3), 3)
+
+
+def combined(name, manifold, defect):
+    return Case(name, product, (), defect, data=(manifold,), build=lambda: manifold)
+
+
+CASES = [
+    combined("product", PAIR, lambda x: max(unit_length(x[0]), rotation_defect(x[1]))),
+    combined(
+        "power",
+        product.power(rotations.manifold(3), 4),
+        lambda x: max(map(rotation_defect, x)),
+    ),
+    combined(
+        "power-of-product",
+        product.power(PAIR, 3),
+        lambda x: max(*map(unit_length, x[0]), *map(rotation_defect, x[1])),
+    ),
+    Case(
+        "spd-power",
+        product,
+        (),
+        lambda x: max(map(definite_defect, x)),
+        data=(STACK,),
+        build=lambda: STACK,
+        **CONE,
+    ),
+]
+MISTAKES = [
+    (lambda: product.power(sphere.manifold(2), 0), "k must be at least 1"),
+]
+
+TestConformance = conformance(CASES, mistakes=MISTAKES)
