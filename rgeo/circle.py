@@ -92,7 +92,7 @@ def transport(x: Array, y: Array, u: Array, out: Array) -> None:
 @kernel(_point)
 def parallel_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """The tangent u, moved along the geodesic to `exp(x, eta)`."""
-    transport(x, exp(x, eta, scratch(x.shape, x)), u, Trusted(out))
+    transport(x, exp(x, eta, Trusted(scratch(x.shape, x))), u, Trusted(out))
 
 
 @helper
@@ -158,7 +158,7 @@ def log(x: Array, y: Array, out: Array) -> None:
 @kernel(_point)
 def dist(x: Array, y: Array) -> float:
     """The root of the sum of the squared angles."""
-    return length(log(x, y, scratch(x.shape, x)))
+    return length(log(x, y, Trusted(scratch(x.shape, x))))
 
 
 @public

@@ -8,7 +8,7 @@ import numpy as np
 
 from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import field
-from rgeo._geometry.kernels import kernel
+from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.shapes import any_array, checked_shape, gaussian
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import scratch
@@ -71,7 +71,7 @@ def log(x: Array, y: Array, out: Array) -> None:
 @kernel(any_array)
 def dist(x: Array, y: Array) -> float:
     """|y - x|."""
-    return length(log(x, y, scratch(x.shape, x)))
+    return length(log(x, y, Trusted(scratch(x.shape, x))))
 
 
 @kernel(any_array)

@@ -241,7 +241,8 @@ def dist(x: Array, y: Array) -> float:
 @kernel(frame)
 def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed tangent of length 1."""
-    unit_or_zero(project(x, project(x, gaussian_like(rng, x)), Trusted(out)))
+    once = project(x, gaussian_like(rng, x), Trusted(scratch(x.shape, x)))
+    unit_or_zero(project(x, once, Trusted(out)))
 
 
 mean = grassmann_mean(__name__, project, exp, log)

@@ -188,7 +188,7 @@ def transport(x: Array, y: Array, u: Array, out: Array) -> None:
 @kernel(real_vector)
 def parallel_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """`transport` to `exp(x, eta)`."""
-    transport(x, exp(x, eta, scratch(x.shape, x)), u, Trusted(out))
+    transport(x, exp(x, eta, Trusted(scratch(x.shape, x))), u, Trusted(out))
 
 
 @helper

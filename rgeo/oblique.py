@@ -62,13 +62,13 @@ def _real(a: Array) -> Array:
 @linked
 def _exp_by_rows(x: Matrix, u: Matrix, out: Matrix) -> None:
     for i in range(len(x)):
-        sphere.exp(x[i], u[i], out[i])
+        sphere.exp(x[i], u[i], Trusted(out[i]))
 
 
 @linked
 def _log_by_rows(x: Matrix, y: Matrix, out: Matrix) -> None:
     for i in range(len(x)):
-        sphere.log(x[i], y[i], out[i])
+        sphere.log(x[i], y[i], Trusted(out[i]))
 
 
 @linked
@@ -80,7 +80,7 @@ def _angles_by_rows(x: Matrix, y: Matrix, out: Vector) -> None:
 @linked
 def _parallel_transport_by_rows(x: Matrix, eta: Matrix, u: Matrix, out: Matrix) -> None:
     for i in range(len(x)):
-        sphere.parallel_transport(x[i], eta[i], u[i], out[i])
+        sphere.parallel_transport(x[i], eta[i], u[i], Trusted(out[i]))
 
 
 @kernel(_point)
@@ -186,7 +186,8 @@ def random_point(
 @kernel(_point)
 def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed tangent of length 1."""
-    unit_or_zero(project(x, project(x, gaussian_like(rng, x)), Trusted(out)))
+    once = project(x, gaussian_like(rng, x), Trusted(scratch(x.shape, x)))
+    unit_or_zero(project(x, once, Trusted(out)))
 
 
 @constructor

@@ -113,7 +113,7 @@ def _keep_component(x: Array, u: Array, y: Array) -> None:
 
 @linked
 def _retract(x: Array, u: Array, y: Array) -> None:
-    _keep_component(x, u, stiefel.retract(x, u, y))
+    _keep_component(x, u, stiefel.retract(x, u, Trusted(y)))
 
 
 @kernel(square)
@@ -126,12 +126,12 @@ def retract(x: Array, u: Array, out: Array) -> None:
 @kernel(square)
 def retract_polar(x: Array, u: Array, out: Array) -> None:
     """The orthogonal matrix nearest to x + u."""
-    _keep_component(x, u, stiefel.retract_polar(x, u, out))
+    _keep_component(x, u, stiefel.retract_polar(x, u, Trusted(out)))
 
 
 @linked
 def _retract_cayley(x: Array, u: Array, y: Array) -> None:
-    _keep_component(x, u, stiefel.retract_cayley(x, u, y))
+    _keep_component(x, u, stiefel.retract_cayley(x, u, Trusted(y)))
 
 
 @kernel(square)

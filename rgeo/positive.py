@@ -161,7 +161,7 @@ def transport(x: Array, y: Array, u: Array, out: Array) -> None:
 @kernel(_point)
 def parallel_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """u exp(eta / x)."""
-    transport(x, exp(x, eta, scratch(x.shape, x)), u, Trusted(out))
+    transport(x, exp(x, eta, Trusted(scratch(x.shape, x))), u, Trusted(out))
 
 
 @helper

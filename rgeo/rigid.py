@@ -173,7 +173,7 @@ def log(x: Array, y: Array, out: Array) -> None:
 @kernel(_point)
 def dist(x: Array, y: Array) -> float:
     """The root of the sum of the squared distances between the rotations and the translations."""
-    return length(log(x, y, square_scratch(x)))
+    return length(log(x, y, Trusted(square_scratch(x))))
 
 
 @kernel(_point)
@@ -189,7 +189,7 @@ def _moving_blocks(on_rotations: Any) -> Any:
     def run(x: Array, a: Array, u: Array, out: Array) -> None:
         first, second = _block(x, square_scratch(x)), _block(a, square_scratch(x))
         tangent, room = _block(u, square_scratch(x)), _room(x, square_scratch(x))
-        _join(on_rotations(first, second, tangent, room), u, 0.0, u, 0.0, out)
+        _join(on_rotations(first, second, tangent, Trusted(room)), u, 0.0, u, 0.0, out)
 
     return run
 
@@ -221,7 +221,7 @@ def to_coordinates(x: Array, u: Array, out: Array) -> None:
     n = len(x) - 1
     turns = n * (n - 1) // 2
     rotations.to_coordinates(
-        _block(x, square_scratch(x)), _block(u, square_scratch(x)), out[:turns]
+        _block(x, square_scratch(x)), _block(u, square_scratch(x)), Trusted(out[:turns])
     )
     for i in range(n):
         out[turns + i] = u[i, n].real
@@ -232,7 +232,7 @@ def from_coordinates(x: Array, c: Array, out: Array) -> None:
     """The tangent with the coordinates c."""
     n, block = len(x) - 1, _room(x, square_scratch(x))
     turns = n * (n - 1) // 2
-    rotations.from_coordinates(_block(x, square_scratch(x)), c[:turns], block)
+    rotations.from_coordinates(_block(x, square_scratch(x)), c[:turns], Trusted(block))
     for i in range(n):
         out[i, n] = c[turns + i]
     _join(block, out, 0.0, out, 0.0, out)

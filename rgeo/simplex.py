@@ -141,7 +141,7 @@ def exp(x: Array, u: Array, out: Array) -> None:
     """The end of the geodesic from x along u, reflected wherever it meets the boundary."""
     root, velocity = scratch(x.shape, x), scratch(x.shape, x)
     _lift(x, u, root, velocity)
-    _square(x, sphere.exp(root, velocity, out))
+    _square(x, sphere.exp(root, velocity, Trusted(out)))
 
 
 @linked(lean=True)
@@ -206,8 +206,8 @@ def parallel_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     root, step, velocity = scratch(x.shape, x), scratch(x.shape, x), scratch(x.shape, x)
     _lift(x, eta, root, step)
     _lift(x, u, root, velocity)
-    sphere.parallel_transport(root, step, velocity, out)
-    _lower(sphere.exp(root, step, velocity), out, out)
+    sphere.parallel_transport(root, step, velocity, Trusted(out))
+    _lower(sphere.exp(root, step, Trusted(velocity)), out, out)
 
 
 @helper

@@ -242,7 +242,8 @@ def random_point(
 @kernel(any_vector)
 def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed tangent of length 1."""
-    unit_or_zero(project(x, project(x, gaussian_like(rng, x)), Trusted(out)))
+    once = project(x, gaussian_like(rng, x), Trusted(scratch(x.shape, x)))
+    unit_or_zero(project(x, once, Trusted(out)))
 
 
 mean = sphere_mean(__name__, project, exp, log)

@@ -198,7 +198,7 @@ def from_coordinates(x: Array, c: Array, out: Array) -> None:
 @kernel(frame)
 def isometric_transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The tangent at y with the coordinates that u has at x. Exchange x and y for its inverse."""
-    c = to_coordinates(x, u, scratch((_dim(x),), np.float64))
+    c = to_coordinates(x, u, Trusted(scratch((_dim(x),), np.float64)))
     from_coordinates(y, c, Trusted(out))
 
 
@@ -231,7 +231,8 @@ def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Arra
 @kernel(frame)
 def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed tangent of length 1."""
-    unit_or_zero(project(x, project(x, gaussian_like(rng, x)), Trusted(out)))
+    once = project(x, gaussian_like(rng, x), Trusted(scratch(x.shape, x)))
+    unit_or_zero(project(x, once, Trusted(out)))
 
 
 @constructor

@@ -120,7 +120,7 @@ def _dim(x: Array) -> int:
 def to_coordinates(x: Array, u: Array, out: Array) -> None:
     """The real coordinates of the tangent u in an orthonormal basis."""
     full = scratch((spd._dim(x),), np.float64)
-    _reflect(spd.to_coordinates(x, u, full), len(x))
+    _reflect(spd.to_coordinates(x, u, Trusted(full)), len(x))
     copy(viewed(full, out.shape, out), out)
 
 

@@ -22,3 +22,12 @@ def data():
     if not folder:
         pytest.skip("set RGEO_DATA to the folder of public data sets")
     return Path(folder).resolve()
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    """Give each worker whole files, so that no two compile the same module."""
+    from xdist.scheduler import LoadFileScheduling
+
+    config.option.loadscopereorder = False
+    return LoadFileScheduling(config, log)

@@ -18,7 +18,7 @@ from rgeo._numerics.arguments import coordinates, fail, output, output_of_shape,
 from rgeo._numerics.vectors import fill_gaussian, scale
 
 
-@helper
+@linked
 def flatten(manifold: Any, value: Point, name: str) -> Vector:
     """A point or tangent, checked and copied into a new flat vector. A problem serves too."""
     vector = empty((flat_size(manifold),), np.float64)

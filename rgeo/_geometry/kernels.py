@@ -6,24 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._native.adapter import Trusted
-from rgeo._native.jit import helper, public
+from rgeo._native.jit import belonging_to, by_pointer, helper, public
+from rgeo._native.libraries import Trusted
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import coordinates, like, output, output_of_shape
 
 __all__ = ["Trusted", "kernel"]
 
+# The body becomes machine code once, as the kernel's form for a `Trusted` out. The forms for other
+# kinds of argument are only checks, which reach that one by pointer.
 _RETURNS_ARRAY = """
 def {name}({parameters}=None):
     x = point(x, out)
-    result = {room}
-    body({arguments}, result)
-    return result
+    return trusted({cleaned}, Trusted({room}))
+
+def unchecked({parameters}=None):
+    body({inputs}, out[0])
+    return out[0]
 """
 _RETURNS_NUMBER = """
 def {name}({parameters}):
     x = point(x)
-    return body({arguments})
+    return body({cleaned})
 """
 
 
@@ -40,7 +44,7 @@ def kernel(point: Any, dim: Any = None, **options: Any) -> Callable[[Callable[..
 
     def decorate(body: Callable[..., Any]) -> Any:
         names, kinds = list(inspect.signature(body).parameters), body.__annotations__
-        fills = "out" in names
+        fills, inputs = "out" in names, [name for name in names if name != "out"]
 
         def cleaned(name: str) -> str:
             if name == "c" and dim is not None:
@@ -54,7 +58,8 @@ def kernel(point: Any, dim: Any = None, **options: Any) -> Callable[[Callable[..
         source = (_RETURNS_ARRAY if fills else _RETURNS_NUMBER).format(
             name=body.__name__,
             parameters=", ".join(names),
-            arguments=", ".join(cleaned(name) for name in names if name != "out"),
+            inputs=", ".join(inputs),
+            cleaned=", ".join(map(cleaned, inputs)),
             room="output_of_shape((dim(x),), real, out)" if to_coordinates else "output(x, out)",
         )
         scope: dict[str, Any] = {
@@ -63,12 +68,19 @@ def kernel(point: Any, dim: Any = None, **options: Any) -> Callable[[Callable[..
             "point": point,
             "dim": dim,
             "real": np.float64,
-            **{check.__name__: check for check in (coordinates, like, output, output_of_shape)},
+            **{
+                check.__name__: check
+                for check in (Trusted, coordinates, like, output, output_of_shape)
+            },
         }
         exec(compile(source, f"<opening of {body.__module__}.{body.__name__}>", "exec"), scope)
         opening = scope[body.__name__]
         opening.__doc__ = body.__doc__
         opening.__annotations__ = kinds | ({"out": Array | None, "return": Array} if fills else {})
-        return public(opening)
+        compiled = public(opening)
+        if fills:
+            opening.unchecked = belonging_to(body.__module__, body.__name__)(scope["unchecked"])
+            scope["trusted"] = by_pointer(opening, lambda: compiled, lambda *given: given[-1][0])
+        return compiled
 
     return decorate

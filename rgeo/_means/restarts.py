@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from rgeo._geometry.frames import fill_irregular
+from rgeo._geometry.kernels import Trusted
 from rgeo._means.karcher import newton
 from rgeo._means.stacks import deliver, shares
 from rgeo._native.jit import belonging_to, helper, linked
@@ -32,7 +33,7 @@ def compact_mean(module: str, guess: Any, project: Any, exp: Any, log: Any, radi
         fill(pull, 0.0)
         for i in range(len(stack)):
             if weights[i] > 0.0:
-                log(x, stack[i], tangent)
+                log(x, stack[i], Trusted(tangent))
                 combine(1.0, pull, weights[i], tangent, pull)
                 squares = dot(tangent, tangent)
                 cost, furthest = cost + 0.5 * weights[i] * squares, max(furthest, squares)
@@ -41,7 +42,7 @@ def compact_mean(module: str, guess: Any, project: Any, exp: Any, log: Any, radi
     @helper
     def go(start: Array, t: float, step: Array, tangent: Array, end: Array) -> None:
         scale(t, step, end)
-        exp(start, project(start, end, tangent), end)
+        exp(start, project(start, end, Trusted(tangent)), Trusted(end))
 
     @helper
     def move(state: Any, step: Array, done: float, t: float) -> None:
@@ -61,7 +62,7 @@ def compact_mean(module: str, guess: Any, project: Any, exp: Any, log: Any, radi
         go(x, t, u, tangent, probe)
         gather(state, probe, out)
         combine(1.0 / t, pull, -1.0 / t, out, tangent)
-        project(x, tangent, out)
+        project(x, tangent, Trusted(out))
 
     minimize = newton(move, measure, bend, 1.0)
 

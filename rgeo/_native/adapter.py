@@ -19,6 +19,7 @@ from numba.cpython.unicode import make_string_from_constant
 from rgeo._native.bridge import WORD
 from rgeo._native.jit import compile_for, emit_call, emit_propagate, entry_address
 from rgeo._native.layouts import emit_view
+from rgeo._native.libraries import ForAdapter, Trusted
 from rgeo._native.memory import Struct, emit_array, emit_borrowed, emit_field
 
 # An adapter takes a bundle, four inputs and an output, all as addresses.
@@ -83,12 +84,6 @@ class Entry(NamedTuple):
         return f"what {self.name} returned"
 
 
-class Trusted(NamedTuple):
-    """Wraps `out` to tell one of rgeo's kernels that its arguments need no checking."""
-
-    array: Any
-
-
 def _view_type(span: Span, point: types.Type) -> types.Type:
     return {Span.POINT: point, Span.COORDINATES: types.float64[::1], Span.NONE: types.none}[span]
 
@@ -103,24 +98,12 @@ def argument_types(entry: Entry, point: types.Type, args: types.Type) -> list[ty
     return kinds + (list(args) if entry.takes_args else [])
 
 
-class _Unoptimized(JITCodeLibrary):
-    """Optimising an adapter in full would double the time to build it, and gain nothing."""
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-        passes, builder = self._codegen._function_pass_manager()
-        passes.run(module.get_function(self.name), builder)
-
-    def _optimize_final_module(self) -> None:
-        """There is nothing to inline."""
-
-
 class _Emitter:
     def __init__(self, point: types.Type, inline: bool) -> None:
         self.context = context = cpu_target.target_context.subtarget(enable_nrt=True)
         self.point, self.inline = point, inline
         self.name = f"rgeo_adapter_{next(_serial)}"
-        self.library = (JITCodeLibrary if inline else _Unoptimized)(context.codegen(), self.name)
+        self.library = (JITCodeLibrary if inline else ForAdapter)(context.codegen(), self.name)
         self.module = self.library.create_ir_module(self.name)
         prototype = context.call_conv.get_function_type(SIGNATURE.return_type, SIGNATURE.args)
         function = ir.Function(self.module, prototype, self.name)

@@ -162,7 +162,9 @@ class PackageCache(NullCache):
         paths = self._paths(sig, cres.codegen)
         if not paths or cres.library.has_dynamic_globals:
             return
-        (name, kind, (machine_code, bitcode)), *rest = cres._reduce()
+        (name, kind, (machine_code, bitcode)), *rest = cres._replace(
+            type_annotation=""
+        )._reduce()  # slow to print
         if self._by_pointer:  # no caller will link its bitcode, and reading that is most of a load
             stub = f'define void @"{cres.fndesc.llvm_func_name}"() {{ ret void }}'
             bitcode = llvmlite.binding.parse_assembly(stub).as_bitcode()

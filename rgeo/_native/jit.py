@@ -21,7 +21,6 @@ from typing import Any
 import numpy as np
 from numba import _dispatcher, typeof
 from numba.core import cgutils, compiler, event, types
-from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher, cpu_target
 from numba.extending import intrinsic
@@ -29,6 +28,7 @@ from numba.extending import intrinsic
 from rgeo._native.bridge import emit_lazy_address
 from rgeo._native.cache import PackageCache, build_of, depend
 from rgeo._native.collector import collector_paused
+from rgeo._native.libraries import ForInlining, Pipeline
 
 Function = Callable[..., Any]
 
@@ -52,7 +52,7 @@ def _plain(kind: types.Type) -> types.Type:
 
 class _Dispatcher(CPUDispatcher):
     def __init__(self, function: Function, options: dict[str, Any]) -> None:
-        super().__init__(function, locals={}, targetoptions=options)
+        super().__init__(function, locals={}, targetoptions=options, pipeline_class=Pipeline)
         self._build = build_of(function.__module__)
         self._cache = PackageCache(function, by_pointer=options["no_cpython_wrapper"])
         # Pass defaults as ordinary values. As "omitted" types they cost 100 us a call.
@@ -146,16 +146,6 @@ def _callable_when_compiled(function: Function, plan: Function) -> Any:
     return intrinsic(typer)
 
 
-class _ForInlining(JITCodeLibrary):
-    """Holds IR for its callers to optimise, and never becomes machine code itself."""
-
-    def _optimize_final_module(self) -> None:
-        """Left to the callers."""
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-
 def _with_unique_name(function: Function) -> Function:
     """Numba tells apart the symbols of closures by a counter, which starts again in each process.
     Their code meets through the cache, where two of one name would be taken for each other."""
@@ -176,7 +166,7 @@ def _inlined(
     cpu_target.options.parse_as_flags(flags, options)
     flags.no_compile = True
     typing_context, target = cpu_target.typing_context, cpu_target.target_context
-    library = _ForInlining(target.codegen(), function.__qualname__)
+    library = ForInlining(target.codegen(), function.__qualname__)
     depend(library, build_of(function.__module__))
     with global_compiler_lock:
         compiled = compiler.compile_extra(
@@ -277,39 +267,45 @@ def emit_propagate(context: Any, builder: Any, status: Any) -> None:
         context.call_conv.return_status_propagate(builder, status)
 
 
-@_with_options
-def linked(function: Function, on_error: Any = None, **options: Any) -> Any:
-    """The return annotation gives the result's type. `on_error`, another linked function, gets the
-    first argument when an exception passes, for Numba itself frees nothing then. If it returns
-    True the exception ends there."""
+def by_pointer(
+    function: Function, dispatcher: Callable[[], Any], result: Function, on_error: Any = None
+) -> Any:
+    """What compiled code calls in the function's place, to reach `dispatcher()` by pointer.
+    `result(*argument types)` is the type that it returns."""
 
     def emit_address(context: Any, builder: Any, signature: Any) -> Any:
-        bare = signature.return_type(*signature.args)
-        target = functools.partial(_link, function.__module__, function.__name__, bare)
-        _unlinked.add((function.__module__, function.__name__, bare))
-        return emit_lazy_address(context, builder, target)
+        link = function.__module__, function.__name__, signature.return_type(*signature.args)
+        _unlinked.add(link)
+        return emit_lazy_address(context, builder, functools.partial(_link, *link))
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = emit_address(context, builder, signature)
-        status, result = emit_call(context, builder, address, signature, values)
+        status, answer = emit_call(context, builder, address, signature, values)
         with cgutils.if_unlikely(builder, status.is_error):
             handled = cgutils.false_bit
             if on_error is not None:
-                handler = numba_type(on_error.result)(signature.args[0])
+                handler = on_error.result(signature.args[0])(signature.args[0])
                 address = on_error.emit_address(context, builder, handler)
-                answer = emit_call(context, builder, address, handler, values[:1])[1]
-                handled = answer if on_error.result is bool else handled
+                verdict = emit_call(context, builder, address, handler, values[:1])[1]
+                handled = verdict if handler.return_type == types.boolean else handled
             with builder.if_then(builder.not_(handled)):
                 context.call_conv.return_status_propagate(builder, status)
-        return result
+        return answer
 
-    result = function.__annotations__["return"]
-    caller = _callable_when_compiled(function, lambda kinds: (numba_type(result)(*kinds), emit))
-    flags = _options(wrapped=False, **options)
-    caller.dispatcher = functools.cache(lambda: _Dispatcher(function, flags))
-    caller.emit_address, caller.result = emit_address, result
+    caller = _callable_when_compiled(function, lambda kinds: (result(*kinds)(*kinds), emit))
+    caller.dispatcher, caller.emit_address, caller.result = dispatcher, emit_address, result
     _linked[function.__module__, function.__name__] = caller
     return caller
+
+
+@_with_options
+def linked(function: Function, on_error: Any = None, result: Any = None, **options: Any) -> Any:
+    """The return annotation gives the result's type, or else `result(*argument types)` does.
+    `on_error`, another linked function, gets the first argument when an exception passes, for Numba
+    itself frees nothing then. If it returns True the exception ends there."""
+    flags, annotation = _options(wrapped=False, **options), function.__annotations__["return"]
+    dispatcher = functools.cache(lambda: _Dispatcher(function, flags))
+    return by_pointer(function, dispatcher, result or (lambda *_: numba_type(annotation)), on_error)
 
 
 def on_compile(announce: Callable[[], None]) -> None:

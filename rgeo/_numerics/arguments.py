@@ -12,8 +12,8 @@ from numba import types
 from numba.core.errors import TypingError
 
 from rgeo._native import simd
-from rgeo._native.adapter import Trusted
 from rgeo._native.jit import generic, helper, linked
+from rgeo._native.libraries import is_trusted
 from rgeo._native.memory import address_of, characters, empty, pointer, viewed
 from rgeo._numerics.annotations import Array
 
@@ -43,10 +43,6 @@ def _is_complex(kind: Any) -> bool:
 
 def _is_clean(kind: Any, dtype: Any) -> bool:
     return kind.layout == "C" and kind.dtype == dtype and kind.aligned
-
-
-def _is_trusted(out: Any) -> bool:
-    return getattr(out, "instance_class", None) is Trusted
 
 
 @linked
@@ -112,39 +108,44 @@ def _overlap(a: Array, b: Array) -> bool:
     return start < other + b.size * b.itemsize and other < start + a.size * a.itemsize
 
 
+@linked(result=lambda array, shape, dtype, name: types.Array(dtype.dtype, len(shape), "C"))
+def _clean_copy(array: Any, shape: Any, dtype: Any, name: str) -> Array:
+    clean = empty(shape, dtype)
+    store(array, clean, name)
+    return clean
+
+
+@linked(result=lambda array, shape, name, out: types.Array(array.dtype, array.ndim, "C"))
+def _apart(array: Array, shape: Any, name: str, out: Array) -> Array:
+    """A clean array, checked to have the shape, and copied if it overlaps `out`."""
+    if array.shape == shape and not _overlap(array, out):
+        return viewed(array, shape, array)
+    return _clean_copy(array, shape, array, name)
+
+
 @generic
 def shaped(array: Any, shape: Any, dtype: Any, name: Any, out: Any = None) -> Any:
     """`array`, checked to have the shape, clean, of the type of the array `dtype` and not `out`."""
-    if _is_trusted(out):
+    if is_trusted(out):
         return lambda array, shape, dtype, name, out=None: array
 
-    def convert(array: Any, shape: Any, dtype: Any, name: str, out: Any = None) -> Array:
-        clean = empty(shape, dtype)
-        store(array, clean, name)
-        return clean
-
     if not (_numeric(array) and array.ndim == len(shape) and _is_clean(array, dtype.dtype)):
-        return convert
+        return lambda array, shape, dtype, name, out=None: _clean_copy(array, shape, dtype, name)
 
     def check(array: Any, shape: Any, dtype: Any, name: str, out: Any = None) -> Array:
         if array.shape != shape:
             _wrong_shape(name, array.shape, shape)
         return viewed(array, shape, array)
 
-    def check_or_copy(array: Any, shape: Any, dtype: Any, name: str, out: Any = None) -> Array:
-        if array.shape == shape and not _overlap(array, out):
-            return viewed(array, shape, array)
-        clean = empty(shape, dtype)
-        store(array, clean, name)
-        return clean
-
-    return check_or_copy if isinstance(out, types.Array) else check
+    if isinstance(out, types.Array):
+        return lambda array, shape, dtype, name, out=None: _apart(array, shape, name, out)
+    return check
 
 
 @generic
 def like(x: Any, array: Any, name: Any, out: Any = None) -> Any:
     """`array`, checked and cleaned to match the clean point `x`."""
-    if _is_trusted(out):
+    if is_trusted(out):
         return lambda x, array, name, out=None: array
     return lambda x, array, name, out=None: shaped(array, x.shape, x, name, out)
 
@@ -160,7 +161,7 @@ def point_check(ndim: int | None, accepts: Any = None, requirement: str = "") ->
 
     @generic
     def point(x: Any, out: Any = None) -> Any:
-        if _is_trusted(out):
+        if is_trusted(out):
             return lambda x, out=None: x
         if not _numeric(x):
             raise TypingError(f"x must be an array of numbers, not {x}")
@@ -189,7 +190,7 @@ def point_check(ndim: int | None, accepts: Any = None, requirement: str = "") ->
 @generic
 def output_of_shape(shape: Any, dtype: Any, out: Any) -> Any:
     """The array to write a result to: `out` once checked, or a new one."""
-    if _is_trusted(out):
+    if is_trusted(out):
         return lambda shape, dtype, out: out[0]
     if isinstance(out, types.NoneType):
         return lambda shape, dtype, out: empty(shape, dtype)
@@ -207,7 +208,7 @@ def output_of_shape(shape: Any, dtype: Any, out: Any) -> Any:
 @generic
 def output(x: Any, out: Any) -> Any:
     """The array to write a result shaped like the clean point `x` to."""
-    if _is_trusted(out):
+    if is_trusted(out):
         return lambda x, out: out[0]
     return lambda x, out: output_of_shape(x.shape, x, out)
 

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-from numba import types
+from numba import typeof, types
 from numba.core.errors import TypingError
 
 from rgeo._bundle import space as _space
 from rgeo._bundle.operations import flatten
-from rgeo._bundle.result import HISTORY_ROW, Result, Status, report
+from rgeo._bundle.result import HISTORY_ROW, NO_HISTORY, Result, Status, report
 from rgeo._bundle.space import Space
 from rgeo._native.adapter import Bundle
 from rgeo._native.bridge import forget_exception, in_python, python_object
@@ -140,7 +140,7 @@ def begin(run: Run, patience: float) -> None:
     differentiate(run, run.here)
 
 
-@helper
+@linked(result=lambda *_: typeof(NO_HISTORY))
 def _history(run: Run, rows: int) -> Array:
     table = np.empty(rows, HISTORY_ROW)
     source, target = pointer(run.history, np.int64), pointer(table, np.int64)

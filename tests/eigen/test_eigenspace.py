@@ -2,6 +2,7 @@
 
 import _thread
 import pickle
+import signal
 import threading
 
 import numpy as np
@@ -342,6 +343,7 @@ def test_exceptions_reach_the_caller(method):
 @methods
 def test_interrupt_stops_the_compiled_loop(method):
     eigenspace(A, 3, preconditioner=None, method=method)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     timer = threading.Timer(0.5, _thread.interrupt_main)
     timer.start()
     with pytest.raises(KeyboardInterrupt):

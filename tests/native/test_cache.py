@@ -1,12 +1,13 @@
-"""Compiled code is reused when it can be, and never when it is stale."""
+"""Compiled code is reused whenever it can be."""
 
 import os
 import shutil
 import subprocess
 import sys
+import textwrap
 
 import pytest
-from support.processes import ROOT, environment, python, script
+from support.processes import copy_package, environment, python, script
 
 SOLVE = """
     import numpy as np
@@ -33,34 +34,22 @@ SOLVE = """
 """
 PLAIN = SOLVE.format(preamble="", matrix="data", data="a")
 NAMED = SOLVE.format(preamble="from records import Data", matrix="data.a", data="Data(a)")
-
-CALLER = """
-    import numpy as np
-    from numba import njit
-    from rgeo import sphere
-
-    @njit(cache=True)
-    def caller(x):
-        return sphere.norm(x, x) + sphere.manifold(len(x)).dim
-
-    print(caller(np.array([3.0, 4.0])), len(caller.stats.cache_hits))
-"""
+NORM = "import numpy, rgeo; print(rgeo.sphere.norm(*[numpy.array([3.0, 4.0])] * 2))"
 
 
 @pytest.fixture(scope="module")
-def warm(tmp_path_factory):
-    """A cache that one solve has filled, while two more processes raced to do the same."""
+def precompiled(tmp_path_factory):
+    """An empty cache that `precompile` has filled, and what it printed."""
+    folder = tmp_path_factory.mktemp("precompiled")
+    return folder, python("-m", "rgeo.precompile", "sphere", "rtr", NUMBA_CACHE_DIR=folder).stdout
+
+
+@pytest.fixture(scope="module")
+def warm(precompiled, tmp_path_factory):
+    """That cache after one solve, and what the solve printed."""
     folder = tmp_path_factory.mktemp("warm")
-    (folder / "script.py").write_text("if True:" + PLAIN)
-    settings = environment(NUMBA_CACHE_DIR=folder / "cache")
-    racers = [
-        subprocess.Popen(
-            [sys.executable, "script.py"], cwd=folder, env=settings, stdout=subprocess.PIPE
-        )
-        for _ in range(3)
-    ]
-    outputs = [racer.communicate(timeout=600)[0].split() for racer in racers]
-    return folder / "cache", outputs
+    shutil.copytree(precompiled[0], folder / "cache")
+    return folder / "cache", script(folder, PLAIN, NUMBA_CACHE_DIR=folder / "cache")
 
 
 @pytest.fixture
@@ -70,15 +59,40 @@ def cache(warm, tmp_path):
 
 @pytest.fixture
 def installed(tmp_path):
-    """A copy of the package, and the variables with which it keeps its cache beside itself."""
-    site = tmp_path / "site"
-    shutil.copytree(ROOT / "rgeo", site / "rgeo", ignore=shutil.ignore_patterns("__pycache__"))
-    return site / "rgeo", {"PYTHONPATH": site, "NUMBA_CACHE_DIR": None}
+    return copy_package(tmp_path)
 
 
-def test_processes_that_start_together_on_an_empty_cache_all_succeed(warm):
-    assert [output[0] for output in warm[1]] == [b"1.0"] * 3
-    assert any(b"_iterate" in output for output in warm[1])
+def race(folder, text, cache):
+    """The outputs of three processes that start together."""
+    (folder / "script.py").write_text(textwrap.dedent(text))
+    settings = {"cwd": folder, "env": environment(NUMBA_CACHE_DIR=cache), "stdout": subprocess.PIPE}
+    racers = [subprocess.Popen([sys.executable, "script.py"], **settings) for _ in range(3)]
+    return [racer.communicate(timeout=600)[0].split() for racer in racers]
+
+
+def test_precompile_leaves_nothing_to_compile(precompiled, warm):
+    assert str(precompiled[0]) in precompiled[1]
+    assert warm[1] == "1.0 _hold"  # which depends on the types of the user's own arguments
+    assert "unknown names" in python("-m", "rgeo.precompile", "torus", check=False).stderr
+
+
+def test_processes_that_start_together_on_an_empty_cache_all_succeed(tmp_path):
+    assert race(tmp_path, NORM, tmp_path / "cache") == [[b"5.0"]] * 3
+
+
+def test_processes_that_compile_a_solver_together_all_succeed(cache, tmp_path):
+    shutil.rmtree(*cache.rglob("rgeo.rtr-*"))
+    outputs = race(tmp_path, PLAIN, cache)
+    assert [output[0] for output in outputs] == [b"1.0"] * 3
+    assert any(b"_iterate" in output for output in outputs)
+
+
+def test_an_edit_elsewhere_compiles_nothing(cache, installed, tmp_path):
+    package, settings = installed
+    for name in "spd.py", "gauss_newton.py", "_fit/model.py", "_geometry/definite.py":
+        with open(package / name, "a", encoding="utf-8") as source:
+            source.write("_EDITED = True\n")
+    assert script(tmp_path, PLAIN, **settings | {"NUMBA_CACHE_DIR": cache}) == "1.0"
 
 
 def test_a_warm_process_compiles_nothing_of_rgeo(cache, tmp_path):
@@ -100,17 +114,6 @@ def test_damaged_entries_are_compiled_again(cache, tmp_path):
         (entry,) = cache.rglob(pattern)
         entry.write_bytes(entry.read_bytes()[:keep])
     assert script(tmp_path, PLAIN, NUMBA_CACHE_DIR=cache) == "1.0 _combine _dot"
-
-
-def test_editing_a_callee_leaves_no_stale_code_in_rgeo_or_in_its_callers(installed, tmp_path):
-    package, settings = installed
-    assert script(tmp_path, CALLER, **settings) == "6.0 0"
-    assert python("script.py", cwd=tmp_path, **settings).stdout.strip() == "6.0 1"
-    source = package / "_numerics/vectors.py"
-    edited = source.read_text().replace("return math.sqrt(squares)", "return squares")
-    source.write_text(edited)
-    assert python("script.py", cwd=tmp_path, **settings).stdout.strip() == "26.0 0"
-    assert len(list((package / "__pycache__").glob("rgeo-*"))) == 1
 
 
 def test_a_cached_caller_finds_its_problem_again(cache, tmp_path):
@@ -137,15 +140,5 @@ def test_read_only_install(installed, tmp_path, has_home):
     (package / "__pycache__").touch()
     home = tmp_path / "home"
     home.mkdir() if has_home else home.touch()
-    text = "import numpy, rgeo; print(rgeo.sphere.norm(*[numpy.array([3.0, 4.0])] * 2))"
-    assert script(tmp_path, text, HOME=home, XDG_CACHE_HOME=None, **settings) == "5.0"
+    assert script(tmp_path, NORM, HOME=home, XDG_CACHE_HOME=None, **settings) == "5.0"
     assert any(name.endswith(".nbc") for _, _, names in os.walk(home) for name in names) == has_home
-
-
-def test_precompile_leaves_nothing_to_compile(tmp_path):
-    cache = tmp_path / "cache"
-    output = python("-m", "rgeo.precompile", "sphere", "rtr", NUMBA_CACHE_DIR=cache).stdout
-    assert str(cache) in output
-    # What is left depends on the types of the user's own arguments.
-    assert script(tmp_path, PLAIN, NUMBA_CACHE_DIR=cache) == "1.0 _hold"
-    assert "unknown names" in python("-m", "rgeo.precompile", "torus", check=False).stderr

@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 from support.processes import ROOT, python
 
+from rgeo._native.cache import folders
+
 PIP = "-m", "pip", "--disable-pip-version-check"
 OFFLINE = "--no-deps", "--no-build-isolation", "--no-index"
 
@@ -40,7 +42,8 @@ def test_installs_and_runs(origin, source, tmp_path):
     site = tmp_path / "site"
     python(*PIP, "install", *OFFLINE, "--target", site, origin(source, tmp_path), PYTHONPATH=None)
     assert (site / "rgeo/py.typed").exists()
-    settings = {"cwd": tmp_path, "PYTHONPATH": site, "NUMBA_CACHE_DIR": source.parent / "cache"}
+    # The sources are the same, so the cache that the other tests fill serves this copy too.
+    settings = {"cwd": tmp_path, "PYTHONPATH": site, "NUMBA_CACHE_DIR": folders()[0].parent}
     where = python("-c", "import rgeo; print(rgeo.__file__)", **settings).stdout.strip()
     assert Path(where).is_relative_to(site)
     for name in "quickstart.py", "reading.py":

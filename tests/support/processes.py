@@ -1,6 +1,7 @@
 """Running scripts in fresh interpreters."""
 
 import os
+import shutil
 import subprocess
 import sys
 import textwrap
@@ -32,3 +33,10 @@ def script(folder, text, name="script.py", **changes):
     """Write a script, run it there, and return its output."""
     (folder / name).write_text(textwrap.dedent(text))
     return python(name, cwd=folder, **changes).stdout.strip()
+
+
+def copy_package(folder):
+    """A copy of the package, and the variables with which it keeps its cache beside itself."""
+    site = folder / "site"
+    shutil.copytree(ROOT / "rgeo", site / "rgeo", ignore=shutil.ignore_patterns("__pycache__"))
+    return site / "rgeo", {"PYTHONPATH": site, "NUMBA_CACHE_DIR": None}

@@ -1,0 +1,68 @@
+"""How much of LLVM's work each kind of function gets. The optimiser is most of a compilation."""
+
+from typing import Any, NamedTuple
+
+from numba.core import compiler
+from numba.core.codegen import JITCodeLibrary
+
+# The way into Python, and the C wrapper, which Numba's first-class calls pass by.
+_COLD = ("cfunc.", "rgeo_gateway")
+
+
+class Trusted(NamedTuple):
+    """Wraps `out` to tell one of rgeo's kernels that its arguments need no checking. Only compiled
+    code may pass it."""
+
+    array: Any
+
+
+def is_trusted(kind: Any) -> bool:
+    return getattr(kind, "instance_class", None) is Trusted
+
+
+class _Library(JITCodeLibrary):
+    def add_ir_module(self, ir_module: Any) -> None:
+        for function in ir_module.functions:
+            if function.name.startswith(_COLD):
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(ir_module)
+
+    def _optimize_functions(self, module: Any) -> None:
+        """Numba would set up its passes for every declaration too."""
+        module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            if not function.is_declaration and not function.name.startswith(_COLD):
+                passes, builder = self._codegen._function_pass_manager()
+                passes.run(function, builder)
+
+
+class ForInlining(_Library):
+    """Holds IR for its callers to optimise, and never becomes machine code itself."""
+
+    def _optimize_final_module(self) -> None:
+        """Left to the callers."""
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class ForAdapter(_Library):
+    """Optimising an adapter in full would double the time to build it, and gain nothing."""
+
+    def _optimize_final_module(self) -> None:
+        """There is nothing to inline."""
+
+
+class Pipeline(compiler.Compiler):
+    """Numba's own, with rgeo's library. For a `Trusted` argument it makes no wrappers, and compiles
+    the function's attribute `unchecked` in its place, if there is one."""
+
+    def compile_extra(self, func: Any) -> Any:
+        state = self.state
+        state.library = _Library(state.targetctx.codegen(), func.__qualname__)
+        state.library.enable_object_caching()
+        if any(map(is_trusted, state.args)):
+            state.flags.no_cpython_wrapper = state.flags.no_cfunc_wrapper = True
+            func = getattr(func, "unchecked", func)
+        return super().compile_extra(func)
