@@ -12,8 +12,10 @@ import benchmarks
 
 
 def suites():
-    for found in pkgutil.iter_modules(benchmarks.__path__):
-        module = importlib.import_module(f"benchmarks.{found.name}")
+    for found in pkgutil.walk_packages(benchmarks.__path__, "benchmarks."):
+        if found.name.startswith("benchmarks.compare"):
+            continue
+        module = importlib.import_module(found.name)
         for name, suite in inspect.getmembers(module, inspect.isclass):
             if suite.__module__ == module.__name__ and not name.startswith("_"):
                 yield suite

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 
-from benchmarks.solvers import svd_from_random_starts
+from benchmarks.solvers.singular_values import svd_from_random_starts
 
 
 def main(count=1000):

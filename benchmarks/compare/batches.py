@@ -7,8 +7,8 @@ import sys
 
 import numpy as np
 
-from benchmarks import batches
 from benchmarks.compare import best_seconds, duration, figure, print_table
+from benchmarks.door import batches
 from benchmarks.peers import pymanopt_brockett
 
 COUNT, SAMPLE = 100_000, 100

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import eigsh, lobpcg
 
 from benchmarks.compare import best_seconds, duration, figure, print_table
-from benchmarks.eigenspace import few_steps, seconds_per_iteration
+from benchmarks.eigen.eigenspace import few_steps, seconds_per_iteration
 from benchmarks.pencils import harwell_boeing, laplacian, peak_bytes
 from rgeo import eigenspace
 

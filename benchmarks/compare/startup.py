@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from benchmarks import solvers, startup
 from benchmarks.compare import best_seconds, duration, print_table
+from benchmarks.door.overhead import Overhead
+from benchmarks.native import startup
 
 PYMANOPT = """
 import numpy as np
@@ -18,7 +19,7 @@ square(np.eye(2))
 
 
 def main():
-    suite, overhead = startup.Startup(), solvers.Overhead()
+    suite, overhead = startup.Startup(), Overhead()
     overhead.setup()
     solve, minimize = best_seconds(overhead.time_solve, overhead.time_minimize)
     codes = startup.FIRST_SOLVE, PYMANOPT, NUMBA_ALONE

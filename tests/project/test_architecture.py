@@ -55,7 +55,7 @@ def declared(folder):
 
 
 def may_import():
-    """Solvers stand on `_solver` and manifolds on `_geometry`, with the floors below and between."""
+    """Solvers stand on `_solver` and manifolds on `_geometry`, and on all below or between."""
     rules = {folder: declared(folder) for folder in FOLDERS}
     for public, base in ("solvers", "_solver"), ("manifolds", "_geometry"):
         between = {f for f in FOLDERS if base in rules[f] and public not in rules[f]}

@@ -1,10 +1,10 @@
-"""Positive definite matrices, groups, the Stiefel logarithm and means."""
+"""Each kernel of positive definite matrices and groups: alone, and on each item of a power."""
 
 import timeit
 
 import numpy as np
 
-from rgeo import grassmann, product, rigid, rotations, spd, sphere, stiefel, unit_spd, unitary
+from rgeo import product, rigid, rotations, spd, unit_spd, unitary
 
 KERNELS = {
     "inner": "xuu",
@@ -59,40 +59,3 @@ class Powers:
         return 1e9 * min(timeit.repeat(self.call, number=1, repeat=20)) / self.count
 
     track_time_per_item.unit = "ns"
-
-
-class StiefelLog:
-    params, param_names = [1.0, 3.0], ("distance",)
-
-    def setup(self, distance):
-        rng = np.random.default_rng(0)
-        self.x = stiefel.random_point(rng, 200, 5)
-        self.y = stiefel.exp(self.x, distance * stiefel.random_tangent(rng, self.x))
-        self.time_log(distance)
-
-    def time_log(self, distance):
-        stiefel.log(self.x, self.y)
-
-
-MEANS = {
-    "sphere(10)": (sphere, 10),
-    "grassmann(20, 3)": (grassmann, 20, 3),
-    "rotations(3)": (rotations, 3),
-    "spd(3)": (spd, 3),
-    "spd(10)": (spd, 10),
-    "spd(60)": (spd, 60),
-}
-
-
-class Means:
-    params, param_names = (list(MEANS), [0.5, 3.0]), ("manifold", "spread")
-
-    def setup(self, manifold, spread):
-        rng, (module, *sizes) = np.random.default_rng(0), MEANS[manifold]
-        x, self.mean = module.random_point(rng, *sizes), module.mean
-        steps = [spread * module.random_tangent(rng, x) for _ in range(100)]
-        self.stack = np.array([module.exp(x, step) for step in steps])
-        self.time_mean(manifold, spread)
-
-    def time_mean(self, manifold, spread):
-        self.mean(self.stack)

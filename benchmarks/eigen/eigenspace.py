@@ -1,12 +1,10 @@
-"""`eigenspace`, Sylvester's iteration and the B-orthonormal manifolds."""
+"""`eigenspace`: time, products and scaling."""
 
 import os
 import time
 
-import numpy as np
-
 from benchmarks.pencils import harwell_boeing, laplacian, peak_bytes
-from rgeo import eigenspace, generalized_grassmann, generalized_stiefel, sylvester
+from rgeo import eigenspace
 
 
 def few_steps(a, b, steps, method="locg"):
@@ -61,30 +59,3 @@ class Scaling:
         return peak_bytes(lambda: few_steps(self.a, self.b, 2)) / (8 * 4 * side**2)
 
     track_iteration_time.unit, track_memory.unit = "ns a nonzero", "n k numbers"
-
-
-class Sylvester:
-    params, param_names = [20, 200], ("n",)
-
-    def setup(self, n):
-        noise = np.random.default_rng(0).standard_normal((n, n))
-        self.a, self.x0 = np.diag(np.arange(n)) + 0.02 * (noise + noise.T), np.eye(n, 4)
-        sylvester.refine(self.a, self.x0)
-
-    def time_refine(self, n):
-        sylvester.refine(self.a, self.x0)
-
-
-class GeneralizedKernels:
-    params = (["grassmann", "stiefel"], ["project", "retract"])
-    param_names = ("manifold", "kernel")
-
-    def setup(self, name, kernel):
-        module = generalized_grassmann if name == "grassmann" else generalized_stiefel
-        rng, manifold = np.random.default_rng(0), module.manifold(10_000, 5, laplacian(100, 2)[1])
-        self.x = manifold.random_point(rng)
-        self.u, self.kernel = manifold.random_tangent(rng, self.x), getattr(manifold, kernel)
-        self.kernel(self.x, self.u)
-
-    def time_call(self, name, kernel):
-        self.kernel(self.x, self.u)

@@ -42,7 +42,7 @@ print(time.perf_counter() - start)
 
 def run(code, **environment):
     """The seconds that a new process reports, and the seconds that it took in all."""
-    path = os.pathsep.join([str(Path(__file__).parent.parent), os.environ.get("PYTHONPATH", "")])
+    path = os.pathsep.join([str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH", "")])
     # Last on the path, so that an installed rgeo is measured in preference to the checkout.
     prelude = f"import sys; sys.path += {path.split(os.pathsep)!r}\n"
     start = time.perf_counter()
