@@ -5,6 +5,7 @@ A tangent at x is the (n, n) array x W, where W is skew-Hermitian. The kernels a
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +13,12 @@ from rgeo import orthogonal
 from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import size
 from rgeo._geometry import frames
+from rgeo._geometry.frames import square
+from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._native.jit import helper, public
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import shaped
+from rgeo._numerics.vectors import dot, length
 
 __all__ = [
     "dist",
@@ -40,106 +44,110 @@ __all__ = [
 
 
 @helper
-def _complex(x: Array) -> Array:
-    return shaped(x, x.shape, np.complex128, "x")
+def _point(x: Array, out: Any = None) -> Array:
+    x = square(x, out)
+    return shaped(x, x.shape, np.complex128, "x", out)
 
 
-@public
+@helper
+def _dim(x: Array) -> int:
+    return x.size
+
+
+@kernel(_point)
 def inner(x: Array, u: Array, v: Array) -> float:
     """The metric Re trace(u'v)."""
-    return orthogonal.inner(_complex(x), u, v)
+    return dot(u, v)
 
 
-@public
+@kernel(_point)
 def norm(x: Array, u: Array) -> float:
     """The Frobenius norm of the tangent u."""
-    return orthogonal.norm(_complex(x), u)
+    return length(u)
 
 
-@public
-def project(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def project(x: Array, u: Array, out: Array) -> None:
     """x skew(x'u)."""
-    return orthogonal.project(_complex(x), u, out)
+    orthogonal.project(x, u, Trusted(out))
 
 
-@public
-def retract(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def retract(x: Array, u: Array, out: Array) -> None:
     """The Q of x + u = Q R, where R has a positive diagonal."""
-    return orthogonal.retract(_complex(x), u, out)
+    orthogonal.retract(x, u, Trusted(out))
 
 
-@public
-def retract_polar(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def retract_polar(x: Array, u: Array, out: Array) -> None:
     """The unitary matrix nearest to x + u."""
-    return orthogonal.retract_polar(_complex(x), u, out)
+    orthogonal.retract_polar(x, u, Trusted(out))
 
 
-@public
-def retract_cayley(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def retract_cayley(x: Array, u: Array, out: Array) -> None:
     """x (I + W / 2) inv(I - W / 2), for u = x W."""
-    return orthogonal.retract_cayley(_complex(x), u, out)
+    orthogonal.retract_cayley(x, u, Trusted(out))
 
 
-@public
-def exp(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def exp(x: Array, u: Array, out: Array) -> None:
     """x expm(W), for u = x W."""
-    return orthogonal.exp(_complex(x), u, out)
+    orthogonal.exp(x, u, Trusted(out))
 
 
-@public
-def log(x: Array, y: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def log(x: Array, y: Array, out: Array) -> None:
     """x logm(x'y), with angles in [-pi, pi]: a shortest tangent whose exponential is y."""
-    return orthogonal.log(_complex(x), y, out)
+    orthogonal.log(x, y, Trusted(out))
 
 
-@public
+@kernel(_point)
 def dist(x: Array, y: Array) -> float:
     """The Frobenius norm of logm(x'y)."""
-    return orthogonal.dist(_complex(x), y)
+    return orthogonal.dist(x, y)
 
 
-@public
-def transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The tangent u at x, projected to the tangent space at y."""
-    return orthogonal.transport(_complex(x), y, u, out)
+    orthogonal.transport(x, y, u, Trusted(out))
 
 
-@public
-def isometric_transport(x: Array, y: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def isometric_transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """y W, for u = x W. Exchange x and y for its inverse."""
-    return orthogonal.isometric_transport(_complex(x), y, u, out)
+    orthogonal.isometric_transport(x, y, u, Trusted(out))
 
 
-@public
-def parallel_transport(x: Array, eta: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def parallel_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """The tangent u, moved along the geodesic to `exp(x, eta)`."""
-    return orthogonal.parallel_transport(_complex(x), eta, u, out)
+    orthogonal.parallel_transport(x, eta, u, Trusted(out))
 
 
-@public
-def to_coordinates(x: Array, u: Array, out: Array | None = None) -> Array:
+@kernel(_point, _dim)
+def to_coordinates(x: Array, u: Array, out: Array) -> None:
     """The n^2 real coordinates of the tangent u in an orthonormal basis."""
-    return orthogonal.to_coordinates(_complex(x), u, out)
+    orthogonal.to_coordinates(x, u, Trusted(out))
 
 
-@public
-def from_coordinates(x: Array, c: Array, out: Array | None = None) -> Array:
+@kernel(_point, _dim)
+def from_coordinates(x: Array, c: Array, out: Array) -> None:
     """The tangent with the coordinates c."""
-    return orthogonal.from_coordinates(_complex(x), c, out)
+    orthogonal.from_coordinates(x, c, Trusted(out))
 
 
-@public
-def riemannian_gradient(x: Array, egrad: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def riemannian_gradient(x: Array, egrad: Array, out: Array) -> None:
     """The projection of the Euclidean gradient."""
-    return orthogonal.riemannian_gradient(_complex(x), egrad, out)
+    orthogonal.riemannian_gradient(x, egrad, Trusted(out))
 
 
-@public
-def riemannian_hessian(
-    x: Array, egrad: Array, ehess: Array, u: Array, out: Array | None = None
-) -> Array:
+@kernel(_point)
+def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Array) -> None:
     """project(x, ehess - u sym(x' egrad)), where ehess is the Euclidean Hessian applied to u."""
-    return orthogonal.riemannian_hessian(_complex(x), egrad, ehess, u, out)
+    orthogonal.riemannian_hessian(x, egrad, ehess, u, Trusted(out))
 
 
 @public
@@ -148,10 +156,10 @@ def random_point(rng: np.random.Generator, n: int, out: Array | None = None) -> 
     return frames.random_point(rng, n, n, np.complex128, out)
 
 
-@public
-def random_tangent(rng: np.random.Generator, x: Array, out: Array | None = None) -> Array:
+@kernel(_point)
+def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed tangent of length 1."""
-    return orthogonal.random_tangent(rng, _complex(x), out)
+    orthogonal.random_tangent(rng, x, Trusted(out))
 
 
 @constructor

@@ -3,6 +3,7 @@ from pathlib import Path
 
 # The suite runs one process a core already.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"
 
 import numpy as np
 import pytest
@@ -31,3 +32,10 @@ def pytest_xdist_make_scheduler(config, log):
 
     config.option.loadscopereorder = False
     return LoadFileScheduling(config, log)
+
+
+def pytest_collection_modifyitems(items):
+    """Nearly every file needs the solvers, and two workers must not set out to compile them
+    together. So the first files are those that work in caches of their own."""
+    first = {"native": 0, "solvers": 1, "manifolds": 2}
+    items.sort(key=lambda item: first.get(item.path.parent.name, len(first)))

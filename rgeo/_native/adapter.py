@@ -5,6 +5,7 @@ part of a second to every process, for every function of every problem.
 """
 
 import enum
+import functools
 import inspect
 import itertools
 from collections.abc import Callable
@@ -188,6 +189,7 @@ class _Emitter:
         return number
 
 
+@functools.cache
 def build(entry: Entry, point: types.Type, args: types.Type, inline: bool) -> int:
     """The address of an adapter that runs the entry on each item and sums the numbers."""
     emitter = _Emitter(point, inline)

@@ -4,15 +4,12 @@ import signal
 import subprocess
 import sys
 
-import matplotlib
 import numpy as np
 import pytest
 from support.problems import minimize_rayleigh, unit
 from support.processes import environment
 
 import rgeo
-
-matplotlib.use("Agg")
 
 A, X0 = np.diag(np.arange(1.0, 11)), unit(np.ones(10))
 

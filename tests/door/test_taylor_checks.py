@@ -1,14 +1,11 @@
 """The derivative checks, and the Hessian's extreme eigenvalues."""
 
-import matplotlib
 import numpy as np
 import pytest
 from support.problems import brockett_problem, rayleigh
 
 import rgeo
 from rgeo import check_gradient, check_hessian, check_manifold, euclidean, rtr, sphere
-
-matplotlib.use("Agg")
 
 
 def quartic(scale=1.0, gradient=(1, 1), hessian=(1, 1), twist=0.0):

@@ -342,12 +342,13 @@ def test_exceptions_reach_the_caller(method):
 
 @methods
 def test_interrupt_stops_the_compiled_loop(method):
-    eigenspace(A, 3, preconditioner=None, method=method)
+    a = line(200_000)[0]
+    eigenspace(a, 3, preconditioner=None, method=method, max_iter=1)  # compiles
     signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     timer = threading.Timer(0.5, _thread.interrupt_main)
     timer.start()
     with pytest.raises(KeyboardInterrupt):
-        eigenspace(line(200_000)[0], 3, preconditioner=None, method=method)
+        eigenspace(a, 3, preconditioner=None, method=method)
 
 
 def altered(matrix, i, j, value):

@@ -1,5 +1,6 @@
-from support.processes import ROOT, python
+import matrix_completion
 
 
-def test_completion_example():
-    assert float(python(ROOT / "examples/matrix_completion.py").stdout.split()[-1]) < 1e-9
+def test_completion_example(capsys):
+    matrix_completion.main()
+    assert float(capsys.readouterr().out.split()[-1]) < 1e-9

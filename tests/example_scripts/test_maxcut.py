@@ -2,7 +2,6 @@ import maxcut
 import numpy as np
 import pytest
 import scipy.sparse
-from support.processes import ROOT, python
 
 PENTAGON = "5 5\n1 2 1\n2 3 1\n3 4 1\n4 5 1\n5 1 1\n"
 PENTAGON_VALUE = 2.5 * (1 + np.cos(np.pi / 5))  # Delorme and Poljak's example
@@ -30,9 +29,10 @@ def test_gset_values(data, name, published, digit, products):
     assert sum(int(line.split()[2]) for line in lines) < products
 
 
-def test_the_script_prints_the_objective_last(tmp_path):
+def test_the_script_prints_the_objective_last(tmp_path, capsys):
     (tmp_path / "graph.txt").write_bytes(PENTAGON.replace("\n", "\r\n").encode("utf-16"))
-    output = python(ROOT / "examples/maxcut.py", tmp_path / "graph.txt").stdout
+    maxcut.main([tmp_path / "graph.txt"])
+    output = capsys.readouterr().out
     assert float(output.split()[-1]) == pytest.approx(PENTAGON_VALUE, rel=1e-6)
 
 

@@ -4,7 +4,6 @@ import numpy as np
 import papers
 import pytest
 from support.problems import order_of
-from support.processes import ROOT, python
 
 from rgeo import grassmann
 
@@ -64,5 +63,5 @@ def test_gauss_newton_is_quadratic_at_zero_residual_only(rng):
 
 
 def test_the_example_draws_its_figures(tmp_path):
-    python(ROOT / "examples/papers.py", tmp_path / "figures.png")
+    papers.main(tmp_path / "figures.png")
     assert (tmp_path / "figures.png").stat().st_size > 20_000

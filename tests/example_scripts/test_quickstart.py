@@ -1,13 +1,23 @@
+import sys
+
 import numpy as np
 import pytest
+import quickstart
 import scipy.io
 from support.processes import ROOT, python
 
 QUICKSTART = ROOT / "examples/quickstart.py"
 
 
-def last_number(*arguments):
-    return float(python(QUICKSTART, *arguments).stdout.split()[-1])
+@pytest.fixture
+def last_number(monkeypatch, capsys):
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["quickstart.py", *map(str, arguments)])
+        with pytest.raises(SystemExit, match=r"^0$"):
+            quickstart.main()
+        return float(capsys.readouterr().out.split()[-1])
+
+    return run
 
 
 def test_generated_data():
@@ -15,13 +25,13 @@ def test_generated_data():
     assert "Converged" in output and float(output.split("LAPACK:")[1].split()[0]) < 1e-12
 
 
-def test_494_bus(data):
+def test_494_bus(data, last_number):
     path = data / "matrices/494_bus.mtx"
     expected = np.linalg.eigvalsh(scipy.io.mmread(path).toarray())[-5:].sum()
     assert last_number(path) == pytest.approx(expected, rel=1e-9)
 
 
-def test_rectangular_matrix_saved_on_windows(tmp_path, rng):
+def test_rectangular_matrix_saved_on_windows(tmp_path, rng, last_number):
     a, path = rng.integers(-9, 9, (7, 4)), tmp_path / "a.mtx"
     scipy.io.mmwrite(path, a)
     path.write_bytes(path.read_text().replace("\n", "\r\n").encode("utf-16"))

@@ -4,13 +4,10 @@ import re
 import runpy
 import types
 
-import matplotlib
 import pytest
 from support.processes import ROOT
 
 import rgeo
-
-matplotlib.use("Agg")
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -9,17 +9,17 @@ from rgeo import sphere, stiefel
 METHODS = ("rtr", "cg", "lbfgs", "bfgs", "descent", "newton")
 
 
-@njit
+@njit(cache=True)
 def quadratic(x, a):
     return x @ (a @ x)
 
 
-@njit
+@njit(cache=True)
 def quadratic_egrad(x, a):
     return 2 * (a @ x)
 
 
-@njit
+@njit(cache=True)
 def quadratic_ehess(x, u, a):
     return 2 * (a @ u)
 
@@ -35,17 +35,17 @@ def minimize_rayleigh(a, x0, **options):
     return rgeo.minimize(quadratic, x0, sphere.manifold(len(a)), args=(a,), **options)
 
 
-@njit
+@njit(cache=True)
 def brockett(x, a, w):
     return np.sum(x * (a @ x) * w)
 
 
-@njit
+@njit(cache=True)
 def brockett_egrad(x, a, w):
     return (a @ x) * (2 * w)
 
 
-@njit
+@njit(cache=True)
 def brockett_ehess(x, u, a, w):
     return (a @ u) * (2 * w)
 

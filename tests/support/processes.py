@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[2]
 
 def environment(**changes):
     """This process's environment, with the checkout importable. None removes a variable."""
-    merged = os.environ | {"PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg"} | changes
+    merged = os.environ | {"PYTHONPATH": str(ROOT)} | changes
     return {name: str(value) for name, value in merged.items() if value is not None}
 
 
@@ -38,5 +38,5 @@ def script(folder, text, name="script.py", **changes):
 def copy_package(folder):
     """A copy of the package, and the variables with which it keeps its cache beside itself."""
     site = folder / "site"
-    shutil.copytree(ROOT / "rgeo", site / "rgeo", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(ROOT / "rgeo", site / "rgeo", ignore=shutil.ignore_patterns("rgeo-*"))
     return site / "rgeo", {"PYTHONPATH": site, "NUMBA_CACHE_DIR": None}
