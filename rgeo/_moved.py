@@ -18,6 +18,7 @@ _NEW_PLACES = {
     "rgeo._batch": "rgeo._door.worker_threads",
     "rgeo._frames": "rgeo._geometry.frames",
     "rgeo._operations": "rgeo._bundle.operations",
+    "rgeo._problem": "rgeo._bundle.problem",
     "rgeo._result": "rgeo._bundle.result",
     "rgeo._sparse": "rgeo._numerics.sparse",
     "rgeo._steihaug": "rgeo._solver.subproblem",

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -30,6 +31,8 @@ def pytest_xdist_make_scheduler(config, log):
     """Give each worker whole files, so that no two compile the same module."""
     from xdist.scheduler import LoadFileScheduling
 
+    if config.option.dist != "load":  # the user chose another way
+        return None
     config.option.loadscopereorder = False
     return LoadFileScheduling(config, log)
 
@@ -39,3 +42,7 @@ def pytest_collection_modifyitems(items):
     together. So the first files are those that work in caches of their own."""
     first = {"native": 0, "solvers": 1, "manifolds": 2}
     items.sort(key=lambda item: first.get(item.path.parent.name, len(first)))
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest's last collections take seconds to walk all that Numba has made

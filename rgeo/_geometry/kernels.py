@@ -6,19 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._native.jit import belonging_to, by_pointer, helper, public
+from rgeo._native.jit import belonging_to, by_pointer, helper, linked, public
 from rgeo._native.libraries import Trusted
+from rgeo._native.memory import borrowed
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import coordinates, like, output, output_of_shape
 
 __all__ = ["Trusted", "kernel"]
 
 # The body becomes machine code once, as the kernel's form for a `Trusted` out. The forms for other
-# kinds of argument are only checks, which reach that one by pointer.
+# kinds of argument are only checks, which reach that one by pointer. All work on borrowed arrays,
+# since counting references would take most of a small kernel's time.
 _RETURNS_ARRAY = """
 def {name}({parameters}=None):
-    x = point(x, out)
-    return trusted({cleaned}, Trusted({room}))
+    lent = borrowed(out)
+    x = point(borrowed(x), lent)
+    result = {room}
+    trusted({cleaned}, Trusted(borrowed(result)))
+    return result
 
 def unchecked({parameters}=None):
     body({inputs}, out[0])
@@ -26,9 +31,17 @@ def unchecked({parameters}=None):
 """
 _RETURNS_NUMBER = """
 def {name}({parameters}):
-    x = point(x)
+    x = point(borrowed(x))
     return body({cleaned})
 """
+
+
+@linked(result=lambda x, *_: x)
+def _like(x: Array, array: Any, name: str, out: Any) -> Array:
+    return like(x, array, name, out)
+
+
+_TOOLS = Trusted, _like, borrowed, coordinates, like, output, output_of_shape
 
 
 def kernel(point: Any, dim: Any = None, **options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -48,9 +61,10 @@ def kernel(point: Any, dim: Any = None, **options: Any) -> Callable[[Callable[..
 
         def cleaned(name: str) -> str:
             if name == "c" and dim is not None:
-                return "coordinates(c, dim(x), out)"
+                return "coordinates(borrowed(c), dim(x), lent)"
             if name != "x" and kinds[name] is Array:
-                return f"like(x, {name}, {name!r}, {'out' if fills else None})"
+                given = f"x, borrowed({name}), {name!r}"
+                return f"_like({given}, lent)" if fills else f"like({given})"
             return name
 
         to_coordinates = dim is not None and "c" not in names
@@ -68,10 +82,7 @@ def kernel(point: Any, dim: Any = None, **options: Any) -> Callable[[Callable[..
             "point": point,
             "dim": dim,
             "real": np.float64,
-            **{
-                check.__name__: check
-                for check in (Trusted, coordinates, like, output, output_of_shape)
-            },
+            **{tool.__name__: tool for tool in _TOOLS},
         }
         exec(compile(source, f"<opening of {body.__module__}.{body.__name__}>", "exec"), scope)
         opening = scope[body.__name__]

@@ -11,6 +11,7 @@ from typing import Any
 
 from llvmlite import binding, ir
 from numba.core import cgutils, types
+from numba.core.serialize import dumps
 from numba.extending import intrinsic
 
 from rgeo._native.cache import build_of, depend
@@ -77,7 +78,7 @@ def _gateway(context: Any, module: Any, count: int) -> Any:
 
 
 def _key(target: Callable[..., int | None]) -> str:
-    return base64.b64encode(pickle.dumps(target)).decode()
+    return base64.b64encode(dumps(target)).decode()  # a signature may hold a user's local class
 
 
 def emit_python_call(

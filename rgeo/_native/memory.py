@@ -118,6 +118,17 @@ def emit_borrowed(builder: Any, kind: types.Type, value: Any) -> Any:
     return value
 
 
+@intrinsic
+def borrowed(typing_context: Any, value: Any) -> Any:
+    """`emit_borrowed` for compiled code. Something else must keep the arrays alive meanwhile."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lent = emit_borrowed(builder, value, values[0])
+        return imputils.impl_ret_borrowed(context, builder, value, lent)
+
+    return value(value), emit
+
+
 @typeof_impl.register(Struct)
 def _typeof_struct_class(cls: Any, context: Any) -> types.Type:
     return types.TypeRef(cls.numba_type)

@@ -4,6 +4,7 @@ import gc
 import pickle
 import threading
 import weakref
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -185,3 +186,15 @@ def test_a_manifold_of_the_users_own(method, jitted):
     assert result.success and result.fun == pytest.approx(0.25) and result.nit < 40
     with pytest.raises(TypeError, match="the manifold has no riemannian_hessian"):
         rgeo.Problem(ellipsoid, quadratic, quadratic_egrad, lambda x, u, a: u, args=(D,))
+
+
+def test_a_start_may_be_a_named_tuple_of_a_local_class():
+    class Pair(NamedTuple):
+        first: np.ndarray
+        second: np.ndarray
+
+    manifold = rgeo.product.manifold((SPHERE, SPHERE))
+    problem = rgeo.Problem(manifold, lambda x: x[0][0] + x[1][1])
+    assert rtr.solve(problem, Pair(HALVES, HALVES)).fun == pytest.approx(-2)
+    with pytest.raises(ValueError, match="u must be an array"):
+        sphere.project(HALVES, Pair(HALVES, HALVES))

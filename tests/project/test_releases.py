@@ -115,6 +115,7 @@ def named(module, name):
         ("rgeo._sparse", "Csr", linalg.Csr),
         ("rgeo._steihaug", "Stop", tcg.Stop),
         ("rgeo._batch", "Each", rgeo.Each),
+        ("rgeo._problem", "Problem", rgeo.Problem),
         ("rgeo._taylor", "Check", rgeo.Check),
         ("rgeo._frames", "retract_qr", rgeo.stiefel.retract),
         ("rgeo._b_frames", "retract", rgeo.generalized_stiefel.retract),
