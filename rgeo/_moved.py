@@ -31,7 +31,8 @@ class _Forwarder:
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         loader: Any = self
-        return ModuleSpec(name, loader) if re.fullmatch(r"rgeo\._[a-z_]+", name) else None
+        is_ours = name in _NEW_PLACES or re.fullmatch(r"rgeo\._[a-z_]+", name)
+        return ModuleSpec(name, loader) if is_ours else None
 
     def create_module(self, spec: ModuleSpec) -> None:
         """The default will do."""

@@ -80,7 +80,7 @@ def project(x: Array, u: Array, out: Array) -> None:
 @kernel(frame)
 def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The tangent u at x, projected to the tangent space at y."""
-    project(y, u, Trusted(out))
+    tangent_part(y, u, False, out)
 
 
 @kernel(frame)

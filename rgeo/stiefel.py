@@ -121,7 +121,7 @@ def dist(x: Array, y: Array) -> float:
 @kernel(frame)
 def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The tangent u at x, projected to the tangent space at y."""
-    project(y, u, Trusted(out))
+    tangent_part(y, u, True, out)
 
 
 @kernel(frame)

@@ -26,7 +26,7 @@ def {name}({parameters}=None):
     return result
 
 def unchecked({parameters}=None):
-    body({inputs}, out[0])
+    body({inputs}, borrowed(out[0]))
     return out[0]
 """
 _RETURNS_NUMBER = """
@@ -72,7 +72,7 @@ def kernel(point: Any, dim: Any = None, **options: Any) -> Callable[[Callable[..
         source = (_RETURNS_ARRAY if fills else _RETURNS_NUMBER).format(
             name=body.__name__,
             parameters=", ".join(names),
-            inputs=", ".join(inputs),
+            inputs=", ".join(f"borrowed({name})" for name in inputs),
             cleaned=", ".join(map(cleaned, inputs)),
             room="output_of_shape((dim(x),), real, out)" if to_coordinates else "output(x, out)",
         )

@@ -31,8 +31,9 @@ def pack(sign: float, a: Array, out: Vector) -> None:
     for i in range(len(a)):
         for j in range(i):
             entry = (a[i, j] + sign * a[j, i].conjugate()) * math.sqrt(0.5)
-            out[k + width - 1] = entry.imag
             out[k] = entry.real
+            if width == 2:
+                out[k + 1] = entry.imag
             k += width
         if sign == SYMMETRIC or width == 2:
             out[k] = a[i, i].real if sign == SYMMETRIC else a[i, i].imag

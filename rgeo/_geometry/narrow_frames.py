@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._native.jit import belonging_to, helper, linked
+from rgeo._native.jit import helper, linked
 from rgeo._native.memory import pointer
 from rgeo._native.simd import LANES, fma, load, registers, store, zero
 from rgeo._numerics.annotations import Array
@@ -97,11 +97,9 @@ def _retract(width: Any, n: int, x: Any, u: Any, out: Any) -> bool:
     return True
 
 
-def _for_each_width(kernel: Any, name: str) -> Any:
+def _for_each_width(kernel: Any) -> Any:
     """Calls the kernel with a tuple of length p in front."""
 
-    @linked(lean=True, result=kernel.result)
-    @belonging_to(__name__, name)
     def choose(p: int, arguments: Any) -> Any:
         if p <= 2:
             return kernel((0,), *arguments) if p == 1 else kernel((0, 0), *arguments)
@@ -113,11 +111,10 @@ def _for_each_width(kernel: Any, name: str) -> Any:
         seven, eight = (0, 0, 0, 0, 0, 0, 0), (0, 0, 0, 0, 0, 0, 0, 0)
         return kernel(seven, *arguments) if p == 7 else kernel(eight, *arguments)
 
-    return choose
+    return helper(choose, lean=True)
 
 
-_project_width = _for_each_width(_project, "_project_width")
-_retract_width = _for_each_width(_retract, "_retract_width")
+_project_width, _retract_width = _for_each_width(_project), _for_each_width(_retract)
 
 
 @helper(lean=True)
