@@ -17,7 +17,7 @@ _NEW_PLACES = {
     "rgeo._b_frames": "rgeo._geometry.generalized_frames",
     "rgeo._batch": "rgeo._door.worker_threads",
     "rgeo._frames": "rgeo._geometry.frames",
-    "rgeo._operations": "rgeo._bundle.operations",
+    "rgeo._operations": "rgeo._bundle.manifold_methods",
     "rgeo._problem": "rgeo._bundle.problem",
     "rgeo._result": "rgeo._bundle.result",
     "rgeo._sparse": "rgeo._numerics.sparse",
@@ -31,7 +31,7 @@ class _Forwarder:
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         loader: Any = self
-        is_ours = name in _NEW_PLACES or re.fullmatch(r"rgeo\._[a-z_]+", name)
+        is_ours = re.fullmatch(r"rgeo\._[a-z_]+", name)
         return ModuleSpec(name, loader) if is_ours else None
 
     def create_module(self, spec: ModuleSpec) -> None:

@@ -19,7 +19,7 @@ from numba.core.errors import TypingError
 
 from rgeo._bundle.ambient_forms import noted_matrix
 from rgeo._bundle.manifold import Manifold, constructor
-from rgeo._bundle.operations import deliver
+from rgeo._bundle.manifold_methods import deliver
 from rgeo._bundle.options import size
 from rgeo._geometry import frames
 from rgeo._geometry.complement import from_complement, to_complement

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rgeo._bundle.operations import flatten
+from rgeo._bundle.manifold_methods import flatten
 from rgeo._bundle.space import project
 from rgeo._native.jit import helper, linked, public
 from rgeo._numerics.annotations import Point, Vector

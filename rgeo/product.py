@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from rgeo._bundle.manifold import Manifold, assemble, constructor, require_manifold
-from rgeo._bundle.operations import (
+from rgeo._bundle.manifold_methods import (
     dist,
     exp,
     from_coordinates,

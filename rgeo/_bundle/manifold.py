@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rgeo._bundle import forms, operations
+from rgeo._bundle import forms, manifold_methods
 from rgeo._bundle.ambient_forms import as_ambient
 from rgeo._bundle.forms import as_arrays, reads
 from rgeo._bundle.options import Kernel, field, size
@@ -246,7 +246,7 @@ class Manifold:
             (as_ambient if name in ("egrad", "ehess") else as_arrays)(value, self._form, name)
             for name, value in arrays.items()
         ]
-        return getattr(operations, kernel)(*clean, self)
+        return getattr(manifold_methods, kernel)(*clean, self)
 
     def inner(self, x: Point, u: Point, v: Point) -> float:
         return self._run("inner", x=x, u=u, v=v)
@@ -286,11 +286,11 @@ class Manifold:
         return self._random_point(rng)
 
     def random_tangent(self, rng: np.random.Generator, x: Point) -> Point:
-        return operations.random_tangent(rng, as_arrays(x, self._form, "x"), self)
+        return manifold_methods.random_tangent(rng, as_arrays(x, self._form, "x"), self)
 
     def _gap(self, x: Point) -> float:
         """How far x is off the manifold, beside its size."""
-        if not operations.contains(x, self):
+        if not manifold_methods.contains(x, self):
             return math.inf
         mended = self.retract(x, layouts.mapped(np.zeros_like, x))
         pairs = zip(layouts.leaves(mended), layouts.leaves(x), strict=True)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rgeo._bundle.operator import Operator, as_operator
+from rgeo._bundle.block_operator import Operator, as_operator
 from rgeo._numerics.annotations import Array
 
 _PROBES = 6

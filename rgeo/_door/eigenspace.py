@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from rgeo._bundle.block_operator import size_of_operator
 from rgeo._bundle.forms import as_numbers
-from rgeo._bundle.operator import size_of_operator
 from rgeo._bundle.operator_checks import symmetric
 from rgeo._bundle.options import choose, size
 from rgeo._door.preparation import Announcing, generator

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rgeo._bundle.forms import as_arrays
-from rgeo._bundle.operations import flatten
+from rgeo._bundle.manifold_methods import flatten
 from rgeo._bundle.problem import Problem
 from rgeo._bundle.space import inner, norm, project
 from rgeo._native.jit import linked, public

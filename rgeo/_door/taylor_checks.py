@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._bundle import operations
+from rgeo._bundle import manifold_methods
 from rgeo._bundle.forms import as_arrays
 from rgeo._bundle.manifold import Manifold, assemble, require_manifold
 from rgeo._bundle.problem import Function, Problem
@@ -78,7 +78,7 @@ class _Examiner:
         self.trials: dict[str, list[tuple[float, Array, int]]] = {}
 
     def flat(self, tree: Point) -> Array:
-        return operations.flat_copy(tree, self.manifold)
+        return manifold_methods.flat_copy(tree, self.manifold)
 
     def tree(self, flat: Array) -> Point:
         return mapped(np.copy, self.manifold._layout.view(flat.ctypes.data))

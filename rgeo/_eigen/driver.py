@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rgeo._bundle.operator import Operator
+from rgeo._bundle.block_operator import Operator
 from rgeo._bundle.operator_checks import Symmetric, is_singular
 from rgeo._bundle.options import choose
 from rgeo._bundle.result import Status

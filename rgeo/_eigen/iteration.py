@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rgeo._bundle.arena import numbers
-from rgeo._bundle.operator import Handle, multiply
+from rgeo._bundle.block_operator import Handle, multiply
 from rgeo._bundle.result import Status
 from rgeo._bundle.space import Space
 from rgeo._eigen.rayleigh_ritz import (

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._bundle.operator import Operator, as_operator, size_of_operator, times_diagonal
+from rgeo._bundle.block_operator import Operator, as_operator, size_of_operator, times_diagonal
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import pointer
 from rgeo._native.simd import LANES, fma, load, store, zero

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from rgeo._bundle.arena import matrix, new, numbers
-from rgeo._bundle.operator import Handle, multiply
+from rgeo._bundle.block_operator import Handle, multiply
 from rgeo._eigen.tall_blocks import CHUNK, copy_columns, overlaps, recombine, with_width
 from rgeo._native.jit import linked
 from rgeo._native.memory import Struct, empty, pointer

@@ -11,8 +11,8 @@ import math
 import numpy as np
 
 from rgeo._bundle.arena import matrix, new, numbers
+from rgeo._bundle.block_operator import Handle, multiply
 from rgeo._bundle.manifold import Manifold
-from rgeo._bundle.operator import Handle, multiply
 from rgeo._bundle.problem import ROLES
 from rgeo._eigen.rayleigh_ritz import Search, multiply_directions
 from rgeo._eigen.tall_blocks import copy_columns, with_width

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numba import types
 
+from rgeo._bundle.block_operator import multiply
 from rgeo._bundle.manifold import Manifold, along_curves
-from rgeo._bundle.operator import multiply
 from rgeo._bundle.operator_checks import is_singular, symmetric
 from rgeo._bundle.options import Kernel, choose
 from rgeo._geometry import frames

@@ -94,9 +94,8 @@ class _Inspector(pickle.Pickler):
         self.modules: set[str] = set()
 
     def reducer_override(self, value: Any) -> Any:
-        module = home(
-            value if isinstance(value, type) or inspect.isfunction(value) else type(value)
-        )
+        is_named = isinstance(value, type) or inspect.isfunction(value)
+        module = home(value if is_named else type(value))
         package = module.partition(".")[0]
         if package not in _LASTING_PACKAGES or isinstance(value, types.Dispatcher):
             raise pickle.PicklingError
@@ -162,9 +161,8 @@ class PackageCache(NullCache):
         paths = self._paths(sig, cres.codegen)
         if not paths or cres.library.has_dynamic_globals:
             return
-        (name, kind, (machine_code, bitcode)), *rest = cres._replace(
-            type_annotation=""
-        )._reduce()  # slow to print
+        bare = cres._replace(type_annotation="")  # which is slow to print
+        (name, kind, (machine_code, bitcode)), *rest = bare._reduce()
         if self._by_pointer:  # no caller will link its bitcode, and reading that is most of a load
             stub = f'define void @"{cres.fndesc.llvm_func_name}"() {{ ret void }}'
             bitcode = llvmlite.binding.parse_assembly(stub).as_bitcode()

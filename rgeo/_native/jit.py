@@ -173,9 +173,8 @@ def _inlined(
             typing_context, target, _with_unique_name(function), kinds, None, flags, {}, library
         )
         if spliced:
-            library.get_function(compiled.fndesc.mangled_name).add_function_attribute(
-                "alwaysinline"
-            )
+            definition = library.get_function(compiled.fndesc.mangled_name)
+            definition.add_function_attribute("alwaysinline")
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         context.add_linking_libs([library])

@@ -7,7 +7,7 @@ from numba import typeof, types
 from numba.core.errors import TypingError
 
 from rgeo._bundle import space as _space
-from rgeo._bundle.operations import flatten
+from rgeo._bundle.manifold_methods import flatten
 from rgeo._bundle.result import HISTORY_ROW, NO_HISTORY, Result, Status, report
 from rgeo._bundle.space import Space
 from rgeo._native.adapter import Bundle
