@@ -18,11 +18,7 @@ from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import scratch, viewed
 from rgeo._numerics.annotations import Array, Matrix, Vector
-from rgeo._numerics.arguments import (
-    fail,
-    new_point,
-    point_check,
-)
+from rgeo._numerics.arguments import fail, new_point, point_check
 from rgeo._numerics.vectors import combine, fill_gaussian, flat, gaussian_like, length, unit_or_zero
 from rgeo.euclidean import inner, norm
 

@@ -19,11 +19,7 @@ from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import scratch, square_scratch, viewed
 from rgeo._numerics.annotations import Array
-from rgeo._numerics.arguments import (
-    fail,
-    new_point,
-    point_check,
-)
+from rgeo._numerics.arguments import fail, new_point, point_check
 from rgeo._numerics.square_matrices import inline
 from rgeo._numerics.vectors import (
     dot,

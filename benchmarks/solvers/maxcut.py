@@ -5,10 +5,7 @@ import scipy.sparse
 from numba import njit
 
 import rgeo
-from rgeo import (
-    linalg,
-    oblique,
-)
+from rgeo import linalg, oblique
 
 
 @njit

@@ -8,8 +8,6 @@ import numpy as np
 from support.trees import dot, each, gaussian, plus, size, times
 
 COMPLEX = {"dtype": np.complex128}
-
-
 TINY = 2.0**-30
 E1, E2, _ = np.eye(3)
 
@@ -150,6 +148,4 @@ def bowl(rng, x):
 
 
 SUBSPACES = {"quotient": subspace_gap, "cost": subspace_cost}
-
-
 CONE = {"cost": barrier_cost, "longest_step": 8.0}

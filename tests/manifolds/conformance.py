@@ -7,27 +7,15 @@ import numpy as np
 import pymanopt.manifolds
 import pytest
 from fit.every_form import fit_in_every_form
-from support.problems import (
-    METHODS,
-)
+from support.problems import METHODS
 from support.suites import suite
 from support.trees import dot, each, gap, gaussian, leaves, plus, ravel, size, times
 
 import rgeo
-from manifolds.cases import (
-    smooth_cost,
-)
-from rgeo import (
-    check_gradient,
-    check_hessian,
-    check_manifold,
-    fixed_rank,
-    product,
-)
+from manifolds.cases import smooth_cost
+from rgeo import check_gradient, check_hessian, check_manifold, fixed_rank, product
 
 COMMON = "inner norm project retract transport riemannian_gradient riemannian_hessian"
-
-
 RETRACTIONS = ("retract", "retract_polar", "retract_cayley", "retract_givens", "exp")
 
 TRANSPORTS = ("transport", "isometric_transport", "differentiated_transport", "parallel_transport")

@@ -8,14 +8,8 @@ from manifolds.cases import SUBSPACES, Case
 from rgeo import generalized_grassmann
 
 _FACTOR = np.random.default_rng(57).standard_normal((7, 7))
-
-
 DENSE = np.eye(7) + _FACTOR @ _FACTOR.T / 7
-
-
 SPARSE = sp.diags_array([0.3, 1.2, 0.3], offsets=(-1, 0, 1), shape=(9, 9), format="csr")
-
-
 A, B = (matrix.toarray() for matrix in laplacian(6, 2))
 
 

@@ -8,10 +8,7 @@ from numba import njit
 from support.problems import METHODS
 
 import rgeo
-from manifolds.cases import (
-    Case,
-    orthonormality,
-)
+from manifolds.cases import Case, orthonormality
 from manifolds.conformance import conformance
 from rgeo import fixed_rank, linalg, product, sphere
 

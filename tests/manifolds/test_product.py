@@ -3,8 +3,6 @@ from manifolds.conformance import conformance
 from rgeo import product, rotations, spd, sphere
 
 PAIR = product.manifold((sphere.manifold(4), rotations.manifold(3)))
-
-
 STACK = product.power(spd.manifold(3), 3)
 
 

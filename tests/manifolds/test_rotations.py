@@ -9,8 +9,6 @@ from manifolds.conformance import conformance
 from rgeo import product, rotations
 
 ANGLES = 0.0, 1e-200, 1e-9, 0.5, 2.09, 2.1, np.pi - 1e-5, np.pi - 1e-9, np.pi
-
-
 CASES = [
     Case("rotations-2", rotations, (2,), rotation_defect),
     Case("rotations-3", rotations, (3,), rotation_defect),

@@ -9,8 +9,6 @@ from manifolds.conformance import conformance
 from rgeo import product, spd
 
 EYE = np.eye(2)
-
-
 BAD = [
     (np.ones((2, 2)), "not positive definite: it is singular"),
     (np.diag([1.0, -1.0]), "not positive definite: it has a negative eigenvalue"),

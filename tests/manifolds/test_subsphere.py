@@ -8,8 +8,6 @@ from manifolds.conformance import conformance
 from rgeo import subsphere
 
 SPAN = np.random.default_rng(1).standard_normal((8, 3))
-
-
 COMPLEX_SPAN = SPAN[:, :2] + 1j * SPAN[::-1, 1:]
 
 

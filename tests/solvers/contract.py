@@ -17,25 +17,12 @@ from support.problems import (
 from support.suites import suite
 
 import rgeo
-from rgeo import (
-    Status,
-    euclidean,
-    grassmann,
-    orthogonal,
-    sphere,
-    stiefel,
-)
+from rgeo import Status, euclidean, grassmann, orthogonal, sphere, stiefel
 from solvers.memory import allocations, problem_on
 
 D = np.diag([1.0, 2, 3, 4])
-
-
 HALVES = np.full(4, 0.5)
-
-
 E1 = np.eye(4)[0]
-
-
 LINE = euclidean.manifold(1)
 
 
