@@ -402,6 +402,6 @@ def test_memory_is_a_fixed_multiple_of_the_answer(method):
         options = {"preconditioner": "jacobi", "method": method, "max_iter": 3}
         return peak_bytes(lambda: eigenspace(a, 4, b, **options)) / (8 * 4 * side**2)
 
-    blocks(10)  # compiles
+    blocks(200)  # compiles, the threaded products too
     small, large = blocks(70), blocks(200)
     assert 10 < large < 1.05 * small < (45 if method == "rtr" else 25)
