@@ -28,7 +28,7 @@ from numba.extending import intrinsic
 from rgeo._native.bridge import emit_lazy_address
 from rgeo._native.cache import PackageCache, build_of, depend
 from rgeo._native.collector import collector_paused
-from rgeo._native.libraries import ForInlining, Pipeline
+from rgeo._native.libraries import ForInlining, ForSplicing, Pipeline
 
 Function = Callable[..., Any]
 
@@ -166,15 +166,13 @@ def _inlined(
     cpu_target.options.parse_as_flags(flags, options)
     flags.no_compile = True
     typing_context, target = cpu_target.typing_context, cpu_target.target_context
-    library = ForInlining(target.codegen(), function.__qualname__)
+    unique = _with_unique_name(function)
+    library = (ForSplicing if spliced else ForInlining)(target.codegen(), unique.__qualname__)
     depend(library, build_of(function.__module__))
     with global_compiler_lock:
         compiled = compiler.compile_extra(
-            typing_context, target, _with_unique_name(function), kinds, None, flags, {}, library
+            typing_context, target, unique, kinds, None, flags, {}, library
         )
-        if spliced:
-            definition = library.get_function(compiled.fndesc.mangled_name)
-            definition.add_function_attribute("alwaysinline")
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         context.add_linking_libs([library])

@@ -47,6 +47,18 @@ class ForInlining(_Library):
         self._finalized = True
 
 
+class ForSplicing(ForInlining):
+    """Its callers inline the function that it is named after, whatever the size."""
+
+    def add_ir_module(self, ir_module: Any) -> None:
+        # Before parsing: the llvmlite of Numba 0.65 would put the attribute on the result.
+        name = self.name.rpartition(".")[2]
+        for function in ir_module.functions:
+            if name in function.name and "noinline" not in function.attributes:  # as in debugging
+                function.attributes.add("alwaysinline")
+        super().add_ir_module(ir_module)
+
+
 class ForAdapter(_Library):
     """Optimising an adapter in full would double the time to build it, and gain nothing."""
 
