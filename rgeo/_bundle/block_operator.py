@@ -12,13 +12,13 @@ from rgeo._native import handles, simd
 from rgeo._native.adapter import Bundle, Entry, Input, Output, Span
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.layouts import Layout, Leaf
-from rgeo._native.memory import Struct, address_of, array_at, in_ctypes, pointer, scratch
+from rgeo._native.memory import Struct, address_of, array_at, empty, in_ctypes, pointer, scratch
 from rgeo._native.owned import owned_type, record
 from rgeo._numerics.annotations import Array, Matrix, Vector
 from rgeo._numerics.arguments import store
 from rgeo._numerics.matmul import matmul
 from rgeo._numerics.sparse import Csr, csr, for_compiled_code, is_scipy_sparse
-from rgeo._numerics.vectors import scale
+from rgeo._numerics.vectors import copy, scale
 
 
 class Handle(metaclass=Struct):
@@ -56,6 +56,14 @@ def _read_block(view: None, address: int) -> Matrix:
 
 
 @public
+def _copy_block(view: None, address: int) -> Matrix:
+    block = _block_at(address)
+    kept = empty(block.shape, block)
+    copy(block, kept)
+    return kept
+
+
+@public
 def _store_block(answer: Any, view: None, address: int, name: str) -> float:
     store(answer, _block_at(address), name)
     return 0.0
@@ -80,7 +88,7 @@ def _product(operator: Any, x: Matrix, out: Matrix) -> None:
     multiply(record(operator), x, out)
 
 
-_BLOCK = Input(Span.NONE, _read_block)
+_BLOCK, _COPIED_BLOCK = Input(Span.NONE, _read_block), Input(Span.NONE, _copy_block)
 _TO_BLOCK = Output(Span.NONE, _store_block, forms.TO_POINT.from_python)
 _NO_POINT = Layout(Leaf((1,), np.dtype(np.float64)))
 
@@ -102,14 +110,13 @@ class Operator:
     ) -> None:
         self._recipe = name, n, function, args, fills, matrix
         self.name, self.n, self.matrix = name, n, matrix
-        jitted = function if handles.is_jitted(function) else None
-        inputs = ((0, _BLOCK), (4, _BLOCK))[: 1 + fills]
-        entry = Entry(name, jitted, inputs, forms.TO_TRUTH if fills else _TO_BLOCK, True, False)
+        jitted = handles.weakly(function)
         # A Python function may keep or change what it is given.
-        callables = {name: lambda x, *args: function(x.copy(), *args)}
+        inputs = ((0, _BLOCK if jitted else _COPIED_BLOCK), (4, _BLOCK))[: 1 + fills]
+        entry = Entry(name, jitted, inputs, forms.TO_TRUTH if fills else _TO_BLOCK, True, False)
         native = for_compiled_code(args) if jitted else ()
         place = handles.Placement(_NO_POINT)
-        self._binding = handles.Binding((entry,), callables, args, native, place)
+        self._binding = handles.Binding((entry,), {name: function}, args, native, place)
         bundle = ctypes.addressof(self._binding.record)
         self.handle = in_ctypes(Handle)(owner=id(self), bundle=bundle, size=n, factor=1.0)
         self._address = ctypes.addressof(self.handle)

@@ -13,6 +13,7 @@ import numpy as np
 
 from rgeo._bundle import forms, manifold_methods
 from rgeo._bundle.ambient_forms import as_ambient
+from rgeo._bundle.block_operator import Operator
 from rgeo._bundle.forms import as_arrays, reads
 from rgeo._bundle.options import Kernel, field, size
 from rgeo._bundle.space import Space
@@ -73,7 +74,6 @@ def _euclidean_inner(u: Point, v: Point) -> float:
     return tree_dot(u, v)
 
 
-@functools.cache
 def _entries(
     kernels: tuple[tuple[str, Kernel], ...], data_count: int, factored: bool, trusted: bool
 ) -> tuple[Any, ...]:
@@ -98,6 +98,10 @@ def _entries(
     return (*map(given.get, _ROLES), flat_gradient)
 
 
+# A user's kernels are not remembered, for that would keep all that they refer to alive.
+_built_in_entries = functools.cache(_entries)
+
+
 @dataclass(frozen=True)
 class Part:
     """`count` items of one basic manifold."""
@@ -111,6 +115,11 @@ class Part:
     built_in: bool  # a user may have given rgeo's kernels shapes that they must check
     count: int = 1
     curves: Kernel | None = None  # see `along_curves`
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it holds none of a user's functions or data."""
+        return self.built_in and not self.data
 
 
 class Manifold:
@@ -198,7 +207,7 @@ class Manifold:
         self._layout, self._bindings, self.dim, start = Layout(self._form), [], 0, 0
         for part in self._parts:
             layout = Layout(part.form, part.count, start)
-            entries = _entries(
+            entries = (_built_in_entries if part.built_in else _entries)(
                 part.kernels, len(part.data), isinstance(part.form, Factors), part.built_in
             )
             placement = handles.Placement(layout, part.count, part.dim, self.dim)
@@ -238,6 +247,14 @@ class Manifold:
     def _offers(self, kernel: str) -> bool:
         role = list(_ROLES).index(kernel)
         return all(binding.table.entries[role] is not None for binding in self._bindings)
+
+    def _may_be_parallel(self) -> bool:
+        """Whether a kernel may start Numba's threads. rgeo's own do only through an operator."""
+        pairs = zip(self._parts, self._bindings, strict=True)
+        tables = [binding.table for part, binding in pairs if not part.built_in]
+        data = (datum for part in self._parts for datum in part.data)
+        tables += [datum._binding.table for datum in data if isinstance(datum, Operator)]
+        return any(table.may_be_parallel() for table in tables)
 
     def _run(self, kernel: str, **arrays: Point) -> Any:
         if kernel in _ROLES and not self._offers(kernel):
@@ -303,7 +320,7 @@ class Manifold:
         for index, (part, binding) in enumerate(zip(self._parts, self._bindings, strict=True)):
             single = assemble(part.name, [replace(part, count=1)], part.form, 1.0, None)
             for item in range(part.count):
-                gap = single._gap(binding.placement.layout.view(address, item))
+                gap = single._gap(layouts.copied(binding.placement.layout.view(address, item)))
                 place = [f"item {item}"] * (part.count > 1)
                 place += [f"factor {index}"] * (len(self._parts) > 1)
                 faults.append((gap, " of ".join([*place, name]), part))
@@ -352,15 +369,21 @@ def _example(point_type: Any) -> Manifold:
     return assemble("example", [part], form, 1.0, None)
 
 
+def _may_be_remembered(value: Any) -> bool:
+    """Arrays can change, (2.0,) would be taken for (2,), and a user's data must not linger."""
+    if type(value) is Manifold:
+        return all(part.is_plain for part in value._parts)
+    return type(value) in (int, str, type)
+
+
 def constructor(function: _Constructor) -> _Constructor:
     """Marks a module's `manifold`: it then also runs in jitted code, and remembers its answers."""
     remembered = functools.lru_cache(256, typed=True)(function)
 
     @functools.wraps(function)
     def manifold(*args: Any, **kwargs: Any) -> Manifold:
-        # Arrays can change, and (2.0,) would be taken for (2,).
         values = layouts.leaves((*args, *kwargs.values()))
-        plain = all(type(value) in (int, str, type, Manifold) for value in values)
+        plain = all(map(_may_be_remembered, values))
         token = _in_constructor.set(True)
         try:
             return (remembered if plain else function)(*args, **kwargs)

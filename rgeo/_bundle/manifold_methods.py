@@ -10,7 +10,7 @@ from numba.extending import overload_attribute, overload_method
 from rgeo._bundle import space as _space
 from rgeo._bundle.ambient_forms import store_ambient
 from rgeo._bundle.arena import Arena, new_arena, release
-from rgeo._native.jit import generic, helper, linked, public
+from rgeo._native.jit import belonging_to, generic, helper, linked, public
 from rgeo._native.memory import empty
 from rgeo._native.owned import OwnedType, as_point, flat_size, record
 from rgeo._numerics.annotations import Point, Vector
@@ -212,7 +212,9 @@ def _add_method(kernel: Any) -> None:
 
     @overload_method(OwnedType, kernel.__name__, strict=False)
     def method(manifold: Any, *arrays: Any) -> Any:
-        return lambda manifold, *arrays: kernel(*(*arrays, manifold))
+        # Under its own name: in a user's cache, closures of one name can be taken for each other.
+        named = belonging_to(__name__, f"{kernel.__name__}_method")
+        return named(lambda manifold, *arrays: kernel(*(*arrays, manifold)))
 
 
 for _kernel in (inner, norm, project, retract, transport, exp, log, dist):

@@ -76,20 +76,25 @@ def _check_roles(names: Mapping[str, Any]) -> None:
         raise TypeError("ehess needs the Euclidean gradient egrad; with grad, give hess")
 
 
-@functools.cache
-def _jitted_entry(name: str, function: Function, arg_count: int) -> Entry:
+def _entry(name: str, function: Function, arg_count: int) -> Entry:
     form = ROLES[_FIELD_ROLES.get(name, name)]
     entry = handles.describe(name, function, *form, arg_count, name == "callback")
     return entry._replace(takes_out=False) if name == "jac" else entry  # it has no fixed shape
+
+
+@functools.cache
+def _jitted_entry(name: str, reference: Callable[[], Function], arg_count: int) -> Entry:
+    """By weak reference, since remembering a function would keep all that it refers to alive."""
+    return _entry(name, reference(), arg_count)
 
 
 def describe(functions: Mapping[str, Function], arg_count: int) -> tuple[Entry | None, ...]:
     _check_roles(functions)
 
     def entry(name: str) -> Entry:
-        # Remembering a Python callable would keep all that it refers to alive.
-        make = _jitted_entry if handles.is_jitted(functions[name]) else _jitted_entry.__wrapped__
-        return make(name, functions[name], arg_count)
+        if reference := handles.weakly(functions[name]):
+            return _jitted_entry(name, reference, arg_count)
+        return _entry(name, functions[name], arg_count)
 
     entries = {_FIELD_ROLES.get(name, name): entry(name) for name in functions}
     return tuple(map(entries.get, ROLES))
@@ -180,6 +185,10 @@ class Problem:
     @property
     def args(self) -> tuple[Any, ...]:
         return self._args
+
+    def _may_be_parallel(self) -> bool:
+        """Whether a solve may start Numba's threads."""
+        return self._binding.table.may_be_parallel() or self._manifold._may_be_parallel()
 
     def __repr__(self) -> str:
         return f"<Problem with {', '.join(self._functions)} on {self._manifold._name}>"

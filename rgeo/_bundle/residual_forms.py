@@ -1,5 +1,6 @@
 """How residuals and Jacobians pass through handles. Their sizes are known only once they arrive."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -245,7 +246,7 @@ def _side_by_side(parts: tuple[Any, ...], point: tuple[Any, ...], name: str) -> 
         for block in leaves(parts)
     ]
     given = [block.shape for block in blocks]
-    wanted = [(given[0][0], leaf.size) for leaf in leaves(point)]
+    wanted = [(given[0][0], math.prod(leaf.shape)) for leaf in leaves(point)]
     if given != wanted:
         raise ValueError(f"what {name} returned has shapes {given} but must have shapes {wanted}")
     return sparse.hstack(blocks)

@@ -21,15 +21,16 @@ from rgeo._bundle.problem import Problem
 from rgeo._bundle.result import Result, Status
 from rgeo._door.autodiff import differentiate
 from rgeo._door.progress import showing
-from rgeo._native.handles import CompileError, is_jitted
-from rgeo._native.jit import on_compile
+from rgeo._native.adapter import CompileError
+from rgeo._native.handles import is_jitted
+from rgeo._native.jit import is_own, on_compile
 from rgeo._numerics.annotations import Point
 
 _visit = threading.local()
 
 
-def _announce() -> None:
-    if getattr(_visit, "unannounced", False):
+def _announce(function: Any) -> None:
+    if is_own(function) and getattr(_visit, "unannounced", False):
         _visit.unannounced = False
         if sys.stderr is not None and sys.stderr.isatty():
             print("rgeo: compiling; later runs will load the result from a cache", file=sys.stderr)
@@ -87,24 +88,29 @@ def _readings(args: tuple[Any, ...]) -> Iterator[tuple[Any, ...]]:
 
 
 def bind(
-    manifold: Manifold, functions: Mapping[str, Any], args: Any, autodiff: str | None = None
+    manifold: Manifold,
+    functions: Mapping[str, Any],
+    args: Any,
+    autodiff: str | None = None,
+    traces: dict[Any, Any] | None = None,
 ) -> Problem:
-    """A problem from arguments in any form. As in SciPy, a lone one is wrapped in a tuple."""
+    """A problem from arguments in any form. As in SciPy, a lone one is wrapped in a tuple.
+    Calls that differ only in the numbers in their arrays may share one dict as `traces`."""
     args = args if type(args) is tuple else (args,)
     if autodiff is not None:
         require_manifold(manifold)
         given = {name: function for name, function in functions.items() if function is not None}
-        functions, args = differentiate(autodiff, given, manifold, tuple(map(_cleaned, args)))
+        clean, traces = tuple(map(_cleaned, args)), {} if traces is None else traces
+        functions, args = differentiate(autodiff, given, manifold, clean, traces)
     if not any(map(is_jitted, functions.values())):
         return Problem(manifold, args=args, **functions)
-    first_error = None
+    errors = []
     for reading in _readings(args):
         try:
             return Problem(manifold, args=reading, **functions)
         except CompileError as error:
-            first_error = first_error or error
-    assert first_error is not None
-    raise first_error
+            errors.append(error.with_traceback(None))  # which would hold this frame, and the data
+    raise errors[0]
 
 
 @functools.cache

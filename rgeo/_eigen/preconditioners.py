@@ -149,14 +149,14 @@ def interruptibly(n: int, function: Callable[..., Any], *args: Any) -> Any:
     def work() -> None:
         try:
             outcome.append(function(*args))
-        except Exception as error:
+        except BaseException as error:
             outcome.append(error)
 
     thread = threading.Thread(target=work, daemon=True)
     thread.start()
     while thread.is_alive():
         thread.join(0.1)
-    if isinstance(outcome[0], Exception):
+    if isinstance(outcome[0], BaseException):
         raise outcome[0]
     return outcome[0]
 

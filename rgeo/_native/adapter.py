@@ -5,29 +5,31 @@ part of a second to every process, for every function of every problem.
 """
 
 import enum
-import functools
 import inspect
 import itertools
+import traceback
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from llvmlite import ir
-from numba.core import cgutils, imputils, types, typing
-from numba.core.codegen import JITCodeLibrary
+from numba.core import cgutils, errors, imputils, types, typing
 from numba.core.registry import cpu_target
-from numba.cpython.unicode import make_string_from_constant
 
-from rgeo._native.bridge import WORD
-from rgeo._native.jit import compile_for, emit_call, emit_propagate, entry_address
+from rgeo._native.bridge import WORD, emit_adopt, emit_python_call, emit_relay, exception_address
+from rgeo._native.jit import compile_for, emit_call, entry_address, owns_its_name
 from rgeo._native.layouts import emit_view
-from rgeo._native.libraries import ForAdapter, Trusted
+from rgeo._native.libraries import ForAdapter, Sealed, Trusted
 from rgeo._native.memory import Struct, emit_array, emit_borrowed, emit_field
+from rgeo._native.threads import is_parallel
 
 # An adapter takes a bundle, four inputs and an output, all as addresses.
 SIGNATURE = types.float64(*[types.intp] * 6)
 
-_libraries: list[Any] = []
 _serial = itertools.count()
+
+
+class CompileError(TypeError):
+    """A user's function did not compile."""
 
 
 class Bundle(metaclass=Struct):
@@ -62,7 +64,7 @@ class Input(NamedTuple):
 
 class Output(NamedTuple):
     """The jitted `convert(answer, view, address, name)` stores an answer and returns a number.
-    `from_python(answer, view, name)` first makes a Python function's answer fit for it. The
+    `from_python(answer, form, name)` first makes a Python function's answer fit for it. The
     address is that in the slot `shift` places from the last."""
 
     span: Span
@@ -73,7 +75,7 @@ class Output(NamedTuple):
 
 class Entry(NamedTuple):
     name: str
-    function: Any  # None for a Python callable
+    function: Any  # a weak reference, or None for a Python callable
     inputs: tuple[tuple[int, Input], ...]  # which slots it reads, and how
     output: Output
     takes_args: bool
@@ -89,22 +91,42 @@ def _view_type(span: Span, point: types.Type) -> types.Type:
     return {Span.POINT: point, Span.COORDINATES: types.float64[::1], Span.NONE: types.none}[span]
 
 
-def argument_types(entry: Entry, point: types.Type, args: types.Type) -> list[types.Type]:
-    kinds = []
-    for _, kind in entry.inputs:
-        view = _view_type(kind.span, point)
-        if kind.convert:
-            view = compile_for(kind.convert, (view, types.intp)).signature.return_type
-        kinds.append(view)
-    return kinds + (list(args) if entry.takes_args else [])
+class Adapter(NamedTuple):
+    address: int
+    is_parallel: bool  # whether its function starts Numba's threads
+    library: Any
+
+
+def _is_rgeos_fault(error: Exception) -> bool:
+    """Whether rgeo's own code raised it, and not as a verdict on the types that it was given."""
+    if isinstance(error, errors.NumbaError):
+        return False
+    modules = (
+        frame.f_globals.get("__name__") for frame, _ in traceback.walk_tb(error.__traceback__)
+    )
+    callers = (__name__, compile_for.__module__)
+    inner = itertools.dropwhile(lambda module: module in callers, modules)
+    return any(str(module).startswith("rgeo.") for module in inner)
+
+
+def _compile_entry(entry: Entry, kinds: list[types.Type], keywords: dict[str, types.Type]) -> Any:
+    try:
+        return compile_for(entry.function(), kinds, keywords)
+    except Exception as error:  # the compiler raises all sorts
+        if entry.trusted or _is_rgeos_fault(error):
+            raise
+        given = ", ".join(map(str, kinds))
+        message = f"{entry.name} failed to compile for arguments ({given}): {error}"
+        raise CompileError(message) from error
 
 
 class _Emitter:
     def __init__(self, point: types.Type, inline: bool) -> None:
         self.context = context = cpu_target.target_context.subtarget(enable_nrt=True)
-        self.point, self.inline = point, inline
+        self.point, self.inline, self.is_parallel = point, inline, False
+        self.owned: list[tuple[types.Type, Any]] = []
         self.name = f"rgeo_adapter_{next(_serial)}"
-        self.library = (JITCodeLibrary if inline else ForAdapter)(context.codegen(), self.name)
+        self.library = (Sealed if inline else ForAdapter)(context.codegen(), self.name)
         self.module = self.library.create_ir_module(self.name)
         prototype = context.call_conv.get_function_type(SIGNATURE.return_type, SIGNATURE.args)
         function = ir.Function(self.module, prototype, self.name)
@@ -125,13 +147,13 @@ class _Emitter:
         address = builder.add(address, builder.mul(start, WORD(8)))
         return kind, emit_array(context, builder, kind, address, [self.field("dim")])
 
-    def call(self, function: Any, *arguments: Any, **keywords: Any) -> tuple[types.Type, Any]:
-        """Call a jitted function on pairs of a type and a value, and return such a pair."""
-        context, builder = self.context, self.builder
-        compiled = compile_for(
-            function, [kind for kind, _ in arguments], {k: v[0] for k, v in keywords.items()}
-        )
-        signature = compiled.signature
+    def call(self, function: Any, *arguments: Any) -> tuple[types.Type, Any]:
+        """Call one of rgeo's functions on pairs of a type and a value, and return such a pair."""
+        compiled = compile_for(function, [kind for kind, _ in arguments])
+        return self.call_compiled(function, compiled, arguments, {})
+
+    def call_compiled(self, function: Any, compiled: Any, arguments: Any, keywords: Any) -> Any:
+        context, builder, signature = self.context, self.builder, compiled.signature
 
         def cast(index: int, _: Any, given: Any) -> Any:
             return context.cast(builder, given[1], given[0], signature.args[index])
@@ -144,61 +166,72 @@ class _Emitter:
 
         parameters = inspect.signature(function.py_func)
         values = typing.fold_arguments(parameters, arguments, keywords, cast, default, starred)
-        if self.inline:
+        if self.inline or not owns_its_name(compiled):
             self.library.add_linking_library(compiled.library)
             callee = context.declare_function(self.module, compiled.fndesc)
+            hints = ("alwaysinline",) if self.inline else ()
             status, value = context.call_conv.call_function(
-                builder, callee, signature.return_type, signature.args, values, ("alwaysinline",)
+                builder, callee, signature.return_type, signature.args, values, hints
             )
         else:
             address = WORD(entry_address(compiled))
             status, value = emit_call(context, builder, address, signature, values)
-        emit_propagate(context, builder, status)
+        with cgutils.if_unlikely(builder, status.is_error):
+            emit_adopt(context, builder, exception_address(builder, status))
+            self.release()
+            emit_relay(context, builder)
         value = imputils.fix_returning_optional(context, builder, signature, status, value)
         return signature.return_type, value
 
+    def release(self) -> None:
+        for kind, value in self.owned:
+            self.context.nrt.decref(self.builder, kind, value)
+
     def apply(self, entry: Entry, extra: list[Any], item: Any) -> Any:
-        context, builder = self.context, self.builder
-        inputs, owned = [], []
+        context, builder, function = self.context, self.builder, entry.function()
+        inputs = []
         for slot, kind in entry.inputs:
             given = self.view(kind.span, self.slots[slot], item)
             if kind.convert:
                 given = self.call(kind.convert, given, (types.intp, self.slots[slot + kind.shift]))
-                owned.append(given)
+                self.owned.append(given)
             inputs.append(given)
+        inputs += extra
         target = self.view(entry.output.span, self.slots[-1], item)
         keywords = {"out": target} if entry.takes_out else {}
         trusted = entry.takes_out and entry.trusted
-        if trusted and entry.function.py_func.__defaults__:  # a public kernel, which has checks
+        if trusted and function.py_func.__defaults__:  # a public kernel, which has checks
             wrapper = types.BaseTuple.from_types([target[0]], Trusted)
             keywords["out"] = wrapper, context.make_tuple(builder, wrapper, [target[1]])
-        answer = self.call(entry.function, *inputs, *extra, **keywords)
+        kinds = [kind for kind, _ in inputs], {name: pair[0] for name, pair in keywords.items()}
+        compiled = _compile_entry(entry, *kinds)
+        self.is_parallel = is_parallel(compiled)
+        answer = self.call_compiled(function, compiled, inputs, keywords)
         if trusted:
             return ir.DoubleType()(0.0)
-        owned.append(answer)
+        self.owned.append(answer)
+        if self.is_parallel:  # after an exception in prange, Numba returns with it still pending
+            emit_python_call(context, builder, int)
         # What was filled in place is still converted, since that may refuse it.
         filled = entry.takes_out and answer[0] == types.none
         text = types.unicode_type
-        name = text, make_string_from_constant(context, builder, text, entry.returned)
+        name = text, context.get_constant_generic(builder, text, entry.returned)
         address = types.intp, self.slots[entry.output.shift - 1]
         value = target if filled else (answer[0], emit_borrowed(builder, *answer))
         kind, number = self.call(entry.output.convert, value, target, address, name)
         number = context.cast(builder, number, kind, types.float64)
-        for kind, value in owned:
-            context.nrt.decref(builder, kind, value)
+        self.release()
         return number
 
 
-@functools.cache
-def build(entry: Entry, point: types.Type, args: types.Type, inline: bool) -> int:
-    """The address of an adapter that runs the entry on each item and sums the numbers."""
+def build(entry: Entry, point: types.Type, args: types.Type, inline: bool) -> Adapter:
+    """An adapter that runs the entry on each item and sums the numbers."""
     emitter = _Emitter(point, inline)
     context, builder = emitter.context, emitter.builder
     extra = []
     if entry.takes_args and len(args):
-        place = builder.inttoptr(emitter.field("args"), context.get_data_type(args).as_pointer())
-        borrowed = emit_borrowed(builder, args, context.unpack_value(builder, args, place))
-        values = cgutils.unpack_tuple(builder, borrowed)
+        place = builder.inttoptr(emitter.field("args"), context.get_value_type(args).as_pointer())
+        values = cgutils.unpack_tuple(builder, emit_borrowed(builder, args, builder.load(place)))
         extra = list(zip(args, values, strict=True))
     total = cgutils.alloca_once_value(builder, ir.DoubleType()(0.0))
     items = cgutils.for_range(builder, emitter.field("count"))
@@ -206,6 +239,6 @@ def build(entry: Entry, point: types.Type, args: types.Type, inline: bool) -> in
         number = emitter.apply(entry, extra, loop.index)
         builder.store(builder.fadd(builder.load(total), number), total)
     context.call_conv.return_value(builder, builder.load(total))
-    emitter.library.add_ir_module(emitter.module)
-    _libraries.append(emitter.library)
-    return emitter.library.get_pointer_to_function(emitter.name)
+    library = emitter.library
+    library.add_ir_module(emitter.module)
+    return Adapter(library.get_pointer_to_function(emitter.name), emitter.is_parallel, library)

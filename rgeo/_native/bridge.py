@@ -14,7 +14,9 @@ from numba.core import cgutils, types
 from numba.core.serialize import dumps
 from numba.extending import intrinsic
 
+from rgeo._native import exceptions
 from rgeo._native.cache import build_of, depend
+from rgeo._native.importing import share_unfinished_imports
 
 WORD = cgutils.intp_t
 _BYTES = cgutils.voidptr_t
@@ -27,6 +29,8 @@ def _target(key: str) -> Callable[..., int | None]:
 
 
 def _enter(key: str, *words: int) -> int:
+    if sys._getframe().f_back is None:  # a worker of a prange loop, which some thread waits for
+        share_unfinished_imports(sys._current_frames().values())
     return _target(key)(*words) or 0
 
 
@@ -36,6 +40,7 @@ def _c_function(name: str) -> int:
 
 _CLOCK = "PyTime_MonotonicRaw" if sys.version_info >= (3, 13) else "_PyTime_GetMonotonicClock"
 binding.add_symbol("rgeo_enter", id(_enter))
+binding.add_symbol("rgeo_keep", id(exceptions.keep))
 binding.add_symbol("rgeo_clock", _c_function(_CLOCK))
 
 
@@ -44,8 +49,24 @@ def call_c(builder: Any, name: str, result: Any, *values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), values)
 
 
+def _emit_keep(context: Any, builder: Any) -> None:
+    """Hand the pending exception to `exceptions.keep`."""
+    cells = [cgutils.alloca_once(builder, _BYTES) for _ in range(3)]
+    call_c(builder, "PyErr_Fetch", ir.VoidType(), *cells)
+    call_c(builder, "PyErr_NormalizeException", ir.VoidType(), *cells)
+    kind, error, trace = (builder.load(cell) for cell in cells)
+    variadic = ir.FunctionType(_BYTES, [_BYTES], var_arg=True)
+    call = cgutils.get_or_insert_function(builder.module, variadic, "PyObject_CallFunctionObjArgs")
+    keep = context.get_c_value(builder, _BYTES.pointee, "rgeo_keep")
+    answer = builder.call(call, [keep, error, trace, _BYTES(None)])
+    call_c(builder, "PyErr_Clear", ir.VoidType())
+    for thing in (answer, kind, error, trace):
+        call_c(builder, "Py_DecRef", ir.VoidType(), thing)
+
+
 def _gateway(context: Any, module: Any, count: int) -> Any:
-    """A function of (key, words...) that enters Python under the GIL, and gives -1 on an error."""
+    """A function of (key, words...) that enters Python under the GIL. It gives -1 if it leaves an
+    exception waiting, be that the call's own or one that was pending."""
     prototype = ir.FunctionType(WORD, [_BYTES] + [WORD] * count)
     function = cgutils.get_or_insert_function(module, prototype, f"rgeo_gateway_{count}")
     if function.is_declaration:
@@ -58,20 +79,14 @@ def _gateway(context: Any, module: Any, count: int) -> Any:
         call = cgutils.get_or_insert_function(module, variadic, "PyObject_CallFunction")
         enter = context.get_c_value(builder, _BYTES.pointee, "rgeo_enter")
         layout = context.insert_const_string(module, "s" + "n" * count)
-        # Cleaning up after an exception may need Python, which must not see that exception.
-        cells = [cgutils.alloca_once(builder, _BYTES) for _ in range(3)]
-        call_c(builder, "PyErr_Fetch", ir.VoidType(), *cells)
-        pending = [builder.load(cell) for cell in cells]
-        answer = builder.call(call, [enter, layout, *function.args])
         word = cgutils.alloca_once_value(builder, WORD(-1))
-        with builder.if_else(cgutils.is_null(builder, answer)) as (failure, success):
-            with failure:
-                for part in pending:
-                    call_c(builder, "Py_DecRef", ir.VoidType(), part)
-            with success:
+        with builder.if_then(cgutils.is_null(builder, call_c(builder, "PyErr_Occurred", _BYTES))):
+            answer = builder.call(call, [enter, layout, *function.args])
+            with builder.if_then(cgutils.is_not_null(builder, answer)):
                 builder.store(call_c(builder, "PyLong_AsSsize_t", WORD, answer), word)
                 call_c(builder, "Py_DecRef", ir.VoidType(), answer)
-                call_c(builder, "PyErr_Restore", ir.VoidType(), *pending)
+        with builder.if_then(builder.icmp_signed("==", builder.load(word), WORD(-1))):
+            _emit_keep(context, builder)
         call_c(builder, "PyGILState_Release", ir.VoidType(), gil)
         builder.ret(builder.load(word))
     return function
@@ -81,16 +96,35 @@ def _key(target: Callable[..., int | None]) -> str:
     return base64.b64encode(dumps(target)).decode()  # a signature may hold a user's local class
 
 
+def _emit_entry(context: Any, builder: Any, target: Any, words: Sequence[Any]) -> Any:
+    depend(context.active_code_library, build_of(__name__))
+    key = context.insert_const_string(builder.module, _key(target))
+    return builder.call(_gateway(context, builder.module, len(words)), [key, *words])
+
+
+def emit_relay(context: Any, builder: Any) -> None:
+    """Raise the exception that waits."""
+    context.call_conv.return_user_exc(builder, exceptions.Relay)
+
+
 def emit_python_call(
     context: Any, builder: Any, target: Callable[..., int | None], words: Sequence[Any] = ()
 ) -> Any:
     """Emit `target(*words)`. The target must pickle, and return None or an integer from 0 up."""
-    depend(context.active_code_library, build_of(__name__))
-    key = context.insert_const_string(builder.module, _key(target))
-    word = builder.call(_gateway(context, builder.module, len(words)), [key, *words])
+    word = _emit_entry(context, builder, target, words)
     with builder.if_then(builder.icmp_signed("==", word, WORD(-1)), likely=False):
-        context.call_conv.return_exc(builder)
+        emit_relay(context, builder)
     return word
+
+
+def exception_address(builder: Any, status: Any) -> Any:
+    """Where a failed call describes its exception, or 0 if that is pending in Python."""
+    return builder.select(status.is_user_exc, builder.ptrtoint(status.excinfoptr, WORD), WORD(0))
+
+
+def emit_adopt(context: Any, builder: Any, address: Any) -> None:
+    """Make a failed call's exception the one that waits, and independent of borrowed memory."""
+    _emit_entry(context, builder, exceptions.adopt, [address])
 
 
 def emit_lazy_address(
@@ -133,17 +167,7 @@ def in_python(function: Callable[..., int | None]) -> Any:
     return intrinsic(typer)
 
 
-@intrinsic
-def forget_exception(typing_context: Any) -> Any:
-    """Clear what a call into Python may have left pending."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        gil = call_c(builder, "PyGILState_Ensure", _INT)
-        call_c(builder, "PyErr_Clear", ir.VoidType())
-        call_c(builder, "PyGILState_Release", ir.VoidType(), gil)
-        return context.get_dummy_value()
-
-    return types.none(), emit
+forget_exception = in_python(exceptions.forget)
 
 
 def python_object(address: int) -> Any:

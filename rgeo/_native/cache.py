@@ -15,6 +15,7 @@ import inspect
 import io
 import os
 import pickle
+import re
 import shutil
 import sys
 import uuid
@@ -37,7 +38,12 @@ _BESIDE_SOURCES = Path(__file__).parent.parent / "__pycache__"
 _LASTING_PACKAGES = {"builtins", "copyreg", "numba", "numpy", "rgeo"}
 _TOOLS = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
 _SETTINGS = repr((_TOOLS, config.BOUNDSCHECK, int(config.OPT)))
+_OWN_SYMBOL = re.compile(rb"NumbaEnv4rgeo|rgeo_enter")
 _FORMAT = stamp(__name__)
+
+
+class _Outdated(Exception):
+    """A cache entry's condition no longer holds."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,8 +54,11 @@ class Build:
     module: str
     digest: str
 
-    def __call__(self) -> None:
-        """Numba calls this after loading the entry; the check is over by then."""
+    def __call__(self, condition: bytes | None = None) -> None:
+        """Numba calls this before it loads the entry's code. The digest has been checked by then,
+        so a `condition` is safe to unpickle."""
+        if condition is not None and not pickle.loads(condition)():
+            raise _Outdated
 
     def __reduce__(self) -> tuple[Any, ...]:
         return require_build, (f"{self.module}:{self.digest}",)
@@ -71,9 +80,32 @@ def require_build(build: str) -> Build:
     raise OSError("compiled against another build of rgeo")
 
 
-def depend(library: Any, *builds: Build) -> None:
-    """Make the library's cache entry, and those of all that link it, expire with the builds."""
-    library._reload_init.update(builds)
+def depend(library: Any, build: Build, condition: Callable[[], bool] | None = None) -> None:
+    """Make the library's cache entry, and those of all that link it, expire with the build, and
+    miss unless the condition, a function of that build's module, holds when they are loaded."""
+    library._reload_init.add(build)
+    if condition is not None:
+        library._reload_init.add(functools.partial(build, pickle.dumps(condition)))
+
+
+_numba_rebuild = CompileResult._rebuild
+
+
+def _rebuild(target_context: Any, library: Any, *rest: Any) -> Any:
+    """Loads every cache entry in the process. Numba's own forgets what a loaded library depends on,
+    so a caller compiled against it would never expire. None is a miss."""
+    (machine_code, _), steps = library[2], rest[-2]
+    if not any(isinstance(step, Build) for step in steps) and _OWN_SYMBOL.search(machine_code):
+        return None  # such a caller, from an earlier release
+    try:
+        compiled = _numba_rebuild(target_context, library, *rest)
+    except _Outdated:
+        return None
+    compiled.library._reload_init.update(steps)
+    return compiled
+
+
+CompileResult._rebuild = staticmethod(_rebuild)
 
 
 def folders() -> list[Path]:
@@ -154,7 +186,7 @@ class PackageCache(NullCache):
                 content = path.read_bytes()
                 # LLVM aborts the process on damaged object code.
                 if hashlib.sha256(content[32:]).digest() == content[:32]:
-                    return CompileResult._rebuild(target_context, *pickle.loads(content[32:]))
+                    return _rebuild(target_context, *pickle.loads(content[32:]))
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:

@@ -1,8 +1,9 @@
-"""Pausing Python's garbage collector. This imports nothing of Numba, so it can wrap that import."""
+"""Garbage around the compiler. This imports nothing of Numba, so it can wrap that import."""
 
 import contextlib
 import gc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 
 @contextlib.contextmanager
@@ -20,3 +21,20 @@ def collector_paused() -> Iterator[None]:
                 gc.freeze()
                 gc.unfreeze()
             gc.enable()
+
+
+def detached(function: Callable[..., Any], *values: Any) -> tuple[Any, Exception | None]:
+    """What `function(*values)` returns or raises, from a frame that does not lead to its callers.
+
+    Numba keeps the exceptions that it meets while compiling. Through their frames they would keep
+    the data of whichever call came first. A finished generator's frame leads nowhere.
+    """
+
+    def call() -> Iterator[tuple[Any, Exception | None]]:
+        try:
+            yield function(*values), None
+        except Exception as error:
+            yield None, error
+
+    (outcome,) = call()
+    return outcome

@@ -8,14 +8,13 @@
 """
 
 import contextlib
+import ctypes
 import functools
 import importlib
 import inspect
 import time
 import typing
-import uuid
 from collections.abc import Callable, Iterator, Sequence
-from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -25,14 +24,18 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher, cpu_target
 from numba.extending import intrinsic
 
-from rgeo._native.bridge import emit_lazy_address
+from rgeo._native.bridge import emit_adopt, emit_lazy_address, emit_relay, exception_address
 from rgeo._native.cache import PackageCache, build_of, depend
-from rgeo._native.collector import collector_paused
+from rgeo._native.collector import collector_paused, detached
 from rgeo._native.libraries import ForInlining, ForSplicing, Pipeline
+from rgeo._native.unwinding import Unwinding
 
 Function = Callable[..., Any]
 
 _SCALARS = {None: types.none, bool: types.boolean, int: types.intp, float: types.float64}
+_c_function_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object)(
+    ("PyCFunction_GetFunction", ctypes.pythonapi)
+)
 _linking_seconds = 0.0
 _linked: dict[tuple[str, str], Any] = {}
 _unlinked: set[tuple[str, str, Any]] = set()
@@ -53,7 +56,7 @@ def _plain(kind: types.Type) -> types.Type:
 class _Dispatcher(CPUDispatcher):
     def __init__(self, function: Function, options: dict[str, Any]) -> None:
         super().__init__(function, locals={}, targetoptions=options, pipeline_class=Pipeline)
-        self._build = build_of(function.__module__)
+        build_of(function.__module__)  # now, before its source can change
         self._cache = PackageCache(function, by_pointer=options["no_cpython_wrapper"])
         # Pass defaults as ordinary values. As "omitted" types they cost 100 us a call.
         names, defaults = tuple(self._compiler.pysig.parameters), function.__defaults__
@@ -80,11 +83,10 @@ class _Dispatcher(CPUDispatcher):
 
     def compile(self, sig: Any) -> Any:
         with global_compiler_lock, collector_paused():
-            return super().compile(sig)
-
-    def add_overload(self, cres: Any) -> None:
-        depend(cres.library, self._build, *cres.reload_init)
-        super().add_overload(cres)
+            entry_point, error = detached(super().compile, sig)
+        if error is not None:
+            raise error
+        return entry_point
 
     def __reduce__(self) -> str:
         return self.__qualname__
@@ -146,16 +148,6 @@ def _callable_when_compiled(function: Function, plan: Function) -> Any:
     return intrinsic(typer)
 
 
-def _with_unique_name(function: Function) -> Function:
-    """Numba tells apart the symbols of closures by a counter, which starts again in each process.
-    Their code meets through the cache, where two of one name would be taken for each other."""
-    twin = FunctionType(
-        function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
-    )
-    twin.__qualname__ = f"{function.__qualname__}_{uuid.uuid4().hex[:16]}"
-    return twin
-
-
 def _inlined(
     function: Function,
     kinds: tuple[types.Type, ...],
@@ -166,12 +158,11 @@ def _inlined(
     cpu_target.options.parse_as_flags(flags, options)
     flags.no_compile = True
     typing_context, target = cpu_target.typing_context, cpu_target.target_context
-    unique = _with_unique_name(function)
-    library = (ForSplicing if spliced else ForInlining)(target.codegen(), unique.__qualname__)
+    library = (ForSplicing if spliced else ForInlining)(target.codegen(), function.__qualname__)
     depend(library, build_of(function.__module__))
     with global_compiler_lock:
         compiled = compiler.compile_extra(
-            typing_context, target, unique, kinds, None, flags, {}, library
+            typing_context, target, function, kinds, None, flags, {}, library, Unwinding
         )
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -219,8 +210,15 @@ def with_pointer(
 
 
 def entry_address(compiled: Any) -> int:
-    with global_compiler_lock:
-        return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    """Code is found by name, so hold the compiler's lock and see `owns_its_name` first."""
+    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+
+
+def owns_its_name(compiled: Any) -> bool:
+    """False if a namesake was loaded later, such as a closure that another process cached. Then the
+    name of its wrapper no longer leads to the code that Python calls."""
+    wrapper = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cpython_wrapper_name)
+    return not wrapper or wrapper == _c_function_of(compiled.entry_point)
 
 
 @contextlib.contextmanager
@@ -279,14 +277,16 @@ def by_pointer(
         address = emit_address(context, builder, signature)
         status, answer = emit_call(context, builder, address, signature, values)
         with cgutils.if_unlikely(builder, status.is_error):
-            handled = cgutils.false_bit
-            if on_error is not None:
+            if on_error is None:
+                context.call_conv.return_status_propagate(builder, status)
+            else:
+                emit_adopt(context, builder, exception_address(builder, status))
                 handler = on_error.result(signature.args[0])(signature.args[0])
                 address = on_error.emit_address(context, builder, handler)
                 verdict = emit_call(context, builder, address, handler, values[:1])[1]
-                handled = verdict if handler.return_type == types.boolean else handled
-            with builder.if_then(builder.not_(handled)):
-                context.call_conv.return_status_propagate(builder, status)
+                handled = verdict if handler.return_type == types.boolean else cgutils.false_bit
+                with builder.if_then(builder.not_(handled)):
+                    emit_relay(context, builder)
         return answer
 
     caller = _callable_when_compiled(function, lambda kinds: (result(*kinds)(*kinds), emit))
@@ -298,20 +298,24 @@ def by_pointer(
 @_with_options
 def linked(function: Function, on_error: Any = None, result: Any = None, **options: Any) -> Any:
     """The return annotation gives the result's type, or else `result(*argument types)` does.
-    `on_error`, another linked function, gets the first argument when an exception passes, for Numba
-    itself frees nothing then. If it returns True the exception ends there."""
+    `on_error`, another linked function, gets the first argument when an exception passes, to free
+    raw memory. If it returns True the exception ends there."""
     flags, annotation = _options(wrapped=False, **options), function.__annotations__["return"]
     dispatcher = functools.cache(lambda: _Dispatcher(function, flags))
     return by_pointer(function, dispatcher, result or (lambda *_: numba_type(annotation)), on_error)
 
 
-def on_compile(announce: Callable[[], None]) -> None:
-    """Call `announce` whenever one of rgeo's functions misses the cache."""
+def is_own(function: Any) -> bool:
+    """Whether it is one of rgeo's dispatchers."""
+    return isinstance(function, _Dispatcher)
+
+
+def on_compile(notice: Callable[[Any], None]) -> None:
+    """Call `notice(dispatcher)` whenever any jitted function begins to compile."""
 
     class Listener(event.Listener):
         def on_start(self, occasion: Any) -> None:
-            if isinstance(occasion.data["dispatcher"], _Dispatcher):
-                announce()
+            notice(occasion.data["dispatcher"])
 
         def on_end(self, occasion: Any) -> None:
             """Only the start is news."""

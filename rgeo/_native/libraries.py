@@ -2,9 +2,13 @@
 
 from typing import Any, NamedTuple
 
-from numba.core import compiler
+from llvmlite.binding import Linkage
 from numba.core.codegen import JITCodeLibrary
 
+from rgeo._native.cache import build_of, depend
+from rgeo._native.unwinding import Unwinding
+
+_MANGLED = "_ZN"  # what the name of every function that Numba compiles starts with
 # The way into Python, and the C wrapper, which Numba's first-class calls pass by.
 _COLD = ("cfunc.", "rgeo_gateway")
 
@@ -20,7 +24,10 @@ def is_trusted(kind: Any) -> bool:
     return getattr(kind, "instance_class", None) is Trusted
 
 
-class _Library(JITCodeLibrary):
+class Sealed(JITCodeLibrary):
+    """Keeps its copies of callees to itself. Numba tells closures apart by a counter that starts
+    again in each process, so code from the cache may hold another function of the same name."""
+
     def add_ir_module(self, ir_module: Any) -> None:
         for function in ir_module.functions:
             if function.name.startswith(_COLD):
@@ -36,8 +43,14 @@ class _Library(JITCodeLibrary):
                 passes, builder = self._codegen._function_pass_manager()
                 passes.run(function, builder)
 
+    def _finalize_final_module(self) -> None:
+        for function in self.get_defined_functions():
+            if function.name.startswith(_MANGLED) and function.linkage == Linkage.linkonce_odr:
+                function.linkage = Linkage.private  # the loader would still list an internal one
+        super()._finalize_final_module()
 
-class ForInlining(_Library):
+
+class ForInlining(Sealed):
     """Holds IR for its callers to optimise, and never becomes machine code itself."""
 
     def _optimize_final_module(self) -> None:
@@ -48,32 +61,33 @@ class ForInlining(_Library):
 
 
 class ForSplicing(ForInlining):
-    """Its callers inline the function that it is named after, whatever the size."""
+    """Its callers inline its function, whatever the size."""
 
     def add_ir_module(self, ir_module: Any) -> None:
         # Before parsing: the llvmlite of Numba 0.65 would put the attribute on the result.
-        name = self.name.rpartition(".")[2]
         for function in ir_module.functions:
-            if name in function.name and "noinline" not in function.attributes:  # as in debugging
+            is_own = function.name.startswith(_MANGLED) and not function.is_declaration
+            if is_own and "noinline" not in function.attributes:  # as in debugging
                 function.attributes.add("alwaysinline")
         super().add_ir_module(ir_module)
 
 
-class ForAdapter(_Library):
+class ForAdapter(Sealed):
     """Optimising an adapter in full would double the time to build it, and gain nothing."""
 
     def _optimize_final_module(self) -> None:
         """There is nothing to inline."""
 
 
-class Pipeline(compiler.Compiler):
-    """Numba's own, with rgeo's library. For a `Trusted` argument it makes no wrappers, and compiles
-    the function's attribute `unchecked` in its place, if there is one."""
+class Pipeline(Unwinding):
+    """For rgeo's dispatchers. For a `Trusted` argument it makes no wrappers, and compiles the
+    function's attribute `unchecked` in its place, if there is one."""
 
     def compile_extra(self, func: Any) -> Any:
         state = self.state
-        state.library = _Library(state.targetctx.codegen(), func.__qualname__)
+        state.library = Sealed(state.targetctx.codegen(), func.__qualname__)
         state.library.enable_object_caching()
+        depend(state.library, build_of(func.__module__))
         if any(map(is_trusted, state.args)):
             state.flags.no_cpython_wrapper = state.flags.no_cfunc_wrapper = True
             func = getattr(func, "unchecked", func)

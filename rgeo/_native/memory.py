@@ -16,12 +16,11 @@ from numba.extending import (
     register_model,
     typeof_impl,
 )
-from numba.np.arrayobj import populate_array
 
 from rgeo._native.bridge import WORD
 from rgeo._native.jit import numba_type
 
-STACK_BYTES = 64 * 64 * 8
+STACK_BYTES = 4096  # for each temporary. A score of them may be live, and a thread may have 128 kB
 
 _STRUCTS: dict[str, dict[str, types.Type]] = {}
 
@@ -204,7 +203,9 @@ def emit_array(
         strides.insert(0, stride)
         stride = builder.mul(stride, extent)
     data = builder.inttoptr(address, array.data.type)
-    populate_array(array, data, shape, strides, item, meminfo)
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides, itemsize=item, meminfo=meminfo
+    )
     return array._getvalue()
 
 

@@ -4,11 +4,8 @@ Both are a counted reference to a struct. Their Numba type says nothing but what
 """
 
 import functools
-import importlib
 import inspect
 import itertools
-import pickle
-import uuid
 from collections.abc import Callable
 from typing import Any
 
@@ -24,15 +21,15 @@ from numba.extending import (
     register_model,
     unbox,
 )
-from numba.np.numpy_support import as_dtype
 
 from rgeo._native import handles
 from rgeo._native.adapter import Bundle, Entry
 from rgeo._native.bridge import WORD, emit_lazy_address, python_object
 from rgeo._native.cache import build_of, depend
-from rgeo._native.jit import linking
 from rgeo._native.layouts import emit_view
 from rgeo._native.memory import StructType, emit_address, emit_field
+from rgeo._native.named_tables import emit_table
+from rgeo._native.tables import table
 
 _OWNER = types.MemInfoPointer(types.voidptr)
 
@@ -219,7 +216,7 @@ def _static(name: str, kind: types.Type) -> Any:
     if isinstance(kind, types.Literal):
         return kind.literal_value
     if isinstance(kind, types.NumberClass | types.DType):
-        return as_dtype(kind.dtype)
+        return np.dtype(kind.dtype.name)
     if isinstance(kind, types.Dispatcher):
         return kind.dispatcher
     raise TypeError(
@@ -296,38 +293,6 @@ def manifold_twin(function: Any, example: Callable[[types.Type], Any]) -> None:
     _compiled_twin(function, plan)
 
 
-_tables_by_token: dict[str, handles.Table] = {}
-
-
-def _named(module: str, name: str) -> Any:
-    return getattr(importlib.import_module(module), name, None)
-
-
-def _find_table(token: str, recipe: bytes) -> int:
-    """A table that this process compiled a caller for, or that a cached caller names."""
-    if token not in _tables_by_token:
-        with linking():
-            describe, names, point, args = pickle.loads(recipe)
-            entries = describe({role: _named(*name) for role, name in names.items()}, len(args))
-            _tables_by_token[token] = handles.table(entries, point, args, False)
-    return _tables_by_token[token].address
-
-
-def _emit_table(context: Any, builder: Any, table: handles.Table, recipe: tuple[Any, ...]) -> Any:
-    describe, functions, point, args = recipe
-    names = {role: (f.__module__, f.__qualname__) for role, f in functions.items()}
-    try:
-        if any(_named(*names[role]) is not f for role, f in functions.items()):
-            raise LookupError
-        pickled = pickle.dumps((describe, names, point, args))
-    except Exception:
-        # Closures have no name in another process, so this caller cannot be cached.
-        return builder.ptrtoint(context.add_dynamic_addr(builder, table.address, "table"), WORD)
-    token = uuid.uuid4().hex
-    _tables_by_token[token] = table
-    return emit_lazy_address(context, builder, functools.partial(_find_table, token, pickled))
-
-
 def problem_twin(
     function: Any, describe: Callable[[dict[str, Any], int], tuple[Entry | None, ...]]
 ) -> None:
@@ -344,8 +309,7 @@ def problem_twin(
         plain = types.BaseTuple.from_types([] if omitted else [types.unliteral(t) for t in args])
         roles = {n: _static(n, t) for n, t in kinds.items() if n not in ("manifold", "args")}
         functions = {name: f for name, f in roles.items() if f is not None}
-        table = handles.table(describe(functions, len(plain)), space.point, plain, False)
-        table.compile_all()
+        table(describe(functions, len(plain)), space.point, plain, False).compile_all()
         result = owned_type(Bundle.numba_type, space.point)
 
         def emit(context: Any, builder: Any, values: dict[str, Any]) -> Any:
@@ -358,9 +322,7 @@ def problem_twin(
             )
             struct = _emit_address(builder, values["manifold"])
             fields = {
-                "codes": _emit_table(
-                    context, builder, table, (describe, functions, space.point, plain)
-                ),
+                "codes": emit_table(context, builder, describe, functions, space.point, plain),
                 "layout": _emit_layout(context, builder, space, values["manifold"]),
                 "args": held,
                 "count": WORD(1),

@@ -1,36 +1,14 @@
-"""What kind of thread compiled code is running on."""
+"""What kind of thread compiled code is running on, and what Numba's own threads allow."""
 
-import ctypes
-import os
-import threading
+import contextlib
+import importlib
 from typing import Any
 
-from llvmlite import binding, ir
-from numba.core import cgutils, config, types
+import numba
+from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from rgeo._native.bridge import call_c
-
-_ULONG = ir.IntType(8 * ctypes.sizeof(ctypes.c_ulong))
-_privileged = ctypes.c_ulong((threading.main_thread().ident or 0) * (config.NUMBA_NUM_THREADS > 1))
-binding.add_symbol("rgeo_privileged_thread", ctypes.addressof(_privileged))
-
-if hasattr(os, "register_at_fork"):  # GNU OpenMP kills a forked child that uses it again
-    os.register_at_fork(after_in_child=lambda: setattr(_privileged, "value", 0))
-
-
-@intrinsic
-def may_start_threads(typing_context: Any) -> Any:
-    """True on the main thread alone. Numba's fallback threading layer aborts if two threads start
-    parallel regions, and any other thread belongs to someone's pool already."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        allowed = builder.load(context.get_c_value(builder, _ULONG, "rgeo_privileged_thread"))
-        return builder.icmp_unsigned(
-            "==", call_c(builder, "PyThread_get_thread_ident", _ULONG), allowed
-        )
-
-    return types.boolean(), emit
 
 
 @intrinsic
@@ -42,3 +20,32 @@ def is_pool_thread(typing_context: Any) -> Any:
         return cgutils.is_null(builder, state)
 
     return types.boolean(), emit
+
+
+def _started_layer() -> str | None:
+    try:
+        return numba.threading_layer()
+    except ValueError:
+        return None
+
+
+def thread_count() -> int:
+    """`numba.get_num_threads`, without starting Numba's threads."""
+    return numba.get_num_threads() if _started_layer() else numba.config.NUMBA_NUM_THREADS
+
+
+def parallel_code_may_overlap() -> bool:
+    """Whether two threads may run `parallel=True` code at once. The workqueue layer aborts then."""
+    layer = _started_layer() or str(numba.config.THREADING_LAYER).lower()
+    if layer != "default":
+        return layer not in ("workqueue", "forksafe")
+    preferred = numba.config.THREADING_LAYER_PRIORITY
+    for name in preferred[: preferred.index("workqueue")]:
+        with contextlib.suppress(ImportError):
+            return bool(importlib.import_module(f"numba.np.ufunc.{name}pool"))
+    return False
+
+
+def is_parallel(compiled: Any) -> bool:
+    """Whether a compilation result, or any that it calls, starts Numba's threads."""
+    return any(getattr(step, "__name__", "") == "_reload_parfors" for step in compiled.reload_init)

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from rgeo._native.blas import check_blas
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import STACK_BYTES, scratch, square_scratch, viewed
 from rgeo._numerics.annotations import Array, Vector
@@ -83,6 +84,7 @@ def _householder_frame(a: Array) -> None:
     if not top < np.inf:
         fill(a, np.nan)
         return
+    check_blas()
     q, r = np.linalg.qr(a / top if top > 0.0 else a)
     for j in range(a.shape[1]):
         phase = r[j, j] / abs(r[j, j]) if r[j, j] != 0.0 else 1.0
@@ -94,7 +96,8 @@ def _householder_frame(a: Array) -> None:
 def multiply_in_place(a: Array, square: Array) -> None:
     """a = a square, through a slice of rows at a time."""
     n, p = a.shape
-    rows = max(STACK_BYTES // (a.itemsize * p), 64 * (p > 64), 1)
+    rows = STACK_BYTES // (a.itemsize * p) & -8  # whole tiles of a product
+    rows = rows if rows > 8 else 64
     draft = scratch((min(rows, n), p), a)
     for start in range(0, n, rows):
         part = row_block(a, start, min(rows, n - start))
@@ -131,6 +134,7 @@ def svd(a: Array, left: Array, values: Vector, right: Array) -> None:
         fill(values, np.nan)
         fill(right, np.nan)
         return
+    check_blas()
     u, s, vh = np.linalg.svd(a, full_matrices=False)
     for k in range(len(s)):
         values[k] = s[k]
@@ -147,6 +151,7 @@ def eigh(a: Array, values: Vector, vectors: Array) -> None:
         fill(values, np.nan)
         fill(vectors, np.nan)
         return
+    check_blas()
     w, v = np.linalg.eigh(a)
     for i in range(len(w)):
         values[i] = w[i]

@@ -70,8 +70,8 @@ def matmul(a: Any, x: Array, out: Array | None = None) -> Array:
     """a x, for a dense matrix or a `Csr` of shape (m, n) and x of shape (n,) or (n, p).
 
     It is at its best for real x with 2 to 16 columns, and leaves wide and complex dense products to
-    BLAS. Large products use Numba's threads when called on the main thread, and their result does
-    not depend on how many there are.
+    BLAS. On the main thread, large products use as many threads as Numba is set to, and their
+    result does not depend on that number.
     """
     return _matmul(a, x, out)
 

@@ -6,12 +6,12 @@ Nothing here checks a shape. `out` may be the term that is added, but never a fa
 from typing import Any
 
 import numpy as np
-from numba import get_num_threads, prange, types
 
+from rgeo._native.blas import check_blas, gemm
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import address_of, array_at, pointer, scratch
+from rgeo._native.pool import threaded
 from rgeo._native.simd import LANES, fma, load, store, zero
-from rgeo._native.threads import may_start_threads
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.vectors import copy
 
@@ -19,8 +19,6 @@ _ROWS = 8  # accumulators: enough to hide the latency of a multiply-add
 _WIDEST = 4 * LANES  # beyond this many columns BLAS wins
 _DEPTH = 4096  # numbers of the right factor that stay in the first-level cache
 _THREADED_SIZE = 400_000
-
-_gemm = types.ExternalFunction("numba_xxgemm", types.intc(*[types.char] * 3, *[types.intp] * 11))
 
 
 @linked(lean=True)
@@ -80,8 +78,10 @@ def _blas(alpha: float, a: Array, left: int, b: Array, right: int, beta: float, 
     factors[0], factors[1] = alpha, beta
     kind, first = np.int8(122 if out.itemsize == 16 else 100), address_of(factors)
     (m, n), depth = out.shape, a.shape[1 - left]
+    if max(m, n, depth) > check_blas():
+        raise ValueError("a matrix has more rows or columns than this BLAS can count")
     # BLAS sees every matrix transposed, so the factors change places. 110 is 'n' and 99 is 'c'.
-    if out.size and _gemm(
+    if out.size and gemm(
         *(kind, np.int8(110 - 11 * right), np.int8(110 - 11 * left), n, m, depth, first),
         *(address_of(b), max(b.shape[1], 1), address_of(a), max(a.shape[1], 1)),
         *(first + out.itemsize, address_of(out), n),
@@ -120,20 +120,23 @@ def product(a: Array, b: Array, out: Array) -> None:
     add_product(0.0, out, 1.0, a, b, out)
 
 
-@linked(parallel=True)
-def _product_in_threads(a: Array, b: Array, out: Array) -> None:
-    parts, tiles = get_num_threads(), -(-len(a) // _ROWS)
-    for part in prange(parts):
-        first = np.intp(part) * tiles // parts * _ROWS
-        count = max(min((np.intp(part) + 1) * tiles // parts * _ROWS, len(a)) - first, 0)
-        product(row_block(a, first, count), b, row_block(out, first, count))
+@linked(lean=True)
+def _part_of_product(job: Any, part: int, parts: int) -> None:
+    a, b, out = job[0]
+    tiles = -(-len(a) // _ROWS)
+    first = part * tiles // parts * _ROWS
+    count = max(min((part + 1) * tiles // parts * _ROWS, len(a)) - first, 0)
+    product(row_block(a, first, count), b, row_block(out, first, count))
+
+
+_product_in_threads = threaded(_part_of_product)
 
 
 @helper
 def threaded_product(a: Array, b: Array, out: Array) -> None:
     """out = a b, on several threads if `a` is large. BLAS has threads of its own."""
-    if a.size > _THREADED_SIZE and _is_thin(out, len(b)) and may_start_threads():
-        _product_in_threads(a, b, out)
+    if a.size > _THREADED_SIZE and _is_thin(out, len(b)):
+        _product_in_threads((a, b, out))
     else:
         product(a, b, out)
 

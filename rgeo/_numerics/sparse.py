@@ -4,14 +4,14 @@ import sys
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import get_num_threads, prange, types
+from numba import types
 
 from rgeo._native.jit import generic, helper, linked
 from rgeo._native.memory import pointer
+from rgeo._native.pool import threaded
 from rgeo._native.prefetch import prefetch
 from rgeo._native.simd import LANES, fma, load, store, zero
 from rgeo._native.sources import pickled_as
-from rgeo._native.threads import may_start_threads
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import fill
@@ -153,19 +153,20 @@ def _rows(a: Any, x: Any, out: Any, first: Any, last: Any) -> Any:
     return lambda a, x, out, first, last: _plain_rows(a, x, out, first, last)
 
 
-@linked(parallel=True)
-def _rows_in_threads(a: Csr, x: Array, out: Array) -> None:
-    parts, (data, indices, indptr, (m, n)) = 4 * get_num_threads(), a
-    for part in prange(parts):
-        first, last = np.intp(part) * m // parts, (np.intp(part) + 1) * m // parts
-        _rows(Csr(data, indices, indptr, (m, n)), x, out, first, last)
+@linked(lean=True)
+def _part_of_rows(job: Any, part: int, parts: int) -> None:
+    a, x, out = job[0]
+    _rows(a, x, out, part * len(out) // parts, (part + 1) * len(out) // parts)
+
+
+_rows_in_threads = threaded(_part_of_rows)
 
 
 @helper
 def sparse_product(a: Csr, x: Array, out: Array) -> None:
     """out = a x, unchecked, for clean matrices x and out."""
-    if len(a.data) > _THREADED_NONZEROS and may_start_threads():
-        _rows_in_threads(a, x, out)
+    if len(a.data) > _THREADED_NONZEROS:
+        _rows_in_threads((a, x, out))
     else:
         _rows(a, x, out, 0, len(out))
 

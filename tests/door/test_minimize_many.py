@@ -128,9 +128,9 @@ def test_blas_keeps_to_one_thread_meanwhile():
 
 
 def count_tables():
-    from rgeo._native import handles
+    from rgeo._native import tables
 
-    return handles.table.cache_info().currsize
+    return tables.table.cache_info().currsize
 
 
 def test_dask_cluster_survives_the_loss_of_a_worker():

@@ -1,0 +1,103 @@
+"""How a Python exception crosses compiled code.
+
+Left pending, it would outlast a jitted `except`, and be lost on a thread that Python did not start.
+So it waits here, and compiled code passes on a `Relay`, an exception of Numba's own kind.
+"""
+
+import contextlib
+import gc
+import sys
+import traceback
+from threading import get_ident
+from types import FrameType, SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+
+class _Waiting(NamedTuple):
+    error: BaseException
+    caller: FrameType | None  # the Python code that called into compiled code
+    position: int  # of that call
+
+
+_waiting: dict[int, _Waiting] = {}  # by thread
+
+
+class Relay(Exception):
+    """When Numba makes one to raise in Python, the waiting exception is raised in its place."""
+
+    def __new__(cls) -> "Relay":
+        if get_ident() not in _waiting:
+            raise RuntimeError("an exception was lost on its way through compiled code")
+        raise _waiting.pop(get_ident()).error
+
+
+def keep(error: BaseException, trace: Any = None) -> None:
+    """Let the error wait for its relay."""
+    error.__traceback__ = trace
+    # Frames of the machinery may hold views of memory that is about to be freed.
+    for frame, _ in traceback.walk_tb(trace):
+        if str(frame.f_globals.get("__name__")).partition(".")[0] in ("rgeo", "numba"):
+            with contextlib.suppress(RuntimeError):  # still running
+                frame.clear()
+    caller = sys._getframe().f_back
+    _waiting[get_ident()] = _Waiting(error, caller, caller.f_lasti if caller else 0)
+    if _drop_caught not in gc.callbacks:
+        gc.callbacks.append(_drop_caught)
+
+
+def forget() -> None:
+    """Drop this thread's waiting exception."""
+    _waiting.pop(get_ident(), None)
+
+
+def _drop_caught(phase: str, details: Any) -> None:
+    """A jitted `except` tells nobody what it caught, but its Python caller has then moved on."""
+    for thread, waiting in list(_waiting.items()):
+        if waiting.caller is not None and waiting.caller.f_lasti != waiting.position:
+            _waiting.pop(thread, None)
+
+
+def _owning(value: Any) -> Any:
+    """The value with a copy of each array."""
+    if isinstance(value, tuple | list):
+        return getattr(value, "_make", type(value))(map(_owning, value))
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
+@intrinsic
+def _raise_with_copies(typing_context: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        api, convention = context.get_python_api(builder), context.call_conv
+        kind = convention.get_function_type(types.none, ()).args[1].pointee
+        status = SimpleNamespace(excinfoptr=builder.inttoptr(values[0], kind))
+        parts = convention.unpack_exception(builder, api, status)
+        with builder.if_then(cgutils.is_not_null(builder, parts)):
+            copier = api.unserialize(api.serialize_object(_owning))
+            copies = api.call_function_objargs(copier, [parts])
+            api.decref(copier)
+            api.decref(parts)
+            with builder.if_then(cgutils.is_not_null(builder, copies)):
+                api.raise_object(copies)
+        with builder.if_then(cgutils.true_bit):  # Numba goes on writing after this block
+            convention.return_exc(builder)
+        return context.get_dummy_value()
+
+    return types.none(types.intp), emit
+
+
+@njit
+def _raise(address: int) -> None:
+    _raise_with_copies(address)
+
+
+def adopt(address: int) -> None:
+    """Raise in Python the exception that compiled code describes at an address. Its arguments may
+    be borrowed arrays, so they are copied while their memory still stands."""
+    if not address:
+        raise RuntimeError("a jitted function failed without saying why")
+    _raise(address)

@@ -1,0 +1,253 @@
+"""The threads that share a large product with the main thread.
+
+They are rgeo's own. Once Numba's have started under OpenMP, a forked child dies if it uses them,
+and under the workqueue layer any other thread's use of them at the same time aborts the process.
+Only the main thread hands out work, for any other belongs to someone's pool already.
+"""
+
+import ctypes
+import os
+import threading
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from rgeo._native.bridge import WORD, call_c, clock, emit_lazy_address, in_python
+from rgeo._native.jit import compile_for, emit_call, emit_propagate, helper, linked, public
+from rgeo._native.memory import Struct, at, in_ctypes
+from rgeo._native.threads import thread_count
+
+_PARTS_A_THREAD = 4
+_WAKEFUL = 5e-4  # seconds that a thread watches for more work before it sleeps
+_COUNT_LASTS = 0.1  # seconds, since asking for the number of threads takes the GIL
+_NAP = 50  # microseconds
+
+_ULONG = ir.IntType(8 * ctypes.sizeof(ctypes.c_ulong))
+_TASK = types.none(types.voidptr, types.intp, types.intp)
+_SHARE = types.none(types.intp, types.intp)
+
+
+class _Counter(metaclass=Struct):
+    value: int
+
+
+class _Worker(metaclass=Struct):
+    pool: int
+    asleep: _Counter
+    alarm: int  # a lock that it sleeps on
+    next: int
+
+
+class _Pool(metaclass=Struct):
+    main_thread: int
+    threads: int
+    counted: float  # when that was last asked
+    workers: int  # address of the first
+    pillow: int  # a lock that is never released
+    # The work in hand
+    task: int
+    job: int
+    parts: int
+    unclaimed: _Counter
+    unfinished: _Counter
+
+
+def _c(name: str, result: Any, *values: int) -> Any:
+    prototype = ctypes.PYFUNCTYPE(result, *[ctypes.c_ssize_t] * len(values))
+    return prototype((name, ctypes.pythonapi))(*values)
+
+
+def _lasting(struct: Any) -> Any:
+    """A struct of zeros that is never freed, since threads outlive the interpreter's end. The
+    padding keeps it off its neighbours' cache lines."""
+    twin = in_ctypes(struct)
+    return twin.from_address(_c("PyMem_RawCalloc", ctypes.c_void_p, 1, ctypes.sizeof(twin) + 128))
+
+
+def _counter() -> int:
+    return ctypes.addressof(_lasting(_Counter))
+
+
+def _held_lock() -> int:
+    lock = _c("PyThread_allocate_lock", ctypes.c_void_p)
+    _c("PyThread_acquire_lock", ctypes.c_int, lock, 0)
+    return lock
+
+
+_state = _lasting(_Pool)
+_started: list[Any] = []
+
+
+def _reset() -> None:
+    """Begin with no workers, as a forked child must."""
+    _started.clear()
+    _state.main_thread, _state.workers, _state.counted = threading.main_thread().ident, 0, -1e300
+    _state.unclaimed, _state.unfinished, _state.pillow = _counter(), _counter(), _held_lock()
+
+
+_reset()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_reset)
+
+
+def _address() -> int:
+    return ctypes.addressof(_state)
+
+
+@intrinsic
+def _this_thread(typing_context: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.zext(call_c(builder, "PyThread_get_thread_ident", _ULONG), WORD)
+
+    return types.intp(), emit
+
+
+@intrinsic
+def _the_pool(typing_context: Any) -> Any:
+    return _Pool.numba_type(), lambda c, builder, *_: emit_lazy_address(c, builder, _address)
+
+
+def _atomic(operation: str) -> Any:
+    """An intrinsic that changes a counter and returns what it was."""
+
+    def typer(typing_context: Any, counter: Any, number: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            place = builder.inttoptr(values[0], WORD.as_pointer())
+            return builder.atomic_rmw(operation, place, values[1], "seq_cst")
+
+        return types.intp(counter, types.intp), emit
+
+    return intrinsic(typer)
+
+
+_add, _exchange = _atomic("add"), _atomic("xchg")
+
+
+@intrinsic
+def _read(typing_context: Any, counter: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load_atomic(builder.inttoptr(values[0], WORD.as_pointer()), "acquire", 8)
+
+    return types.intp(counter), emit
+
+
+@intrinsic
+def _acquire(typing_context: Any, lock: Any, microseconds: Any) -> Any:
+    """Wait for a lock that long, or with -1 for as long as it takes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        integer = ir.IntType(32)
+        call_c(builder, "PyThread_acquire_lock_timed", integer, *values, integer(0))
+        return context.get_dummy_value()
+
+    return types.none(types.intp, types.int64), emit
+
+
+@intrinsic
+def _release(typing_context: Any, lock: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        call_c(builder, "PyThread_release_lock", ir.VoidType(), values[0])
+        return context.get_dummy_value()
+
+    return types.none(types.intp), emit
+
+
+@intrinsic
+def _perform(typing_context: Any, task: Any, job: Any, part: Any, parts: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given = builder.inttoptr(values[1], cgutils.voidptr_t), *values[2:]
+        emit_propagate(context, builder, emit_call(context, builder, values[0], _TASK, given)[0])
+        return context.get_dummy_value()
+
+    return types.none(*[types.intp] * 4), emit
+
+
+@helper(lean=True)
+def _take_parts(pool: _Pool) -> bool:
+    """Do parts of the work until none is unclaimed. Returns whether there were any."""
+    worked = False
+    while _read(pool.unclaimed) > 0:
+        left = _add(pool.unclaimed, -1)
+        if left > 0:  # only now is the job sure to stand
+            _perform(pool.task, pool.job, pool.parts - left, pool.parts)
+            _add(pool.unfinished, -1)
+            worked = True
+    return worked
+
+
+@public(lean=True)
+def _serve(address: int) -> None:
+    """A worker's life. One that sleeps through a job is not waited for, and so does no harm."""
+    worker = at(_Worker, address)
+    pool = at(_Pool, worker.pool)
+    while True:
+        until = clock() + _WAKEFUL
+        while clock() < until:
+            if _take_parts(pool):
+                until = clock() + _WAKEFUL
+        _exchange(worker.asleep, 1)
+        _acquire(worker.alarm, -1)
+
+
+def _staff() -> int:
+    """Start the workers that are lacking, and return the number of threads to use."""
+    wanted = thread_count()
+    while len(_started) < wanted - 1:
+        compiled = compile_for(_serve, [types.intp])
+        start = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name)
+        worker = _lasting(_Worker)
+        worker.pool, worker.next = _address(), _state.workers
+        worker.asleep, worker.alarm = _counter(), _held_lock()
+        if _c("PyThread_start_new_thread", ctypes.c_long, start, ctypes.addressof(worker)) == -1:
+            break
+        _started.append(worker)
+        _state.workers = ctypes.addressof(worker)
+    return min(wanted, 1 + len(_started))
+
+
+_staff_in_python = in_python(_staff)
+
+
+@linked(lean=True)
+def _share(task: int, job: int) -> None:
+    pool = _the_pool()
+    is_main = _this_thread() == pool.main_thread
+    if is_main and clock() - pool.counted > _COUNT_LASTS:
+        pool.threads = _staff_in_python()
+        pool.counted = clock()
+    if not is_main or pool.threads == 1:
+        _perform(task, job, 0, 1)
+        return
+    _perform(task, job, 0, 1 << 62)  # an empty part links all that the others need, so none fails
+    pool.task, pool.job, pool.parts = task, job, _PARTS_A_THREAD * pool.threads
+    _exchange(pool.unfinished, pool.parts)
+    _exchange(pool.unclaimed, pool.parts)
+    address = pool.workers
+    for _ in range(pool.threads - 1):
+        worker = at(_Worker, address)
+        if _exchange(worker.asleep, 0):
+            _release(worker.alarm)
+        address = worker.next
+    _take_parts(pool)
+    until = clock() + _WAKEFUL
+    while _read(pool.unfinished) > 0:
+        if clock() > until:  # the worker may be waiting for this very core
+            _acquire(pool.pillow, _NAP)
+
+
+def threaded(task: Any) -> Any:
+    """Makes an intrinsic of a tuple, which calls the linked function `task(job, part, parts)` for
+    each part, with that tuple as `job[0]`. The task may raise nothing, and must reach the same
+    linked functions whatever the part."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        job = builder.ptrtoint(cgutils.alloca_once_value(builder, values[0]), WORD)
+        kind = types.none(types.CPointer(signature.args[0]), types.intp, types.intp)
+        given = task.emit_address(context, builder, kind), job
+        share = _share.emit_address(context, builder, _SHARE)
+        emit_propagate(context, builder, emit_call(context, builder, share, _SHARE, given)[0])
+        return context.get_dummy_value()
+
+    return intrinsic(lambda typing_context, job: (types.none(job), emit))
