@@ -1,7 +1,6 @@
 """The Python entry point for many problems at once."""
 
 from collections.abc import Callable, Sequence
-from operator import itemgetter
 from typing import Any
 
 import numba
@@ -13,15 +12,13 @@ from rgeo._bundle.options import size
 from rgeo._bundle.problem import FUNCTIONS
 from rgeo._bundle.result import Result, Status
 from rgeo._door import preparation
+from rgeo._door.cluster import solve_on_cluster
 from rgeo._door.minimize import METHODS
-from rgeo._door.worker_threads import Batch, Each, item_of, solve_here
+from rgeo._door.worker_threads import Batch, Each, solve_here
 from rgeo._native.layouts import joined, leaves, mapped
 from rgeo._numerics.annotations import Point
 
 EVERY_METHOD = METHODS | {name: ("gauss_newton", {"method": name}) for name in ("lm", "gn")}
-
-_CHUNKS_A_THREAD = 8
-_LARGEST_CHUNK = 20_000
 
 
 def minimize_many(
@@ -72,7 +69,7 @@ def minimize_many(
             threads = numba.config.NUMBA_NUM_THREADS if workers is None else workers
             result, error = solve_here(batch, starts, args, size("workers", threads))
         else:
-            result, error = _solve_on_cluster(client, batch, starts, args)
+            result, error = solve_on_cluster(client, batch, starts, args)
     if error is not None and np.all(result.status == Status.ERROR):
         raise error
     return result
@@ -121,44 +118,3 @@ def _starts(x0: Any, manifold: Manifold, rng: Any, count: int) -> Point:
         return np.broadcast_to(array.astype(leaf.dtype, copy=False), (count, *leaf.shape))
 
     return mapped(stack, manifold._form)
-
-
-class _Parcel:
-    """Keeps Dask from searching what it carries for tasks and keys."""
-
-    def __init__(self, *content: Any) -> None:
-        self.content = content
-
-
-def _unchanged(parcel: _Parcel) -> _Parcel:
-    return parcel
-
-
-def _solve_chunk(common: _Parcel, own: _Parcel) -> tuple[Result, Exception | None]:
-    (batch, shared), (starts, stacks) = common.content, own.content
-    args = tuple(arg if stack is None else stack for arg, stack in zip(shared, stacks))
-    return solve_here(batch, starts, args, 1)
-
-
-def _solve_on_cluster(
-    client: Any, batch: Batch, starts: Point, args: tuple[Any, ...]
-) -> tuple[Result, Exception | None]:
-    if not hasattr(client, "submit"):
-        raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}")
-    count, threads = len(next(leaves(starts))), max(sum(client.nthreads().values()), 1)
-    step = min(-(-count // (_CHUNKS_A_THREAD * threads)), _LARGEST_CHUNK)
-    shared = tuple(None if isinstance(arg, Each) else arg for arg in args)
-    # A task, not a scatter: if the worker that holds it dies, the scheduler can make it again.
-    common = client.submit(_unchanged, _Parcel(batch, shared), pure=False)
-    futures = []
-    for first in range(0, count, step):
-        part = slice(first, first + step)
-        stacks = [arg if isinstance(arg, Each) else None for arg in item_of(args, part)]
-        own = _Parcel(mapped(itemgetter(part), starts), stacks)
-        futures.append(client.submit(_solve_chunk, common, own, pure=False))
-    try:
-        results, errors = zip(*client.gather(futures))
-    finally:
-        client.cancel([common, *futures])
-    first_error = next((error for error in errors if error is not None), None)
-    return Result(*joined(results, np.concatenate)), first_error

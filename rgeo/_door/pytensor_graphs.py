@@ -1,7 +1,9 @@
 """Derivatives by PyTensor, as jitted functions, so that the whole solve stays compiled."""
 
-import functools
-from collections.abc import Callable
+import copy
+import hashlib
+import pickle
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +12,7 @@ from numba import njit
 
 from rgeo._bundle.manifold import Manifold
 from rgeo._door.extras import optional
+from rgeo._door.programs import remembered
 from rgeo._native.layouts import leaves, mapped
 
 Function = Callable[..., Any]
@@ -53,16 +56,44 @@ def _jitted(inputs: list[Any], args: list[Any], output: Any) -> Any:
     return njit(namespace["derived"])
 
 
-@functools.lru_cache(32)
-def _derive(role: str, function: Function, form: Any, specs: tuple[Any, ...], dense: bool) -> Any:
+def _frozen(value: Any, inputs: list[Any]) -> tuple[Any, Hashable]:
+    """The graph with its own copy of each constant, and a key that tells it from any other."""
+    graph = optional("pytensor.graph", "pytensor", "")
+    names: dict[Any, Hashable] = {leaf: (i, leaf.type) for i, leaf in enumerate(inputs)}
+    steps, copies = [], {}
+
+    def name(variable: Any) -> Hashable:
+        if variable not in names and isinstance(variable, graph.Constant):
+            copies[variable] = type(variable)(variable.type, copy.deepcopy(variable.data))
+            names[variable] = variable.type, hashlib.sha256(pickle.dumps(variable.data)).digest()
+        return names.get(variable, variable)
+
+    for node in graph.FunctionGraph(outputs=[value], clone=False).toposort():
+        steps.append((node.op, *map(name, node.inputs)))
+        names |= {output: (len(steps), i) for i, output in enumerate(node.outputs)}
+    key = tuple(names[leaf] for leaf in inputs), tuple(steps), name(value)
+    return graph.graph_replace(value, copies, strict=False), key
+
+
+def _derive(role: str, function: Function, form: Any, specs: tuple[Any, ...]) -> Any:
     """Each of `specs` is (dtype, shape) for data, or (None, value) for a constant."""
     pt = optional("pytensor.tensor", "pytensor", "autodiff='pytensor'")
+    x = mapped(lambda leaf: pt.tensor(dtype="float64", shape=leaf.shape), form)
+    args = [None if dtype is None else pt.tensor(dtype=dtype, shape=n) for dtype, n in specs]
+    try:
+        value = function(x, *(spec[1] if arg is None else arg for arg, spec in zip(args, specs)))
+        value = pt.stack(value) if isinstance(value, list | tuple) else pt.as_tensor(value)
+    except (TypeError, ValueError, AttributeError) as error:
+        raise TypeError(
+            f"{role} must be written with pytensor.tensor operations: {error}"
+        ) from error
+    value, key = _frozen(value, [*leaves(x), *(arg for arg in args if arg is not None)])
+    program = role, form, tuple(arg is None for arg in args), key
+    return remembered(program, lambda: _compile(role, value, x, args))
 
-    def variable(shape: tuple[int | None, ...], dtype: str = "float64") -> Any:
-        return pt.tensor(dtype=dtype, shape=shape)
 
-    def point() -> Any:
-        return mapped(lambda leaf: variable(leaf.shape), form)
+def _compile(role: str, value: Any, x: Any, args: list[Any]) -> Any:
+    pt = optional("pytensor.tensor", "pytensor", "")
 
     def gradient(scalar: Any, tree: Any) -> Any:
         parts = iter(pt.grad(scalar, list(leaves(tree)), disconnected_inputs="ignore"))
@@ -71,22 +102,14 @@ def _derive(role: str, function: Function, form: Any, specs: tuple[Any, ...], de
     def paired(first: Any, second: Any) -> Any:
         return sum((a * b).sum() for a, b in zip(leaves(first), leaves(second)))
 
-    x, u = point(), point()
-    args = [None if dtype is None else variable(value, dtype) for dtype, value in specs]
-    try:
-        value = function(x, *(spec[1] if arg is None else arg for arg, spec in zip(args, specs)))
-        value = pt.stack(value) if isinstance(value, list | tuple) else pt.as_tensor(value)
-    except (TypeError, ValueError, AttributeError) as error:
-        raise TypeError(
-            f"{role} must be written with pytensor.tensor operations: {error}"
-        ) from error
+    u = mapped(lambda leaf: leaf.type(), x)
     if role == "cost":
         if value.ndim:
             raise ValueError(f"what cost returned must be a real scalar, not {value.type}")
         egrad = gradient(value, x)
         graphs = {"egrad": ([x], egrad), "ehess": ([x, u], gradient(paired(egrad, u), x))}
     else:
-        value, w = value.ravel(), variable((None,))
+        value, w = value.ravel(), pt.dvector()
         back = gradient(paired(value, w), x)
         # The product with J is linear in w, so its value does not depend on it.
         zero = {w: pt.zeros_like(value)}
@@ -102,7 +125,9 @@ def _pattern(shape: tuple[int, ...]) -> tuple[int | None, ...]:
     return tuple(1 if n == 1 else None for n in shape)
 
 
-def differentiate(role: str, function: Function, manifold: Manifold, args: Any, dense: bool) -> Any:
+def differentiate(
+    role: str, function: Function, manifold: Manifold, args: Any, dense: bool, traces: Any
+) -> Any:
     if any(leaf.dtype.kind == "c" for leaf in leaves(manifold._form)):
         raise TypeError("PyTensor cannot differentiate complex points; use autodiff='jax'")
 
@@ -114,4 +139,7 @@ def differentiate(role: str, function: Function, manifold: Manifold, args: Any, 
         raise TypeError(f"with autodiff='pytensor', args may not hold a {type(arg).__name__}")
 
     form = mapped(lambda leaf: replace(leaf, shape=_pattern(leaf.shape)), manifold._form)
-    return _derive(role, function, form, tuple(map(spec, args)), dense), args
+    specs = tuple(map(spec, args))
+    if specs not in traces:
+        traces[specs] = _derive(role, function, form, specs)
+    return traces[specs], args

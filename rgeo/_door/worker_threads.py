@@ -1,7 +1,10 @@
 """Solving a stack of problems on this process's threads."""
 
+import contextlib
 import dataclasses
+import functools
 import inspect
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from operator import itemgetter
@@ -16,16 +19,21 @@ from rgeo._bundle.result import NO_HISTORY, Result, Status
 from rgeo._door import preparation
 from rgeo._door.blas_threads import single_threaded_blas
 from rgeo._native.handles import is_jitted
+from rgeo._native.importing import share_unfinished_imports
 from rgeo._native.jit import generic, public, with_pointer
 from rgeo._native.layouts import leaves, mapped
 from rgeo._native.owned import with_args
 from rgeo._native.sources import pickled_as
+from rgeo._native.threads import parallel_code_may_overlap
 from rgeo._numerics.annotations import Array, Point
 from rgeo._numerics.arguments import store
 from rgeo._numerics.sparse import for_compiled_code
 
 _COLUMNS = {"fun": float, "grad_norm": float, "success": bool, "status": int}
 _COLUMNS |= dict.fromkeys(("nit", "nfev", "ngev", "nhev"), int)
+
+_thread = threading.local()
+_turns = threading.RLock()  # for batches that may not overlap, as on a Dask worker's threads
 
 
 @pickled_as("rgeo")
@@ -45,8 +53,11 @@ class Batch:
     settings: dict[str, Any]
     autodiff: str | None
 
-    def problem(self, args: tuple[Any, ...]) -> Problem:
-        return preparation.bind(self.manifold, self.functions, args, self.autodiff)
+    def binder(self) -> Callable[[tuple[Any, ...]], Problem]:
+        """A function from an item's arguments to its problem. The items share any trace."""
+        return functools.partial(
+            preparation.bind, self.manifold, self.functions, autodiff=self.autodiff, traces={}
+        )
 
 
 def item_of(args: tuple[Any, ...], index: Any) -> tuple[Any, ...]:
@@ -100,9 +111,10 @@ def _like(args: tuple[Any, ...], first: tuple[Any, ...]) -> tuple[Any, ...]:
     )
 
 
-def _range_solver(batch: Batch, args: Any, out: Any, halt: Array) -> Callable[[Array], None]:
+def _range_solver(
+    batch: Batch, bind: Any, first: Problem, args: Any, out: Any, halt: Array
+) -> Callable[[Array], None]:
     """A function that does the work of `_solve_range`, given the cursor."""
-    first = batch.problem(item_of(args, 0))
     if all(map(is_jitted, first._functions.values())):
         args = _like(args, first.args)
         problem = Problem(batch.manifold, args=item_of(args, 0), **first._functions)
@@ -116,7 +128,7 @@ def _range_solver(batch: Batch, args: Any, out: Any, halt: Array) -> Callable[[A
     def solve_range(cursor: Array) -> None:
         while cursor[0] < cursor[1] and not halt[0]:
             i = int(cursor[0])
-            problem = batch.problem(item_of(args, i))
+            problem = bind(item_of(args, i))
             result = batch.solve(problem, mapped(itemgetter(i), out[0]), **batch.settings)
             for stack, value in zip(leaves(out), leaves(result[:9])):
                 stack[i] = value
@@ -134,29 +146,18 @@ def _ranges(count: int, workers: int) -> Iterator[tuple[int, int]]:
         start = end
 
 
-def solve_here(
-    batch: Batch, starts: Point, args: tuple[Any, ...], workers: int
-) -> tuple[Result, Exception | None]:
-    """The stacked results, and the exception of the first item that raised one."""
-    count = len(next(leaves(starts)))
-    columns: list[Any] = [np.zeros(count, dtype) for dtype in _COLUMNS.values()]
-    out = (mapped(lambda stack: np.array(stack, order="C"), starts), *columns)
-    halt, ranges = np.zeros(1, bool), iter(list(_ranges(count, workers)))
-    errors: dict[int, Exception] = {}
-    solve_range = _range_solver(batch, args, out, halt)
+def _on_threads(work: Callable[[], None], count: int, halt: Array) -> None:
+    """The caller only waits, so Ctrl-C is prompt, and kernels start no threads of their own."""
+    if getattr(_thread, "is_worker", False):  # a batch within an item, whose turn it already is
+        work()
+        return
 
-    def work() -> None:
-        for bounds in ranges:
-            cursor = np.array([*bounds, *[0] * 14])  # a cache line of its own
-            while cursor[0] < cursor[1] and not halt[0]:
-                try:
-                    solve_range(cursor)
-                except Exception as error:
-                    errors[int(cursor[0])] = error.with_traceback(None) if errors else error
-                    cursor[0] += 1
+    def worker() -> None:
+        _thread.is_worker = True
+        work()
 
-    # The main thread only waits, so Ctrl-C is prompt, and kernels start no threads of their own.
-    threads = [threading.Thread(target=work, daemon=True) for _ in range(min(workers, count))]
+    share_unfinished_imports([sys._getframe()])
+    threads = [threading.Thread(target=worker, daemon=True) for _ in range(count)]
     with single_threaded_blas():
         try:
             for thread in threads:
@@ -165,8 +166,38 @@ def solve_here(
                 thread.join()
         finally:
             halt[0] = True
+
+
+def solve_here(
+    batch: Batch, starts: Point, args: tuple[Any, ...], workers: int
+) -> tuple[Result, BaseException | None]:
+    """The stacked results, and the exception of the first item that raised one."""
+    count = len(next(leaves(starts)))
+    columns: list[Any] = [np.zeros(count, dtype) for dtype in _COLUMNS.values()]
+    out = (mapped(lambda stack: np.array(stack, order="C"), starts), *columns)
     result: Any = Result._make((*out, NO_HISTORY))
+    result.status[:] = Status.ERROR  # until the item is solved
+    bind, halt = batch.binder(), np.zeros(1, bool)
+    first = bind(item_of(args, 0))
+    solve_range = _range_solver(batch, bind, first, args, out, halt)
+    alone = not parallel_code_may_overlap() and first._may_be_parallel()
+    workers = 1 if alone else min(workers, count)
+    ranges = iter(list(_ranges(count, workers)))
+    errors: dict[int, BaseException] = {}
+
+    def work() -> None:
+        for bounds in ranges:
+            cursor = np.array([*bounds, *[0] * 14])  # a cache line of its own
+            while cursor[0] < cursor[1] and not halt[0]:
+                try:
+                    with _turns if alone else contextlib.nullcontext():
+                        solve_range(cursor)
+                except BaseException as error:  # the item's own, for signals go to the main thread
+                    errors[int(cursor[0])] = error.with_traceback(None) if errors else error
+                    cursor[0] += 1
+
+    _on_threads(work, workers, halt)
+    failed = result.status == Status.ERROR
     for stack in leaves((result.x, result.fun, result.grad_norm)):
-        stack[list(errors)] = np.nan
-    result.status[list(errors)] = Status.ERROR
+        stack[failed] = np.nan
     return result, errors[min(errors)] if errors else None
