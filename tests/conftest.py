@@ -40,8 +40,13 @@ def pytest_xdist_make_scheduler(config, log):
 def pytest_collection_modifyitems(items):
     """Nearly every file needs the solvers, and two workers must not set out to compile them
     together. So the first files are those that work in caches of their own."""
-    first = {"native": 0, "solvers": 1, "manifolds": 2}
-    items.sort(key=lambda item: first.get(item.path.parent.name, len(first)))
+    first = ["test_cache", "test_staleness", "solvers", "manifolds"]
+
+    def place(item):
+        names = item.path.stem, item.path.parent.name
+        return next((i for i, name in enumerate(first) if name in names), len(first))
+
+    items.sort(key=place)
 
 
 def pytest_sessionfinish():

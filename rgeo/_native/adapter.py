@@ -12,7 +12,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from llvmlite import ir
-from numba.core import cgutils, errors, imputils, types, typing
+from numba import types
+from numba.core import cgutils, errors, imputils, typing
 from numba.core.registry import cpu_target
 
 from rgeo._native.bridge import WORD, emit_adopt, emit_python_call, emit_relay, exception_address

@@ -7,8 +7,8 @@ return. For the smallest solves that is a sixth of the whole call.
 from collections.abc import Callable
 from typing import Any
 
-from numba import typeof
-from numba.core import cgutils, imputils, types
+from numba import typeof, types
+from numba.core import cgutils, imputils
 from numba.extending import box, intrinsic, models, register_model, typeof_impl
 
 from rgeo._native.bridge import WORD

@@ -26,11 +26,11 @@ from typing import Any
 import llvmlite.binding
 import numba
 import numpy as np
-from numba.core import config, sigutils, types
+from numba import config, types
+from numba.core import sigutils
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
-from numba.misc.appdirs import AppDirs
 
 from rgeo._native.sources import home, stamp
 
@@ -113,7 +113,8 @@ def folders() -> list[Path]:
     if config.CACHE_DIR:
         roots = [Path(config.CACHE_DIR)]
     else:
-        roots = [_BESIDE_SOURCES, Path(AppDirs("numba", False).user_cache_dir)]
+        users = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        roots = [_BESIDE_SOURCES, Path(users, "numba")]
     return [root / f"rgeo-{_FORMAT}" for root in roots]
 
 

@@ -13,8 +13,8 @@ from types import FrameType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
-from numba.core import cgutils, types
+from numba import njit, types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 

@@ -18,8 +18,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from numba import _dispatcher, typeof
-from numba.core import cgutils, compiler, event, types
+from numba import _dispatcher, typeof, types
+from numba.core import cgutils, compiler, event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher, cpu_target
 from numba.extending import intrinsic

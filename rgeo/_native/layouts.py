@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import from_dtype
-from numba.core import types
+from numba import from_dtype, types
 
 from rgeo._native.bridge import WORD
 from rgeo._native.memory import emit_array

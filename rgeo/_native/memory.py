@@ -5,7 +5,8 @@ import functools
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils, imputils, types
+from numba import types
+from numba.core import cgutils, imputils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     infer_getattr,

@@ -12,7 +12,7 @@ import uuid
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from numba.core import types
+from numba import types
 
 from rgeo._native.adapter import CompileError
 from rgeo._native.bridge import WORD, emit_lazy_address

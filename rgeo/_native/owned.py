@@ -10,7 +10,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba.core import cgutils, errors, imputils, types
+from numba import types
+from numba.core import cgutils, errors, imputils
 from numba.core.typing import templates
 from numba.extending import (
     NativeValue,

@@ -11,7 +11,8 @@ import threading
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from rgeo._native.bridge import WORD, call_c, clock, emit_lazy_address, in_python

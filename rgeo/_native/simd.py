@@ -3,7 +3,8 @@
 from typing import Any
 
 from llvmlite import binding, ir
-from numba.core import cgutils, config, types
+from numba import config, types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from rgeo._native.bridge import WORD, call_c

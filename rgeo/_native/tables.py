@@ -8,7 +8,8 @@ import functools
 import weakref
 from typing import Any
 
-from numba.core import errors, types
+from numba import types
+from numba.core import errors
 from numba.core.compiler_lock import global_compiler_lock
 
 from rgeo._native import adapter

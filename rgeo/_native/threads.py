@@ -5,7 +5,8 @@ import importlib
 from typing import Any
 
 import numba
-from numba.core import cgutils, types
+from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from rgeo._native.bridge import call_c

@@ -85,6 +85,55 @@ def test_batches(backend):
     np.testing.assert_allclose(result.fun, least)
 
 
+def test_a_cost_is_traced_as_it_is_now(backend):
+    xp, plane = sys.modules[MODULES[backend]], rgeo.euclidean.manifold(2)
+
+    class Model:
+        shift, target = 0.0, np.ones(2)
+
+        def cost(self, x):
+            return xp.sum((x - self.target - self.shift) ** 2)
+
+    def minimiser(method):
+        return rgeo.minimize(model.cost, [0, 0], plane, autodiff=backend, method=method).x
+
+    model = Model()
+    assert minimiser("cg") == pytest.approx([1, 1])
+    model.shift = 1e-9
+    assert minimiser("rtr") - 1 == pytest.approx([1e-9, 1e-9], rel=1e-5)
+    model.shift, model.target[1] = 0.0, 5  # in place
+    assert minimiser("rtr") == pytest.approx([1, 5])
+    model.target = np.ones(2)  # the first program again, whose Hessian was never used
+    assert minimiser("rtr") == pytest.approx([1, 1])
+
+
+def test_jax_compiles_a_program_once_and_tells_its_arguments_apart(monkeypatch):
+    jax, plane = pytest.importorskip("jax"), rgeo.euclidean.manifold(2)
+
+    def minimiser(which, *targets):
+        def cost(x, *given):
+            return ((x - given[which]) ** 2).sum()
+
+        return rgeo.minimize(cost, [0, 0], plane, args=targets, autodiff="jax").x[0]
+
+    assert [minimiser(which, 1.0, 2.0) for which in (0, 1)] == pytest.approx([1, 2])
+    monkeypatch.setattr(jax.stages.Lowered, "compile", None)
+    assert minimiser(1, 3.0, 4.0) == pytest.approx(4)
+
+
+def test_a_batch_traces_no_more_than_one_solve(backend):
+    calls = []
+
+    def cost(x, k):
+        calls.append(x)
+        return ((x - k) ** 2).sum()
+
+    line, ks = rgeo.euclidean.manifold(1), np.arange(1.0, 21)
+    result = rgeo.minimize_many(cost, [0], line, args=Each(ks), autodiff=backend, workers=1)
+    np.testing.assert_allclose(result.x[:, 0], ks)
+    assert backend == "autograd" or len(calls) <= 3
+
+
 def test_pytensor_keeps_the_solve_compiled_and_compiles_once():
     pytest.importorskip("pytensor")
     first, second = (

@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+import threading
 
 import numpy as np
 import pytest
@@ -93,6 +94,57 @@ def test_a_failing_item_spoils_no_other(cost):
     assert "[3 items] This item raised" in repr(pickle.loads(pickle.dumps(result)))
     with pytest.raises(ArithmeticError, match="bad item"):
         solve(starts[:1], matrices[:1], cost)
+
+
+class Unpicklable(Exception):
+    def __init__(self, *, value=3):
+        super().__init__(f"{value} > 2")
+
+
+class Locked(Exception):
+    def __init__(self):
+        super().__init__(threading.Lock())
+
+
+def statuses(error, failing, **options):
+    def cost(x, k):
+        if k in failing:
+            raise error
+        return (x[0] - k) ** 2
+
+    line = rgeo.euclidean.manifold(1)
+    result = rgeo.minimize_many(cost, [9], line, args=Each(np.arange(4.0)), gtol=1e-6, **options)
+    np.testing.assert_array_equal(np.isnan(result.x[:, 0]), ~result.success)
+    return list(result.status)
+
+
+@pytest.mark.parametrize("kind", [SystemExit, KeyboardInterrupt, StopIteration, BaseException])
+def test_whatever_an_item_raises_is_its_own_error(kind):
+    assert statuses(kind(), [1]) == [0, Status.ERROR, 0, 0]
+    with pytest.raises(kind):
+        statuses(kind(), range(4))
+
+
+def test_on_dask_too_and_even_if_it_does_not_pickle():
+    distributed = pytest.importorskip("distributed")
+    settings = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "n_workers": 1}
+    cluster = distributed.LocalCluster(dashboard_address=None, **settings)
+
+    with cluster, distributed.Client(cluster) as client:
+        for error in SystemExit, Unpicklable, Locked:
+            assert statuses(error, [2], client=client) == [0, 0, Status.ERROR, 0]
+        with pytest.raises(RuntimeError, match=r"(?s)does not pickle.*Locked: <unlocked"):
+            statuses(Locked, range(4), client=client)
+        with pytest.raises(ZeroDivisionError):
+            statuses(ZeroDivisionError, range(4), client=client)
+
+
+def test_a_batch_within_an_item():
+    def cost(x):
+        return solve(STARTS[0], MATRICES[:2]).fun[0] + x[0] ** 2
+
+    outer = rgeo.minimize_many(cost, [0], rgeo.euclidean.manifold(1), count=2)
+    np.testing.assert_allclose(outer.fun, LEAST[0])
 
 
 @pytest.mark.parametrize(

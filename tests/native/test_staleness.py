@@ -30,8 +30,13 @@ def dim(manifold):
 def rim(x):
     return poincare.exp(0.0 * x, 1e3 * x)[1]
 
+@njit(cache=True)
+def outer(x):
+    return norm(x)
+
 x = np.array([3.0, 4.0])
-probes = {"norm": (norm, x), "dim": (dim, sphere.manifold(5)), "rim": (rim, x)}
+probes = {"outer": (outer, x)}
+probes |= {"norm": (norm, x), "dim": (dim, sphere.manifold(5)), "rim": (rim, x)}
 for name in sys.argv[1:]:
     caller, argument = probes[name]
     print(round(caller(argument), 9), len(caller.stats.cache_hits))
@@ -85,6 +90,21 @@ def test_an_edit_leaves_no_stale_code(kind, folder):
     (entries,) = (folder / "site/rgeo/__pycache__").glob("rgeo-*")
     modules = [path.name.partition("-")[0] for path in entries.iterdir()]
     assert len(modules) == len(set(modules))  # what the edit outdated is gone
+
+
+def test_nor_does_a_caller_that_was_compiled_against_a_cached_one(folder):
+    assert probe(folder, "outer") + probe(folder, "outer") == ["6.0 0", "6.0 1"]
+    name, old, new, _ = EDITS["helper"]
+    edit(folder / "site/rgeo" / name, old, new)
+    assert probe(folder, "outer") == ["26.0 0"]
+
+
+def test_other_settings_leave_the_cache_whole(folder):
+    entries = set((folder / "site").rglob("*.nbc"))
+    for settings in {"NUMBA_BOUNDSCHECK": 1}, {"NUMBA_CPU_NAME": "generic", "NUMBA_OPT": 1}:
+        code = "import numpy as np, rgeo; rgeo.sphere.norm(np.ones(2), np.ones(2))"
+        python("-c", code, cwd=folder, PYTHONPATH=folder / "site", NUMBA_CACHE_DIR=None, **settings)
+    assert set((folder / "site").rglob("*.nbc")) > entries
 
 
 def test_an_edit_under_a_running_process_does_not_poison_the_cache(tmp_path):
