@@ -1,5 +1,7 @@
 import gc
 import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 # The suite runs one process a core already.
@@ -24,6 +26,26 @@ def data():
     if not folder:
         pytest.skip("set RGEO_DATA to the folder of public data sets")
     return Path(folder).resolve()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--stack-kb", type=int, help="run each test on a thread with such a stack")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pyfunc_call(pyfuncitem):
+    size, test = pyfuncitem.config.getoption("--stack-kb"), pyfuncitem.obj
+
+    def on_small_stack(**arguments):
+        with ThreadPoolExecutor(1) as executor:
+            usual = threading.stack_size(1024 * size)
+            outcome = executor.submit(test, **arguments)
+            threading.stack_size(usual)
+        return outcome.result()
+
+    if size and not pyfuncitem.get_closest_marker("main_thread"):
+        pyfuncitem.obj = on_small_stack
+    return (yield)
 
 
 @pytest.hookimpl(optionalhook=True)

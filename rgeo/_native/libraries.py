@@ -35,14 +35,6 @@ class Sealed(JITCodeLibrary):
                 function.attributes.add("optnone")
         super().add_ir_module(ir_module)
 
-    def _optimize_functions(self, module: Any) -> None:
-        """Numba would set up its passes for every declaration too."""
-        module.data_layout = self._codegen._data_layout
-        for function in module.functions:
-            if not function.is_declaration and not function.name.startswith(_COLD):
-                passes, builder = self._codegen._function_pass_manager()
-                passes.run(function, builder)
-
     def _finalize_final_module(self) -> None:
         for function in self.get_defined_functions():
             if function.name.startswith(_MANGLED) and function.linkage == Linkage.linkonce_odr:

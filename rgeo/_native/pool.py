@@ -10,24 +10,30 @@ import os
 import threading
 from typing import Any
 
-from llvmlite import ir
+import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from rgeo._native.bridge import WORD, call_c, clock, emit_lazy_address, in_python
+from rgeo._native.bridge import WORD, clock, emit_lazy_address, in_python
 from rgeo._native.jit import compile_for, emit_call, emit_propagate, helper, linked, public
 from rgeo._native.memory import Struct, at, in_ctypes
 from rgeo._native.threads import thread_count
 
 _PARTS_A_THREAD = 4
-_WAKEFUL = 5e-4  # seconds that a thread watches for more work before it sleeps
+_WAKEFUL = 5e-3  # seconds that a thread watches for more work before it sleeps
 _COUNT_LASTS = 0.1  # seconds, since asking for the number of threads takes the GIL
-_NAP = 50  # microseconds
 
-_ULONG = ir.IntType(8 * ctypes.sizeof(ctypes.c_ulong))
 _TASK = types.none(types.voidptr, types.intp, types.intp)
 _SHARE = types.none(types.intp, types.intp)
+
+_this_thread = types.ExternalFunction("PyThread_get_thread_ident", types.ulong())
+_acquire = types.ExternalFunction("PyThread_acquire_lock", types.intc(types.intp, types.intc))
+_release = types.ExternalFunction("PyThread_release_lock", types.none(types.intp))
+# A thread that waits lets others have its core, for the one that it waits for may need it.
+_give_way = types.ExternalFunction(
+    "SwitchToThread" if os.name == "nt" else "sched_yield", types.intc()
+)
 
 
 class _Counter(metaclass=Struct):
@@ -46,7 +52,6 @@ class _Pool(metaclass=Struct):
     threads: int
     counted: float  # when that was last asked
     workers: int  # address of the first
-    pillow: int  # a lock that is never released
     # The work in hand
     task: int
     job: int
@@ -85,7 +90,7 @@ def _reset() -> None:
     """Begin with no workers, as a forked child must."""
     _started.clear()
     _state.main_thread, _state.workers, _state.counted = threading.main_thread().ident, 0, -1e300
-    _state.unclaimed, _state.unfinished, _state.pillow = _counter(), _counter(), _held_lock()
+    _state.unclaimed, _state.unfinished = _counter(), _counter()
 
 
 _reset()
@@ -95,14 +100,6 @@ if hasattr(os, "register_at_fork"):
 
 def _address() -> int:
     return ctypes.addressof(_state)
-
-
-@intrinsic
-def _this_thread(typing_context: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.zext(call_c(builder, "PyThread_get_thread_ident", _ULONG), WORD)
-
-    return types.intp(), emit
 
 
 @intrinsic
@@ -132,27 +129,6 @@ def _read(typing_context: Any, counter: Any) -> Any:
         return builder.load_atomic(builder.inttoptr(values[0], WORD.as_pointer()), "acquire", 8)
 
     return types.intp(counter), emit
-
-
-@intrinsic
-def _acquire(typing_context: Any, lock: Any, microseconds: Any) -> Any:
-    """Wait for a lock that long, or with -1 for as long as it takes."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        integer = ir.IntType(32)
-        call_c(builder, "PyThread_acquire_lock_timed", integer, *values, integer(0))
-        return context.get_dummy_value()
-
-    return types.none(types.intp, types.int64), emit
-
-
-@intrinsic
-def _release(typing_context: Any, lock: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        call_c(builder, "PyThread_release_lock", ir.VoidType(), values[0])
-        return context.get_dummy_value()
-
-    return types.none(types.intp), emit
 
 
 @intrinsic
@@ -188,8 +164,9 @@ def _serve(address: int) -> None:
         while clock() < until:
             if _take_parts(pool):
                 until = clock() + _WAKEFUL
+            _give_way()
         _exchange(worker.asleep, 1)
-        _acquire(worker.alarm, -1)
+        _acquire(worker.alarm, 1)
 
 
 def _staff() -> int:
@@ -214,7 +191,7 @@ _staff_in_python = in_python(_staff)
 @linked(lean=True)
 def _share(task: int, job: int) -> None:
     pool = _the_pool()
-    is_main = _this_thread() == pool.main_thread
+    is_main = np.intp(_this_thread()) == pool.main_thread
     if is_main and clock() - pool.counted > _COUNT_LASTS:
         pool.threads = _staff_in_python()
         pool.counted = clock()
@@ -232,10 +209,8 @@ def _share(task: int, job: int) -> None:
             _release(worker.alarm)
         address = worker.next
     _take_parts(pool)
-    until = clock() + _WAKEFUL
     while _read(pool.unfinished) > 0:
-        if clock() > until:  # the worker may be waiting for this very core
-            _acquire(pool.pillow, _NAP)
+        _give_way()
 
 
 def threaded(task: Any) -> Any:

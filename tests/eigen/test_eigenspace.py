@@ -341,6 +341,7 @@ def test_exceptions_reach_the_caller(method):
 
 
 @methods
+@pytest.mark.main_thread
 def test_interrupt_stops_the_compiled_loop(method):
     a = line(200_000)[0]
     eigenspace(a, 3, preconditioner=None, method=method, max_iter=1)  # compiles

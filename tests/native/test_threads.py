@@ -75,7 +75,7 @@ def test_the_pool_does_each_part_once_with_more_threads_than_cores(tmp_path):
     for turn in range(1500):
         x = rng.integers(9, size=(600, 3)).astype(float)
         assert np.array_equal(matmul(a, x, out).sum(0), a.sum(0) @ x)
-        time.sleep(2 * pool._WAKEFUL * (turn % 10 == 0))
+        time.sleep(2 * pool._WAKEFUL * (turn % 30 == 0))
     print(pool._state.threads)
     numba.set_num_threads(2)
     time.sleep(2 * pool._COUNT_LASTS)
