@@ -17,6 +17,7 @@ from rgeo._door.minimize_many import EVERY_METHOD
 from rgeo._door.preparation import solver
 from rgeo._native.cache import PackageCache, folders
 from rgeo._native.jit import link_everything
+from rgeo._native.pool import worker_code
 
 __all__: list[str] = []
 
@@ -81,6 +82,7 @@ def _main(names: list[str]) -> None:
             if method in EVERY_METHOD:
                 _solve_on(manifold, method)
 
+    worker_code()
     for name in manifolds:
         step(name, lambda name=name: prepare(name))  # type: ignore[misc]
     if "eigenspace" in methods:

@@ -100,7 +100,7 @@ class Adapter(NamedTuple):
 
 def _is_rgeos_fault(error: Exception) -> bool:
     """Whether rgeo's own code raised it, and not as a verdict on the types that it was given."""
-    if isinstance(error, errors.NumbaError):
+    if isinstance(error, errors.TypingError):
         return False
     modules = (
         frame.f_globals.get("__name__") for frame, _ in traceback.walk_tb(error.__traceback__)

@@ -8,9 +8,10 @@ import contextlib
 import gc
 import sys
 import traceback
-from threading import get_ident
+from dataclasses import dataclass
+from threading import get_ident, main_thread
 from types import FrameType, SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import njit, types
@@ -18,8 +19,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 
-class _Waiting(NamedTuple):
-    error: BaseException
+@dataclass
+class _Waiting:
+    error: BaseException | None
     caller: FrameType | None  # the Python code that called into compiled code
     position: int  # of that call
 
@@ -27,17 +29,23 @@ class _Waiting(NamedTuple):
 _waiting: dict[int, _Waiting] = {}  # by thread
 
 
+def _take() -> BaseException:
+    error = getattr(_waiting.pop(get_ident(), None), "error", None)
+    lost = "an exception was lost on its way through compiled code"
+    return RuntimeError(lost) if error is None else error
+
+
 class Relay(Exception):
     """When Numba makes one to raise in Python, the waiting exception is raised in its place."""
 
     def __new__(cls) -> "Relay":
-        if get_ident() not in _waiting:
-            raise RuntimeError("an exception was lost on its way through compiled code")
-        raise _waiting.pop(get_ident()).error
+        raise _take()
 
 
 def keep(error: BaseException, trace: Any = None) -> None:
     """Let the error wait for its relay."""
+    while trace and trace.tb_frame.f_globals.get("__name__") in (__name__, "rgeo._native.bridge"):
+        trace = trace.tb_next  # earlier relays would only clutter the report
     error.__traceback__ = trace
     # Frames of the machinery may hold views of memory that is about to be freed.
     for frame, _ in traceback.walk_tb(trace):
@@ -50,16 +58,20 @@ def keep(error: BaseException, trace: Any = None) -> None:
         gc.callbacks.append(_drop_caught)
 
 
-def forget() -> None:
-    """Drop this thread's waiting exception."""
-    _waiting.pop(get_ident(), None)
+def forget() -> bool:
+    """Drop this thread's waiting exception, unless it may be Ctrl-C. Returns whether it did."""
+    error = getattr(_waiting.get(get_ident()), "error", None)
+    if isinstance(error, KeyboardInterrupt) and get_ident() == main_thread().ident:
+        return False
+    _take()
+    return True
 
 
 def _drop_caught(phase: str, details: Any) -> None:
     """A jitted `except` tells nobody what it caught, but its Python caller has then moved on."""
-    for thread, waiting in list(_waiting.items()):
-        if waiting.caller is not None and waiting.caller.f_lasti != waiting.position:
-            _waiting.pop(thread, None)
+    for waiting in list(_waiting.values()):
+        if (caller := waiting.caller) and caller.f_lasti != waiting.position:
+            waiting.error = waiting.caller = None
 
 
 def _owning(value: Any) -> Any:

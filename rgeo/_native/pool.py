@@ -169,19 +169,23 @@ def _serve(address: int) -> None:
         _acquire(worker.alarm, 1)
 
 
+def worker_code() -> int:
+    """The address of `_serve` as a C function."""
+    compiled = compile_for(_serve, [types.intp])
+    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name)
+
+
 def _staff() -> int:
     """Start the workers that are lacking, and return the number of threads to use."""
     wanted = thread_count()
     while len(_started) < wanted - 1:
-        compiled = compile_for(_serve, [types.intp])
-        start = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name)
-        worker = _lasting(_Worker)
+        start, worker = worker_code(), _lasting(_Worker)
         worker.pool, worker.next = _address(), _state.workers
         worker.asleep, worker.alarm = _counter(), _held_lock()
         if _c("PyThread_start_new_thread", ctypes.c_long, start, ctypes.addressof(worker)) == -1:
             break
-        _started.append(worker)
         _state.workers = ctypes.addressof(worker)
+        _started.append(worker)  # last, so that an interrupt cannot leave the count too high
     return min(wanted, 1 + len(_started))
 
 

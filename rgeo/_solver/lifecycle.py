@@ -84,10 +84,9 @@ def start(problem: Any, x0: Point, gtol: Any, max_iter: Any, max_time: Any, hist
 def abandon(run: Run) -> bool:
     """After an exception, free the run. Under prange Numba would drop the exception in silence,
     with the rest of that thread's items, so there it becomes the run's status instead."""
-    if not (run.problem.in_prange or is_pool_thread()):
+    if not ((run.problem.in_prange or is_pool_thread()) and forget_exception()):
         close(run)
         return False
-    forget_exception()
     run.status, run.keeps_history = Status.ERROR.value, False
     run.here.fun = run.here.grad_norm = np.nan
     return True
