@@ -21,7 +21,7 @@ from rgeo._native.jit import compile_for, emit_call, entry_address, owns_its_nam
 from rgeo._native.layouts import emit_view
 from rgeo._native.libraries import ForAdapter, Sealed, Trusted
 from rgeo._native.memory import Struct, emit_array, emit_borrowed, emit_field
-from rgeo._native.threads import is_parallel
+from rgeo._native.threads import emit_nesting_check, is_parallel
 
 # An adapter takes a bundle, four inputs and an output, all as addresses.
 SIGNATURE = types.float64(*[types.intp] * 6)
@@ -207,6 +207,8 @@ class _Emitter:
         kinds = [kind for kind, _ in inputs], {name: pair[0] for name, pair in keywords.items()}
         compiled = _compile_entry(entry, *kinds)
         self.is_parallel = is_parallel(compiled)
+        if self.is_parallel:
+            emit_nesting_check(context, builder)
         answer = self.call_compiled(function, compiled, inputs, keywords)
         if trusted:
             return ir.DoubleType()(0.0)

@@ -27,14 +27,15 @@ def detached(function: Callable[..., Any], *values: Any) -> tuple[Any, Exception
     """What `function(*values)` returns or raises, from a frame that does not lead to its callers.
 
     Numba keeps the exceptions that it meets while compiling. Through their frames they would keep
-    the data of whichever call came first. A finished generator's frame leads nowhere.
+    the data of whichever call came first. The frame of a generator left paused leads nowhere.
     """
 
     def call() -> Iterator[tuple[Any, Exception | None]]:
+        outcome: tuple[Any, Exception | None]
         try:
-            yield function(*values), None
+            outcome = function(*values), None
         except Exception as error:
-            yield None, error
+            outcome = None, error
+        yield outcome
 
-    (outcome,) = call()
-    return outcome
+    return next(call())

@@ -9,18 +9,18 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from rgeo._native.bridge import call_c
+from rgeo._native.bridge import call_c, emit_python_call
+
+
+def _emit_is_pool_thread(builder: Any) -> Any:
+    state = call_c(builder, "PyGILState_GetThisThreadState", cgutils.voidptr_t)
+    return cgutils.is_null(builder, state)
 
 
 @intrinsic
 def is_pool_thread(typing_context: Any) -> Any:
     """Whether Python knows nothing of this thread, as with the workers of a prange loop."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        state = call_c(builder, "PyGILState_GetThisThreadState", cgutils.voidptr_t)
-        return cgutils.is_null(builder, state)
-
-    return types.boolean(), emit
+    return types.boolean(), lambda context, builder, *_: _emit_is_pool_thread(builder)
 
 
 def _started_layer() -> str | None:
@@ -45,6 +45,17 @@ def parallel_code_may_overlap() -> bool:
         with contextlib.suppress(ImportError):
             return bool(importlib.import_module(f"numba.np.ufunc.{name}pool"))
     return False
+
+
+def _refuse_nesting() -> None:
+    raise RuntimeError("Numba's workqueue layer cannot run a parallel=True function within prange")
+
+
+def emit_nesting_check(context: Any, builder: Any) -> None:
+    """Raise an error where a call of parallel code would abort the process."""
+    if not parallel_code_may_overlap():
+        with builder.if_then(_emit_is_pool_thread(builder)):
+            emit_python_call(context, builder, _refuse_nesting)
 
 
 def is_parallel(compiled: Any) -> bool:

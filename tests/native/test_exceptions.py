@@ -131,27 +131,28 @@ def test_a_jitted_caller_catches_whatever_a_solve_raises(functions, x0):
         rtr.solve(rgeo.Problem(SPHERE, args=(D,), **sound), np.ones(4))
 
 
-def test_a_jitted_caller_catches_what_constructors_and_kernels_raise():
-    operator = njit(lambda u: -u)
+signed = njit(lambda u, sign: sign * u)
+
+
+@pytest.mark.parametrize(
+    "risky",
+    [
+        lambda n: stiefel.manifold(n, 3).dim,
+        lambda n: sphere.project(np.ones(3), np.ones(n)).size,
+        lambda n: linear_cg.solve(signed, np.ones(3), (n - 2.5,)).x.size,
+    ],
+)
+def test_and_what_constructors_and_kernels_raise(risky):
+    inlined = njit(risky, inline="always")
 
     @njit
-    def attempts(n):
-        caught = 0
+    def attempt(n):
         try:
-            stiefel.manifold(n, 3)
+            return inlined(n)
         except Exception:
-            caught += 1
-        try:
-            sphere.project(np.ones(3), np.ones(n))
-        except Exception:
-            caught += 10
-        try:
-            linear_cg.solve(operator, np.ones(n))
-        except Exception:
-            caught += 100
-        return caught
+            return -1
 
-    assert [attempts(n) for n in (2, 3, 2)] == [111, 100, 111]
+    assert [attempt(n) for n in (2, 3, 2)] == [-1, 3, -1]
 
 
 def test_the_very_exception_reaches_the_caller():

@@ -18,17 +18,17 @@ def answers(names, cache):
 
 
 def test_random_jobs_in_random_order(tmp_path):
+    """The processes are many and short, since names clash where two have counted equally far."""
     draw, first_answers = random.Random(2004), {}
-    for _ in range(6):
-        chosen = draw.sample(KERNELS, 3) + draw.sample(SOLVES, draw.random() < 0.7)
+    for kernel in draw.sample(KERNELS, 14):
+        chosen = [kernel, *draw.sample(draw.choice([KERNELS, SOLVES]), draw.randrange(2))]
         draw.shuffle(chosen)
         first_answers = answers(chosen, tmp_path) | first_answers
     assert sum(name in SOLVES for name in first_answers) >= 3
-    entries = set(tmp_path.rglob("*.nbc"))
-    together = answers(draw.sample(list(first_answers), len(first_answers)), tmp_path)
+    entries, order = set(tmp_path.rglob("*.nbc")), draw.sample([*first_answers], len(first_answers))
+    assert answers(order, tmp_path) == answers(order[::-1], tmp_path) == first_answers
     assert set(tmp_path.rglob("*.nbc")) == entries  # so all of it ran from the cache
-    for name, answer in together.items():
-        assert answer == first_answers[name], name
+    for name, answer in first_answers.items():
         # A solve must find the point that its cost is the distance to. A kernel must agree with
         # this process, whose cache has another history and meets the conformance suite.
         expected = jobs.inputs(name.split(".")[0])[0] if name in SOLVES else jobs.run(name)

@@ -120,6 +120,15 @@ def test_parallel_functions_in_a_batch_under_workqueue(choice, tmp_path):
     batch(njit(lambda x: np.sum(a * x)), own)
     with ThreadPoolExecutor(3) as pool:  # as on a Dask worker
         list(pool.map(batch, [nested] * 6))
+
+    @njit(parallel=True)
+    def statuses(problem, x0):
+        found = np.zeros(4)
+        for i in prange(4):
+            found[i] = rgeo.rtr.solve(problem, x0).status.value
+        return found
+
+    assert set(statuses(rgeo.Problem(sphere, nested, egrad), np.eye(8)[0])) == {rgeo.Status.ERROR}
     print(rgeo.Problem(sphere, serial, egrad)._may_be_parallel())
     """
     assert script(tmp_path, text, **TWO, **choice) == "False"

@@ -256,7 +256,7 @@ def test_deficient_rank(fit, form, m, n, rank, rng):
     a /= np.linalg.norm(a, axis=0)  # so that the shortest step is the same in scaled variables
     counts = []
     for b in rng.standard_normal((5, m)):
-        shortest = np.linalg.pinv(a) @ b
+        shortest = np.linalg.pinv(a, 1e-10) @ b  # the default cut-off is within rounding of zero
         result = fit(*linear(a, b), np.zeros(n), history=True)
         assert result.success and result.history["fun"][:25].min() <= result.fun + 1e-12
         np.testing.assert_allclose(a @ result.x, a @ shortest, atol=1e-7)
