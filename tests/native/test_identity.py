@@ -112,7 +112,6 @@ def test_a_cached_caller_within_another_follows_its_cost(tmp_path):
 def test_an_entry_with_code_of_rgeo_but_no_build_is_a_miss():
     """An earlier release left such entries, for callers of cached callers."""
     caller = njit(lambda x: sphere.norm(x, x))
-    caller.enable_caching()
     caller.compile("(float64[::1],)")
     (compiled,) = caller.overloads.values()
     *head, builds, environments = compiled._reduce()
