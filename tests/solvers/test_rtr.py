@@ -6,7 +6,7 @@ from support.problems import brockett_problem, rayleigh, unit
 import rgeo
 from rgeo import Status, euclidean, grassmann, rtr, sphere, stiefel
 from solvers.contract import contract
-from solvers.memory import peak_points
+from solvers.memory import allocations, peak_points, problem_on
 
 D = np.diag([1.0, 2, 3, 4])
 
@@ -147,3 +147,17 @@ def test_nan_from_the_hessian_is_reported():
 def test_memory_is_a_fixed_number_of_points():
     small, large = (peak_points(rtr.solve, n, max_iter=4) for n in (10**5, 10**6))
     assert 5 < large < 22 and small == pytest.approx(large, abs=0.1)
+
+
+def test_an_exception_frees_the_work_arrays():
+    def fail(x, u, d):
+        raise ZeroDivisionError
+
+    problem, x0 = problem_on(sphere.manifold(10**4), ehess=fail)
+
+    def call():
+        with pytest.raises(ZeroDivisionError):
+            rtr.solve(problem, x0)
+
+    made, left = allocations(call)
+    assert made > 15 and left == 0
