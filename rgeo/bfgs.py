@@ -12,7 +12,6 @@ from typing import Any
 from rgeo._bundle.arena import matrix, new, numbers
 from rgeo._bundle.result import Result
 from rgeo._bundle.space import carry, inner
-from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Matrix, Point, Vector
@@ -27,7 +26,7 @@ from rgeo._solver.basis import (
     to_coordinates,
 )
 from rgeo._solver.lifecycle import abandon, begin, count_or, finish, start
-from rgeo._solver.objective import PRECONDITIONER, precondition
+from rgeo._solver.objective import is_preconditioned, precondition
 from rgeo._solver.run import Run, vector
 from rgeo._solver.step_length import (
     SLOW_PATIENCE,
@@ -35,10 +34,12 @@ from rgeo._solver.step_length import (
     aim,
     aim_downhill,
     first_step,
+    give_up,
     new_line,
     wolfe,
 )
-from rgeo._solver.stopping import advance, finished, stumble
+from rgeo._solver.stopping import advance, stumble
+from rgeo._solver.survey import choose_units, finished
 
 __all__ = ["solve"]
 
@@ -101,6 +102,7 @@ def _minimize(run: Run, memory: int, dense: bool, c1: float, c2: float) -> None:
     if dense:
         require_room(run, float(dim) * dim, "use L-BFGS: method='lbfgs', or dense=False")
     begin(run, SLOW_PATIENCE)
+    choose_units(run)
     model.dense, model.in_coordinates = dense, dense or has_coordinates(run)
     n = dim if model.in_coordinates else run.space.size
     if model.in_coordinates:
@@ -126,7 +128,8 @@ def _iterate(run: Run, line: Line, model: _Model) -> None:
     guess = 0.0
     while not finished(run):
         if not _aim(run, line, model):
-            return
+            give_up(run)
+            continue
         t = wolfe(run, line, 1.0 if model.pairs else guess / line.length or first_step(run, line))
         if t == 0.0 and model.pairs:
             model.pairs = 0
@@ -177,7 +180,7 @@ def _product(run: Run, model: _Model, a: Vector, b: Vector) -> float:
 
 @linked(lean=True)
 def _precondition(run: Run, model: _Model, c: Vector) -> None:
-    if has(run.problem, PRECONDITIONER):
+    if is_preconditioned(run):
         _decode(run, model, c, model.tangent)
         precondition(run, model.tangent, run.nudge)
         _encode(run, model, run.nudge, c)

@@ -11,14 +11,13 @@ import numpy as np
 from rgeo._bundle.arena import new
 from rgeo._bundle.result import Result
 from rgeo._bundle.space import carry, inner
-from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import choice, fail
 from rgeo._numerics.vectors import combine, copy
 from rgeo._solver.lifecycle import abandon, begin, count_or, finish, given_or, start
-from rgeo._solver.objective import PRECONDITIONER, hessian
+from rgeo._solver.objective import hessian, is_preconditioned
 from rgeo._solver.run import Run, vector
 from rgeo._solver.step_length import (
     LINE_SEARCHES,
@@ -27,10 +26,12 @@ from rgeo._solver.step_length import (
     aim,
     aim_downhill,
     first_step,
+    give_up,
     new_line,
     search,
 )
-from rgeo._solver.stopping import advance, finished, stumble
+from rgeo._solver.stopping import advance, stumble
+from rgeo._solver.survey import choose_units, finished
 
 __all__ = ["solve"]
 
@@ -96,9 +97,10 @@ def _minimize(
 ) -> None:
     line, memory = new_line(run, armijo, c1, c2), new(run.arena, _Memory)
     memory.rule, memory.restart, memory.step = rule, restart, step
-    memory.steepest, memory.old_grad = vector(run), vector(run)
-    memory.old_steepest = vector(run) if has(run.problem, PRECONDITIONER) else memory.old_grad
     begin(run, SLOW_PATIENCE)
+    choose_units(run)
+    memory.steepest, memory.old_grad = vector(run), vector(run)
+    memory.old_steepest = vector(run) if is_preconditioned(run) else memory.old_grad
     _iterate(run, line, memory)
 
 
@@ -111,7 +113,8 @@ def _iterate(run: Run, line: Line, memory: _Memory) -> None:
         if conjugate:
             _carry_memory(run, line, memory)
         if not _aim_steepest(run, line, memory):
-            return
+            give_up(run)
+            continue
         if conjugate:
             combine(1.0, memory.steepest, _beta(run, line, memory), line.carried, line.direction)
             conjugate = _aim_or_restart(run, line, memory)
@@ -161,7 +164,7 @@ def _carry_memory(run: Run, line: Line, memory: _Memory) -> None:
     if line.armijo:
         carry(space, old.x, line.step, x, line.direction, line.carried)
     carry(space, old.x, line.step, x, old.grad, memory.old_grad)
-    if has(run.problem, PRECONDITIONER):
+    if is_preconditioned(run):
         carry(space, old.x, line.step, x, memory.steepest, memory.old_steepest)
 
 

@@ -19,10 +19,12 @@ from rgeo._solver.step_length import (
     aim_downhill,
     backtrack,
     first_step,
+    give_up,
     new_line,
     search,
 )
-from rgeo._solver.stopping import advance, finished
+from rgeo._solver.stopping import advance
+from rgeo._solver.survey import choose_units, finished
 
 __all__ = ["solve"]
 
@@ -61,6 +63,7 @@ def solve(
 def _minimize(run: Run, armijo: bool, barzilai_borwein: bool, c1: float, c2: float) -> None:
     line = new_line(run, armijo, c1, c2)
     begin(run, SLOW_PATIENCE)
+    choose_units(run)
     if barzilai_borwein:
         _iterate_barzilai_borwein(run, line, numbers(run.arena, _WINDOW), vector(run))
     else:
@@ -70,7 +73,10 @@ def _minimize(run: Run, armijo: bool, barzilai_borwein: bool, c1: float, c2: flo
 @linked(lean=True)
 def _iterate(run: Run, line: Line) -> None:
     t = 0.0
-    while not finished(run) and aim_downhill(run, line):
+    while not finished(run):
+        if not aim_downhill(run, line):
+            give_up(run)
+            continue
         # Backtracking can only shorten a step, so it starts from a longer one.
         t = search(run, line, t * (2.0 if line.armijo else 1.0) if t else first_step(run, line))
         advance(run, t * line.length, t > 0.0)
@@ -80,7 +86,10 @@ def _iterate(run: Run, line: Line) -> None:
 def _iterate_barzilai_borwein(run: Run, line: Line, costs: Vector, change: Vector) -> None:
     here, t = run.here, 0.0
     fill(costs, here.fun)
-    while not finished(run) and aim_downhill(run, line):
+    while not finished(run):
+        if not aim_downhill(run, line):
+            give_up(run)
+            continue
         costs[run.nit % _WINDOW] = worst = here.fun
         for cost in costs:
             worst = max(worst, cost)

@@ -31,18 +31,19 @@ from rgeo._numerics.arguments import choice, fail
 from rgeo._solver.basis import has_coordinates
 from rgeo._solver.lifecycle import abandon, begin, count_or, finish, given_or, start
 from rgeo._solver.loss import LOSSES
-from rgeo._solver.objective import differentiate, evaluate, move, reach
+from rgeo._solver.objective import differentiate, evaluate, move
 from rgeo._solver.residual import JVP, RESIDUAL, fit_of, is_differenced, sample_of
-from rgeo._solver.run import Run
+from rgeo._solver.run import Run, reach
 from rgeo._solver.step_length import Line, aim, new_line, wolfe
 from rgeo._solver.stopping import (
+    ARRIVED,
     NO_GAIN,
     advance,
-    finished,
     measure_noise,
     rounding,
     slope_is_wrong,
 )
+from rgeo._solver.survey import finished
 
 __all__ = ["solve"]
 
@@ -166,6 +167,7 @@ def _examine(run: Run, method: _Method) -> None:
     if np.isnan(model.fall):
         run.status = Status.NOT_FINITE.value
     run.outlook = outlook(run, model)
+    run.is_trusted = run.outlook in (ARRIVED, NO_GAIN) and model.sees_all
     if model.promise < 0.9 * method.least_promise:  # progress that the gradient's norm may hide
         method.least_promise, run.idle = model.promise, 0.0
 

@@ -30,8 +30,8 @@ from rgeo._solver.newton_matrix import (
     new_jacobian,
     pull_back,
 )
-from rgeo._solver.objective import differentiate, evaluate, has_cost, move, reach
-from rgeo._solver.run import Run
+from rgeo._solver.objective import differentiate, evaluate, has_cost, move
+from rgeo._solver.run import Run, reach
 from rgeo._solver.steihaug import truncated_cg
 from rgeo._solver.step_length import (
     Line,
@@ -42,8 +42,9 @@ from rgeo._solver.step_length import (
     new_line,
     wolfe,
 )
-from rgeo._solver.stopping import advance, finished, needed_grad_norm
+from rgeo._solver.stopping import advance, needed_grad_norm
 from rgeo._solver.subproblem import Stop, Subproblem, new_subproblem
+from rgeo._solver.survey import choose_units, finished
 
 __all__ = ["solve"]
 
@@ -154,14 +155,16 @@ def _find(
     method.pure, method.kappa, method.theta, method.chart = pure, kappa, theta, chart
     method.difference, method.difference_ratio = steps
     method.max_inner = max_inner or default_limit(run) * (25 if which == _DESCENT else 1)
+    run.longest_step = 0.0 if pure or not has_cost(run) else np.inf
     settle(run, _PATIENCE)
+    _measure(run, run.here)
+    choose_units(run)
     if which == _BASIS:
         method.jacobian = new_jacobian(run)
     elif which == _CG:
         method.subproblem = new_subproblem(run)
     else:
         method.lanczos = new_lanczos(run)
-    _measure(run, run.here)
     _iterate(run, line, method)
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from rgeo._bundle.arena import new
 from rgeo._bundle.result import Result, Status
 from rgeo._bundle.space import inner, norm
-from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Point, Vector
@@ -19,19 +18,19 @@ from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import combine, scale
 from rgeo._solver.forcing import check_forcing, default_limit, forcing, gradient_scale
 from rgeo._solver.lifecycle import abandon, begin, count_or, finish, given_or, start
-from rgeo._solver.objective import PRECONDITIONER, differentiate, evaluate, hessian, move, reach
+from rgeo._solver.objective import differentiate, evaluate, hessian, is_preconditioned, move
 from rgeo._solver.random_tangents import draw_tangent, seed_from
-from rgeo._solver.run import Run, vector
+from rgeo._solver.run import Run, reach, vector
 from rgeo._solver.steihaug import truncated_cg
 from rgeo._solver.stopping import (
     advance,
     aim_afresh,
-    finished,
     measure_noise,
     needed_grad_norm,
     rounding,
 )
 from rgeo._solver.subproblem import Stop, Subproblem, allow_average, new_subproblem, retreat
+from rgeo._solver.survey import choose_units, finished
 
 __all__ = ["solve"]
 
@@ -114,11 +113,13 @@ def _minimize(
     region.max_inner = max_inner or default_limit(run)
     region.radius, region.max_radius = radius, min(max_radius, _LARGEST_RADIUS)
     region.kappa, region.theta, region.randomize = kappa, theta, randomize
+    run.longest_step = max_radius
+    begin(run, _PATIENCE)
+    choose_units(run)
     region.work = new_subproblem(run)
     allow_average(run, region.work)
     if randomize:
         region.kick, region.kicked_grad = vector(run), vector(run)
-    begin(run, _PATIENCE)
     _iterate(run, region)
     while randomize and _leave_saddle(run, region):
         _iterate(run, region)
@@ -150,7 +151,7 @@ def _iterate(run: Run, region: _Region) -> None:
 
 @helper(lean=True)
 def _length(run: Run, work: Subproblem) -> float:
-    if has(run.problem, PRECONDITIONER):
+    if is_preconditioned(run):
         return norm(run.space, run.here.x, work.step)
     return work.size
 
@@ -207,7 +208,7 @@ def _solve_from_kick(run: Run, region: _Region, target: float) -> None:
 def _prefer_cauchy_point(run: Run, region: _Region) -> None:
     """Fall back on the best step along the gradient, which global convergence rests on."""
     here, work = run.here, region.work
-    if has(run.problem, PRECONDITIONER):  # the region has another shape
+    if is_preconditioned(run):  # the region has another shape
         if not work.model < 0.0:
             truncated_cg(run, work, here.grad, region.radius, 0.0, 1)
         return

@@ -49,8 +49,9 @@ _MESSAGES = {
     Status.CALLBACK: "Stopped because the callback asked to.",
     Status.STALLED: (
         "Stopped because steps no longer gain anything. If gtol is below the rounding in the "
-        "gradient, raise it or leave it out. Otherwise the cost may be noisy, unbounded or not "
-        "smooth here."
+        "gradient, raise it or leave it out. Otherwise a derivative may be wrong, which "
+        "rgeo.check_gradient and rgeo.check_hessian would show, or the cost may be noisy, "
+        "unbounded or not smooth here."
     ),
     Status.BAD_GRADIENT: (
         "Stopped because the gradient disagrees with the slope of the cost. Check the gradient, "

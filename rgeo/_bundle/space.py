@@ -19,6 +19,7 @@ from rgeo._numerics.vectors import dot, length
 INNER, PROJECT, RETRACT, TRANSPORT, CARRY, GRADIENT, HESSIAN_TERMS, HESSIAN = range(8)
 CONTAINS, TO_COORDINATES, FROM_COORDINATES, EXP, LOG, SQUARED_DIST = range(8, 14)
 FLAT_GRADIENT = 14  # GRADIENT, from slopes along the axes of a flat point
+PRECONDITION = 15
 
 
 class Space(metaclass=Struct):
@@ -32,6 +33,7 @@ class Space(metaclass=Struct):
     typical_distance: float
     euclidean_metric: bool
     tests_membership: bool
+    preconditions: bool  # a block has a preconditioner of its own
     path_matters: bool  # a block has both kinds of transport, which may differ for tiny steps too
 
 

@@ -17,7 +17,6 @@ from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import copy, dot, fill, largest, length
 from rgeo._solver import loss
-from rgeo._solver.objective import reach
 from rgeo._solver.random_tangents import draw_tangent, fill_uniform
 from rgeo._solver.residual import (
     JVP,
@@ -27,7 +26,7 @@ from rgeo._solver.residual import (
     sample_of,
     transposed_times,
 )
-from rgeo._solver.run import Run, vector
+from rgeo._solver.run import Run, reach, vector
 from rgeo._solver.stopping import ARRIVED, ELSEWHERE, NO_GAIN, UNSURE, rounding
 
 _PROBES = 4
@@ -49,6 +48,7 @@ class Model(metaclass=Struct):
     # The step to the model's minimum
     promise: float  # the fall in the model, or infinity if it is not known
     leap: Vector
+    sees_all: bool  # whether no soft direction can be missing from that step
 
 
 @linked

@@ -73,6 +73,9 @@ def assemble(run: Run, model: Model, dense: Dense, scaled: bool) -> None:
             fill(dense.factors.first.columns[k], 0.0)
     floor = 1e-8 if is_differenced(run) else 8.0 * EPS * len(lengths) ** 0.5
     factorize(run, dense.factors, lengths, model.side, floor)
+    rank, pivots = dense.factors.rank, dense.factors.first.diagonal
+    least_pivot = 1e-5 if is_differenced(run) else 1e-7
+    model.sees_all = rank == len(lengths) and abs(pivots[rank - 1]) > least_pivot
     _solve(run, model, dense, np.inf, model.leap)
     model.promise, dense.leap_size = model.fall, model.size
 

@@ -15,9 +15,9 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Matrix, Vector
 from rgeo._numerics.arguments import fail
-from rgeo._numerics.vectors import combine, copy, fill, scale
+from rgeo._numerics.vectors import combine, copy, fill, length, scale
 from rgeo._solver.random_tangents import draw_tangent
-from rgeo._solver.run import Run, vector
+from rgeo._solver.run import Run, poll, vector
 
 
 class Basis(metaclass=Struct):
@@ -69,15 +69,42 @@ def _orthonormalize_row(run: Run, basis: Basis, i: int) -> None:
 
 
 @linked
+def _fill_from_axes(run: Run, basis: Basis) -> None:
+    space, x, rows, found = run.space, run.here.x, basis.vectors, 0
+    for k in range(space.size):
+        if found == space.dim:
+            return
+        poll(run)
+        row = rows[found]
+        fill(basis.spare, 0.0)
+        basis.spare[k] = 1.0
+        project(space, x, basis.spare, row)
+        least = 0.3 * norm(space, x, row) / max(length(row), 1e-8) / space.size**0.5
+        for i in range(found):
+            combine(1.0, row, -inner(space, x, rows[i], row), rows[i], row)
+        if norm(space, x, row) > least:
+            _orthonormalize_row(run, basis, found)
+            found += 1
+    for i in range(found, space.dim):
+        draw_tangent(run, 1.0, rows[i])
+        _orthonormalize_row(run, basis, i)
+
+
+@helper(lean=True)
+def align(run: Run, basis: Basis) -> None:
+    """Build a stored basis from the axes, so that it mixes no factors of a product."""
+    if basis.stored:
+        _fill_from_axes(run, basis)
+
+
+@linked
 def new_basis(run: Run) -> Basis:
     """The basis at the current point."""
     basis = new(run.arena, Basis)
     basis.stored = not has_coordinates(run)
     if basis.stored:
         basis.vectors, basis.spare = matrix(run.arena, run.space.dim, run.space.size), vector(run)
-        for i in range(run.space.dim):
-            draw_tangent(run, 1.0, basis.vectors[i])
-            _orthonormalize_row(run, basis, i)
+        align(run, basis)
     return basis
 
 

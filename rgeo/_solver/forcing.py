@@ -2,8 +2,7 @@
 
 from rgeo._native.jit import helper, linked
 from rgeo._numerics.arguments import fail
-from rgeo._solver.objective import reach
-from rgeo._solver.run import Run
+from rgeo._solver.run import Run, reach
 
 
 @helper(lean=True)

@@ -65,10 +65,12 @@ def _open(
     run = new_run()
     run.problem, run.space = problem, at(Space, problem.space)
     run.gtol, run.max_iter, run.max_time = gtol, int(min(limit, 1e18)), seconds
-    run.keeps_history, run.status = log, Status.RUNNING.value
+    run.keeps_history, run.status, run.longest_step = log, Status.RUNNING.value, np.inf
     run.here, run.trial, run.probe = new_iterate(run), new_iterate(run), new_iterate(run)
     run.terms, run.ambient, run.nudge = vector(run), vector(run), vector(run)
+    run.origin = vector(run)
     copy(x0, run.here.x)
+    copy(x0, run.origin)
     return run
 
 

@@ -11,8 +11,8 @@ from rgeo._numerics.annotations import EPS, Matrix, Vector
 from rgeo._numerics.factorizations import eigh, solve_in_place, svd, symmetrize
 from rgeo._numerics.vectors import combine, dot, fill, largest
 from rgeo._solver.basis import Basis, from_coordinates, new_basis, require_room, to_coordinates
-from rgeo._solver.objective import hessian, reach
-from rgeo._solver.run import Run, poll, vector
+from rgeo._solver.objective import hessian
+from rgeo._solver.run import Run, poll, reach, vector
 
 
 class Jacobian(metaclass=Struct):

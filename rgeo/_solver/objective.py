@@ -1,5 +1,7 @@
 """The problem's functions as solvers see them: counted, flat and Riemannian."""
 
+import math
+
 import numpy as np
 
 from rgeo._bundle import space as _space
@@ -7,18 +9,28 @@ from rgeo._bundle.space import apply, norm, project, retract, transport
 from rgeo._native.handles import has, invoke
 from rgeo._native.jit import helper, linked
 from rgeo._numerics.annotations import EPS, Vector
-from rgeo._numerics.arguments import fail
-from rgeo._numerics.vectors import combine, copy, fill, length, scale
-from rgeo._solver.residual import RESIDUAL, differentiate_residual, evaluate_residual
-from rgeo._solver.run import Iterate, Run, poll
-
-COST, EGRAD, EHESS, GRAD, HESS, COST_AND_EGRAD, PRECONDITIONER, CALLBACK = range(8)
-
-_MOST_DIFFERENCES = 1000
-_TOO_MANY_DIFFERENCES = (
-    f"a point of {{}} numbers is too large for finite differences, which serve up to "
-    f"{_MOST_DIFFERENCES}; give egrad, or pass autodiff='pytensor', 'jax' or 'autograd'"
+from rgeo._numerics.vectors import combine, copy, length, scale
+from rgeo._solver.differences import difference_gradient
+from rgeo._solver.residual import (
+    RESIDUAL,
+    differentiate_residual,
+    evaluate_residual,
+    is_differenced,
 )
+from rgeo._solver.run import (
+    COST,
+    COST_AND_EGRAD,
+    EGRAD,
+    EHESS,
+    GRAD,
+    HESS,
+    PRECONDITIONER,
+    Iterate,
+    Run,
+    poll,
+    reach,
+)
+from rgeo._solver.variables import scaled_length, times_squared_scales
 
 
 @helper(lean=True)
@@ -50,42 +62,24 @@ def evaluate(run: Run, at: Iterate) -> None:
 
 
 @helper(lean=True)
+def _has_gradient(run: Run) -> bool:
+    return has(run.problem, EGRAD) or has(run.problem, GRAD) or has(run.problem, COST_AND_EGRAD)
+
+
+@helper(lean=True)
 def lacks_gradient(run: Run) -> bool:
-    problem = run.problem
-    given = has(problem, EGRAD) or has(problem, GRAD) or has(problem, COST_AND_EGRAD)
-    return has(problem, COST) and not given
+    return has(run.problem, COST) and not _has_gradient(run)
 
 
-@linked(lean=True)
-def _cost_along(run: Run, at: Iterate, h: float, direction: Vector) -> float:
-    # Without a gradient there is no Hessian either, so the room for its terms is free.
-    poll(run)
-    scale(h, direction, at.grad)
-    retract(run.space, at.x, at.grad, run.terms)
-    run.nfev += 1
-    return invoke(run.problem, COST, run.terms, None, None, None, None)
+@helper(lean=True)
+def has_slopes(run: Run) -> bool:
+    """Whether first derivatives were given, in any form."""
+    return _has_gradient(run) or not is_differenced(run)
 
 
-@linked(lean=True)
-def _difference_gradient(run: Run, at: Iterate) -> None:
-    """Central differences along the projection of each axis, so as never to leave the manifold."""
-    space, direction = run.space, run.ambient
-    if space.size > _MOST_DIFFERENCES:
-        fail(_TOO_MANY_DIFFERENCES, (space.size,))
-    for k in range(space.size):
-        fill(at.grad, 0.0)
-        at.grad[k] = 1.0
-        project(space, at.x, at.grad, direction)
-        if space.euclidean_metric:
-            h = EPS ** (1 / 3) * max(abs(at.x[k]), min(reach(run), 1.0))
-        else:
-            h = EPS ** (1 / 3) / (norm(space, at.x, direction) or 1.0)
-        for _ in range(3):
-            rise = _cost_along(run, at, h, direction) - _cost_along(run, at, -h, direction)
-            at.egrad[k] = rise / (2.0 * h)
-            if abs(rise) < np.inf:
-                break
-            h *= 1e-3  # the edge of the cost's domain is near
+@helper(lean=True)
+def has_hessian(run: Run) -> bool:
+    return has(run.problem, EHESS) or has(run.problem, HESS)
 
 
 @linked(lean=True)
@@ -109,7 +103,7 @@ def differentiate(run: Run, at: Iterate) -> None:
     else:
         conversion = _space.FLAT_GRADIENT
         if not has(problem, RESIDUAL):
-            _difference_gradient(run, at)
+            difference_gradient(run, at)
         elif not at.has_egrad:
             differentiate_residual(run, at)
     apply(space, conversion, at.x, at.egrad, None, None, at.grad)
@@ -123,23 +117,21 @@ def differentiate(run: Run, at: Iterate) -> None:
 
 
 @linked(lean=True)
-def move(run: Run, step: Vector, to: Iterate) -> None:
-    """Put `to` where a step from the current point leads. Nothing is known there yet."""
-    retract(run.space, run.here.x, step, to.x)
+def shift(run: Run, x: Vector, step: Vector, to: Iterate) -> None:
+    """Put `to` where a step from x leads. Nothing is known there yet."""
+    retract(run.space, x, step, to.x)
     to.has_egrad = to.has_residual = to.has_noise = to.has_terms = False
+
+
+@helper(lean=True)
+def move(run: Run, step: Vector, to: Iterate) -> None:
+    shift(run, run.here.x, step, to)
 
 
 @linked(lean=True)
 def move_probe(run: Run, factor: float, direction: Vector) -> None:
     scale(factor, direction, run.nudge)
     move(run, run.nudge, run.probe)
-
-
-@helper(lean=True)
-def reach(run: Run) -> float:
-    """The length beside which a step counts as short. It stays positive as x nears the origin."""
-    scale = max(run.extent, min(run.largest_extent, 1.0))
-    return scale if scale > 0.0 else 1.0
 
 
 @helper(lean=True)
@@ -152,6 +144,8 @@ def short_length(run: Run) -> float:
 def gradient_change(run: Run, factor: float, direction: Vector, out: Vector) -> None:
     """The gradient a short step away, brought back, less the gradient here."""
     move_probe(run, factor, direction)
+    if lacks_gradient(run):
+        evaluate(run, run.probe)
     differentiate(run, run.probe)
     if run.space.path_matters:  # retrace the step, which a boundary may have reflected
         _space.carry(run.space, run.here.x, run.nudge, run.probe.x, run.nudge, run.ambient)
@@ -162,13 +156,45 @@ def gradient_change(run: Run, factor: float, direction: Vector, out: Vector) -> 
     combine(1.0, out, -1.0, run.here.grad, out)
 
 
+@linked(lean=True, sums=True)
+def _difference_step(run: Run, u: Vector, size: float) -> float:
+    """The multiple of u over which to difference the gradient. It goes by the variables that u
+    moves: by their scales where those are known, and else by their sizes."""
+    if run.difference > 0.0:
+        return run.difference / size
+    if len(run.scales):
+        return (1.0 if lacks_gradient(run) else 0.1) / scaled_length(run, u)
+    x, now, at_first, squares = run.here.x, 0.0, 0.0, 0.0
+    if lacks_gradient(run):
+        for k in range(len(u)):
+            squares += (u[k] / run.spacing[k]) ** 2
+        return 6.0 / math.sqrt(squares)
+    for k in range(len(u)):
+        part = abs(u[k]) * (1.0 / size)
+        now, at_first = now + part * abs(x[k]), at_first + part * abs(run.origin[k])
+        squares += part * part
+    now, at_first, most = now / squares, at_first / squares, min(reach(run), 1.0)
+    # A large size may be a unit or only an origin, so the step lies between those for each.
+    unit = min(max(now, at_first, 1e-4 * most), most)
+    return max(1e-7 * math.sqrt(unit * max(unit, now)), 1e-11 * now) / size
+
+
 @linked(lean=True)
 def _difference_hessian(run: Run, u: Vector, out: Vector) -> None:
-    size = norm(run.space, run.here.x, u)
-    factor = (run.difference or 7.0 * short_length(run)) / size if size > 0.0 else 1.0
+    here, size = run.here, norm(run.space, run.here.x, u)
+    factor = _difference_step(run, u, size) if size > 0.0 else 1.0
     gradient_change(run, factor, u, out)
-    if not run.probe.grad_norm < np.inf:  # the edge of the cost's domain is near
-        factor *= -1e-3
+    if run.probe.grad_norm < np.inf:
+        for _ in range(2 if size > 0.0 and run.difference == 0.0 and has_slopes(run) else 0):
+            is_lost = norm(run.space, here.x, out) < 1e2 * EPS * here.grad_norm
+            if not (is_lost and factor * size < 1e-5 * max(reach(run), 1.0)):
+                break
+            factor *= 1e3
+            gradient_change(run, factor, u, out)
+    for _ in range(4):
+        if run.probe.grad_norm < np.inf:
+            break
+        factor *= -1e-3  # the edge of the cost's domain is near
         gradient_change(run, factor, u, out)
     scale(1.0 / factor, out, out)
 
@@ -193,11 +219,21 @@ def hessian(run: Run, u: Vector, out: Vector) -> None:
         _difference_hessian(run, u, out)
 
 
+@helper(lean=True)
+def is_preconditioned(run: Run) -> bool:
+    return has(run.problem, PRECONDITIONER) or run.is_rescaled or run.space.preconditions
+
+
 @linked(lean=True)
 def precondition(run: Run, u: Vector, out: Vector) -> None:
-    """The preconditioner at the current point, or else the identity, applied to u."""
+    """Apply the user's preconditioner at the current point to u. Failing that use the variables'
+    scales, the manifold's preconditioner or the identity."""
     if has(run.problem, PRECONDITIONER):
         invoke(run.problem, PRECONDITIONER, run.here.x, u, None, None, run.ambient)
         project(run.space, run.here.x, run.ambient, out)
+    elif run.is_rescaled:
+        times_squared_scales(run, u, out)
+    elif run.space.preconditions:
+        apply(run.space, _space.PRECONDITION, run.here.x, u, None, None, out)
     else:
         copy(u, out)

@@ -12,7 +12,7 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of, at, pointer, viewed
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.sparse import Csr, sparse_product, sparse_transposed_product
-from rgeo._numerics.vectors import combine, dot, fill, length, scale
+from rgeo._numerics.vectors import combine, copy, dot, fill, length, scale
 from rgeo._solver import loss as _loss
 from rgeo._solver.basis import require_room
 from rgeo._solver.run import Iterate, Run, poll, vector
@@ -32,6 +32,8 @@ class Fit(metaclass=Struct):
     step: Vector
     moved: Vector
     behind: Vector
+    attempt: Vector
+    stretch: Vector  # the last step along each axis, over the usual one
     terms: float  # the size of the numbers from which the residual is computed
 
 
@@ -93,34 +95,59 @@ def _residual_along(run: Run, fit: Fit, x: Vector, h: float, out: Vector) -> Non
     _call_residual(run, fit.moved, out)
 
 
-@linked(lean=True)
-def _difference(run: Run, fit: Fit, point: Iterate, size: float, out: Vector) -> None:
-    """The derivative along the fit's direction, in which x has this size. The step is relative to
-    that, but grows if rounding hides its effect and shrinks if the residual bends over it."""
+@helper(lean=True)
+def _central(run: Run, fit: Fit, point: Iterate, h: float, out: Vector) -> tuple[float, float]:
+    """The central difference along the fit's direction. Returns the residual's change and its bend
+    over that step. If one side is undefined it takes the other, and the bend is NaN."""
     middle, behind = sample_of(point).residual, fit.behind
-    noise = EPS * (length(middle) + fit.terms)
-    h, longest = _DIFFERENCE * (size if size > 1e-30 else 1.0), 1e-2 * max(size, 1.0)
-    for attempt in range(4):
-        _residual_along(run, fit, point.x, h, out)
-        _residual_along(run, fit, point.x, -h, behind)
-        combine(1.0, out, -1.0, middle, out)
-        combine(1.0, behind, -1.0, middle, behind)
-        rise, fall = length(out), length(behind)
-        if not rise + fall < np.inf:  # the edge of the domain is near
-            if attempt == 0:
-                h *= 1e-3
-                continue
-            scale(1.0 / h if rise < np.inf else -1.0 / h, out if rise < np.inf else behind, out)
+    _residual_along(run, fit, point.x, h, out)
+    _residual_along(run, fit, point.x, -h, behind)
+    combine(1.0, out, -1.0, middle, out)
+    combine(1.0, behind, -1.0, middle, behind)
+    rise, fall = length(out), length(behind)
+    if not rise + fall < np.inf:
+        scale(1.0 / h if rise < np.inf else -1.0 / h, out if rise < np.inf else behind, out)
+        return rise if rise < np.inf else fall, np.nan
+    combine(1.0, out, 1.0, behind, behind)
+    combine(1.0 / h, out, -0.5 / h, behind, out)
+    return rise + fall, length(behind)
+
+
+@linked(lean=True)
+def _difference(run: Run, fit: Fit, point: Iterate, k: int, size: float, out: Vector) -> None:
+    """The derivative along the projection of axis k, in which x has this size. The step seeks the
+    balance between rounding, which a longer one lessens, and the residual's bend over it."""
+    x, usual = point.x[k], _DIFFERENCE * (size if size > 0.0 else 1.0)
+    noise = EPS * (length(sample_of(point).residual) + fit.terms)
+    shortest, longest = 8.0 * EPS * size, 1e-2 * max(size, 1.0)
+    h, least_error = min(max(fit.stretch[k] * usual, shortest), longest), np.inf
+    too_long, old_bend, old_curve = np.inf, 0.0, 0.0
+    for attempt in range(12):
+        h = (x + h) - x or h  # a step that x can take exactly
+        signal, bend = _central(run, fit, point, h, fit.attempt)
+        curve = bend / signal
+        if h < 0.5 * too_long < np.inf and not curve <= 2.0 * old_curve and old_curve < 0.3:
+            noise = max(noise, old_bend)  # a bend that a shorter step does not lessen is noise
+            least_error = min(least_error, 2.0 * old_curve)
+        blur = noise / signal if signal > 0.0 else 1.0
+        bias = (max(bend - 4.0 * noise, 0.0) / signal) ** 2 if signal > 0.0 else 0.0
+        error = min(blur, 0.5) + bias if bend < np.inf else 1.0 if signal < np.inf else 2.0
+        if error < least_error:
+            least_error, fit.stretch[k] = error, h / usual
+            copy(fit.attempt, out)
+        if bend < np.inf:
+            factor = min((blur / bias) ** (1 / 3), 1e10 * blur, 1e6) if bias > 0.0 else 1e10 * blur
+            factor = max(min(factor, 1e-2) if bias > 0.1 else factor, 1e-6)
+        else:  # the edge of the domain is near
+            factor = 1e-3 if attempt < 2 or not signal < np.inf else 1.0
+        if factor < 1.0:
+            too_long, old_bend, old_curve = h, bend, curve
+        following = min(max(factor * h, shortest), longest)
+        if following >= too_long and noise < old_bend:
+            following = math.sqrt(h * too_long)
+        if error <= 1e-9 or 0.3 * h < following < 3.0 * h:
             return
-        combine(1.0, out, 1.0, behind, behind)
-        combine(1.0 / h, out, -0.5 / h, behind, out)
-        signal, bend = rise + fall, length(behind)
-        if signal < 1e9 * noise and h < longest and bend <= max(1e-5 * signal, 4.0 * noise):
-            h = min(h * 1e10 * noise / max(signal, noise), longest)
-        elif bend > 1e-3 * signal and signal > 1e10 * noise:
-            h *= 1e-2
-        else:
-            return
+        h = following
 
 
 @linked
@@ -132,6 +159,8 @@ def _difference_jacobian(run: Run, fit: Fit, point: Iterate) -> None:
         require_room(run, 3.0 * entries, "give a sparse jac, or jvp and vjp")
         fit.direction, fit.step, fit.moved = vector(run), vector(run), vector(run)
         fit.behind = numbers(run.arena, fit.exchange.count)
+        fit.attempt, fit.stretch = numbers(run.arena, fit.exchange.count), vector(run)
+        fill(fit.stretch, 1.0)
     make_dense(fit.exchange, sample)
     for k in range(run.space.size):
         fill(fit.step, 0.0)
@@ -140,7 +169,7 @@ def _difference_jacobian(run: Run, fit: Fit, point: Iterate) -> None:
         size = 0.0
         for i in range(run.space.size):
             size = max(size, abs(point.x[i] * fit.direction[i]))
-        _difference(run, fit, point, size, sample.transposed[k])
+        _difference(run, fit, point, k, size, sample.transposed[k])
         terms = math.hypot(terms, size * length(sample.transposed[k]))
     fit.terms = terms if terms < np.inf else 0.0
 

@@ -11,6 +11,8 @@ from rgeo._native.jit import helper, linked, linking_microseconds
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Matrix, Vector
 
+COST, EGRAD, EHESS, GRAD, HESS, COST_AND_EGRAD, PRECONDITIONER, CALLBACK = range(8)
+
 _SIGNAL_INTERVAL = 0.1  # seconds
 
 
@@ -40,13 +42,25 @@ class Run(metaclass=Struct):
     terms: Vector
     ambient: Vector  # what a user's function returned, on its way to the tangent space
     nudge: Vector  # the step to the probe
-    difference: float  # the length of a finite difference, or 0 for the default
+    origin: Vector  # the start
+    # Finite differences
+    difference: float  # the length of those of the gradient, or 0 for the default
+    spacing: Vector  # the cost's last step along each axis; empty if it is not differenced
+    stretch: Vector  # the same, over the usual step
+    first_fun: float
+    # The survey
+    survey: int  # its address, once there is one
+    reviews: int  # of a slow run, so far
+    scales: Vector  # of the variables; empty unless they have been measured
+    is_rescaled: bool  # whether the scales precondition
     seed: int
     fit: int  # address of what a residual needs, if the problem has one
     # Limits
     gtol: float  # negative under the default rule
     max_iter: int
     max_time: float
+    longest_step: float
+    is_asked_to_stop: bool
     # Progress
     status: int
     nit: int
@@ -64,6 +78,7 @@ class Run(metaclass=Struct):
     idle: float  # iterations since the last progress
     patience: float
     outlook: int  # what the solver's model says of the current point; see `_solver.stopping`
+    is_trusted: bool  # whether that model sees every direction
     standing: Standing
     history: Matrix
     keeps_history: bool
@@ -102,6 +117,13 @@ def new_iterate(run: Run) -> Iterate:
     iterate = new(run.arena, Iterate)
     iterate.x, iterate.egrad, iterate.grad = vector(run), vector(run), vector(run)
     return iterate
+
+
+@helper(lean=True)
+def reach(run: Run) -> float:
+    """The length beside which a step counts as short. It stays positive as x nears the origin."""
+    scale = max(run.extent, min(run.largest_extent, 1.0))
+    return scale if scale > 0.0 else 1.0
 
 
 @helper(lean=True)

@@ -10,12 +10,11 @@ import math
 import numpy as np
 
 from rgeo._bundle.space import inner, norm, project
-from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import advance_cg, combine, copy, fill, scale
-from rgeo._solver.objective import PRECONDITIONER, hessian, precondition
+from rgeo._solver.objective import hessian, is_preconditioned, precondition
 from rgeo._solver.run import Run
 from rgeo._solver.subproblem import (
     Stop,
@@ -76,7 +75,7 @@ def _start(run: Run, work: Subproblem, g: Vector, radius: float) -> int:
         return Stop.RESIDUAL.value
     start_average(work, rz)
     z_norm, weight = math.sqrt(rz), 1.0
-    if has(run.problem, PRECONDITIONER):
+    if is_preconditioned(run):
         rz = _precondition(run, work)
         if rz <= 0.0:
             fail("preconditioner must be positive definite, but <u, P u> = {:g}", (rz,))
@@ -87,7 +86,7 @@ def _start(run: Run, work: Subproblem, g: Vector, radius: float) -> int:
     work.unit = 1.0 / z_norm
     scale(-work.unit, work.preconditioned, work.direction)
     work.rz, work.unit_weight = rz * work.unit, work.unit * weight
-    work.d_d = work.unit_weight * work.rz
+    work.d_d, work.least_rz = work.unit_weight * work.rz, work.reduction**2 * work.rz
     return _GOING
 
 
@@ -129,9 +128,11 @@ def _take_back(work: Subproblem, alpha: float) -> int:
 @helper(lean=True)
 def _turn(run: Run, work: Subproblem, rr: float, alpha: float) -> int:
     """Make the next direction conjugate to the last."""
-    rz = work.unit * (_precondition(run, work) if has(run.problem, PRECONDITIONER) else rr)
+    rz = work.unit * (_precondition(run, work) if is_preconditioned(run) else rr)
     if not rz > 0.0:  # the preconditioner is not definite on what is left
         return Stop.MODEL_ROSE.value if rz <= 0.0 else Stop.NOT_FINITE.value
+    if rz < work.least_rz:
+        return Stop.RESIDUAL.value
     beta, d = rz / work.rz, work.direction
     if work.iterations % _REPROJECT_EVERY:
         combine(-work.unit, work.preconditioned, beta, d, d)

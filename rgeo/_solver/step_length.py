@@ -17,15 +17,14 @@ from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import scale
 from rgeo._solver.objective import (
-    PRECONDITIONER,
     differentiate,
     evaluate,
     move,
     precondition,
-    reach,
 )
-from rgeo._solver.run import Iterate, Run, new_iterate, vector
-from rgeo._solver.stopping import measure_noise, rounding
+from rgeo._solver.run import PRECONDITIONER, Iterate, Run, new_iterate, reach, vector
+from rgeo._solver.sounding import change_at
+from rgeo._solver.stopping import advance, measure_noise, rounding
 
 MAX_TRIALS = 60
 SLOW_PATIENCE = 60.0  # first-order methods lower the gradient in fits and starts
@@ -70,14 +69,22 @@ def aim(run: Run, line: Line) -> bool:
 
 @linked(lean=True)
 def aim_downhill(run: Run, line: Line) -> bool:
-    """Aim along -P grad. If that is not finite, end the run and return False."""
+    """Aim along -P grad. Returns whether that leads downhill."""
     precondition(run, run.here.grad, line.direction)
     scale(-1.0, line.direction, line.direction)
     if not aim(run, line):
         if has(run.problem, PRECONDITIONER) and line.slope >= 0.0:
             fail("preconditioner must be positive definite, but <u, P u> = {:g}", (-line.slope,))
-        run.status = Status.STALLED.value if abs(line.slope) < np.inf else Status.NOT_FINITE.value
-    return run.status == Status.RUNNING.value
+        if not abs(line.slope) < np.inf:
+            run.status = Status.NOT_FINITE.value
+        return False
+    return True
+
+
+@helper(lean=True)
+def give_up(run: Run) -> None:
+    """End an iteration that found no way downhill, which stalls the run."""
+    advance(run, 0.0, False)
 
 
 @helper(lean=True)
@@ -130,11 +137,30 @@ def backtrack(run: Run, line: Line, t: float, allowance: float, forgiving: bool)
 
 
 @linked(lean=True)
-def _trial_slope(run: Run, line: Line) -> float:
-    trial = run.trial
+def _is_straight(run: Run, line: Line) -> bool:
+    x, y, straight = run.here.x, run.trial.x, True
+    for k in range(len(x)):
+        straight &= y[k] == x[k] + line.step[k]
+    return straight
+
+
+@linked(lean=True)
+def _trial_slope(run: Run, line: Line, t: float, change: float) -> float:
+    """The cost's slope along the retraction at t.
+
+    The transported direction is the retraction's velocity only to first order. The slope that it
+    gives stands if the trapezoid rule bears it out. Otherwise one more cost gives the true one.
+    """
+    trial, tolerance = run.trial, -0.05 * line.flatness * t * line.slope
     differentiate(run, trial)
     carry(run.space, run.here.x, line.step, trial.x, line.direction, line.carried)
-    return inner(run.space, trial.x, trial.grad, line.carried)
+    slope = inner(run.space, trial.x, trial.grad, line.carried)
+    back = max(1e-4, rounding(run) / tolerance)
+    is_borne_out = not abs(change - 0.5 * t * (line.slope + slope)) > tolerance
+    if is_borne_out or not back < 1e-2 or _is_straight(run, line):
+        return slope
+    true_slope = (change - change_at(run, (1.0 - back) * t, line.direction)) / (back * t)
+    return true_slope if abs(true_slope) < np.inf else slope
 
 
 @helper(lean=True)
@@ -174,7 +200,7 @@ def wolfe(run: Run, line: Line, t: float) -> float:
                 if not abs(1.0 - 1.0 / better) <= line.flatness:
                     t *= min(better, 10.0) if better > 0.0 else 4.0
                     continue
-            slope = _trial_slope(run, line)
+            slope = _trial_slope(run, line, t, change)
             if abs(slope) <= -line.flatness * line.slope:
                 return t
         if slope < 0.0:

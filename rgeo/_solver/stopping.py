@@ -21,15 +21,14 @@ from rgeo._native.memory import pointer, swap
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.vectors import length
 from rgeo._solver.objective import (
-    CALLBACK,
     evaluate,
     gradient_change,
     has_cost,
+    has_slopes,
     move_probe,
-    reach,
     short_length,
 )
-from rgeo._solver.run import Run, poll, standing
+from rgeo._solver.run import CALLBACK, Run, poll, reach, standing
 
 _REDUCTION = 1e-12
 _COLUMNS = HISTORY_ROW.itemsize // 8
@@ -96,7 +95,7 @@ def stumble(run: Run) -> None:
 
 
 @linked
-def _record(run: Run) -> None:
+def record(run: Run) -> None:
     if run.nit >= len(run.history):
         longer = matrix(run.arena, 2 * run.nit + 32, _COLUMNS)
         copy_rows, written = pointer(run.history, np.int64), pointer(longer, np.int64)
@@ -147,16 +146,23 @@ def slope_is_wrong(run: Run, factor: float, direction: Vector) -> bool:
 
 
 @linked(lean=True)
-def _explain_stall(run: Run) -> int:
+def explain_stall(run: Run) -> int:
     here = run.here
+    may_be_wrong = has_cost(run) and has_slopes(run) and here.grad_norm > _resolution(run)
+    if may_be_wrong and slope_is_wrong(run, 1e-5 * reach(run) / here.grad_norm, here.grad):
+        return Status.BAD_GRADIENT.value
+    return Status.STALLED.value
+
+
+@linked(lean=True)
+def _judge_stall(run: Run) -> int:
     if run.outlook == ARRIVED or run.outlook == NO_GAIN:
         stationary = True
     else:
-        stationary = run.outlook != ELSEWHERE and here.grad_norm <= _resolution(run)
+        stationary = run.outlook != ELSEWHERE and run.here.grad_norm <= _resolution(run)
     if stationary:
         return Status.ROUNDING.value if run.gtol < 0.0 else Status.STALLED.value
-    wrong = has_cost(run) and slope_is_wrong(run, 1e-5 * reach(run) / here.grad_norm, here.grad)
-    return Status.BAD_GRADIENT.value if wrong else Status.STALLED.value
+    return Status.STALLED.value if can_survey(run) else explain_stall(run)
 
 
 @helper(lean=True)
@@ -197,7 +203,7 @@ def _judge(run: Run) -> int:
             return Status.CONVERGED.value
         run.target = max(0.05 * needed, _REDUCTION * here.grad_norm)
     if run.nit > 0 and not run.expired and _has_stalled(run):
-        return _explain_stall(run)
+        return _judge_stall(run)
     return Status.RUNNING.value
 
 
@@ -215,22 +221,51 @@ def needed_grad_norm(run: Run) -> float:
     return max((0.9 if run.gtol >= 0.0 else 0.05) * run.target, 0.5 * EPS * run.here.egrad_norm)
 
 
-@linked(lean=True)
-def finished(run: Run) -> bool:
-    """Call before each iteration. If it returns True, the run's status says why."""
+@helper(lean=True)
+def announce(run: Run) -> None:
+    """Show the current point to the history and the callback."""
     if run.keeps_history:
-        _record(run)
-    asked = False
+        record(run)
     if run.nit > 0 and has(run.problem, CALLBACK):
-        asked = invoke(run.problem, CALLBACK, run.here.x, standing(run), None, None, None) > 0.0
-    if run.status == Status.RUNNING.value:
-        run.status = _judge(run)
+        answer = invoke(run.problem, CALLBACK, run.here.x, standing(run), None, None, None)
+        run.is_asked_to_stop = answer > 0.0
+
+
+@helper(lean=True)
+def is_out_of_bounds(run: Run) -> bool:
+    """Whether the run is over, or a limit forbids another iteration. The status says which."""
     if run.status == Status.RUNNING.value:
         poll(run)
-        if asked:
+        if run.is_asked_to_stop:
             run.status = Status.CALLBACK.value
         elif run.nit >= run.max_iter:
             run.status = Status.MAX_ITER.value
         elif run.expired:
             run.status = Status.MAX_TIME.value
     return run.status != Status.RUNNING.value
+
+
+@helper(lean=True)
+def can_survey(run: Run) -> bool:
+    return run.longest_step > 0.0 and run.space.dim > 0
+
+
+@helper(lean=True)
+def is_doubtful(run: Run) -> bool:
+    """Whether the run's status needs a survey."""
+    if run.status == Status.STALLED.value:
+        return can_survey(run)
+    if run.status > Status.ROUNDING.value or not can_survey(run):
+        return False
+    if run.here.grad_norm == 0.0:
+        return not has_slopes(run)
+    return run.gtol < 0.0 and not run.is_trusted
+
+
+@linked(lean=True)
+def finished(run: Run) -> bool:
+    """Call before each iteration. If it returns True, the run's status says why."""
+    announce(run)
+    if run.status == Status.RUNNING.value:
+        run.status = _judge(run)
+    return is_out_of_bounds(run)

@@ -4,13 +4,12 @@ import enum
 import math
 
 from rgeo._bundle.arena import new
-from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._native.sources import pickled_as
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import combine, copy, fill
-from rgeo._solver.objective import PRECONDITIONER
+from rgeo._solver.objective import is_preconditioned
 from rgeo._solver.run import Run, vector
 
 
@@ -55,6 +54,8 @@ class Subproblem(metaclass=Struct):
     average: Average
     averages: bool  # whether the answer may be the average; `residual` is then not its residual
     weight: float  # the region is weight <eta, inv(P) eta> <= radius^2; zero until chosen
+    reduction: float  # of the residual in the norm of P, which also ends the iteration
+    least_rz: float
     model: float
     size: float  # of the step, in the region's norm
     iterations: int
@@ -72,7 +73,7 @@ def new_subproblem(run: Run) -> Subproblem:
     work = new(run.arena, Subproblem)
     work.step, work.residual = vector(run), vector(run)
     work.direction, work.product = vector(run), vector(run)
-    work.preconditioned = vector(run) if has(run.problem, PRECONDITIONER) else work.residual
+    work.preconditioned = vector(run) if is_preconditioned(run) else work.residual
     work.upper, work.lower = new(run.arena, Rung), new(run.arena, Rung)
     work.upper.step, work.lower.step = vector(run), vector(run)
     return work
@@ -80,7 +81,7 @@ def new_subproblem(run: Run) -> Subproblem:
 
 @linked
 def allow_average(run: Run, work: Subproblem) -> None:
-    if not has(run.problem, PRECONDITIONER):
+    if not is_preconditioned(run):
         work.average, work.averages = new(run.arena, Average), True
         work.average.step = vector(run)
 

@@ -1,0 +1,164 @@
+"""The shape of the cost along one direction, from its values alone.
+
+A sounding seeks the shortest step over which the cost is clearly a parabola. That step is free of
+the units and origin of x, and of the cost's scale and offset.
+"""
+
+import math
+
+import numpy as np
+
+from rgeo._bundle.arena import new
+from rgeo._bundle.space import norm
+from rgeo._native.jit import helper, linked
+from rgeo._native.memory import Struct, swap
+from rgeo._numerics.annotations import EPS, Vector
+from rgeo._numerics.vectors import dot, largest, scale
+from rgeo._solver.objective import evaluate, move_probe
+from rgeo._solver.run import Run, reach
+
+_OUTER = 1.7  # the second step over the first; twice a rounded step would be rounded alike
+_CLEAR, _FAIR = 1e-3, 3e-2  # misfits of a parabola, beside its own bend
+_FARTHEST = 1e20
+
+
+class Stencil(metaclass=Struct):
+    """What five costs show, for a step h. All but h are changes in the cost."""
+
+    h: float
+    slope: float
+    bend: float  # the second difference
+    outer_bend: float
+    misfit: float  # of the parabola: rounding and higher terms
+    noise: float  # its even part, in which the higher terms are smallest
+    is_straight: bool  # whether the retraction still follows the step
+
+
+class Sounding(metaclass=Struct):
+    best: Stencil
+    last: Stencil
+    is_parabola: bool
+    is_kink: bool
+
+
+@linked
+def new_sounding(run: Run) -> Sounding:
+    sounding = new(run.arena, Sounding)
+    sounding.best, sounding.last = new(run.arena, Stencil), new(run.arena, Stencil)
+    return sounding
+
+
+@linked(lean=True)
+def change_at(run: Run, t: float, direction: Vector) -> float:
+    """The change in the cost over t directions, or NaN. It leaves that point in the probe."""
+    move_probe(run, t, direction)
+    if not largest(run.probe.x) < np.inf:
+        return np.nan
+    evaluate(run, run.probe)
+    return run.probe.fun - run.here.fun
+
+
+@helper(lean=True)
+def _follows_step(run: Run) -> bool:
+    x, y, step, stray = run.here.x, run.probe.x, run.nudge, 0.0
+    for k in range(len(x)):
+        stray += max(abs(y[k] - x[k] - step[k]) - 4.0 * EPS * abs(x[k]), 0.0) ** 2
+    return stray <= 1e-2 * dot(step, step) or norm(run.space, x, step) < 1e-2
+
+
+@linked(lean=True)
+def _measure(run: Run, direction: Vector, h: float, grain: float, out: Stencil) -> None:
+    ahead, behind = change_at(run, h, direction), change_at(run, -h, direction)
+    out.h, out.is_straight, out.misfit = h, _follows_step(run), np.inf
+    out.slope, out.bend, out.noise = 0.0, 0.0, 0.0
+    if not abs(ahead - behind) < np.inf:
+        return
+    further, back = change_at(run, _OUTER * h, direction), change_at(run, -_OUTER * h, direction)
+    if not abs(further - back) < np.inf:
+        return
+    out.bend, out.outer_bend = ahead + behind, further + back
+    cubic = 0.5 * ((further - back) / _OUTER - (ahead - behind))
+    out.slope = 0.5 * (ahead - behind) - cubic / (_OUTER**2 - 1.0)
+    out.noise = abs(out.outer_bend / _OUTER**2 - out.bend)
+    rounding = EPS * (abs(run.here.fun) + abs(ahead)) + grain / h * abs(out.bend)
+    out.misfit = abs(cubic) + out.noise + rounding
+
+
+@helper(lean=True)
+def _error(stencil: Stencil) -> float:
+    """Below 1 for a parabola. Otherwise the less, the better the slope is seen."""
+    if stencil.misfit < _FAIR * abs(stencil.bend):
+        return stencil.misfit / abs(stencil.bend)
+    signal = abs(stencil.slope) + abs(stencil.bend)
+    return 1.0 + min(stencil.misfit / signal, 1.0) if signal > 0.0 else 2.0
+
+
+@helper(lean=True)
+def _grain(run: Run, direction: Vector) -> float:
+    """The multiple of the direction that x can only just take."""
+    x, top, along, squares = run.here.x, largest(direction), 0.0, 0.0
+    for k in range(len(x)):
+        along += abs(x[k] * direction[k] / top)
+        squares += (direction[k] / top) ** 2
+    return EPS * along / (squares * top)
+
+
+@linked(lean=True)
+def _shorten(run: Run, direction: Vector, grain: float, now: Stencil) -> None:
+    """Come from below, since a long step may hide a narrow feature under a broad parabola."""
+    noise, shortest = EPS * abs(run.here.fun), max(16.0 * grain, 1e-24 * now.h)
+    while now.h > 2.0 * shortest and not run.expired:
+        if now.misfit == np.inf:
+            factor = 1e-3
+        elif abs(now.bend) > 1e9 * noise:
+            factor = max(math.sqrt(1e7 * noise / abs(now.bend)), 1e-6)
+        elif _error(now) > _CLEAR and now.misfit > 30.0 * noise:
+            factor = 0.03
+        else:
+            return
+        _measure(run, direction, max(factor * now.h, shortest), grain, now)
+
+
+@helper(lean=True)
+def _power(now: Stencil, older_h: float, older_bend: float) -> float:
+    """The p for which the bend grows as h^p, over three steps alike, or 0. Noise has none."""
+    near = math.log(now.outer_bend / now.bend) / math.log(_OUTER)
+    far = math.log(now.bend / older_bend) / math.log(now.h / older_h)
+    return near if abs(near - far) < 0.1 * near and near > 0.7 else 0.0
+
+
+@linked(lean=True)
+def _lengthen(run: Run, direction: Vector, grain: float, sounding: Sounding) -> None:
+    best, now, noise = sounding.best, sounding.last, EPS * abs(run.here.fun)
+    longest = _FARTHEST * max(reach(run), 1.0) / norm(run.space, run.here.x, direction)
+    h, bend, is_open = best.h, best.bend, best.is_straight and best.misfit < np.inf
+    while _error(best) > _CLEAR and is_open and h < longest and not run.expired:
+        _measure(run, direction, h * (30.0 if abs(bend) <= noise else 6.0), grain, now)
+        error, power = _error(now), _power(now, h, bend)
+        h, bend, is_open = now.h, now.bend, now.is_straight and now.misfit < np.inf
+        if _error(best) < 1.0 and error > _error(best):
+            return
+        if power > 0.0 and error > 1.0 and abs(bend) > 30.0 * noise:
+            sounding.is_kink = power < 1.5
+            swap(best, now)
+            return
+        if error < _error(best):
+            swap(best, now)
+        elif error > 1.3 and _error(best) < 1.0 + _CLEAR:  # it has passed the feature
+            return
+
+
+@linked(lean=True)
+def sound(run: Run, direction: Vector, is_known: bool, sounding: Sounding) -> None:
+    """Scale a direction, which is the first step tried, to the step that was found. If that step
+    `is_known` to pass over nothing, no shorter one is sought without cause."""
+    best, grain = sounding.best, _grain(run, direction)
+    sounding.is_kink = False
+    _measure(run, direction, max(1.0, 16.0 * grain), grain, best)
+    if not (is_known and _error(best) <= _CLEAR):
+        _shorten(run, direction, grain, best)
+        _lengthen(run, direction, grain, sounding)
+    sounding.is_parabola = _error(best) < 1.0
+    if sounding.is_parabola:
+        run.noise = max(run.noise, 4.0 * best.noise)
+    scale(best.h, direction, direction)

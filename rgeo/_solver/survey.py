@@ -1,0 +1,314 @@
+"""The search for descent that a solver has missed, which ends every run under the default rule.
+
+A gradient's norm, and so a solver, sees mostly the stiffest directions. The survey finds the Newton
+step in the variables' own units. The run succeeds if that step gains nothing. Otherwise the survey
+takes it and goes on, whatever the solver was.
+
+A few Hessian products clear most points. Where they do not, a small problem gets a full frame of
+conjugate directions, and a large one gets conjugate gradients in rescaled variables.
+"""
+
+import numpy as np
+
+from rgeo._bundle.arena import new
+from rgeo._bundle.result import Status
+from rgeo._bundle.space import inner, norm, project
+from rgeo._native.handles import has
+from rgeo._native.jit import helper, linked
+from rgeo._native.memory import Struct, address_of, at, swap
+from rgeo._numerics.annotations import Vector
+from rgeo._numerics.vectors import combine, copy, largest, scale
+from rgeo._solver import stopping
+from rgeo._solver.forcing import default_limit
+from rgeo._solver.frame import LOOSE, Frame, measure_frame, new_frame, return_to_valley
+from rgeo._solver.objective import (
+    differentiate,
+    evaluate,
+    has_slopes,
+    is_preconditioned,
+    lacks_gradient,
+    move,
+)
+from rgeo._solver.run import PRECONDITIONER, Iterate, Run, new_iterate, vector
+from rgeo._solver.scales import (
+    Gauge,
+    are_even,
+    equilibrate,
+    have_drifted,
+    new_gauge,
+    rescale_if_uneven,
+    scaled_bend,
+    sound_axes,
+)
+from rgeo._solver.sounding import Sounding, new_sounding, sound
+from rgeo._solver.steihaug import truncated_cg
+from rgeo._solver.stopping import advance, rounding
+from rgeo._solver.subproblem import Stop, Subproblem, new_subproblem
+
+_LARGEST_FRAME = 200  # dimensions
+_GLANCE = 100  # Hessian products, for a large problem that shows no sign of trouble
+
+# What a look at the current point came to.
+_MOVED, _STATIONARY, _STUCK, _UNCLEAR = range(4)
+
+
+class _Survey(metaclass=Struct):
+    sounding: Sounding
+    gauge: Gauge
+    work: Subproblem
+    frame: Frame
+    has_frame: bool
+    step: Vector
+    scaled_step: Vector
+    kept: Iterate  # the best trial so far
+    was_success: bool  # what the solver thought
+    moves: int
+    last_gain: float  # of the last step that was too small for the cost to show
+
+
+@linked
+def _open(run: Run) -> None:
+    survey = new(run.arena, _Survey)
+    survey.sounding, survey.gauge = new_sounding(run), new_gauge(run)
+    survey.work, survey.kept = new_subproblem(run), new_iterate(run)
+    survey.step, survey.scaled_step = vector(run), vector(run)
+    run.survey = address_of(survey)
+
+
+@helper(lean=True)
+def _survey_of(run: Run) -> _Survey:
+    if run.survey == 0:
+        _open(run)
+    return at(_Survey, run.survey)
+
+
+@linked(lean=True)
+def finished(run: Run) -> bool:
+    """Call before each iteration. If it returns True, the run's status says why."""
+    if stopping.finished(run):
+        if stopping.is_doubtful(run):
+            conclude(run)
+        return True
+    if run.nit >= run.patience * (10 << run.reviews) and _may_rescale(run):
+        run.reviews += 1
+        survey = _survey_of(run)
+        if have_drifted(run, survey.gauge, survey.sounding):
+            conclude(run)
+            return True
+    return False
+
+
+@helper(lean=True)
+def _may_rescale(run: Run) -> bool:
+    is_plain = run.outlook == stopping.NO_MODEL and not has(run.problem, PRECONDITIONER)
+    return run.gtol < 0.0 and is_plain and stopping.can_survey(run)
+
+
+@linked(lean=True)
+def choose_units(run: Run) -> None:
+    """Call before a solver claims its memory. If the variables have very uneven scales at the
+    start, these become the run's preconditioner."""
+    grad, least = run.here.grad, np.inf
+    for k in range(len(grad)):
+        least = min(least, abs(grad[k]))
+    is_suspect = least < 1e-3 * largest(grad) < np.inf and abs(run.here.fun) < np.inf
+    if is_suspect and run.max_iter > 0 and _may_rescale(run) and not run.space.preconditions:
+        survey = _survey_of(run)
+        rescale_if_uneven(run, survey.gauge, survey.sounding)
+
+
+@linked(lean=True)
+def conclude(run: Run) -> None:
+    """Confirm the run's status, or go on from here and set it anew."""
+    survey, status, start = _survey_of(run), run.status, run.nit
+    survey.was_success, survey.last_gain = status <= Status.ROUNDING.value, np.inf
+    survey.moves, run.status, run.difference = 0, Status.RUNNING.value, 0.0
+    outcome, run.is_rescaled, run.scales = _MOVED, False, run.scales[:0]
+    while outcome == _MOVED and run.status == Status.RUNNING.value:
+        run.noise, outcome = 0.0, _UNCLEAR
+        if not (survey.has_frame or _needs_frame(run)):
+            outcome = _look_by_products(run, survey)
+        if outcome == _UNCLEAR:
+            outcome = _look_by_frame(run, survey)
+    run.scales, run.is_rescaled = run.scales[:0], False
+    if run.status == Status.RUNNING.value:
+        if run.expired:
+            run.status = Status.MAX_TIME.value
+        elif outcome != _STATIONARY or run.here.grad_norm > run.gtol >= 0.0:
+            run.status = stopping.explain_stall(run)
+        elif survey.was_success and run.nit == start:
+            run.status = status
+        else:
+            run.status = Status.ROUNDING.value
+    if run.keeps_history:
+        stopping.record(run)
+
+
+@helper(lean=True)
+def _fits_frame(run: Run) -> bool:
+    return run.space.dim <= _LARGEST_FRAME
+
+
+@helper(lean=True)
+def _needs_frame(run: Run) -> bool:
+    """Differences along the axes lose a valley's slope, and a fit has had its own glance."""
+    return _fits_frame(run) and (not has_slopes(run) or run.outlook != stopping.NO_MODEL)
+
+
+@helper(lean=True)
+def _is_negligible(run: Run, survey: _Survey, gain: float, travel: float) -> bool:
+    """A cost that falls to zero could gain digits for ever. So the step is also compared with the
+    way that the variables have come, and more kindly once the survey has tried a few."""
+    part = min(1e-26 * 1e2**survey.moves, 1e-20)
+    return run.gtol < 0.0 and gain <= 1e-20 * abs(run.here.fun) + part * travel
+
+
+@linked(lean=True)
+def _look_by_products(run: Run, survey: _Survey) -> int:
+    here, gauge, work, sounding = run.here, survey.gauge, survey.work, survey.sounding
+    if lacks_gradient(run):
+        sound_axes(run, gauge, sounding)
+        differentiate(run, here)
+    if here.grad_norm == 0.0:
+        return _STATIONARY
+    if run.is_rescaled or not are_even(run, gauge, sounding):
+        if _fits_frame(run):
+            return _UNCLEAR
+        equilibrate(run, gauge, sounding, 2 if run.is_rescaled else 12)
+    is_glance = survey.was_success and not (run.is_rescaled or survey.moves)
+    limit = min(default_limit(run), _GLANCE) if is_glance else default_limit(run)
+    work.preconditioned = survey.scaled_step if is_preconditioned(run) else work.residual
+    work.weight, work.reduction = 0.0, 1e-4
+    target = 0.0 if run.is_rescaled else 1e-5 * here.grad_norm
+    truncated_cg(run, work, here.grad, np.inf, target, limit)
+    gain, is_solved = -work.model, work.stop == Stop.RESIDUAL.value
+    is_plain = is_solved and gain > 1e-6 * scaled_bend(run, gauge, work.step, np.inf)
+    if _fits_frame(run) and not is_plain:
+        return _UNCLEAR
+
+    combine(1.0, here.x, -1.0, run.origin, survey.scaled_step)
+    project(run.space, here.x, survey.scaled_step, survey.step)
+    is_over = _is_negligible(run, survey, gain, scaled_bend(run, gauge, survey.step, 1.0))
+    if not is_over and gain > 0.0:
+        copy(work.step, survey.step)
+        if gain > rounding(run):
+            sound(run, work.step, False, sounding)  # for the noise
+        may_polish = is_plain or run.is_rescaled
+        if _take_newton_step(run, survey, gain, may_polish):
+            return _MOVED
+    if work.stop == Stop.NEGATIVE_CURVATURE.value and not (is_over and is_glance):
+        copy(work.direction, survey.step)
+        sound(run, survey.step, False, sounding)
+        slope = inner(run.space, here.x, here.grad, survey.step)
+        if _follow(run, survey, slope, sounding.best.bend):
+            return _MOVED
+        is_over &= abs(slope) <= 1e2 * rounding(run)
+    if is_over or (0.0 < gain <= 4.0 * rounding(run) and (is_solved or survey.was_success)):
+        return _STATIONARY
+    return _UNCLEAR if _fits_frame(run) else _STUCK
+
+
+@linked(lean=True)
+def _look_by_frame(run: Run, survey: _Survey) -> int:
+    if not survey.has_frame:
+        survey.frame, survey.has_frame = new_frame(run), True
+    frame, run.noise = survey.frame, 0.0
+    gain = measure_frame(run, frame, survey.sounding, survey.step)
+    if run.expired:
+        return _STUCK
+    is_over = _is_negligible(run, survey, gain, frame.travel)
+    has_moved = not is_over and _take_newton_step(run, survey, gain, True)
+    is_over |= gain <= 4.0 * rounding(run)
+    for k in range(run.space.dim):
+        slope, bend = frame.slopes[k], frame.bends[k]
+        # A start on a saddle is stationary.
+        is_worth_trying = abs(slope) > 1e-3 * rounding(run) or (bend < 0.0 and run.nit > 0)
+        if frame.kinds[k] == LOOSE and is_worth_trying and run.status == Status.RUNNING.value:
+            project(run.space, run.here.x, frame.directions[k], survey.step)
+            has_moved |= _follow(run, survey, slope, bend)
+            is_over &= not has_slopes(run) or abs(slope) <= 1e2 * rounding(run) + 0.1 * abs(bend)
+    if has_moved:
+        return _MOVED
+    is_smooth = not frame.has_kink or (survey.was_success and has_slopes(run))
+    return _STATIONARY if is_over and is_smooth else _STUCK
+
+
+@linked(lean=True)
+def _fall_at(run: Run, survey: _Survey, t: float, expected: float) -> float:
+    """The fall in the cost over t steps, or NaN. It leaves that point in the trial."""
+    scale(t, survey.step, survey.scaled_step)
+    move(run, survey.scaled_step, run.trial)
+    if not largest(run.trial.x) < np.inf:
+        return np.nan
+    evaluate(run, run.trial)
+    falls_short = run.here.fun - run.trial.fun < 0.5 * expected - rounding(run)
+    if falls_short and survey.has_frame and survey.frame.has_valley:
+        return_to_valley(run, survey.frame, 1e-2 * rounding(run))
+    return run.here.fun - run.trial.fun
+
+
+@helper(lean=True)
+def _longest(run: Run, survey: _Survey) -> float:
+    return min(run.longest_step, 1e150) / norm(run.space, run.here.x, survey.step)
+
+
+@linked(lean=True)
+def _take_newton_step(run: Run, survey: _Survey, gain: float, may_polish: bool) -> bool:
+    t = min(1.0, _longest(run, survey))
+    if gain > 4.0 * rounding(run):
+        return _search(run, survey, t, 2.0 * gain, True)
+    # The cost cannot judge so small a step. Such steps go on while each is far less than the last.
+    if not (may_polish and 0.0 < gain < 0.1 * survey.last_gain):
+        return False
+    survey.last_gain = gain
+    return _fall_at(run, survey, t, 0.0) >= -rounding(run) and _accept(run, survey, t)
+
+
+@linked(lean=True)
+def _follow(run: Run, survey: _Survey, slope: float, bend: float) -> bool:
+    """Search downhill along a direction that has no parabola to say how far."""
+    scale(-1.0 if slope > 0.0 else 1.0, survey.step, survey.step)
+    return _search(run, survey, min(1.0, _longest(run, survey)), abs(slope), False)
+
+
+@linked(lean=True)
+def _search(run: Run, survey: _Survey, t: float, slope: float, is_newton: bool) -> bool:
+    """Move by the best multiple of the step that is found, if it lowers the cost visibly."""
+    noise, longest = rounding(run), _longest(run, survey)
+    fall = _fall_at(run, survey, t, (0.5 if is_newton else 1.0) * t * slope)
+    if fall >= (1e-2 * t * slope if is_newton else -noise):
+        for _ in range(0 if is_newton and fall < 0.55 * slope else 30):
+            further = min((2.0 if is_newton else 4.0) * t, longest)
+            swap(run.trial, survey.kept)
+            next_fall = _fall_at(run, survey, further, 2.0 * max(fall, 0.0) + 2.0 * noise)
+            if not (next_fall >= fall - (noise if fall <= noise else 0.0) and further > t):
+                swap(run.trial, survey.kept)
+                break
+            t, fall = further, next_fall
+    else:
+        for _ in range(60):
+            t *= 0.3
+            if t * slope <= 0.1 * noise or run.expired:
+                return False
+            fall = _fall_at(run, survey, t, t * slope)
+            if fall >= 1e-2 * t * slope:
+                break
+    if fall > noise:
+        survey.last_gain = np.inf
+    return fall > noise and _accept(run, survey, t)
+
+
+@linked(lean=True)
+def _accept(run: Run, survey: _Survey, t: float) -> bool:
+    """End an iteration at the trial point, unless the run's limits forbid that."""
+    if stopping.is_out_of_bounds(run):
+        return True
+    differentiate(run, run.trial)
+    if not run.trial.grad_norm < np.inf:
+        return False
+    advance(run, t * norm(run.space, run.here.x, survey.step), True)
+    survey.moves += 1
+    stopping.announce(run)
+    if run.here.grad_norm <= run.gtol:
+        run.status = Status.CONVERGED.value
+    return True
