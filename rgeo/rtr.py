@@ -89,8 +89,10 @@ def solve(
     run = start(problem, x0, gtol, max_iter, max_time, history)
     run.seed = seed_from(rng)
     longest = given_or(max_radius, np.inf)
-    first = given_or(radius, min(run.space.typical_distance / 8.0, longest))
-    _minimize(run, first, longest, float(kappa), float(theta), limit, bool(randomize))
+    first = given_or(radius, min(run.first_length, longest))
+    _minimize(
+        run, first, radius is None, longest, float(kappa), float(theta), limit, bool(randomize)
+    )
     return finish(problem, run)
 
 
@@ -98,6 +100,7 @@ def solve(
 def _minimize(
     run: Run,
     radius: float,
+    is_default: bool,
     max_radius: float,
     kappa: float,
     theta: float,
@@ -116,6 +119,8 @@ def _minimize(
     run.longest_step = max_radius
     begin(run, _PATIENCE)
     choose_units(run)
+    if is_default:
+        region.radius = min(run.first_length, region.max_radius)
     region.work = new_subproblem(run)
     allow_average(run, region.work)
     if randomize:

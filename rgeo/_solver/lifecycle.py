@@ -68,7 +68,7 @@ def _open(
     run.keeps_history, run.status, run.longest_step = log, Status.RUNNING.value, np.inf
     run.here, run.trial, run.probe = new_iterate(run), new_iterate(run), new_iterate(run)
     run.terms, run.ambient, run.nudge = vector(run), vector(run), vector(run)
-    run.origin = vector(run)
+    run.origin, run.first_length = vector(run), run.space.typical_distance / 8.0
     copy(x0, run.here.x)
     copy(x0, run.origin)
     return run

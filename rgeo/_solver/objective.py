@@ -129,6 +129,15 @@ def move(run: Run, step: Vector, to: Iterate) -> None:
 
 
 @linked(lean=True)
+def is_straight(run: Run, step: Vector, end: Iterate) -> bool:
+    """Whether the retraction did no more than add the step."""
+    x, y, straight = run.here.x, end.x, True
+    for k in range(len(x)):
+        straight &= y[k] == x[k] + step[k]
+    return straight
+
+
+@linked(lean=True)
 def move_probe(run: Run, factor: float, direction: Vector) -> None:
     scale(factor, direction, run.nudge)
     move(run, run.nudge, run.probe)

@@ -49,6 +49,7 @@ class Run(metaclass=Struct):
     stretch: Vector  # the same, over the usual step
     first_fun: float
     # The survey
+    sounding: int  # the address of the last one
     survey: int  # its address, once there is one
     reviews: int  # of a slow run, so far
     scales: Vector  # of the variables; empty unless they have been measured
@@ -60,6 +61,7 @@ class Run(metaclass=Struct):
     max_iter: int
     max_time: float
     longest_step: float
+    first_length: float  # of a step to try when nothing is known
     is_asked_to_stop: bool
     # Progress
     status: int

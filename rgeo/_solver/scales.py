@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from rgeo._bundle.arena import new, numbers
+from rgeo._bundle.space import norm
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Vector
@@ -17,8 +18,14 @@ from rgeo._solver.differences import usual_step
 from rgeo._solver.objective import has_hessian, hessian
 from rgeo._solver.random_tangents import fill_uniform
 from rgeo._solver.run import Run, reach, vector
-from rgeo._solver.sounding import Sounding, sound
-from rgeo._solver.variables import can_rescale, count_variables, from_variables, to_variables
+from rgeo._solver.sounding import sound
+from rgeo._solver.variables import (
+    can_rescale,
+    count_variables,
+    from_variables,
+    times_squared_scales,
+    to_variables,
+)
 
 # Spreads of the scales over one sweep, which shows at least the root of the true one
 _SETTLED, _UNEVEN, _VERY_UNEVEN = 4.0, 1e2, 1e3
@@ -45,26 +52,24 @@ def new_gauge(run: Run) -> Gauge:
 
 
 @linked(lean=True)
-def sound_axes(run: Run, gauge: Gauge, sounding: Sounding) -> None:
+def sound_axes(run: Run, gauge: Gauge) -> None:
     """Renew the steps of a differenced gradient."""
     for k in range(run.space.size):
         usual = usual_step(run, run.here.x, k, gauge.tangent, gauge.image)
         scale(usual * run.stretch[k], gauge.tangent, gauge.tangent)
         if largest(gauge.tangent) > 0.0:
-            sound(run, gauge.tangent, False, sounding)
-            run.stretch[k] *= sounding.best.h
+            run.stretch[k] *= sound(run, gauge.tangent, 0.0).best.h
 
 
 @linked(lean=True)
-def _probe(run: Run, gauge: Gauge, sounding: Sounding, is_first: bool) -> None:
+def _probe(run: Run, gauge: Gauge, is_first: bool) -> None:
     values, scales = gauge.values, gauge.scales
     run.seed = fill_uniform(run.seed, values)
     for k in range(len(values)):
         values[k] = math.copysign(0.75, values[k]) * scales[k] + 0.5 * values[k] * scales[k]
     from_variables(run, values, gauge.tangent)
     if is_first and not has_hessian(run):
-        sound(run, gauge.tangent, False, sounding)
-        scale(sounding.best.h, scales, scales)
+        scale(sound(run, gauge.tangent, 0.0).best.h, scales, scales)
     hessian(run, gauge.tangent, gauge.image)
     to_variables(run, gauge.tangent, values)
     for k in range(len(values)):
@@ -75,13 +80,13 @@ def _probe(run: Run, gauge: Gauge, sounding: Sounding, is_first: bool) -> None:
 
 
 @linked(lean=True)
-def _sweep(run: Run, gauge: Gauge, sounding: Sounding, probes: int) -> float:
+def _sweep(run: Run, gauge: Gauge, probes: int) -> float:
     """Turn `moves` into the next scales. Returns the spread of their ratios to the present ones."""
     moves, forces, scales = gauge.moves, gauge.forces, gauge.scales
     fill(moves, 0.0)
     fill(forces, 0.0)
     for probe in range(probes):
-        _probe(run, gauge, sounding, probe == 0)
+        _probe(run, gauge, probe == 0)
     bend = 0.0
     for k in range(len(scales)):
         bend += moves[k] * forces[k] / (len(scales) * probes * probes)
@@ -101,49 +106,50 @@ def _sweep(run: Run, gauge: Gauge, sounding: Sounding, probes: int) -> float:
 
 
 @linked(lean=True)
-def _unevenness(run: Run, gauge: Gauge, sounding: Sounding) -> float:
+def _unevenness(run: Run, gauge: Gauge) -> float:
     fill(gauge.scales, 5e-5 * min(reach(run), 1.0))
     run.scales, run.is_rescaled = gauge.scales, False
-    return _sweep(run, gauge, sounding, 3)
+    return _sweep(run, gauge, 3)
 
 
 @helper(lean=True)
-def are_even(run: Run, gauge: Gauge, sounding: Sounding) -> bool:
+def are_even(run: Run, gauge: Gauge) -> bool:
     """Whether one scale serves all variables. It then becomes the scale of each."""
-    return _unevenness(run, gauge, sounding) <= _UNEVEN
+    return _unevenness(run, gauge) <= _UNEVEN
 
 
 @linked(lean=True)
-def equilibrate(run: Run, gauge: Gauge, sounding: Sounding, sweeps: int) -> bool:
+def equilibrate(run: Run, gauge: Gauge, sweeps: int) -> bool:
     """Improve the scales, and make the run go by them. Returns whether they have settled."""
     run.is_rescaled = can_rescale(run)
     for _ in range(sweeps if run.is_rescaled else 0):
         copy(gauge.moves, gauge.scales)
-        if _sweep(run, gauge, sounding, 6) <= _SETTLED or run.expired:
+        if _sweep(run, gauge, 6) <= _SETTLED or run.expired:
             return True
     return False
 
 
 @linked(lean=True)
-def rescale_if_uneven(run: Run, gauge: Gauge, sounding: Sounding) -> None:
+def rescale_if_uneven(run: Run, gauge: Gauge) -> None:
     """Far from the answer the curvatures are a rough guide, so only gross differences count."""
-    is_uneven = _unevenness(run, gauge, sounding) > _VERY_UNEVEN
-    if not (is_uneven and equilibrate(run, gauge, sounding, 12)):
+    is_uneven = _unevenness(run, gauge) > _VERY_UNEVEN
+    if is_uneven and equilibrate(run, gauge, 12) and run.is_rescaled:
+        times_squared_scales(run, run.here.grad, gauge.tangent)
+        run.first_length = 0.1 * norm(run.space, run.here.x, gauge.tangent) / gauge.bend
+    else:
         run.scales, run.is_rescaled = run.scales[:0], False
     run.noise = 0.0
 
 
 @linked(lean=True)
-def have_drifted(run: Run, gauge: Gauge, sounding: Sounding) -> bool:
+def have_drifted(run: Run, gauge: Gauge) -> bool:
     """Whether the variables are uneven in the scales that the run goes by, or without any."""
-    noise = run.noise
     if run.is_rescaled:
         copy(gauge.scales, gauge.kept)
-        spread = _sweep(run, gauge, sounding, 3)
+        spread = _sweep(run, gauge, 3)
         copy(gauge.kept, gauge.scales)  # a solver's preconditioner must not change
     else:
-        spread, run.scales = _unevenness(run, gauge, sounding), run.scales[:0]
-    run.noise = noise
+        spread = _unevenness(run, gauge)
     return spread > _UNEVEN
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from rgeo._bundle.arena import new
 from rgeo._bundle.space import norm
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import Struct, swap
+from rgeo._native.memory import Struct, address_of, at, swap
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.vectors import dot, largest, scale
 from rgeo._solver.objective import evaluate, move_probe
@@ -37,15 +37,25 @@ class Stencil(metaclass=Struct):
 class Sounding(metaclass=Struct):
     best: Stencil
     last: Stencil
+    grain: float  # the multiple of the direction that x can only just take
+    floor: float  # the noise that is known beforehand
+    noise: float  # that was found
     is_parabola: bool
     is_kink: bool
 
 
 @linked
-def new_sounding(run: Run) -> Sounding:
+def _new_sounding(run: Run) -> None:
     sounding = new(run.arena, Sounding)
     sounding.best, sounding.last = new(run.arena, Stencil), new(run.arena, Stencil)
-    return sounding
+    run.sounding = address_of(sounding)
+
+
+@helper(lean=True)
+def sounding_of(run: Run) -> Sounding:
+    if run.sounding == 0:
+        _new_sounding(run)
+    return at(Sounding, run.sounding)
 
 
 @linked(lean=True)
@@ -67,7 +77,7 @@ def _follows_step(run: Run) -> bool:
 
 
 @linked(lean=True)
-def _measure(run: Run, direction: Vector, h: float, grain: float, out: Stencil) -> None:
+def _measure(run: Run, direction: Vector, h: float, out: Stencil) -> None:
     ahead, behind = change_at(run, h, direction), change_at(run, -h, direction)
     out.h, out.is_straight, out.misfit = h, _follows_step(run), np.inf
     out.slope, out.bend, out.noise = 0.0, 0.0, 0.0
@@ -80,7 +90,8 @@ def _measure(run: Run, direction: Vector, h: float, grain: float, out: Stencil) 
     cubic = 0.5 * ((further - back) / _OUTER - (ahead - behind))
     out.slope = 0.5 * (ahead - behind) - cubic / (_OUTER**2 - 1.0)
     out.noise = abs(out.outer_bend / _OUTER**2 - out.bend)
-    rounding = EPS * (abs(run.here.fun) + abs(ahead)) + grain / h * abs(out.bend)
+    sounding = sounding_of(run)
+    rounding = sounding.floor + EPS * abs(ahead) + sounding.grain / h * abs(out.bend)
     out.misfit = abs(cubic) + out.noise + rounding
 
 
@@ -95,7 +106,6 @@ def _error(stencil: Stencil) -> float:
 
 @helper(lean=True)
 def _grain(run: Run, direction: Vector) -> float:
-    """The multiple of the direction that x can only just take."""
     x, top, along, squares = run.here.x, largest(direction), 0.0, 0.0
     for k in range(len(x)):
         along += abs(x[k] * direction[k] / top)
@@ -104,9 +114,10 @@ def _grain(run: Run, direction: Vector) -> float:
 
 
 @linked(lean=True)
-def _shorten(run: Run, direction: Vector, grain: float, now: Stencil) -> None:
+def _shorten(run: Run, direction: Vector, sounding: Sounding) -> None:
     """Come from below, since a long step may hide a narrow feature under a broad parabola."""
-    noise, shortest = EPS * abs(run.here.fun), max(16.0 * grain, 1e-24 * now.h)
+    now, noise = sounding.best, sounding.floor
+    shortest = max(16.0 * sounding.grain, 1e-24 * now.h)
     while now.h > 2.0 * shortest and not run.expired:
         if now.misfit == np.inf:
             factor = 1e-3
@@ -116,29 +127,35 @@ def _shorten(run: Run, direction: Vector, grain: float, now: Stencil) -> None:
             factor = 0.03
         else:
             return
-        _measure(run, direction, max(factor * now.h, shortest), grain, now)
+        _measure(run, direction, max(factor * now.h, shortest), now)
 
 
 @helper(lean=True)
-def _power(now: Stencil, older_h: float, older_bend: float) -> float:
-    """The p for which the bend grows as h^p, over three steps alike, or 0. Noise has none."""
-    near = math.log(now.outer_bend / now.bend) / math.log(_OUTER)
-    far = math.log(now.bend / older_bend) / math.log(now.h / older_h)
-    return near if abs(near - far) < 0.1 * near and near > 0.7 else 0.0
+def _power(now: Stencil, h: float, bend: float, misfit: float) -> float:
+    """The p for which the cost's shape grows as h^p, since an earlier stencil with these numbers,
+    or 0. Noise has none."""
+    power, growth = math.log(now.outer_bend / now.bend) / math.log(_OUTER), math.log(now.h / h)
+    of_bend, of_misfit = math.log(now.bend / bend) / growth, math.log(now.misfit / misfit) / growth
+    is_alike = abs(of_bend - power) < 0.1 * power and abs(of_misfit - power) < 0.2 * power
+    return power if is_alike and power > 0.7 else 0.0
 
 
 @linked(lean=True)
-def _lengthen(run: Run, direction: Vector, grain: float, sounding: Sounding) -> None:
-    best, now, noise = sounding.best, sounding.last, EPS * abs(run.here.fun)
+def _lengthen(run: Run, direction: Vector, sounding: Sounding, enough: float) -> None:
+    best, now, noise = sounding.best, sounding.last, sounding.floor
     longest = _FARTHEST * max(reach(run), 1.0) / norm(run.space, run.here.x, direction)
-    h, bend, is_open = best.h, best.bend, best.is_straight and best.misfit < np.inf
-    while _error(best) > _CLEAR and is_open and h < longest and not run.expired:
-        _measure(run, direction, h * (30.0 if abs(bend) <= noise else 6.0), grain, now)
-        error, power = _error(now), _power(now, h, bend)
-        h, bend, is_open = now.h, now.bend, now.is_straight and now.misfit < np.inf
-        if _error(best) < 1.0 and error > _error(best):
+    h, bend, misfit, is_straight = best.h, best.bend, best.misfit, best.is_straight
+    while _error(best) > _CLEAR and is_straight and misfit < np.inf and h < longest:
+        if abs(bend) > enough:
+            if _error(best) > 1.0 and h > best.h:
+                swap(best, now)
             return
-        if power > 0.0 and error > 1.0 and abs(bend) > 30.0 * noise:
+        _measure(run, direction, h * (30.0 if abs(bend) <= noise else 5.0), now)
+        error, power = _error(now), _power(now, h, bend, misfit)
+        h, bend, misfit, is_straight = now.h, now.bend, now.misfit, now.is_straight
+        if run.expired or (_error(best) < 1.0 and error > _error(best)):
+            return
+        if power > 0.0 and error > 1.0 and abs(bend) > 1e2 * noise and h > 1e3 * sounding.grain:
             sounding.is_kink = power < 1.5
             swap(best, now)
             return
@@ -148,17 +165,40 @@ def _lengthen(run: Run, direction: Vector, grain: float, sounding: Sounding) -> 
             return
 
 
+@helper(lean=True)
+def _noise(sounding: Sounding) -> float:
+    """What rounding x does to the cost, and what more of the misfit that cannot explain."""
+    best = sounding.best
+    part, bend = sounding.grain / best.h, abs(best.bend)
+    if _error(best) > 1.0 + _FAIR:
+        return 0.0
+    is_hidden = sounding.is_parabola and best.noise > 2.0 * part * (bend + abs(best.slope))
+    return part * (abs(best.slope) + part * bend) + (best.noise if is_hidden else 0.0)
+
+
 @linked(lean=True)
-def sound(run: Run, direction: Vector, is_known: bool, sounding: Sounding) -> None:
-    """Scale a direction, which is the first step tried, to the step that was found. If that step
-    `is_known` to pass over nothing, no shorter one is sought without cause."""
-    best, grain = sounding.best, _grain(run, direction)
-    sounding.is_kink = False
-    _measure(run, direction, max(1.0, 16.0 * grain), grain, best)
-    if not (is_known and _error(best) <= _CLEAR):
-        _shorten(run, direction, grain, best)
-        _lengthen(run, direction, grain, sounding)
+def sound(run: Run, direction: Vector, noise: float) -> Sounding:
+    """Scale a direction, which is the first step tried, to the step that was found. Give the cost's
+    noise if that first step is known to pass over nothing, and else 0."""
+    sounding = sounding_of(run)
+    sounding.grain, sounding.floor = _grain(run, direction), noise + EPS * abs(run.here.fun)
+    sounding.is_kink, best = False, sounding.best
+    _measure(run, direction, max(1.0, 16.0 * sounding.grain), best)
+    if noise == 0.0 or best.misfit == np.inf:
+        _shorten(run, direction, sounding)
+    # Far above a known noise, a longer step could only find some other parabola.
+    enough = 1e5 * sounding.floor if noise > 0.0 else np.inf
+    for _ in range(8):
+        if abs(best.bend) > 1e2 * enough and _error(best) > _CLEAR:
+            _measure(run, direction, 0.3 * best.h, best)
+    _lengthen(run, direction, sounding, enough)
     sounding.is_parabola = _error(best) < 1.0
-    if sounding.is_parabola:
-        run.noise = max(run.noise, 4.0 * best.noise)
+    sounding.noise = _noise(sounding)
     scale(best.h, direction, direction)
+    return sounding
+
+
+@helper(lean=True)
+def sound_noise(run: Run, direction: Vector) -> None:
+    """Tell the run how noisy its cost is along a direction, which is rescaled."""
+    run.noise = max(run.noise, 8.0 * sound(run, direction, 0.0).noise)

@@ -19,6 +19,7 @@ from rgeo._numerics.vectors import scale
 from rgeo._solver.objective import (
     differentiate,
     evaluate,
+    is_straight,
     move,
     precondition,
 )
@@ -90,7 +91,7 @@ def give_up(run: Run) -> None:
 @helper(lean=True)
 def first_step(run: Run, line: Line) -> float:
     """A t to try when nothing is known yet. It does not depend on the cost's scale."""
-    return run.space.typical_distance / (8.0 * line.length)
+    return run.first_length / line.length
 
 
 @linked(lean=True)
@@ -137,14 +138,6 @@ def backtrack(run: Run, line: Line, t: float, allowance: float, forgiving: bool)
 
 
 @linked(lean=True)
-def _is_straight(run: Run, line: Line) -> bool:
-    x, y, straight = run.here.x, run.trial.x, True
-    for k in range(len(x)):
-        straight &= y[k] == x[k] + line.step[k]
-    return straight
-
-
-@linked(lean=True)
 def _trial_slope(run: Run, line: Line, t: float, change: float) -> float:
     """The cost's slope along the retraction at t.
 
@@ -157,7 +150,7 @@ def _trial_slope(run: Run, line: Line, t: float, change: float) -> float:
     slope = inner(run.space, trial.x, trial.grad, line.carried)
     back = max(1e-4, rounding(run) / tolerance)
     is_borne_out = not abs(change - 0.5 * t * (line.slope + slope)) > tolerance
-    if is_borne_out or not back < 1e-2 or _is_straight(run, line):
+    if is_borne_out or not back < 1e-2 or is_straight(run, line.step, trial):
         return slope
     true_slope = (change - change_at(run, (1.0 - back) * t, line.direction)) / (back * t)
     return true_slope if abs(true_slope) < np.inf else slope

@@ -19,7 +19,7 @@ from rgeo._native.handles import has, invoke
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import pointer, swap
 from rgeo._numerics.annotations import EPS, Vector
-from rgeo._numerics.vectors import length
+from rgeo._numerics.vectors import copy, length
 from rgeo._solver.objective import (
     evaluate,
     gradient_change,
@@ -29,6 +29,7 @@ from rgeo._solver.objective import (
     short_length,
 )
 from rgeo._solver.run import CALLBACK, Run, poll, reach, standing
+from rgeo._solver.sounding import sound_noise
 
 _REDUCTION = 1e-12
 _COLUMNS = HISTORY_ROW.itemsize // 8
@@ -64,7 +65,11 @@ def measure_noise(run: Run, step: Vector, size: float) -> None:
     jump = abs(run.trial.fun - run.here.fun)
     if flat and jump < np.inf:  # the cost moves in coarse steps
         noise = jump
-    run.noise = max(run.noise, 8.0 * noise)
+    if noise <= max(1e-7 * (run.first_fun - run.here.fun), rounding(run)):
+        run.noise = max(run.noise, 8.0 * noise)
+    elif size > 0.0:  # so much may be a feature of the cost that even these probes jumped over
+        copy(step, run.ambient)
+        sound_noise(run, run.ambient)
 
 
 @linked(lean=True)
@@ -187,6 +192,7 @@ def _judge(run: Run) -> int:
     if not (here.grad_norm < np.inf and abs(here.fun) < np.inf):
         return Status.NOT_FINITE.value
     if run.nit == 0:
+        run.first_fun = here.fun
         aim_afresh(run)
     if here.grad_norm <= max(run.gtol, 0.0) or run.space.dim == 0:
         return Status.CONVERGED.value

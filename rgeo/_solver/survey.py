@@ -40,12 +40,12 @@ from rgeo._solver.scales import (
     scaled_bend,
     sound_axes,
 )
-from rgeo._solver.sounding import Sounding, new_sounding, sound
+from rgeo._solver.sounding import sound, sound_noise
 from rgeo._solver.steihaug import truncated_cg
 from rgeo._solver.stopping import advance, rounding
 from rgeo._solver.subproblem import Stop, Subproblem, new_subproblem
 
-_LARGEST_FRAME = 200  # dimensions
+_CHEAP_FRAME, _LARGEST_FRAME = 30, 200  # dimensions
 _GLANCE = 100  # Hessian products, for a large problem that shows no sign of trouble
 
 # What a look at the current point came to.
@@ -53,7 +53,6 @@ _MOVED, _STATIONARY, _STUCK, _UNCLEAR = range(4)
 
 
 class _Survey(metaclass=Struct):
-    sounding: Sounding
     gauge: Gauge
     work: Subproblem
     frame: Frame
@@ -69,7 +68,7 @@ class _Survey(metaclass=Struct):
 @linked
 def _open(run: Run) -> None:
     survey = new(run.arena, _Survey)
-    survey.sounding, survey.gauge = new_sounding(run), new_gauge(run)
+    survey.gauge = new_gauge(run)
     survey.work, survey.kept = new_subproblem(run), new_iterate(run)
     survey.step, survey.scaled_step = vector(run), vector(run)
     run.survey = address_of(survey)
@@ -92,10 +91,26 @@ def finished(run: Run) -> bool:
     if run.nit >= run.patience * (10 << run.reviews) and _may_rescale(run):
         run.reviews += 1
         survey = _survey_of(run)
-        if have_drifted(run, survey.gauge, survey.sounding):
+        if _is_held_back(run, survey):
             conclude(run)
             return True
     return False
+
+
+@linked(lean=True)
+def _is_held_back(run: Run, survey: _Survey) -> bool:
+    """Whether a slow run suffers from something that a survey can mend."""
+    noise, was_rescaled = run.noise, run.is_rescaled
+    is_held_back = (was_rescaled and run.space.dim <= _CHEAP_FRAME) or have_drifted(
+        run, survey.gauge
+    )
+    if not is_held_back and _fits_frame(run):
+        _solve_newton_equation(run, survey, default_limit(run))
+        is_held_back = _is_in_valley(run, survey)
+    if not was_rescaled:
+        run.scales = run.scales[:0]
+    run.noise = noise
+    return is_held_back
 
 
 @helper(lean=True)
@@ -114,7 +129,7 @@ def choose_units(run: Run) -> None:
     is_suspect = least < 1e-3 * largest(grad) < np.inf and abs(run.here.fun) < np.inf
     if is_suspect and run.max_iter > 0 and _may_rescale(run) and not run.space.preconditions:
         survey = _survey_of(run)
-        rescale_if_uneven(run, survey.gauge, survey.sounding)
+        rescale_if_uneven(run, survey.gauge)
 
 
 @linked(lean=True)
@@ -126,9 +141,9 @@ def conclude(run: Run) -> None:
     outcome, run.is_rescaled, run.scales = _MOVED, False, run.scales[:0]
     while outcome == _MOVED and run.status == Status.RUNNING.value:
         run.noise, outcome = 0.0, _UNCLEAR
-        if not (survey.has_frame or _needs_frame(run)):
+        if not _prefers_frame(run, survey):
             outcome = _look_by_products(run, survey)
-        if outcome == _UNCLEAR:
+        if outcome == _UNCLEAR or (outcome == _STATIONARY and _needs_frame(run)):
             outcome = _look_by_frame(run, survey)
     run.scales, run.is_rescaled = run.scales[:0], False
     if run.status == Status.RUNNING.value:
@@ -156,33 +171,53 @@ def _needs_frame(run: Run) -> bool:
 
 
 @helper(lean=True)
-def _is_negligible(run: Run, survey: _Survey, gain: float, travel: float) -> bool:
-    """A cost that falls to zero could gain digits for ever. So the step is also compared with the
-    way that the variables have come, and more kindly once the survey has tried a few."""
-    part = min(1e-26 * 1e2**survey.moves, 1e-20)
-    return run.gtol < 0.0 and gain <= 1e-20 * abs(run.here.fun) + part * travel
+def _prefers_frame(run: Run, survey: _Survey) -> bool:
+    if run.space.dim <= _CHEAP_FRAME:
+        return survey.has_frame or _needs_frame(run)
+    return survey.has_frame and (survey.frame.has_valley or _needs_frame(run))
 
 
 @linked(lean=True)
-def _look_by_products(run: Run, survey: _Survey) -> int:
-    here, gauge, work, sounding = run.here, survey.gauge, survey.work, survey.sounding
-    if lacks_gradient(run):
-        sound_axes(run, gauge, sounding)
-        differentiate(run, here)
-    if here.grad_norm == 0.0:
-        return _STATIONARY
-    if run.is_rescaled or not are_even(run, gauge, sounding):
-        if _fits_frame(run):
-            return _UNCLEAR
-        equilibrate(run, gauge, sounding, 2 if run.is_rescaled else 12)
-    is_glance = survey.was_success and not (run.is_rescaled or survey.moves)
-    limit = min(default_limit(run), _GLANCE) if is_glance else default_limit(run)
+def _solve_newton_equation(run: Run, survey: _Survey, limit: int) -> None:
+    here, work = run.here, survey.work
     work.preconditioned = survey.scaled_step if is_preconditioned(run) else work.residual
     work.weight, work.reduction = 0.0, 1e-4
     target = 0.0 if run.is_rescaled else 1e-5 * here.grad_norm
     truncated_cg(run, work, here.grad, np.inf, target, limit)
+
+
+@helper(lean=True)
+def _is_in_valley(run: Run, survey: _Survey) -> bool:
+    """Whether the cost bends far less along the Newton step than along its variables alone."""
+    return -survey.work.model < 1e-6 * scaled_bend(run, survey.gauge, survey.work.step, np.inf)
+
+
+@helper(lean=True)
+def _is_negligible(run: Run, survey: _Survey, gain: float, travel: float) -> bool:
+    """A cost that falls to zero could gain digits for ever. So the step is also compared with the
+    way that the variables have come, and more kindly once the survey has tried a few."""
+    part = min(1e-26 * 1e2**survey.moves, 1e-20)
+    fall = min(travel, run.first_fun - run.here.fun)
+    return run.gtol < 0.0 and gain <= 1e-20 * abs(run.here.fun) + part * max(fall, 0.0)
+
+
+@linked(lean=True)
+def _look_by_products(run: Run, survey: _Survey) -> int:
+    here, gauge, work = run.here, survey.gauge, survey.work
+    if lacks_gradient(run):
+        sound_axes(run, gauge)
+        differentiate(run, here)
+    if here.grad_norm == 0.0:
+        return _STATIONARY
+    if run.is_rescaled or not are_even(run, gauge):
+        if run.space.dim <= _CHEAP_FRAME:
+            return _UNCLEAR
+        equilibrate(run, gauge, 2 if run.is_rescaled else 12)
+    is_glance = survey.was_success and not (run.is_rescaled or survey.moves)
+    limit = min(default_limit(run), _GLANCE) if is_glance else default_limit(run)
+    _solve_newton_equation(run, survey, limit)
     gain, is_solved = -work.model, work.stop == Stop.RESIDUAL.value
-    is_plain = is_solved and gain > 1e-6 * scaled_bend(run, gauge, work.step, np.inf)
+    is_plain = is_solved and not _is_in_valley(run, survey)
     if _fits_frame(run) and not is_plain:
         return _UNCLEAR
 
@@ -192,15 +227,15 @@ def _look_by_products(run: Run, survey: _Survey) -> int:
     if not is_over and gain > 0.0:
         copy(work.step, survey.step)
         if gain > rounding(run):
-            sound(run, work.step, False, sounding)  # for the noise
+            sound_noise(run, work.step)
         may_polish = is_plain or run.is_rescaled
         if _take_newton_step(run, survey, gain, may_polish):
             return _MOVED
     if work.stop == Stop.NEGATIVE_CURVATURE.value and not (is_over and is_glance):
         copy(work.direction, survey.step)
-        sound(run, survey.step, False, sounding)
+        bend = sound(run, survey.step, 0.0).best.bend
         slope = inner(run.space, here.x, here.grad, survey.step)
-        if _follow(run, survey, slope, sounding.best.bend):
+        if _follow(run, survey, slope, bend):
             return _MOVED
         is_over &= abs(slope) <= 1e2 * rounding(run)
     if is_over or (0.0 < gain <= 4.0 * rounding(run) and (is_solved or survey.was_success)):
@@ -213,7 +248,7 @@ def _look_by_frame(run: Run, survey: _Survey) -> int:
     if not survey.has_frame:
         survey.frame, survey.has_frame = new_frame(run), True
     frame, run.noise = survey.frame, 0.0
-    gain = measure_frame(run, frame, survey.sounding, survey.step)
+    gain = measure_frame(run, frame, survey.step)
     if run.expired:
         return _STUCK
     is_over = _is_negligible(run, survey, gain, frame.travel)
@@ -222,7 +257,9 @@ def _look_by_frame(run: Run, survey: _Survey) -> int:
     for k in range(run.space.dim):
         slope, bend = frame.slopes[k], frame.bends[k]
         # A start on a saddle is stationary.
-        is_worth_trying = abs(slope) > 1e-3 * rounding(run) or (bend < 0.0 and run.nit > 0)
+        is_worth_trying = abs(slope) > 1e-3 * rounding(run) or (
+            run.nit > 0 and (bend < 0.0 or frame.has_valley)
+        )
         if frame.kinds[k] == LOOSE and is_worth_trying and run.status == Status.RUNNING.value:
             project(run.space, run.here.x, frame.directions[k], survey.step)
             has_moved |= _follow(run, survey, slope, bend)
@@ -234,16 +271,15 @@ def _look_by_frame(run: Run, survey: _Survey) -> int:
 
 
 @linked(lean=True)
-def _fall_at(run: Run, survey: _Survey, t: float, expected: float) -> float:
+def _fall_at(run: Run, survey: _Survey, t: float) -> float:
     """The fall in the cost over t steps, or NaN. It leaves that point in the trial."""
     scale(t, survey.step, survey.scaled_step)
     move(run, survey.scaled_step, run.trial)
     if not largest(run.trial.x) < np.inf:
         return np.nan
     evaluate(run, run.trial)
-    falls_short = run.here.fun - run.trial.fun < 0.5 * expected - rounding(run)
-    if falls_short and survey.has_frame and survey.frame.has_valley:
-        return_to_valley(run, survey.frame, 1e-2 * rounding(run))
+    if survey.has_frame and survey.frame.has_valley and run.trial.fun < np.inf:
+        return_to_valley(run, survey.frame, rounding(run))
     return run.here.fun - run.trial.fun
 
 
@@ -261,28 +297,38 @@ def _take_newton_step(run: Run, survey: _Survey, gain: float, may_polish: bool) 
     if not (may_polish and 0.0 < gain < 0.1 * survey.last_gain):
         return False
     survey.last_gain = gain
-    return _fall_at(run, survey, t, 0.0) >= -rounding(run) and _accept(run, survey, t)
+    return _fall_at(run, survey, t) >= -rounding(run) and _accept(run, survey, t)
 
 
 @linked(lean=True)
 def _follow(run: Run, survey: _Survey, slope: float, bend: float) -> bool:
     """Search downhill along a direction that has no parabola to say how far."""
     scale(-1.0 if slope > 0.0 else 1.0, survey.step, survey.step)
-    return _search(run, survey, min(1.0, _longest(run, survey)), abs(slope), False)
+    t = min(1.0, _longest(run, survey))
+    if _search(run, survey, t, abs(slope), False):
+        return True
+    scale(-1.0, survey.step, survey.step)  # the slope may have been noise
+    return abs(slope) <= rounding(run) and _search(run, survey, t, abs(slope), False)
 
 
 @linked(lean=True)
 def _search(run: Run, survey: _Survey, t: float, slope: float, is_newton: bool) -> bool:
     """Move by the best multiple of the step that is found, if it lowers the cost visibly."""
     noise, longest = rounding(run), _longest(run, survey)
-    fall = _fall_at(run, survey, t, (0.5 if is_newton else 1.0) * t * slope)
+    fall = _fall_at(run, survey, t)
     if fall >= (1e-2 * t * slope if is_newton else -noise):
         for _ in range(0 if is_newton and fall < 0.55 * slope else 30):
             further = min((2.0 if is_newton else 4.0) * t, longest)
             swap(run.trial, survey.kept)
-            next_fall = _fall_at(run, survey, further, 2.0 * max(fall, 0.0) + 2.0 * noise)
+            next_fall = _fall_at(run, survey, further)
             if not (next_fall >= fall - (noise if fall <= noise else 0.0) and further > t):
-                swap(run.trial, survey.kept)
+                # The top of the parabola through the last two falls and the start
+                bend = (fall / t - next_fall / further) / (further - t)
+                further = 0.5 * (fall / t / bend + t)
+                if not (fall > noise and _fall_at(run, survey, further) > fall):
+                    swap(run.trial, survey.kept)
+                else:
+                    t = further
                 break
             t, fall = further, next_fall
     else:
@@ -290,7 +336,7 @@ def _search(run: Run, survey: _Survey, t: float, slope: float, is_newton: bool) 
             t *= 0.3
             if t * slope <= 0.1 * noise or run.expired:
                 return False
-            fall = _fall_at(run, survey, t, t * slope)
+            fall = _fall_at(run, survey, t)
             if fall >= 1e-2 * t * slope:
                 break
     if fall > noise:
