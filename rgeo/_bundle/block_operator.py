@@ -29,6 +29,7 @@ class Handle(metaclass=Struct):
     size: int
     factor: float  # multiplies every product
     columns: int  # multiplied so far
+    inverse: int  # the address of another handle, or 0
 
 
 @linked
@@ -107,9 +108,11 @@ class Operator:
         args: tuple[Any, ...] = (),
         fills: bool = False,
         matrix: Any = None,
+        inverse: "Operator | None" = None,
     ) -> None:
         self._recipe = name, n, function, args, fills, matrix
         self.name, self.n, self.matrix = name, n, matrix
+        self._inverse = inverse
         jitted = handles.weakly(function)
         # A Python function may keep or change what it is given.
         inputs = ((0, _BLOCK if jitted else _COPIED_BLOCK), (4, _BLOCK))[: 1 + fills]
@@ -119,10 +122,14 @@ class Operator:
         self._binding = handles.Binding((entry,), {name: function}, args, native, place)
         bundle = ctypes.addressof(self._binding.record)
         self.handle = in_ctypes(Handle)(owner=id(self), bundle=bundle, size=n, factor=1.0)
+        self.handle.inverse = 0 if inverse is None else inverse._address
         self._address = ctypes.addressof(self.handle)
 
+    def with_inverse(self, inverse: "Operator") -> "Operator":
+        return Operator(*self._recipe, inverse)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return Operator, self._recipe
+        return Operator, (*self._recipe, self._inverse)
 
     def __matmul__(self, x: Array) -> Array:
         out = np.empty(x.shape)

@@ -47,6 +47,7 @@ _ROLES = {
     "log": (reads(0, 1), forms.TO_POINT),
     "dist": (reads(0, 1), forms.TO_SQUARE),
 }
+_SIGNATURES = _ROLES | {"precondition": _ROLES["project"]}
 
 
 @public
@@ -79,8 +80,8 @@ def _entries(
 ) -> tuple[Any, ...]:
     """The table for some kernels, with what can stand in for the missing ones."""
     given = {
-        name: handles.describe(name, kernel, *_ROLES[name], data_count)._replace(trusted=trusted)
-        for name, kernel in kernels
+        name: handles.describe(name, f, *_SIGNATURES[name], data_count)._replace(trusted=trusted)
+        for name, f in kernels
     }
 
     def ours(name: str, kernel: Kernel, *slots: int) -> Any:
@@ -95,7 +96,7 @@ def _entries(
     given.setdefault("contains", ours("contains", _always))
     given.setdefault("hessian_terms", ours("hessian_terms", _same, 1))
     flat_gradient = given.get("project" if factored else "riemannian_gradient")
-    return (*map(given.get, _ROLES), flat_gradient)
+    return (*map(given.get, _ROLES), flat_gradient, given.get("precondition"))
 
 
 # A user's kernels are not remembered, for that would keep all that they refer to alive.
@@ -228,6 +229,7 @@ class Manifold:
             typical_distance=self.typical_distance,
             euclidean_metric=not any("inner" in dict(part.kernels) for part in self._parts),
             tests_membership=any("contains" in dict(part.kernels) for part in self._parts),
+            preconditions=any("precondition" in dict(part.kernels) for part in self._parts),
             path_matters=any(
                 dict(part.kernels).keys() >= {"transport", "transport_along"}
                 for part in self._parts
@@ -349,6 +351,13 @@ def along_curves(manifold: Manifold, retract: Kernel) -> Manifold:
     along geodesics. The two agree at critical points, so only the checks need to know."""
     name, (part,), *rest = manifold.__getstate__()
     return assemble(name, [replace(part, curves=retract)], *rest)
+
+
+def preconditioned(manifold: Manifold, precondition: Kernel) -> Manifold:
+    """Give a manifold the preconditioner `(x, u)` that solvers use unless they have a better."""
+    name, (part,), *rest = manifold.__getstate__()
+    kernels = (*part.kernels, ("precondition", precondition))
+    return assemble(name, [replace(part, kernels=kernels)], *rest)
 
 
 def _form(shape: Any, dtype: np.dtype) -> Any:

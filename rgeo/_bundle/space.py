@@ -14,7 +14,7 @@ from rgeo._native.handles import has, invoke
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of, at, pointer
 from rgeo._numerics.annotations import Vector
-from rgeo._numerics.vectors import dot, length
+from rgeo._numerics.vectors import copy, dot, length
 
 INNER, PROJECT, RETRACT, TRANSPORT, CARRY, GRADIENT, HESSIAN_TERMS, HESSIAN = range(8)
 CONTAINS, TO_COORDINATES, FROM_COORDINATES, EXP, LOG, SQUARED_DIST = range(8, 14)
@@ -90,6 +90,15 @@ def norm(space: Space, x: Vector, u: Vector) -> float:
 @helper(lean=True)
 def project(space: Space, x: Vector, u: Vector, out: Vector) -> None:
     apply(space, PROJECT, x, u, None, None, out)
+
+
+@linked(lean=True)
+def precondition(space: Space, x: Vector, u: Vector, out: Vector) -> None:
+    """The blocks' own preconditioners, and the identity for those that have none."""
+    copy(u, out)
+    for index in range(space.block_count):
+        if has(block(space, index), PRECONDITION):
+            invoke(block(space, index), PRECONDITION, x, u, None, None, out)
 
 
 @helper(lean=True)

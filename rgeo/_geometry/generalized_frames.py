@@ -1,6 +1,7 @@
 """What the manifolds of real matrices with x'Bx = I share. ' is the transpose.
 
-The metric is trace(u'v), so that nothing needs the inverse of B.
+The metric is trace(u'v), so that nothing needs the inverse of B. Where B is a matrix that inverse
+serves as a preconditioner, which gives solvers the steps of the metric trace(u'Bv).
 """
 
 import functools
@@ -10,15 +11,16 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from rgeo._bundle.block_operator import multiply
-from rgeo._bundle.manifold import Manifold, along_curves
+from rgeo._bundle.block_operator import Handle, multiply
+from rgeo._bundle.inverses import compiled_inverse
+from rgeo._bundle.manifold import Manifold, along_curves, preconditioned
 from rgeo._bundle.operator_checks import is_singular, symmetric
 from rgeo._bundle.options import Kernel, choose
 from rgeo._geometry import frames
 from rgeo._geometry.frames import frame, frame_sizes
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._native.jit import belonging_to, generic, helper, linked, public
-from rgeo._native.memory import scratch, square_scratch, viewed
+from rgeo._native.memory import at, scratch, square_scratch, viewed
 from rgeo._native.owned import OwnedType, record
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail
@@ -123,6 +125,32 @@ def hessian_terms(x: Array, egrad: Array, b: Any, out: Array) -> None:
     symmetrize(multipliers)
 
 
+@linked
+def _precondition(x: Array, u: Array, b: Handle, is_quotient: bool, out: Array) -> None:
+    """Q inv(B) Q'u, where Q projects on the tangents in the metric trace(u'Bv)."""
+    b_x, pulled, parts = scratch(x.shape, x), scratch(x.shape, x), square_scratch(x)
+    multiply(b, x, b_x)
+    gram(x, u, parts)
+    if not is_quotient:
+        symmetrize(parts)
+    add_product(1.0, u, -1.0, b_x, parts, pulled)
+    multiply(at(Handle, b.inverse), pulled, out)
+    gram(b_x, out, parts)
+    if not is_quotient:
+        symmetrize(parts)
+    add_product(1.0, out, -1.0, x, parts, out)
+
+
+@public
+def _precondition_subspace(x: Array, u: Array, b: Any, out: Array) -> None:
+    _precondition(x, u, record(b), True, out)
+
+
+@public
+def _precondition_frame(x: Array, u: Array, b: Any, out: Array) -> None:
+    _precondition(x, u, record(b), False, out)
+
+
 def kernels_from(project: Any) -> tuple[Any, ...]:
     """The kernels that follow from a module's `project`, as that module's own."""
     own = belonging_to(project.__module__)
@@ -176,17 +204,23 @@ def assemble(
     checked = symmetric(b, "b", n)
     if is_singular(checked):
         raise ValueError("b is not positive definite: it is singular")
+    operator, matrix, inverse = checked.operator, checked.operator.matrix, None
+    if matrix is not None:  # of mean eigenvalue 1, so that the two metrics agree on average
+        inverse = compiled_inverse("b", matrix / matrix.diagonal().mean())
     angle = 0.5 * math.sqrt(max(min(p, n - p), 1)) if is_quotient else math.sqrt(p)
     manifold = Manifold(
         (n, p),
         p * (n - p) + (0 if is_quotient else p * (p - 1) // 2),
         retract=choose("retraction", retraction, {"qr": retract, "polar": retract_polar}),
         hessian_terms=hessian_terms,
-        random_point=functools.partial(random_point, n=n, p=p, b=checked.operator),
+        random_point=functools.partial(random_point, n=n, p=p, b=operator),
         typical_distance=math.pi * angle / math.sqrt(checked.row_sizes.mean()),
-        data=(checked.operator,),
+        data=(operator if inverse is None else operator.with_inverse(inverse),),
         name=f"{name}({n}, {p})",
         requirement="have B-orthonormal columns",
         **kernels,  # type: ignore[arg-type]
     )
+    if inverse is not None:
+        own = _precondition_subspace if is_quotient else _precondition_frame
+        manifold = preconditioned(manifold, own)
     return along_curves(manifold, retract_polar)

@@ -230,7 +230,7 @@ def hessian(run: Run, u: Vector, out: Vector) -> None:
 
 @helper(lean=True)
 def is_preconditioned(run: Run) -> bool:
-    return has(run.problem, PRECONDITIONER) or run.is_rescaled or run.space.preconditions
+    return has(run.problem, PRECONDITIONER) or run.is_rescaled or run.offers_whitening
 
 
 @linked(lean=True)
@@ -242,7 +242,7 @@ def precondition(run: Run, u: Vector, out: Vector) -> None:
         project(run.space, run.here.x, run.ambient, out)
     elif run.is_rescaled:
         times_squared_scales(run, u, out)
-    elif run.space.preconditions:
-        apply(run.space, _space.PRECONDITION, run.here.x, u, None, None, out)
+    elif run.is_whitened:
+        _space.precondition(run.space, run.here.x, u, out)
     else:
         copy(u, out)

@@ -54,6 +54,9 @@ class Run(metaclass=Struct):
     reviews: int  # of a slow run, so far
     scales: Vector  # of the variables; empty unless they have been measured
     is_rescaled: bool  # whether the scales precondition
+    offers_whitening: bool  # whether the manifold's preconditioner may be used
+    is_whitened: bool  # whether it is
+    next_choice: int  # the work after which that is chosen again
     seed: int
     fit: int  # address of what a residual needs, if the problem has one
     # Limits

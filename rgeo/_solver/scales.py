@@ -17,8 +17,9 @@ from rgeo._numerics.vectors import copy, fill, largest, scale
 from rgeo._solver.differences import usual_step
 from rgeo._solver.objective import has_hessian, hessian
 from rgeo._solver.random_tangents import fill_uniform
-from rgeo._solver.run import Run, reach, vector
+from rgeo._solver.run import Run, reach
 from rgeo._solver.sounding import sound
+from rgeo._solver.subproblem import Subproblem
 from rgeo._solver.variables import (
     can_rescale,
     count_variables,
@@ -43,11 +44,12 @@ class Gauge(metaclass=Struct):
 
 
 @linked
-def new_gauge(run: Run) -> Gauge:
+def new_gauge(run: Run, work: Subproblem) -> Gauge:
+    """It borrows the room of `work`, whose answer any measurement spoils."""
     gauge, n = new(run.arena, Gauge), count_variables(run)
-    gauge.scales, gauge.values = numbers(run.arena, n), numbers(run.arena, n)
-    gauge.moves, gauge.forces = numbers(run.arena, n), numbers(run.arena, n)
-    gauge.kept, gauge.tangent, gauge.image = numbers(run.arena, n), vector(run), vector(run)
+    gauge.scales, gauge.tangent, gauge.image = numbers(run.arena, n), work.direction, work.product
+    gauge.moves, gauge.forces = numbers(run.arena, n), work.residual[:n]
+    gauge.kept, gauge.values = work.upper.step[:n], work.lower.step[:n]
     return gauge
 
 

@@ -10,12 +10,13 @@ import math
 import numpy as np
 
 from rgeo._bundle.space import inner, norm, project
+from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import advance_cg, combine, copy, fill, scale
 from rgeo._solver.objective import hessian, is_preconditioned, precondition
-from rgeo._solver.run import Run
+from rgeo._solver.run import PRECONDITIONER, Run
 from rgeo._solver.subproblem import (
     Stop,
     Subproblem,
@@ -78,7 +79,9 @@ def _start(run: Run, work: Subproblem, g: Vector, radius: float) -> int:
     if is_preconditioned(run):
         rz = _precondition(run, work)
         if rz <= 0.0:
-            fail("preconditioner must be positive definite, but <u, P u> = {:g}", (rz,))
+            if has(run.problem, PRECONDITIONER):
+                fail("preconditioner must be positive definite, but <u, P u> = {:g}", (rz,))
+            return Stop.MODEL_ROSE.value  # rgeo's own has been lost in rounding
         z_norm = norm(run.space, run.here.x, work.preconditioned)
         if work.weight == 0.0:  # measure the first direction alike in both norms
             work.weight = z_norm / rz * z_norm

@@ -182,7 +182,8 @@ def _has_stalled(run: Run) -> bool:
         run.best_grad_norm, run.idle = here.grad_norm, 0.0
     elif run.accepted:
         # A long step may be crossing ground where the cost is too coarse to show progress.
-        run.idle += 0.1 if run.step > 1e-3 * reach(run) else 1.0
+        is_tiny = run.step < 1e-9 * reach(run) and run.gtol < 0.0 and can_survey(run)
+        run.idle += 0.1 if run.step > 1e-3 * reach(run) else 3.0 if is_tiny else 1.0
     return run.idle >= run.patience * (1.0 + run.nit / 200.0)  # a slow run has long plateaus
 
 

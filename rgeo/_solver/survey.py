@@ -44,6 +44,7 @@ from rgeo._solver.sounding import sound, sound_noise
 from rgeo._solver.steihaug import truncated_cg
 from rgeo._solver.stopping import advance, rounding
 from rgeo._solver.subproblem import Stop, Subproblem, new_subproblem
+from rgeo._solver.whitening import review_whitening, start_whitening
 
 _CHEAP_FRAME, _LARGEST_FRAME = 30, 200  # dimensions
 _GLANCE = 100  # Hessian products, for a large problem that shows no sign of trouble
@@ -68,8 +69,8 @@ class _Survey(metaclass=Struct):
 @linked
 def _open(run: Run) -> None:
     survey = new(run.arena, _Survey)
-    survey.gauge = new_gauge(run)
     survey.work, survey.kept = new_subproblem(run), new_iterate(run)
+    survey.gauge = new_gauge(run, survey.work)
     survey.step, survey.scaled_step = vector(run), vector(run)
     run.survey = address_of(survey)
 
@@ -88,6 +89,7 @@ def finished(run: Run) -> bool:
         if stopping.is_doubtful(run):
             conclude(run)
         return True
+    review_whitening(run)
     if run.nit >= run.patience * (10 << run.reviews) and _may_rescale(run):
         run.reviews += 1
         survey = _survey_of(run)
@@ -122,12 +124,15 @@ def _may_rescale(run: Run) -> bool:
 @linked(lean=True)
 def choose_units(run: Run) -> None:
     """Call before a solver claims its memory. If the variables have very uneven scales at the
-    start, these become the run's preconditioner."""
+    start, these become the run's preconditioner, unless the manifold has one."""
+    if run.space.preconditions and not has(run.problem, PRECONDITIONER):
+        start_whitening(run)
+        return
     grad, least = run.here.grad, np.inf
     for k in range(len(grad)):
         least = min(least, abs(grad[k]))
     is_suspect = least < 1e-3 * largest(grad) < np.inf and abs(run.here.fun) < np.inf
-    if is_suspect and run.max_iter > 0 and _may_rescale(run) and not run.space.preconditions:
+    if is_suspect and run.max_iter > 0 and _may_rescale(run):
         survey = _survey_of(run)
         rescale_if_uneven(run, survey.gauge)
 

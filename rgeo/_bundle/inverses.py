@@ -1,0 +1,176 @@
+"""Inverses of symmetric positive definite matrices, exact or approximate, as operators."""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rgeo._bundle.block_operator import Operator, as_operator
+from rgeo._native.jit import helper, public
+from rgeo._native.memory import pointer, scratch
+from rgeo._native.simd import LANES, fma, load, store, zero
+from rgeo._numerics.annotations import Array, Indices, Matrix, Vector
+from rgeo._numerics.sparse import Csr, csr
+
+_LARGEST_ENVELOPE = 4e8
+_FREE_WORK = 2e8  # operations of a factorisation that nobody would notice
+_PRODUCTS_WORTH = 3e3  # with the matrix, that its factorisation may cost
+
+
+def compiled_inverse(name: str, matrix: Any) -> Operator | None:
+    """An inverse that runs without Python. It is approximate if the matrix is sparse and its
+    factors are not. None if the matrix is not positive definite."""
+    n = matrix.shape[0]
+    if isinstance(matrix, np.ndarray):
+        inverse = interruptibly(n, _dense_inverse, matrix)
+        return None if inverse is None else as_operator(inverse, name, n)
+    if matrix.nnz == n:
+        return as_operator(matrix.power(-1), name, n)
+    if factorisation_work(matrix) > _PRODUCTS_WORTH * matrix.nnz:
+        return incomplete_cholesky(name, matrix)
+    factors = interruptibly(n, sparse_factors, matrix)
+    if factors is None:
+        return None
+    import scipy.sparse
+
+    pivots = factors.U.diagonal() ** -0.5
+    upper = scipy.sparse.diags_array(pivots) @ scipy.sparse.triu(factors.U, 1)
+    args = csr(upper.T), csr(upper), pivots, factors.perm_r.astype(np.intp)
+    return Operator(name, n, _solve_reordered, args, True)
+
+
+def _dense_inverse(matrix: Array) -> Array | None:
+    from scipy.linalg.lapack import dpotrf, dpotri
+
+    factor, fault = dpotrf(matrix)
+    if fault:
+        return None
+    upper = dpotri(factor, overwrite_c=True)[0]
+    return upper + np.triu(upper, 1).T
+
+
+def sparse_factors(matrix: Any) -> Any:
+    """SuperLU's factors of a matrix by rows, or None if it is not positive definite."""
+    from scipy.sparse.linalg import splu
+
+    if not (matrix.diagonal() > 0.0).all():
+        return None
+    try:
+        factors = splu(matrix.T.copy(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:  # exactly singular
+        return None
+    # Without row exchanges, the pivots have the signs of the eigenvalues.
+    is_symmetric = np.array_equal(factors.perm_r, factors.perm_c)
+    return factors if is_symmetric and (factors.U.diagonal() > 0.0).all() else None
+
+
+def factorisation_work(matrix: Any) -> float:
+    """About how many operations `sparse_factors` takes, beyond those that nobody would notice.
+    Infinite if the factors might not fit in memory."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    n = matrix.shape[0]
+    place = np.empty(n, np.int32)
+    place[reverse_cuthill_mckee(matrix, True)] = np.arange(n)
+    filled = np.diff(matrix.indptr) > 0
+    first = np.minimum.reduceat(place[matrix.indices], matrix.indptr[:-1][filled])
+    widths = np.maximum(place[filled] - first, 0).astype(float)
+    if widths.sum() > _LARGEST_ENVELOPE:
+        return math.inf
+    # Minimum degree beats the envelope where separators are short, as on a plane mesh.
+    banded = float(widths @ widths)
+    work = np.clip(40.0 * (banded / n) ** 1.5, banded / 5.0, banded)
+    return max(work - _FREE_WORK, 0.0)
+
+
+def incomplete_cholesky(name: str, matrix: Any) -> Operator:
+    """No fill, for a matrix by rows with a positive diagonal. A breakdown is met by a heavier
+    diagonal, as Manteuffel (1980) proposed."""
+    import scipy.sparse
+
+    below, diagonal = scipy.sparse.tril(matrix, -1, "csr"), matrix.diagonal()
+    below.sum_duplicates()
+    lower, pivots, extra = below.copy(), diagonal.copy(), 1e-3
+    while not interruptibly(len(pivots), _factor_incompletely, csr(lower), pivots):
+        lower, pivots, extra = below.copy(), (1.0 + extra) * diagonal, 4.0 * extra
+    return Operator(name, len(pivots), _solve_triangles, (csr(lower), csr(lower.T), pivots), True)
+
+
+def interruptibly(n: int, function: Callable[..., Any], *args: Any) -> Any:
+    """function(*args). Ctrl-C cannot reach a factorisation, so one of large n gets a thread."""
+    if n < 1500:
+        return function(*args)
+    outcome: list[Any] = []
+
+    def work() -> None:
+        try:
+            outcome.append(function(*args))
+        except BaseException as error:
+            outcome.append(error)
+
+    thread = threading.Thread(target=work, daemon=True)
+    thread.start()
+    while thread.is_alive():
+        thread.join(0.1)
+    if isinstance(outcome[0], BaseException):
+        raise outcome[0]
+    return outcome[0]
+
+
+@public
+def _factor_incompletely(lower: Csr, pivots: Vector) -> bool:
+    """Turn the sorted rows below a diagonal into those of L, where L L' matches the matrix on its
+    pattern, and the diagonal into 1 / diag(L). Returns whether every pivot was safely positive."""
+    data, columns, starts = lower.data, lower.indices, lower.indptr
+    row = np.zeros(len(pivots))
+    for i in range(len(pivots)):
+        pivot = pivots[i]
+        reach = 64 + 8 * (starts[i + 1] - starts[i])  # or one full row would cost n^2
+        for k in range(starts[i], starts[i + 1]):
+            j, entry = columns[k], data[k]
+            for m in range(max(starts[j], starts[j + 1] - reach), starts[j + 1]):
+                entry -= data[m] * row[columns[m]]
+            data[k] = row[j] = entry * pivots[j]
+            pivot -= data[k] * data[k]
+        if not pivot > 1e-6 * pivots[i]:
+            return False
+        pivots[i] = 1.0 / math.sqrt(pivot)
+        for k in range(starts[i], starts[i + 1]):
+            row[columns[k]] = 0.0
+    return True
+
+
+@helper(lean=True)
+def _substitute(triangle: Csr, pivots: Vector, i: int, x: Matrix, out: Matrix) -> None:
+    p, given, solved = x.shape[1], pointer(x, np.float64), pointer(out, np.float64)
+    data, columns = pointer(triangle.data, np.float64), pointer(triangle.indices, triangle.indices)
+    for j in range(0, p, LANES):
+        row = load(given, i * p + j, p - j)
+        for k in range(triangle.indptr[i], triangle.indptr[i + 1]):
+            row = fma(-data[k], load(solved, columns[k] * p + j, p - j), row)
+        store(solved, i * p + j, p - j, fma(pivots[i], row, zero()))
+
+
+@public(lean=True)
+def _solve_triangles(x: Matrix, solution: Matrix, lower: Csr, upper: Csr, pivots: Vector) -> None:
+    for i in range(len(x)):
+        _substitute(lower, pivots, i, x, solution)
+    for i in range(len(x) - 1, -1, -1):
+        _substitute(upper, pivots, i, solution, solution)
+
+
+@public
+def _solve_reordered(
+    x: Matrix, solution: Matrix, lower: Csr, upper: Csr, pivots: Vector, places: Indices
+) -> None:
+    """`_solve_triangles`, for factors in which row i stands at places[i]."""
+    moved = scratch(x.shape, x)
+    for i in range(len(x)):
+        for j in range(x.shape[1]):
+            moved[places[i], j] = x[i, j]
+    _solve_triangles(moved, moved, lower, upper, pivots)
+    for i in range(len(x)):
+        for j in range(x.shape[1]):
+            solution[i, j] = moved[places[i], j]

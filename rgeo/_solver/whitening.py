@@ -1,0 +1,50 @@
+"""Whether to use a manifold's own preconditioner, which stands for a second metric.
+
+It helps if the cost is soft where that metric is, and harms as much if it is not. That can change
+on the way to the answer, so the choice is renewed as the work grows.
+"""
+
+import math
+
+from rgeo._bundle.space import inner, norm, precondition
+from rgeo._native.jit import helper, linked
+from rgeo._numerics.annotations import Vector
+from rgeo._solver.objective import hessian
+from rgeo._solver.random_tangents import draw_tangent
+from rgeo._solver.run import Run
+
+
+@linked(lean=True)
+def start_whitening(run: Run) -> None:
+    """The first length is then meant in the second metric."""
+    here, direction = run.here, run.nudge
+    precondition(run.space, here.x, here.grad, direction)
+    size = math.sqrt(inner(run.space, here.x, here.grad, direction))
+    if size > 0.0:
+        run.first_length *= norm(run.space, here.x, direction) / size
+    run.offers_whitening, run.is_whitened, run.next_choice = True, True, 30
+
+
+@helper(lean=True)
+def _curvature(run: Run, u: Vector) -> float:
+    hessian(run, u, run.trial.grad)
+    return abs(inner(run.space, run.here.x, u, run.trial.grad)) / inner(run.space, run.here.x, u, u)
+
+
+@linked(lean=True)
+def _choose(run: Run) -> None:
+    """Compare a random tangent with its preconditioned self. The second metric is the better one
+    if their curvatures differ more nearly as it says than not at all."""
+    x, usual, soft = run.here.x, run.trial.x, run.trial.egrad
+    draw_tangent(run, 1.0, usual)
+    precondition(run.space, x, usual, soft)
+    foretold = inner(run.space, x, soft, usual) / inner(run.space, x, soft, soft)
+    run.is_whitened = _curvature(run, soft) <= math.sqrt(foretold) * _curvature(run, usual)
+
+
+@helper(lean=True)
+def review_whitening(run: Run) -> None:
+    """Call between iterations. It overwrites the trial point."""
+    if run.offers_whitening and run.nit + run.nhev + run.ngev >= run.next_choice:
+        _choose(run)
+        run.next_choice = 3 * (run.nit + run.nhev + run.ngev)
