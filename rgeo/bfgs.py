@@ -26,7 +26,7 @@ from rgeo._solver.basis import (
     to_coordinates,
 )
 from rgeo._solver.lifecycle import abandon, begin, count_or, finish, start
-from rgeo._solver.objective import is_preconditioned, precondition
+from rgeo._solver.objective import is_preconditioned, is_straight, precondition
 from rgeo._solver.run import Run, vector
 from rgeo._solver.step_length import (
     SLOW_PATIENCE,
@@ -125,12 +125,17 @@ def _minimize(run: Run, memory: int, dense: bool, c1: float, c2: float) -> None:
 def _iterate(run: Run, line: Line, model: _Model) -> None:
     """Search along -H grad, then make H agree with the gradient's change over that step."""
     _encode(run, model, run.here.grad, model.grad)
-    guess = 0.0
+    guess, is_cut = 0.0, False
     while not finished(run):
         if not _aim(run, line, model):
             give_up(run)
             continue
-        t = wolfe(run, line, 1.0 if model.pairs else guess / line.length or first_step(run, line))
+        if not model.pairs:
+            t = guess / line.length or first_step(run, line)
+        else:  # after a deep cut, the retraction may again turn back long before t = 1
+            t = min(guess / line.length, 1.0) if is_cut else 1.0
+        t = wolfe(run, line, t)
+        is_cut = model.pairs > 0 and t < 0.1 and not is_straight(run, line.step, run.trial)
         if t == 0.0 and model.pairs:
             model.pairs = 0
             stumble(run)

@@ -81,6 +81,21 @@ def _peak(rng):
     return _in_units(rng, lambda z: 0.5 * np.sum(parts(z)[0] ** 2), egrad, z0, answer)
 
 
+def _trend(rng):
+    """A straight line against timestamps, which lies in a very narrow valley."""
+    t = 10 ** rng.uniform(0, 10) + np.arange(20.0)
+    y = rng.standard_normal() * np.arange(20.0) + rng.choice([0, 1]) * rng.standard_normal(20)
+    best = np.polyval(np.polyfit(t - t[0], y, 1), t - t[0])
+    a = np.array([np.ones(20), t]).T / 10 ** rng.uniform(-9, 9, 2)
+    return Case(
+        lambda x: 0.5 * np.sum((a @ x - y) ** 2),
+        lambda x: (a @ x - y) @ a,
+        np.zeros(2),
+        euclidean.manifold(2),
+        lambda x: np.abs(a @ x - best).max() / np.abs(y).max(),
+    )
+
+
 def _axis_and_offset(rng):
     """An eigenvector on a sphere, and free variables that follow it."""
     q, units = np.linalg.qr(rng.standard_normal((4, 4)))[0], draw_units(rng, 4)
@@ -155,6 +170,7 @@ KINDS = (
     _bowl(lambda y: np.exp(y) - y, np.expm1),
     _rosenbrock,
     _peak,
+    _trend,
     _axis_and_offset,
     _clouds,
     _normal_law,

@@ -4,15 +4,17 @@ This is Cholesky's factorisation of the Hessian, but a direction that has lost m
 to the earlier ones is measured afresh. So a valley is found however narrow it is.
 """
 
+import math
+
 import numpy as np
 
 from rgeo._bundle.arena import indices, matrix, new, numbers
 from rgeo._bundle.space import inner, project
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, swap
-from rgeo._numerics.annotations import Indices, Matrix, Vector
-from rgeo._numerics.vectors import combine, dot, fill, largest, scale
-from rgeo._solver.basis import Basis, align, from_coordinates, new_basis
+from rgeo._numerics.annotations import EPS, Indices, Matrix, Vector
+from rgeo._numerics.vectors import combine, dot, fill, largest, length, scale
+from rgeo._solver.basis import Basis, align, from_coordinates, new_basis, to_coordinates
 from rgeo._solver.objective import (
     differentiate,
     evaluate,
@@ -39,12 +41,14 @@ class Frame(metaclass=Struct):
     slopes: Vector  # changes in the cost over each direction, like the bends
     bends: Vector
     steps: Vector  # along the axes, at the last point
+    roots: Vector  # of the curvatures along the axes
     couplings: Vector
     first: Vector
     second: Vector
     has_valley: bool
     has_kink: bool
-    travel: float  # see `travel_along`
+    has_edge: bool
+    travel: float  # how the cost would bend over the way from the start, axis by axis
 
 
 @linked
@@ -54,7 +58,7 @@ def new_frame(run: Run) -> Frame:
     frame.kinds, frame.couplings = indices(run.arena, n), numbers(run.arena, n)
     frame.slopes, frame.bends = numbers(run.arena, n), numbers(run.arena, n)
     frame.steps, frame.first, frame.second = numbers(run.arena, n), vector(run), vector(run)
-    frame.are_parabolas = indices(run.arena, n)
+    frame.are_parabolas, frame.roots = indices(run.arena, n), numbers(run.arena, n)
     fill(frame.steps, 0.0)
     return frame
 
@@ -108,11 +112,29 @@ def _sound_axis(run: Run, frame: Frame, k: int) -> None:
     _note(frame, k, sounding)
     run.noise += 4.0 * sounding.noise
     frame.has_kink |= sounding.is_kink
+    frame.has_edge |= sounding.is_edge
     frame.steps[k] = h = h * sounding.best.h if sounding.is_parabola else 0.0
+    frame.roots[k] = math.sqrt(abs(sounding.best.bend)) / h if sounding.is_parabola else 0.0
     if sounding.is_parabola:
         combine(1.0, run.here.x, -1.0, run.origin, frame.first)
         moved = min(abs(dot(frame.first, v)) / dot(v, v), 1.0 / h)
         frame.travel += abs(sounding.best.bend) * moved * moved
+
+
+@linked(lean=True)
+def blur_along(run: Run, frame: Frame, v: Vector) -> float:
+    """The root of the bend that the rounding of v's coordinates may cause."""
+    parts = frame.couplings
+    to_coordinates(run, frame.basis, v, parts)
+    for k in range(len(parts)):
+        parts[k] *= frame.roots[k]
+    return 8.0 * EPS * length(parts)
+
+
+@helper(lean=True)
+def noise_of_blur(run: Run, blur: float) -> float:
+    """As in a sum of squares. Far enough along a level valley, rounding alone lowers a cost."""
+    return blur * (math.sqrt(abs(run.here.fun)) + blur)
 
 
 @linked(lean=True)
@@ -137,6 +159,10 @@ def _add_direction(run: Run, frame: Frame, k: int, is_first: bool) -> None:
             break
     if has_slopes(run):
         frame.slopes[k] = inner(run.space, run.here.x, run.here.grad, frame.directions[k])
+    if is_soft:
+        blur = blur_along(run, frame, frame.directions[k])
+        if abs(frame.slopes[k]) <= noise_of_blur(run, blur) and frame.bends[k] <= 1e2 * blur * blur:
+            frame.slopes[k] = frame.bends[k] = 0.0
     is_convex = frame.are_parabolas[k] and frame.bends[k] > 0.0
     frame.kinds[k] = (SOFT if is_soft else STIFF) if is_convex else LOOSE
 
@@ -145,7 +171,8 @@ def _add_direction(run: Run, frame: Frame, k: int, is_first: bool) -> None:
 def measure_frame(run: Run, frame: Frame, newton: Vector) -> float:
     """Also puts the Newton step along the convex directions in `newton`, and returns its gain."""
     align(run, frame.basis)
-    frame.has_valley, frame.has_kink, frame.travel, gain = False, False, 0.0, 0.0
+    frame.has_valley = frame.has_kink = frame.has_edge = False
+    frame.travel = gain = 0.0
     fill(newton, 0.0)
     for k in range(run.space.dim):
         if not run.expired:

@@ -9,7 +9,7 @@ from rgeo._bundle.space import apply, norm, project, retract, transport
 from rgeo._native.handles import has, invoke
 from rgeo._native.jit import helper, linked
 from rgeo._numerics.annotations import EPS, Vector
-from rgeo._numerics.vectors import combine, copy, length, scale
+from rgeo._numerics.vectors import combine, copy, largest, length, scale
 from rgeo._solver.differences import difference_gradient
 from rgeo._solver.residual import (
     RESIDUAL,
@@ -50,7 +50,9 @@ def _evaluate_both(run: Run, at: Iterate) -> None:
 def evaluate(run: Run, at: Iterate) -> None:
     """Compute the cost at a new point. An infinite cost becomes NaN, which fails every test."""
     poll(run)
-    if has(run.problem, COST):
+    if run.space.tests_membership and not largest(at.x) < np.inf:  # the retraction gave up
+        at.fun = np.nan
+    elif has(run.problem, COST):
         run.nfev += 1
         at.fun = invoke(run.problem, COST, at.x, None, None, None, None)
     elif has(run.problem, RESIDUAL):
@@ -230,7 +232,7 @@ def hessian(run: Run, u: Vector, out: Vector) -> None:
 
 @helper(lean=True)
 def is_preconditioned(run: Run) -> bool:
-    return has(run.problem, PRECONDITIONER) or run.is_rescaled or run.offers_whitening
+    return has(run.problem, PRECONDITIONER) or run.is_rescaled or len(run.whitening) > 0
 
 
 @linked(lean=True)

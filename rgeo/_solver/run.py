@@ -54,7 +54,7 @@ class Run(metaclass=Struct):
     reviews: int  # of a slow run, so far
     scales: Vector  # of the variables; empty unless they have been measured
     is_rescaled: bool  # whether the scales precondition
-    offers_whitening: bool  # whether the manifold's preconditioner may be used
+    whitening: Matrix  # two tangents, if the manifold's preconditioner may be used
     is_whitened: bool  # whether it is
     next_choice: int  # the work after which that is chosen again
     seed: int

@@ -40,8 +40,10 @@ class Sounding(metaclass=Struct):
     grain: float  # the multiple of the direction that x can only just take
     floor: float  # the noise that is known beforehand
     noise: float  # that was found
+    roughness: float  # the most noise in any stencil that was too short
     is_parabola: bool
     is_kink: bool
+    is_edge: bool  # whether the cost's domain ended before any parabola was seen
 
 
 @linked
@@ -140,16 +142,25 @@ def _power(now: Stencil, h: float, bend: float, misfit: float) -> float:
     return power if is_alike and power > 0.7 else 0.0
 
 
+@helper(lean=True)
+def _hidden_noise(sounding: Sounding, stencil: Stencil) -> float:
+    """The stencil's noise, unless the rounding of x explains it."""
+    explained = 2.0 * sounding.grain / stencil.h * (abs(stencil.bend) + abs(stencil.slope))
+    return stencil.noise if stencil.noise > explained else 0.0
+
+
 @linked(lean=True)
 def _lengthen(run: Run, direction: Vector, sounding: Sounding, enough: float) -> None:
     best, now, noise = sounding.best, sounding.last, sounding.floor
     longest = _FARTHEST * max(reach(run), 1.0) / norm(run.space, run.here.x, direction)
     h, bend, misfit, is_straight = best.h, best.bend, best.misfit, best.is_straight
+    passed = 0.0
     while _error(best) > _CLEAR and is_straight and misfit < np.inf and h < longest:
         if abs(bend) > enough:
             if _error(best) > 1.0 and h > best.h:
                 swap(best, now)
             return
+        passed = max(passed, _hidden_noise(sounding, now if h > best.h else best))
         _measure(run, direction, h * (30.0 if abs(bend) <= noise else 5.0), now)
         error, power = _error(now), _power(now, h, bend, misfit)
         h, bend, misfit, is_straight = now.h, now.bend, now.misfit, now.is_straight
@@ -161,6 +172,8 @@ def _lengthen(run: Run, direction: Vector, sounding: Sounding, enough: float) ->
             return
         if error < _error(best):
             swap(best, now)
+            if error < 1.0:
+                sounding.roughness = max(sounding.roughness, passed)
         elif error > 1.3 and _error(best) < 1.0 + _CLEAR:  # it has passed the feature
             return
 
@@ -172,8 +185,9 @@ def _noise(sounding: Sounding) -> float:
     part, bend = sounding.grain / best.h, abs(best.bend)
     if _error(best) > 1.0 + _FAIR:
         return 0.0
-    is_hidden = sounding.is_parabola and best.noise > 2.0 * part * (bend + abs(best.slope))
-    return part * (abs(best.slope) + part * bend) + (best.noise if is_hidden else 0.0)
+    # Rounding often keeps a pattern, so that a single stencil may be a parabola by accident.
+    hidden = max(_hidden_noise(sounding, best), sounding.roughness) if sounding.is_parabola else 0.0
+    return part * (abs(best.slope) + part * bend) + hidden
 
 
 @linked(lean=True)
@@ -182,7 +196,8 @@ def sound(run: Run, direction: Vector, noise: float) -> Sounding:
     noise if that first step is known to pass over nothing, and else 0."""
     sounding = sounding_of(run)
     sounding.grain, sounding.floor = _grain(run, direction), noise + EPS * abs(run.here.fun)
-    sounding.is_kink, best = False, sounding.best
+    sounding.is_kink, sounding.roughness = False, 0.0
+    sounding.last.misfit, best = 0.0, sounding.best
     _measure(run, direction, max(1.0, 16.0 * sounding.grain), best)
     if noise == 0.0 or best.misfit == np.inf:
         _shorten(run, direction, sounding)
@@ -193,6 +208,7 @@ def sound(run: Run, direction: Vector, noise: float) -> Sounding:
             _measure(run, direction, 0.3 * best.h, best)
     _lengthen(run, direction, sounding, enough)
     sounding.is_parabola = _error(best) < 1.0
+    sounding.is_edge = max(best.misfit, sounding.last.misfit) == np.inf and _error(best) > 1.0
     sounding.noise = _noise(sounding)
     scale(best.h, direction, direction)
     return sounding

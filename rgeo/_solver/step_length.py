@@ -181,16 +181,25 @@ def wolfe(run: Run, line: Line, t: float) -> float:
     """
     low, low_change, low_slope = 0.0, 0.0, line.slope
     high, high_change, high_slope = np.inf, np.nan, np.nan
+    passed, passed_change = 0.0, np.nan  # the first trial, if it was left without a slope
     for trial in range(MAX_TRIALS):
         if is_too_short(run, line, t - low) or run.expired:
             break
         change, slope = try_step(run, line, t), np.nan
+        if trial == 1 and passed > 0.0 and not change <= passed_change + rounding(run):
+            if t > passed:
+                high, high_change = t, change
+            t, change = passed, passed_change
+            scale(t, line.direction, line.step)
+            swap(run.trial, line.kept)
         bound = min(line.decrease * t * line.slope, low_change)
         if _is_low_enough(run, line, t, change - bound):
             if trial == 0 and -t * line.slope > 1e2 * rounding(run):
                 # A parabola through the costs tells that this t will not do, and saves a gradient.
                 better = _interpolate(change, t * line.slope, np.nan, 0.0)
                 if not abs(1.0 - 1.0 / better) <= line.flatness:
+                    passed, passed_change = t, change
+                    swap(run.trial, line.kept)
                     t *= min(better, 10.0) if better > 0.0 else 4.0
                     continue
             slope = _trial_slope(run, line, t, change)

@@ -265,7 +265,7 @@ def is_doubtful(run: Run) -> bool:
     if run.status > Status.ROUNDING.value or not can_survey(run):
         return False
     if run.here.grad_norm == 0.0:
-        return not has_slopes(run)
+        return not (has_slopes(run) or (run.here.fun == 0.0 and run.fit != 0))
     return run.gtol < 0.0 and not run.is_trusted
 
 

@@ -8,6 +8,8 @@ A few Hessian products clear most points. Where they do not, a small problem get
 conjugate directions, and a large one gets conjugate gradients in rescaled variables.
 """
 
+import math
+
 import numpy as np
 
 from rgeo._bundle.arena import new
@@ -16,11 +18,19 @@ from rgeo._bundle.space import inner, norm, project
 from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of, at, swap
-from rgeo._numerics.annotations import Vector
+from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.vectors import combine, copy, largest, scale
 from rgeo._solver import stopping
 from rgeo._solver.forcing import default_limit
-from rgeo._solver.frame import LOOSE, Frame, measure_frame, new_frame, return_to_valley
+from rgeo._solver.frame import (
+    LOOSE,
+    Frame,
+    blur_along,
+    measure_frame,
+    new_frame,
+    noise_of_blur,
+    return_to_valley,
+)
 from rgeo._solver.objective import (
     differentiate,
     evaluate,
@@ -58,6 +68,9 @@ class _Survey(metaclass=Struct):
     work: Subproblem
     frame: Frame
     has_frame: bool
+    is_by_frame: bool  # the present look
+    blur: float  # along the step
+    reviewed_fun: float
     step: Vector
     scaled_step: Vector
     kept: Iterate  # the best trial so far
@@ -93,7 +106,9 @@ def finished(run: Run) -> bool:
     if run.nit >= run.patience * (10 << run.reviews) and _may_rescale(run):
         run.reviews += 1
         survey = _survey_of(run)
-        if _is_held_back(run, survey):
+        fall, survey.reviewed_fun = survey.reviewed_fun - run.here.fun, run.here.fun
+        is_spent = run.reviews > 1 and fall <= 1e-20 * (run.first_fun - run.here.fun)
+        if is_spent or _is_held_back(run, survey):
             conclude(run)
             return True
     return False
@@ -128,6 +143,8 @@ def choose_units(run: Run) -> None:
     if run.space.preconditions and not has(run.problem, PRECONDITIONER):
         start_whitening(run)
         return
+    if run.space.block_count == 1 and not run.space.euclidean_metric:
+        return  # such a metric is made to be free of units
     grad, least = run.here.grad, np.inf
     for k in range(len(grad)):
         least = min(least, abs(grad[k]))
@@ -208,7 +225,7 @@ def _is_negligible(run: Run, survey: _Survey, gain: float, travel: float) -> boo
 
 @linked(lean=True)
 def _look_by_products(run: Run, survey: _Survey) -> int:
-    here, gauge, work = run.here, survey.gauge, survey.work
+    here, gauge, work, survey.is_by_frame = run.here, survey.gauge, survey.work, False
     if lacks_gradient(run):
         sound_axes(run, gauge)
         differentiate(run, here)
@@ -252,7 +269,7 @@ def _look_by_products(run: Run, survey: _Survey) -> int:
 def _look_by_frame(run: Run, survey: _Survey) -> int:
     if not survey.has_frame:
         survey.frame, survey.has_frame = new_frame(run), True
-    frame, run.noise = survey.frame, 0.0
+    frame, run.noise, survey.is_by_frame = survey.frame, 0.0, True
     gain = measure_frame(run, frame, survey.step)
     if run.expired:
         return _STUCK
@@ -272,6 +289,7 @@ def _look_by_frame(run: Run, survey: _Survey) -> int:
     if has_moved:
         return _MOVED
     is_smooth = not frame.has_kink or (survey.was_success and has_slopes(run))
+    is_smooth &= survey.was_success or not frame.has_edge
     return _STATIONARY if is_over and is_smooth else _STUCK
 
 
@@ -283,9 +301,16 @@ def _fall_at(run: Run, survey: _Survey, t: float) -> float:
     if not largest(run.trial.x) < np.inf:
         return np.nan
     evaluate(run, run.trial)
-    if survey.has_frame and survey.frame.has_valley and run.trial.fun < np.inf:
+    if survey.is_by_frame and survey.frame.has_valley and run.trial.fun < np.inf:
         return_to_valley(run, survey.frame, rounding(run))
-    return run.here.fun - run.trial.fun
+    return run.here.fun - run.trial.fun - noise_of_blur(run, t * survey.blur)
+
+
+@helper(lean=True)
+def _blur(run: Run, survey: _Survey) -> float:
+    if survey.is_by_frame:
+        return blur_along(run, survey.frame, survey.step)
+    return 8.0 * EPS * math.sqrt(scaled_bend(run, survey.gauge, survey.step, np.inf))
 
 
 @helper(lean=True)
@@ -295,11 +320,11 @@ def _longest(run: Run, survey: _Survey) -> float:
 
 @linked(lean=True)
 def _take_newton_step(run: Run, survey: _Survey, gain: float, may_polish: bool) -> bool:
-    t = min(1.0, _longest(run, survey))
+    t, survey.blur = min(1.0, _longest(run, survey)), _blur(run, survey)
     if gain > 4.0 * rounding(run):
         return _search(run, survey, t, 2.0 * gain, True)
     # The cost cannot judge so small a step. Such steps go on while each is far less than the last.
-    if not (may_polish and 0.0 < gain < 0.1 * survey.last_gain):
+    if not (may_polish and run.nit > 0 and 0.0 < gain < 0.1 * survey.last_gain):
         return False
     survey.last_gain = gain
     return _fall_at(run, survey, t) >= -rounding(run) and _accept(run, survey, t)
@@ -309,7 +334,7 @@ def _take_newton_step(run: Run, survey: _Survey, gain: float, may_polish: bool) 
 def _follow(run: Run, survey: _Survey, slope: float, bend: float) -> bool:
     """Search downhill along a direction that has no parabola to say how far."""
     scale(-1.0 if slope > 0.0 else 1.0, survey.step, survey.step)
-    t = min(1.0, _longest(run, survey))
+    t, survey.blur = min(1.0, _longest(run, survey)), _blur(run, survey)
     if _search(run, survey, t, abs(slope), False):
         return True
     scale(-1.0, survey.step, survey.step)  # the slope may have been noise

@@ -6,6 +6,7 @@ on the way to the answer, so the choice is renewed as the work grows.
 
 import math
 
+from rgeo._bundle.arena import matrix
 from rgeo._bundle.space import inner, norm, precondition
 from rgeo._native.jit import helper, linked
 from rgeo._numerics.annotations import Vector
@@ -14,7 +15,7 @@ from rgeo._solver.random_tangents import draw_tangent
 from rgeo._solver.run import Run
 
 
-@linked(lean=True)
+@linked
 def start_whitening(run: Run) -> None:
     """The first length is then meant in the second metric."""
     here, direction = run.here, run.nudge
@@ -22,29 +23,31 @@ def start_whitening(run: Run) -> None:
     size = math.sqrt(inner(run.space, here.x, here.grad, direction))
     if size > 0.0:
         run.first_length *= norm(run.space, here.x, direction) / size
-    run.offers_whitening, run.is_whitened, run.next_choice = True, True, 30
+    run.whitening = matrix(run.arena, 2, run.space.size)
+    run.is_whitened, run.next_choice = True, 30
 
 
 @helper(lean=True)
-def _curvature(run: Run, u: Vector) -> float:
-    hessian(run, u, run.trial.grad)
-    return abs(inner(run.space, run.here.x, u, run.trial.grad)) / inner(run.space, run.here.x, u, u)
+def _curvature(run: Run, u: Vector, image: Vector) -> float:
+    hessian(run, u, image)
+    return abs(inner(run.space, run.here.x, u, image)) / inner(run.space, run.here.x, u, u)
 
 
 @linked(lean=True)
 def _choose(run: Run) -> None:
     """Compare a random tangent with its preconditioned self. The second metric is the better one
     if their curvatures differ more nearly as it says than not at all."""
-    x, usual, soft = run.here.x, run.trial.x, run.trial.egrad
+    x, usual, soft = run.here.x, run.whitening[0], run.whitening[1]
     draw_tangent(run, 1.0, usual)
     precondition(run.space, x, usual, soft)
     foretold = inner(run.space, x, soft, usual) / inner(run.space, x, soft, soft)
-    run.is_whitened = _curvature(run, soft) <= math.sqrt(foretold) * _curvature(run, usual)
+    along_soft = _curvature(run, soft, usual)
+    draw_tangent(run, 1.0, usual)
+    run.is_whitened = along_soft <= math.sqrt(foretold) * _curvature(run, usual, soft)
 
 
 @helper(lean=True)
 def review_whitening(run: Run) -> None:
-    """Call between iterations. It overwrites the trial point."""
-    if run.offers_whitening and run.nit + run.nhev + run.ngev >= run.next_choice:
+    if len(run.whitening) and run.nit + run.nhev + run.ngev >= run.next_choice:
         _choose(run)
         run.next_choice = 3 * (run.nit + run.nhev + run.ngev)
