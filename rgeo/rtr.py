@@ -166,6 +166,8 @@ def _solve_subproblem(run: Run, region: _Region) -> None:
     size = run.here.grad_norm
     target = forcing(size, region.reference, region.kappa, region.theta)
     target = max(target, needed_grad_norm(run))
+    if run.is_rescaled:  # the residual's plain norm would see only the finest variables
+        region.work.reduction, target = min(max(target / size, 1e-4), 0.1), 0.0
     if region.randomize:
         _solve_from_kick(run, region, target)
         _prefer_cauchy_point(run, region)

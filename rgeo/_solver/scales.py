@@ -123,12 +123,14 @@ def are_even(run: Run, gauge: Gauge) -> bool:
 @linked(lean=True)
 def equilibrate(run: Run, gauge: Gauge, sweeps: int) -> bool:
     """Improve the scales, and make the run go by them. Returns whether they have settled."""
-    run.is_rescaled = can_rescale(run)
+    run.is_rescaled, spread = can_rescale(run), np.inf
     for _ in range(sweeps if run.is_rescaled else 0):
         copy(gauge.moves, gauge.scales)
-        if _sweep(run, gauge, 6) <= _SETTLED or run.expired:
-            return True
-    return False
+        spread = _sweep(run, gauge, 6)
+        # Among many variables, chance alone spreads the ratios.
+        if spread <= _SETTLED * len(gauge.scales) ** (1 / 12) or run.expired:
+            break
+    return spread <= _UNEVEN
 
 
 @linked(lean=True)

@@ -103,7 +103,7 @@ def finished(run: Run) -> bool:
             conclude(run)
         return True
     review_whitening(run)
-    if run.nit >= run.patience * (10 << run.reviews) and _may_rescale(run):
+    if _is_slow(run) and _may_rescale(run):
         run.reviews += 1
         survey = _survey_of(run)
         fall, survey.reviewed_fun = survey.reviewed_fun - run.here.fun, run.here.fun
@@ -112,6 +112,13 @@ def finished(run: Run) -> bool:
             conclude(run)
             return True
     return False
+
+
+@helper(lean=True)
+def _is_slow(run: Run) -> bool:
+    """Whether a review is due. Each waits twice as long as the last."""
+    is_long = run.nit >= run.patience * (10 << run.reviews)
+    return is_long or (run.ngev + run.nhev) >> run.reviews >= 20 * run.space.dim + 600
 
 
 @linked(lean=True)
@@ -188,8 +195,10 @@ def _fits_frame(run: Run) -> bool:
 
 @helper(lean=True)
 def _needs_frame(run: Run) -> bool:
-    """Differences along the axes lose a valley's slope, and a fit has had its own glance."""
-    return _fits_frame(run) and (not has_slopes(run) or run.outlook != stopping.NO_MODEL)
+    """Differences along the axes lose a valley's slope. A fit gets here only if its own model may
+    have missed one."""
+    is_small_fit = run.outlook != stopping.NO_MODEL and run.space.dim <= _CHEAP_FRAME
+    return is_small_fit or (_fits_frame(run) and not has_slopes(run))
 
 
 @helper(lean=True)
