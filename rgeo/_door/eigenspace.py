@@ -10,7 +10,7 @@ from rgeo._bundle.forms import as_numbers
 from rgeo._bundle.operator_checks import symmetric
 from rgeo._bundle.options import choose, size
 from rgeo._door.preparation import Announcing, generator
-from rgeo._eigen.driver import Eigenspace, Solver, padded
+from rgeo._eigen.driver import Eigenspace, Solver
 from rgeo._numerics.annotations import Array
 
 _DEFAULT_TOL = 1e-8
@@ -46,9 +46,9 @@ def eigenspace(
         None; or your own positive definite approximation of inv(A - shift B), as an operator, an
         object with `solve` or a PyAMG solver. With `largest`, it approximates inv(shift B - A).
     tol : bound on |A x - lambda B x| / |lambda B x|. Rounding in that residual is about 7e-15 T,
-        where T is the size of the terms that cancel in it. An eigenvalue with |lambda B x| below
-        1e-10 T counts as zero, and its residual need only fall to that rounding. Default: 1e-8,
-        or rounding wherever that is larger.
+        where T is the size of the terms that cancel in it, for that pair alone. An eigenvalue
+        1e10 times smaller than its terms counts as zero, and its residual need only fall to that
+        rounding. Default: 1e-8, or rounding wherever that is larger.
     method : "locg", locally optimal conjugate gradients, or "rtr", trust regions.
     max_iter : limit on Rayleigh-Ritz steps. Default: 30 n + 5000.
     guard : further vectors, which speed up clusters and find eigenvalues that x0 misses.
@@ -73,14 +73,7 @@ def eigenspace(
     solver = Solver(a, b, k, bool(largest), limit)
     solver.task.tol, solver.task.strict = _DEFAULT_TOL if tol is None else tol, tol is not None
     solver.task.trust_region = trust_region
-    p = min(max(k, 0 if x0 is None else x0.shape[1]) + guard, solver.rank)
-    solver.use(preconditioner, p, args)
-    if (16 if p > 32 else 4) * p > n and not solver.task.singular:
-        solver.solve(solver.whole_space(p))
-    elif x0 is None or guard == 0:
-        solver.solve(padded(x0, n, p, rng))
-    else:
-        solver.solve_warily(x0, p, rng)
+    solver.run(x0, guard, preconditioner, args, rng)
     return solver.result()
 
 

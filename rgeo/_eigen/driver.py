@@ -7,18 +7,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rgeo._bundle.block_operator import Operator
-from rgeo._bundle.operator_checks import Symmetric, is_singular
+from rgeo._bundle.operator_checks import SINGULAR, Symmetric, definiteness
 from rgeo._bundle.options import choose
 from rgeo._bundle.result import Status
 from rgeo._eigen import preconditioners
-from rgeo._eigen.iteration import Task, iterate
+from rgeo._eigen.accuracy import Task
+from rgeo._eigen.balance import Balance, bulk_of_spectrum, mass_rows, probed, stiffness_rows, unit
+from rgeo._eigen.iteration import iterate
 from rgeo._eigen.preconditioners import Pencil, interruptibly
+from rgeo._eigen.rayleigh_ritz import NO_MASS
+from rgeo._eigen.starts import FAINT, Starts
 from rgeo._eigen.trust_region import Model
 from rgeo._native.memory import in_ctypes
 from rgeo._native.sources import pickled_as
 from rgeo._numerics.annotations import Array
 
 _STAGE = 30  # iterations that "auto" gives a preconditioner, at least, before it seeks a better one
+_GRADED = 1e8  # a spread of stiffness over mass at which a dense solver loses the low values
 
 _MESSAGES = {
     Status.CONVERGED: "Converged: every residual is within the tolerance.",
@@ -71,23 +76,6 @@ class Eigenspace(NamedTuple):
         return "\n".join(f"{name:>9}: {value}" for name, value in rows.items())
 
 
-def padded(x0: Array | None, n: int, p: int, rng: np.random.Generator) -> Array:
-    """p independent columns: those of x0, then random ones."""
-    if x0 is None:
-        return rng.standard_normal((n, p))
-    x0 = x0[:, :p]
-    tops = np.abs(x0).max(axis=0)
-    frame, triangle = np.linalg.qr(x0 / np.where(tops > 0.0, tops, 1.0))
-    kept = frame[:, np.abs(triangle.diagonal()) > 1e-12]
-    return np.hstack([kept, rng.standard_normal((n, p - kept.shape[1]))])
-
-
-def _unit(row_sizes: Array) -> float:
-    """A power of 4 that brings a matrix to where no square overflows. Usually 1."""
-    exponent = math.frexp(row_sizes.max())[1]
-    return 1.0 if abs(exponent) < 64 else math.ldexp(1.0, -2 * (max(exponent, -1000) // 2))
-
-
 class Solver:
     """Runs the compiled iteration, in stages if the preconditioner is to improve on the way."""
 
@@ -96,23 +84,26 @@ class Solver:
     ) -> None:
         self.a, self.b, self.limit = a.operator, b and b.operator, limit
         self.task = in_ctypes(Task)(a=self.a._address, k=k)
-        self.rank, self.b_sizes, self.b_unit = self.a.n, np.ones(self.a.n), 1.0
+        self.a.handle.factor = unit(a.row_sizes) * (-1.0 if largest else 1.0)
+        self.b_unit = 1.0 if b is None else unit(b.row_sizes)
         if b is not None:
-            self.task.b, self.task.singular = b.operator._address, is_singular(b)
-            self.rank, self.b_unit = int(np.count_nonzero(b.row_sizes)), _unit(b.row_sizes)
-            b.operator.handle.factor, self.b_sizes = self.b_unit, self.b_unit * b.row_sizes
-        if self.task.singular and (largest or k > self.rank):
+            self.task.b, b.operator.handle.factor = b.operator._address, self.b_unit
+        mass = mass_rows(b, self.a.n)
+        least_mass = 1.0 if b is None else definiteness(b, mass.sizes)
+        if least_mass < SINGULAR and largest:
             raise ValueError(
                 "B is not positive definite: it is singular, so some of the wanted eigenvalues "
                 "are infinite"
             )
-        self.a.handle.factor = _unit(a.row_sizes) * (-1.0 if largest else 1.0)
-        sizes = abs(self.a.handle.factor) * a.row_sizes
-        # A vector that lives on empty rows still meets the rounding of the others.
-        self.row_sizes = np.where(sizes > 0.0, sizes, 2.0 * sizes.max() or 1.0)
+        self.task.singular = least_mass < FAINT and not largest
+        self.balance = Balance(stiffness_rows(a, mass), mass)
+        if not self.balance.a.sizes.all():
+            raise ValueError(NO_MASS)
+        self.task.centre, self.task.width = bulk_of_spectrum(a, b, self.balance)
+        self.starts = Starts(self.balance, self.b if self.task.singular else None)
         self.pencil = None
         if self.a.matrix is not None:
-            self.pencil = Pencil(self.a, self.row_sizes, self.b, self.b_sizes)
+            self.pencil = Pencil(self.a, self.b, self.balance)
             if self.task.singular:
                 self.pencil.jacobi()  # checks A where B vanishes
         self.preconditioner: Operator | None = None
@@ -123,7 +114,7 @@ class Solver:
         self.preconditioner = preconditioner
         self.task.preconditioner = preconditioner._address if preconditioner else 0
 
-    def use(self, choice: Any, p: int, args: tuple[Any, ...]) -> None:
+    def _use(self, choice: Any, p: int, args: tuple[Any, ...]) -> None:
         if choice is None:
             return
         if not isinstance(choice, str):
@@ -135,6 +126,16 @@ class Solver:
             self._switch_to(make(self.pencil) if make else self._first_choice(self.pencil, p))
         elif make:
             raise ValueError(f"preconditioner {choice!r} needs the entries of A, not an operator")
+        elif not self.balance.is_even:
+            self.task.by_sizes, self.stage = True, _STAGE
+
+    def _refine_sizes(self) -> None:
+        """Sizes that serve as a preconditioner are worth more products, if the run is long."""
+        a, b = self.balance.a, self.balance.b
+        if self.b is not None and self.b.matrix is None:
+            b = probed(self.b, b, 16, 4.0, 3)
+        self.balance = Balance(probed(self.a, a, 16, 4.0, 3), b)
+        self.stage = math.inf
 
     def _first_choice(self, pencil: Pencil, p: int) -> Operator:
         """Factorise at once if that is cheap, and else after spending as much on iterations."""
@@ -150,7 +151,8 @@ class Solver:
     def _factorise_nearer(self, pencil: Pencil) -> None:
         """Move the shift up towards the lowest Ritz value, as far as leaves a definite matrix."""
         lowest = self.values[0]
-        distance = max(self.values[-1] - lowest, -pencil.tiny_shift, 1e-12 * abs(lowest))
+        reach = min(self.values[-1] - lowest, max(abs(lowest), self.balance.typical_value))
+        distance = max(reach, -pencil.tiny_shift, 1e-12 * abs(lowest))
         for _ in range(20):
             if distance > 0.25 * (lowest - self.shift):
                 return
@@ -165,7 +167,19 @@ class Solver:
                 return
             distance *= 8.0
 
-    def whole_space(self, p: int) -> Array:
+    def run(self, x0: Array | None, guard: int, preconditioner: Any, args: Any, rng: Any) -> None:
+        k, n = self.task.k, self.a.n
+        p = self.starts.width(k, min(max(k, 0 if x0 is None else x0.shape[1]) + guard, n))
+        self._use(preconditioner, p, args)
+        is_wide = (16 if p > 32 else 4) * p > n
+        if is_wide and not self.task.singular and self.balance.grading < _GRADED:
+            self._solve(self._whole_space(p))
+        elif x0 is None or guard == 0:
+            self._solve(self.starts.padded(x0, p, rng))
+        else:
+            self._solve_warily(x0, p, rng)
+
+    def _whole_space(self, p: int) -> Array:
         """The start when p is near n: Rayleigh-Ritz on all there is."""
         import scipy.linalg
 
@@ -177,45 +191,49 @@ class Solver:
             raise ValueError(f"B is not positive definite: {error}") from error
         return np.array(vectors[:, :p], order="C")
 
-    def solve(self, x: Array) -> None:
+    def _solve(self, x: Array) -> None:
         task, p = self.task, x.shape[1]
         self.x, self.values, self.residuals = np.ascontiguousarray(x), np.empty(p), np.empty(p)
         while True:
-            model = Model(x.size, self.preconditioner is not None)
+            model, rows = Model(x.size, self.preconditioner is not None), self.balance.table()
             task.model, task.max_iter = model.address, int(min(self.limit, task.nit + self.stage))
-            iterate(ctypes.addressof(task), self.row_sizes, self.x, self.values, self.residuals)
-            if task.status != Status.MAX_ITER or task.nit >= self.limit or self.pencil is None:
+            iterate(ctypes.addressof(task), rows, self.x, self.values, self.residuals)
+            if task.status != Status.MAX_ITER or task.nit >= self.limit:
                 return
-            self._factorise_nearer(self.pencil)
+            if self.pencil is None:
+                self._refine_sizes()
+            else:
+                self._factorise_nearer(self.pencil)
             self.stage *= 1.5
 
     def _times_b(self, x: Array) -> Array:
         return x if self.b is None else self.b @ x
 
-    def solve_warily(self, x0: Array, p: int, rng: np.random.Generator) -> None:
+    def _solve_warily(self, x0: Array, p: int, rng: np.random.Generator) -> None:
         """Solve from a start that may lie in the wrong invariant subspace.
 
         Noise in proportion to its residual gives it a part along every eigenvector at little cost.
         Exact vectors get none, but the random guards find what they miss. They can find no more
         copies of one eigenvalue than there are guards, so after any find new guards look again.
         """
-        k = self.task.k
+        k, scales = self.task.k, self.starts.scales
+        sizes = np.linalg.norm(scales[:, 0] ** 2 * self.balance.a.sizes)
         while True:
-            x = padded(x0, self.a.n, p, rng)
+            x = self.starts.padded(x0, p, rng)
             given = np.ascontiguousarray(x[:, : x0.shape[1]])
             a_given, b_given = self.a @ given, self._times_b(given)
             inverse = np.linalg.pinv(given.T @ b_given, hermitian=True)
-            error = np.linalg.norm(a_given - b_given @ (inverse @ (given.T @ a_given)))
-            noise = 0.1 * min(float(error / np.linalg.norm(self.row_sizes)), len(x) ** -0.5)
-            x[:, : x0.shape[1]] += noise * rng.uniform(-1.0, 1.0, given.shape)
+            error = scales * (a_given - b_given @ (inverse @ (given.T @ a_given)))
+            noise = 0.1 * min(float(np.linalg.norm(error) / sizes), len(x) ** -0.5)
+            x[:, : x0.shape[1]] += noise * scales * rng.uniform(-1.0, 1.0, given.shape)
             before = self.values[:k] if self.task.min_iter else None
             self.task.min_iter = self.task.nit + 3
-            del given, a_given
-            self.solve(x)
+            del given, a_given, error
+            self._solve(x)
             overlaps = b_given.T @ self.x[:, :k]
             kept = np.trace(overlaps.T @ inverse @ overlaps)
             misled = noise * math.sqrt(len(x)) < 1e-3 and kept < min(x0.shape[1], k) - 0.25
-            slack = max(self.task.tol, 1e-12) * np.abs(self.values).max()
+            slack = max(self.task.tol, 1e-12) * np.abs(self.values[:k])
             fell = before is None or (self.values[:k] < before - slack).any()
             if self.task.status != Status.CONVERGED or not (misled and fell):
                 return

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from rgeo._bundle.block_operator import Operator, as_operator, size_of_operator, times_diagonal
+from rgeo._eigen.balance import Balance
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import pointer
 from rgeo._native.simd import LANES, fma, load, store, zero
@@ -36,19 +37,16 @@ def users(value: Any, n: int, args: tuple[Any, ...]) -> Operator:
 class Pencil:
     """The entries of A, and of B where they are known. An unknown B stands as its row sizes."""
 
-    def __init__(self, a: Operator, row_sizes: Array, b: Operator | None, b_sizes: Array) -> None:
-        self._a, self._row_sizes, self.n = a, row_sizes, a.n
-        self._stiffness = a.handle.factor * a.matrix.diagonal()
+    def __init__(self, a: Operator, b: Operator | None, balance: Balance) -> None:
+        self._a, self._row_sizes, self.n = a, balance.a.sizes, a.n
+        self._stiffness, self._mass = balance.a.diagonal, balance.b.sizes
         self._b_matrix = getattr(b, "matrix", None)
         self._b_factor = 1.0 if b is None else b.handle.factor
-        self._mass = b_sizes
-        if self._b_matrix is not None:
-            self._mass = self._b_factor * self._b_matrix.diagonal()
         self.is_dense = any(isinstance(m, np.ndarray) for m in (a.matrix, self._b_matrix))
         self.has_positive_diagonal = bool((self._stiffness > 0.0).all())
         self.is_known = b is None or self._b_matrix is not None
         # So small a shift changes nothing, but lifts the zero eigenvalues of a free structure.
-        self.tiny_shift = -1e-12 * row_sizes.sum() / self._mass.sum()
+        self.tiny_shift = -1e-12 * balance.typical_value
 
     def shifted(self, shift: float) -> Any:
         """A - shift B, dense or by rows."""
@@ -61,14 +59,13 @@ class Pencil:
         return np.asarray(matrix) if self.is_dense else scipy.sparse.csr_array(matrix)
 
     def safe_shift(self) -> float:
-        """Zero if that leaves a positive diagonal, and else about Gershgorin's bound."""
+        """Zero if that leaves a positive diagonal, and else about Gershgorin's bound for the rows
+        that lack one."""
         if self.has_positive_diagonal:
             return 0.0
-        massive = self._mass > 0.0
-        stiffness, mass = self._stiffness[massive], self._mass[massive]
-        if (stiffness >= 0.0).all() and 0 < (stiffness == 0.0).sum() < len(stiffness) / 2:
-            return -float((self._row_sizes[massive] / mass)[stiffness == 0.0].max())  # empty rows
-        return float(((stiffness - self._row_sizes[massive]) / mass).min())
+        lacking = (self._mass > 0.0) & (self._stiffness <= 0.0)
+        bounds = (self._stiffness - self._row_sizes)[lacking] / self._mass[lacking]
+        return float(bounds.min(initial=0.0))
 
     def jacobi(self) -> Operator:
         diagonal = self._stiffness - self.safe_shift() * self._mass

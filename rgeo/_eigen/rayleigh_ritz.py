@@ -9,12 +9,12 @@ import math
 
 import numpy as np
 
-from rgeo._bundle.arena import matrix, new, numbers
-from rgeo._bundle.block_operator import Handle, multiply
-from rgeo._eigen.tall_blocks import CHUNK, copy_columns, overlaps, recombine, with_width
+from rgeo._eigen.residuals import measure, value_rounding
+from rgeo._eigen.rotations import graded_eigenvectors
+from rgeo._eigen.search import Search, multiply_directions, set_width
+from rgeo._eigen.tall_blocks import CHUNK, copy_columns, overlaps, recombine
 from rgeo._native.jit import linked
-from rgeo._native.memory import Struct, empty, pointer
-from rgeo._native.simd import LANES, fma, load, store, zero
+from rgeo._native.memory import empty
 from rgeo._numerics.annotations import EPS, Matrix, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.factorizations import eigh, symmetrize
@@ -22,68 +22,14 @@ from rgeo._numerics.products import add_product, adjoint, gram, product, row_blo
 from rgeo._numerics.vectors import combine, copy, dot, fill, largest
 from rgeo._solver.run import Run, poll
 
-ROUNDING = 32.0 * EPS  # of a residual, beside the terms that cancel in it
 # A direction is independent if this share of its squared length is new.
 _INDEPENDENT = 1e-7
 # Errors in the products of P grow each step by the multiple of the basis that cancels in W.
 _HARMLESS_MULTIPLE, _LARGEST_MULTIPLE = 5.0, 300.0
-
-
-class Search(metaclass=Struct):
-    """The search space. Without B, each product with B is the block itself."""
-
-    a: Handle
-    b: Handle
-    has_b: bool
-    singular: bool  # whether B is only semidefinite
-    wary: bool  # whether W has been seen to lie close to the basis
-    row_sizes: Vector  # of A
-    basis: Matrix  # (n, 2 p): X, then P, then zeros
-    a_basis: Matrix
-    b_basis: Matrix
-    used: int  # columns of the basis
-    stiffness: Matrix  # basis' A basis
-    mass: Matrix  # basis' B basis
-    w: Matrix
-    a_w: Matrix
-    b_w: Matrix
-    values: Vector
-    residual: Matrix  # A X - B X diag(values)
-    squares: Matrix  # rows: of the columns of the residual, of B X and of row_sizes X
-
-
-@linked
-def new_search(run: Run, a: Handle, b: Handle, has_b: bool, p: int) -> Search:
-    s, n = new(run.arena, Search), a.size
-    s.a, s.b, s.has_b = a, b, has_b
-    s.basis, s.a_basis = matrix(run.arena, n, 2 * p), matrix(run.arena, n, 2 * p)
-    s.w, s.a_w, s.residual = (
-        matrix(run.arena, n, p),
-        matrix(run.arena, n, p),
-        matrix(run.arena, n, p),
-    )
-    s.b_basis = matrix(run.arena, n, 2 * p) if has_b else s.basis
-    s.b_w = matrix(run.arena, n, p) if has_b else s.w
-    s.stiffness, s.mass = matrix(run.arena, 2 * p, 2 * p), matrix(run.arena, 2 * p, 2 * p)
-    s.values, s.squares = numbers(run.arena, p), matrix(run.arena, 3, p)
-    for block in (s.basis, s.a_basis, s.b_basis, s.stiffness, s.mass):
-        fill(block, 0.0)
-    fill(s.values, 0.0)
-    return s
-
-
-@linked
-def set_width(s: Search, width: int) -> None:
-    """Make room for this many new directions, which must be at most p."""
-    s.w, s.a_w, s.b_w = with_width(s.w, width), with_width(s.a_w, width), with_width(s.b_w, width)
-
-
-@linked(lean=True)
-def multiply_directions(run: Run, s: Search, w: Matrix, a_w: Matrix, b_w: Matrix) -> None:
-    poll(run)
-    multiply(s.a, w, a_w)
-    if s.has_b:
-        multiply(s.b, w, b_w)
+NO_MASS = (
+    "B is not positive definite: it is singular to rounding, and A is not positive definite where "
+    "B vanishes, or the two have a null vector in common"
+)
 
 
 @linked
@@ -170,16 +116,24 @@ def _largest_multiple(rows: Matrix, used: int) -> float:
 
 
 @linked
-def _choose(stiffness: Matrix, axes: Matrix, p: int, bias: float, out: Matrix) -> int:
+def _choose(s: Search, stiffness: Matrix, axes: Matrix, out: Matrix) -> int:
     """The coefficients of the next X and P, given orthonormal `axes` whose last p span X. The
     stiffest directions come first, which keeps LAPACK's small eigenvalues accurate. Returns how
     many columns of `out` are used."""
-    m = axes.shape[1]
+    m, p, bias = axes.shape[1], len(s.values), value_rounding(s) if s.used else 0.0
     reduced, vectors, chosen = empty((m, m), axes), empty((m, m), axes), empty((2 * p, m), axes)
     _congruence(stiffness, axes, reduced)
-    for i in range(m - p):  # or X would drift at random within a multiple eigenvalue
-        reduced[i, i] += bias
-    eigh(reduced, empty((m,), axes), vectors)
+    # New directions must win by more than rounding. Or X would drift at random within a multiple
+    # eigenvalue, and stiff directions that cancel would pass for a low one.
+    for i in range(m - p):
+        spent = 0.0
+        for j in range(len(axes)):
+            spent += axes[j, i] * axes[j, i] * abs(stiffness[j, j])
+        reduced[i, i] += max(bias, 16.0 * EPS * spent)
+    if EPS * largest(reduced) > s.resolution:
+        graded_eigenvectors(reduced, vectors)
+    else:
+        eigh(reduced, empty((m,), axes), vectors)
     fill(chosen, 0.0)
     adjoint(vectors, row_block(chosen, 0, p))
     used = p
@@ -201,28 +155,6 @@ def _choose(stiffness: Matrix, axes: Matrix, p: int, bias: float, out: Matrix) -
     return used
 
 
-@linked(lean=True)
-def _measure(s: Search, start: int, count: int) -> None:
-    """The residual in some rows, and their share of the squared lengths."""
-    p, values, sums = len(s.values), pointer(s.values, np.float64), pointer(s.squares, np.float64)
-    x, ax = pointer(s.basis, np.float64), pointer(s.a_basis, np.float64)
-    bx, residual = pointer(s.b_basis, np.float64), pointer(s.residual, np.float64)
-    sizes = pointer(s.row_sizes, np.float64)
-    for j in range(0, p, LANES):
-        width = p - j
-        shift = fma(-1.0, load(values, j, width), zero())
-        rr, bb, xx = load(sums, j, width), load(sums, p + j, width), load(sums, 2 * p + j, width)
-        for i in range(start, start + count):
-            at = 2 * p * i + j
-            b = load(bx, at, width)
-            r, sized = fma(shift, b, load(ax, at, width)), fma(sizes[i], load(x, at, width), zero())
-            store(residual, p * i + j, width, r)
-            rr, bb, xx = fma(r, r, rr), fma(b, b, bb), fma(sized, sized, xx)
-        store(sums, j, width, rr)
-        store(sums, p + j, width, bb)
-        store(sums, 2 * p + j, width, xx)
-
-
 @linked
 def _advance(run: Run, s: Search, change: Matrix) -> None:
     """Form the next basis, its products and the residual in one pass over memory."""
@@ -234,17 +166,8 @@ def _advance(run: Run, s: Search, change: Matrix) -> None:
         for i in range(2 + s.has_b):
             basis, w = blocks[i]
             recombine(row_block(basis, start, count), s.used, row_block(w, start, count), change)
-        _measure(s, start, count)
+        measure(s, start, count)
         poll(run)
-
-
-@linked(lean=True)
-def value_rounding(s: Search) -> float:
-    """How far apart two Ritz values must be to be told apart."""
-    top = 0.0
-    for j in range(len(s.values)):
-        top = max(top, math.sqrt(s.squares[2, j] / s.squares[1, j]))
-    return ROUNDING * top
 
 
 @linked
@@ -277,18 +200,18 @@ def step(run: Run, s: Search) -> None:
         if (count == m and multiple < _LARGEST_MULTIPLE) or (attempt and count >= p):
             break
     if count < p:
-        fail("B is not positive definite: its rank is below the {} vectors in use", (p,))
+        fail(NO_MASS, ())
     axes, change, column = empty((m, count), rows), empty((m, 2 * p), rows), count
     for i in range(m):
         if sound[i]:
             column -= 1
             for j in range(m):
                 axes[j, column] = rows[i, j]
-    used = _choose(stiffness, axes, p, value_rounding(s) if s.used else 0.0, change)
+    used = _choose(s, stiffness, axes, change)
     _congruence(mass, change, s.mass)
     for j in range(p):
         if not s.mass[j, j] > 1e-12:
-            fail("B is not positive definite: its rank is below the {} vectors in use", (p,))
+            fail(NO_MASS, ())
         for i in range(m):
             change[i, j] /= math.sqrt(s.mass[j, j])
     _congruence(mass, change, s.mass)
@@ -330,4 +253,4 @@ def refresh(run: Run, s: Search, count: int) -> None:
         s.values[j] = s.stiffness[j, j] / s.mass[j, j]
     fill(s.squares, 0.0)
     for start in range(0, len(s.basis), CHUNK):
-        _measure(s, start, min(CHUNK, len(s.basis) - start))
+        measure(s, start, min(CHUNK, len(s.basis) - start))

@@ -2,7 +2,8 @@
 
 Algorithm 3 of Absil, Baker and Gallivan, "Trust-region methods on Riemannian manifolds" (2004).
 X holds Ritz vectors, so the Hessian Z -> project(A Z - B Z diag(values)) treats each column alone,
-and those that have converged are left out. Tangents are B-orthogonal to all of X.
+and those that have converged are left out. Tangents are B-orthogonal to all of X. The model
+is in balanced variables, so that neither its region nor its stopping rule depends on units.
 """
 
 import ctypes
@@ -14,7 +15,8 @@ from rgeo._bundle.arena import matrix, new, numbers
 from rgeo._bundle.block_operator import Handle, multiply
 from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.problem import ROLES
-from rgeo._eigen.rayleigh_ritz import Search, multiply_directions
+from rgeo._eigen.residuals import BALANCED, is_even, row_size
+from rgeo._eigen.search import Search, multiply_directions
 from rgeo._eigen.tall_blocks import copy_columns, with_width
 from rgeo._native import handles
 from rgeo._native.jit import helper, linked, public
@@ -22,7 +24,7 @@ from rgeo._native.memory import Struct, address_of, array_at, at, scratch
 from rgeo._numerics.annotations import EPS, Matrix, Vector
 from rgeo._numerics.factorizations import orthonormalize, scale_columns
 from rgeo._numerics.products import add_product, gram
-from rgeo._numerics.vectors import combine, flat, largest, length
+from rgeo._numerics.vectors import combine, copy, dot, flat, largest, length
 from rgeo._solver.forcing import forcing
 from rgeo._solver.run import Iterate, Run, vector
 from rgeo._solver.steihaug import truncated_cg
@@ -39,10 +41,12 @@ class Region(metaclass=Struct):
     search: Search
     preconditioner: Handle
     work: Subproblem
+    weights: Vector  # the caller's variables are these times the model's; empty if all are 1
     x: Matrix
     b_x: Matrix
     normals: Matrix  # an orthonormal basis of B X
     gradient: Matrix
+    weighed: Matrix  # a tangent in the caller's variables
     shifts: Vector  # the Ritz values of the columns being solved for
     radius: float  # beside the length of those columns
     promised: float  # the decrease in the trace that the model foresees
@@ -52,6 +56,14 @@ class Region(metaclass=Struct):
 @helper
 def _block(region: Region, tangent: Vector) -> Matrix:
     return array_at(address_of(tangent), (len(region.x), len(region.shifts)), tangent)
+
+
+@linked(lean=True)
+def _weigh(region: Region, block: Matrix, divide: bool) -> None:
+    for i in range(len(region.weights)):
+        factor = 1.0 / region.weights[i] if divide else region.weights[i]
+        for j in range(block.shape[1]):
+            block[i, j] *= factor
 
 
 @linked
@@ -73,9 +85,15 @@ def _hessian(x: Vector, u: Vector, out: Vector) -> None:
     region = at(Region, address_of(x))
     s, z, a_z = region.search, _block(region, u), _block(region, out)
     b_z = with_width(s.a_w, z.shape[1])
+    if len(region.weights):
+        weighed = with_width(region.weighed, z.shape[1])
+        copy(z, weighed)
+        z = weighed
+        _weigh(region, z, False)
     multiply_directions(region.run, s, z, a_z, b_z)
     scale_columns(b_z if s.has_b else z, region.shifts, b_z)
     combine(1.0, a_z, -1.0, b_z, a_z)
+    _weigh(region, a_z, False)
 
 
 @public
@@ -84,8 +102,13 @@ def _precondition(x: Vector, u: Vector, out: Vector) -> None:
     region = at(Region, address_of(x))
     r, z = with_width(region.search.a_w, len(region.shifts)), _block(region, out)
     _remove(region.b_x, region.x, _block(region, u), r)
+    _weigh(region, r, True)
     multiply(region.preconditioner, r, z)
+    is_definite = dot(r, z) >= 0.0
+    _weigh(region, z, True)
     _remove(region.x, region.b_x, z, z)
+    if is_definite and dot(u, out) <= 0.0:  # the projections left nothing but rounding
+        copy(u, out)
 
 
 class Model:
@@ -113,6 +136,9 @@ def new_region(run: Run, s: Search, preconditioner: Handle) -> Region:
         matrix(run.arena, n, p),
     )
     region.gradient, region.shifts = matrix(run.arena, n, p), numbers(run.arena, p)
+    uneven = 0 if is_even(s) else n
+    region.weights = numbers(run.arena, uneven)
+    region.weighed = matrix(run.arena, max(uneven, 1), p)
     region.work, region.radius = new_subproblem(run), 1.0
     run.here, run.ambient = new(run.arena, Iterate), vector(run)
     run.here.x = array_at(address_of(region), (0,), np.float64)
@@ -136,21 +162,27 @@ def propose(region: Region, residual: Matrix, columns: Vector, count: int, neede
     work.preconditioned = _resized(work.preconditioned, n * count)
     copy_columns(s.basis, 0, region.x, 0, p)
     copy_columns(s.b_basis, 0, region.b_x, 0, p)
-    copy_columns(s.b_basis, 0, region.normals, 0, p)
+    for i in range(len(region.weights)):
+        region.weights[i] = 1.0 / math.sqrt(row_size(s, i, s.values[int(columns[0])]))
+    _weigh(region, region.x, True)
+    _weigh(region, region.b_x, False)
+    copy(region.b_x, region.normals)
     orthonormalize(region.normals)
     gradient, reference = with_width(region.gradient, count), 0.0
     copy_columns(residual, 0, gradient, 0, count)
+    _weigh(region, gradient, False)
     for _ in range(2):  # the normal part may be far the larger
         _remove(region.normals, region.normals, gradient, gradient)
     for j in range(count):
         region.shifts[j] = s.values[int(columns[j])]
-        reference += s.squares[1, int(columns[j])]
+        reference += s.squares[BALANCED + 1, int(columns[j])]
     reference = largest(s.values) * math.sqrt(reference)
     target = max(forcing(length(gradient), reference, _KAPPA, _THETA), needed)
     radius = region.radius * length(region.x) * math.sqrt(count / p)
     work.weight = 0.0
     truncated_cg(region.run, work, flat(gradient), radius, target, _MAX_INNER)
     region.promised, region.at_boundary = -2.0 * work.model, work.size >= 0.999 * radius
+    _weigh(region, _block(region, work.step), False)
     copy_columns(_block(region, work.step), 0, s.w, 0, count)
 
 

@@ -1,0 +1,57 @@
+"""Jacobi's method, for small symmetric matrices whose eigenvalues differ vastly in size.
+
+LAPACK's error in every eigenpair is in proportion to the largest eigenvalue. That of rotations is
+in proportion to each pair's own (Demmel and Veselić, 1992).
+"""
+
+import math
+
+from rgeo._native.jit import helper, linked
+from rgeo._native.memory import empty
+from rgeo._numerics.annotations import EPS, Matrix
+from rgeo._numerics.vectors import fill
+
+_SWEEPS = 30
+
+
+@helper(lean=True)
+def _turn_rows(a: Matrix, i: int, j: int, cosine: float, sine: float) -> None:
+    for k in range(a.shape[1]):
+        a[i, k], a[j, k] = cosine * a[i, k] - sine * a[j, k], sine * a[i, k] + cosine * a[j, k]
+
+
+@linked(lean=True)
+def _annihilate(a: Matrix, rows: Matrix, i: int, j: int) -> None:
+    half_gap = 0.5 * (a[j, j] - a[i, i])
+    tangent = a[i, j] / (half_gap + math.copysign(math.hypot(half_gap, a[i, j]), half_gap))
+    cosine = 1.0 / math.sqrt(1.0 + tangent * tangent)
+    first, second = a[i, i] - tangent * a[i, j], a[j, j] + tangent * a[i, j]
+    _turn_rows(a, i, j, cosine, tangent * cosine)
+    _turn_rows(rows, i, j, cosine, tangent * cosine)
+    a[i, i], a[j, j], a[i, j], a[j, i] = first, second, 0.0, 0.0
+    for k in range(len(a)):
+        a[k, i], a[k, j] = a[i, k], a[j, k]
+
+
+@linked
+def graded_eigenvectors(a: Matrix, vectors: Matrix) -> None:
+    """The eigenvectors of `a`, which is overwritten, as columns in order of rising values."""
+    m, rows = len(a), empty(a.shape, a)
+    fill(rows, 0.0)
+    for i in range(m):
+        rows[i, i] = 1.0
+    for _ in range(_SWEEPS):
+        turned = False
+        for i in range(m):
+            for j in range(i + 1, m):
+                if abs(a[i, j]) > EPS * min(abs(a[i, i]), abs(a[j, j])):
+                    _annihilate(a, rows, i, j)
+                    turned = True
+        if not turned:
+            break
+    for i in range(m):
+        place = 0
+        for j in range(m):
+            place += a[j, j] < a[i, i] or (a[j, j] == a[i, i] and j > i)
+        for j in range(m):
+            vectors[j, place] = rows[i, j]

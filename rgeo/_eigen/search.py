@@ -1,0 +1,68 @@
+"""The state of an eigenspace iteration: its vectors, their products and their residuals."""
+
+from rgeo._bundle.arena import matrix, new, numbers
+from rgeo._bundle.block_operator import Handle, multiply
+from rgeo._eigen.tall_blocks import with_width
+from rgeo._native.jit import linked
+from rgeo._native.memory import Struct
+from rgeo._numerics.annotations import Matrix, Vector
+from rgeo._numerics.vectors import fill
+from rgeo._solver.run import Run, poll
+
+
+class Search(metaclass=Struct):
+    """The search space. Without B, each product with B is the block itself."""
+
+    a: Handle
+    b: Handle
+    has_b: bool
+    singular: bool  # whether B is only semidefinite
+    wary: bool  # whether W has been seen to lie close to the basis
+    resolution: float  # the error in the small eigenproblem that every Ritz pair can bear
+    rows: Matrix  # `Balance.table`
+    basis: Matrix  # (n, 2 p): X, then P, then zeros
+    a_basis: Matrix
+    b_basis: Matrix
+    used: int  # columns of the basis
+    stiffness: Matrix  # basis' A basis
+    mass: Matrix  # basis' B basis
+    w: Matrix
+    a_w: Matrix
+    b_w: Matrix
+    values: Vector
+    residual: Matrix  # A X - B X diag(values)
+    squares: Matrix  # of lengths, with a column for each vector and the rows that `residuals` names
+
+
+@linked
+def new_search(run: Run, a: Handle, b: Handle, has_b: bool, p: int) -> Search:
+    s, n = new(run.arena, Search), a.size
+    s.a, s.b, s.has_b = a, b, has_b
+    s.basis, s.a_basis = matrix(run.arena, n, 2 * p), matrix(run.arena, n, 2 * p)
+    s.w, s.a_w, s.residual = (
+        matrix(run.arena, n, p),
+        matrix(run.arena, n, p),
+        matrix(run.arena, n, p),
+    )
+    s.b_basis = matrix(run.arena, n, 2 * p) if has_b else s.basis
+    s.b_w = matrix(run.arena, n, p) if has_b else s.w
+    s.stiffness, s.mass = matrix(run.arena, 2 * p, 2 * p), matrix(run.arena, 2 * p, 2 * p)
+    s.values, s.squares = numbers(run.arena, p), matrix(run.arena, 6, p)
+    for block in (s.basis, s.a_basis, s.b_basis, s.stiffness, s.mass):
+        fill(block, 0.0)
+    fill(s.values, 0.0)
+    return s
+
+
+@linked
+def set_width(s: Search, width: int) -> None:
+    """Make room for this many new directions, which must be at most p."""
+    s.w, s.a_w, s.b_w = with_width(s.w, width), with_width(s.a_w, width), with_width(s.b_w, width)
+
+
+@linked(lean=True)
+def multiply_directions(run: Run, s: Search, w: Matrix, a_w: Matrix, b_w: Matrix) -> None:
+    poll(run)
+    multiply(s.a, w, a_w)
+    if s.has_b:
+        multiply(s.b, w, b_w)
