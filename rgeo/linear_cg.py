@@ -8,6 +8,7 @@ from rgeo._bundle.result import Result, Status
 from rgeo._native.jit import linked, public
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail
+from rgeo._numerics.masks import unmasking
 from rgeo._numerics.vectors import combine, copy, dot, fill, length, scale
 from rgeo._solver.forcing import default_limit
 from rgeo._solver.lifecycle import abandon, count_or, finish, given_or
@@ -20,6 +21,7 @@ from rgeo._solver.subproblem import Stop, new_subproblem
 __all__ = ["solve"]
 
 
+@unmasking
 @public
 def solve(
     operator: Any,

@@ -19,6 +19,7 @@ from rgeo._native.layouts import Factors
 from rgeo._native.memory import Struct, address_of, array_at, at
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail, store
+from rgeo._numerics.masks import unmasked
 from rgeo._numerics.sparse import Csr, check_structure, csr, is_csr_type, is_scipy_sparse
 from rgeo._numerics.vectors import fill, length
 
@@ -153,7 +154,7 @@ def as_ambient(value: Any, model: Any, name: str) -> Any:
         if isinstance(value, tuple | list) and value and is_scipy_sparse(value[0]):
             return tuple(map(csr, value))
         if isinstance(value, Csr):
-            return value
+            return unmasked(value, name)
         return csr(value) if is_scipy_sparse(value) else as_numbers(value, name)
     if isinstance(model, tuple) and isinstance(value, tuple | list) and len(value) == len(model):
         return tuple(as_ambient(part, inner, name) for part, inner in zip(value, model))

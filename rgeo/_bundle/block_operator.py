@@ -16,6 +16,7 @@ from rgeo._native.memory import Struct, address_of, array_at, empty, in_ctypes, 
 from rgeo._native.owned import owned_type, record
 from rgeo._numerics.annotations import Array, Matrix, Vector
 from rgeo._numerics.arguments import store
+from rgeo._numerics.masks import unmasked
 from rgeo._numerics.matmul import matmul
 from rgeo._numerics.sparse import Csr, csr, for_compiled_code, is_scipy_sparse
 from rgeo._numerics.vectors import copy, scale
@@ -149,6 +150,7 @@ def size_of_operator(value: Any, name: str) -> int | None:
 
 def as_operator(value: Any, name: str, n: int, args: tuple[Any, ...] = ()) -> Operator:
     """Any matrix, LinearOperator or function `(x, *args)`, checked to be n x n."""
+    value = unmasked(value, name)
     size = size_of_operator(value, name)
     if size is None:
         return Operator(name, n, value, args)

@@ -9,6 +9,7 @@ from rgeo._native.adapter import Input, Output, Span
 from rgeo._native.jit import generic, public
 from rgeo._native.layouts import rebuilt
 from rgeo._numerics.arguments import fail, store
+from rgeo._numerics.masks import unmasked
 
 POINT = Input(Span.POINT)
 COORDINATES = Input(Span.COORDINATES)
@@ -21,6 +22,7 @@ def reads(*slots: int) -> tuple[tuple[int, Input], ...]:
 
 def as_numbers(value: Any, name: str) -> np.ndarray:
     """Anything array-like as a C-ordered float64 or complex128 array. It may share memory."""
+    value = unmasked(value, name)
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "biufc":

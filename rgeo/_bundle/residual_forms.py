@@ -14,6 +14,7 @@ from rgeo._native.layouts import leaves
 from rgeo._native.memory import Struct, at, empty, pointer, viewed
 from rgeo._numerics.annotations import Array, Indices, Matrix, Vector
 from rgeo._numerics.arguments import fail, shaped, store
+from rgeo._numerics.masks import unmasked
 from rgeo._numerics.sparse import Csr, check_structure, csr, is_csr_type, is_scipy_sparse
 from rgeo._numerics.vectors import copy, flat
 
@@ -224,6 +225,7 @@ def _values_from_python(answer: Any, target: None, name: str) -> Array:
 
 
 def _jacobian_from_python(answer: Any, point: Any, name: str) -> Any:
+    answer = unmasked(answer, f"what {name} returned")
     if isinstance(answer, Csr):
         return answer
     if is_scipy_sparse(answer):

@@ -17,6 +17,7 @@ from rgeo._door.minimize import METHODS
 from rgeo._door.worker_threads import Batch, Each, solve_here
 from rgeo._native.layouts import joined, leaves, mapped
 from rgeo._numerics.annotations import Point
+from rgeo._numerics.masks import unmasked
 
 EVERY_METHOD = METHODS | {name: ("gauss_newton", {"method": name}) for name in ("lm", "gn")}
 
@@ -59,7 +60,8 @@ def minimize_many(
         raise TypeError("minimize_many keeps no history; solve one item alone for that")
     settings = fixed | preparation.solver_options(solve, method, options)
     require_manifold(manifold)
-    args = tuple(map(_checked, args if type(args) is tuple else (args,)))
+    args = args if type(args) is tuple else (args,)
+    args = tuple(_checked(arg, f"args[{i}]") for i, arg in enumerate(args))
     starts = _starts(x0, manifold, rng, _count(x0, manifold, args, count))
     batch = Batch(
         manifold, {n: f for n, f in given.items() if f is not None}, solve, settings, autodiff
@@ -75,10 +77,10 @@ def minimize_many(
     return result
 
 
-def _checked(arg: Any) -> Any:
+def _checked(arg: Any, name: str) -> Any:
     if not isinstance(arg, Each):
         return arg
-    stack = np.asarray(arg.stack)
+    stack = np.asarray(unmasked(arg.stack, name))
     if stack.ndim == 0 or stack.dtype.kind not in "biufc":
         raise TypeError("Each needs an array of numbers, with a first axis over the problems")
     return Each(stack)

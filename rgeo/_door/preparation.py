@@ -25,6 +25,7 @@ from rgeo._native.adapter import CompileError
 from rgeo._native.handles import is_jitted
 from rgeo._native.jit import is_own, on_compile
 from rgeo._numerics.annotations import Point
+from rgeo._numerics.masks import unmasked
 
 _visit = threading.local()
 
@@ -100,12 +101,13 @@ def bind(
     if autodiff is not None:
         require_manifold(manifold)
         given = {name: function for name, function in functions.items() if function is not None}
-        clean, traces = tuple(map(_cleaned, args)), {} if traces is None else traces
+        clean = tuple(map(_cleaned, unmasked(args, "args")))
+        traces = {} if traces is None else traces
         functions, args = differentiate(autodiff, given, manifold, clean, traces)
     if not any(map(is_jitted, functions.values())):
         return Problem(manifold, args=args, **functions)
     errors = []
-    for reading in _readings(args):
+    for reading in _readings(unmasked(args, "args")):
         try:
             return Problem(manifold, args=reading, **functions)
         except CompileError as error:

@@ -14,6 +14,7 @@ from rgeo._native.memory import empty, scratch, square_scratch
 from rgeo._numerics.annotations import Array, Vector
 from rgeo._numerics.arguments import fail, shaped
 from rgeo._numerics.factorizations import determinant_sign, orthonormalize, svd
+from rgeo._numerics.masks import unmasking
 from rgeo._numerics.products import add_product, gram, product
 from rgeo._numerics.vectors import combine, copy, fill, flat, length, normalize
 
@@ -42,6 +43,7 @@ def sphere_mean(module: str, project: Any, exp: Any, log: Any) -> Any:
     checked = stack_check(1, has_entries, "(k, n), with k and n at least 1", "point")
     run = compact_mean(module, _sphere_guess, project, exp, log, 0.5 * math.pi)
 
+    @unmasking
     @public
     @belonging_to(module)
     def mean(stack: Array, weights: Array | None = None, out: Array | None = None) -> Array:
@@ -78,6 +80,7 @@ def grassmann_mean(module: str, project: Any, exp: Any, log: Any) -> Any:
     checked = stack_check(2, is_tall, "(k, n, p), with k >= 1 and n >= p >= 1", "matrix")
     run = compact_mean(module, _grassmann_guess, project, exp, log, 0.25 * math.pi)
 
+    @unmasking
     @public
     @belonging_to(module)
     def mean(stack: Array, weights: Array | None = None, out: Array | None = None) -> Array:
@@ -120,6 +123,7 @@ def rotations_mean(module: str, project: Any, exp: Any, log: Any) -> Any:
     checked = stack_check(2, is_square, "(k, n, n), with k and n at least 1", "matrix")
     run = compact_mean(module, _rotations_guess, project, exp, log, math.pi / math.sqrt(2.0))
 
+    @unmasking
     @public
     @belonging_to(module)
     def mean(stack: Array, weights: Array | None = None, out: Array | None = None) -> Array:

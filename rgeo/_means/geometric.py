@@ -19,6 +19,7 @@ from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import empty, scratch, square_scratch, viewed
 from rgeo._numerics.annotations import Array, Matrix, Vector
 from rgeo._numerics.factorizations import invert, multiply_in_place, set_identity, symmetrize
+from rgeo._numerics.masks import unmasking
 from rgeo._numerics.products import adjoint, gram, product, product_adjoint, row_block
 from rgeo._numerics.singular_values import diagonalize
 from rgeo._numerics.square_matrices import Square, exponential, scaled
@@ -147,6 +148,7 @@ def _geometric_mean(stack: Array, weights: Vector, out: Array) -> None:
 _stack = stack_check(2, is_square, "(k, n, n), with k and n at least 1", "matrix")
 
 
+@unmasking
 @public
 def mean(stack: Array, weights: Array | None = None, out: Array | None = None) -> Array:
     """The x that minimises sum(weights[i] dist(x, stack[i])^2), to rounding. It is unique.

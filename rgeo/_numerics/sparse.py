@@ -14,6 +14,7 @@ from rgeo._native.simd import LANES, fma, load, store, zero
 from rgeo._native.sources import pickled_as
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail
+from rgeo._numerics.masks import unmasked
 from rgeo._numerics.vectors import fill
 
 _THREADED_NONZEROS = 100_000
@@ -47,6 +48,7 @@ def csr(matrix: Any) -> Csr:
         raise TypeError(f"matrix must be a SciPy sparse matrix, not {type(matrix).__name__}")
     if matrix.ndim != 2:
         raise ValueError(f"matrix has shape {matrix.shape} but must be 2-dimensional")
+    unmasked(getattr(matrix, "data", None), "matrix.data")
     rows = matrix.tocsr()
     data = np.ascontiguousarray(rows.data, complex if rows.dtype.kind == "c" else float)
     indices, indptr = np.ascontiguousarray(rows.indices), np.ascontiguousarray(rows.indptr)
@@ -59,16 +61,17 @@ def csr(matrix: Any) -> Csr:
 
 
 def for_compiled_code(values: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The values, with each SciPy sparse matrix as a `Csr`, inside plain tuples too."""
+    """The values, with each SciPy sparse matrix as a `Csr`, inside plain tuples too, and no
+    masked array."""
 
     def convert(value: Any) -> Any:
         if type(value) is np.ndarray:
             return value
         if type(value) is tuple:
-            return for_compiled_code(value)
+            return tuple(map(convert, value))
         return csr(value) if is_scipy_sparse(value) else value
 
-    return tuple(map(convert, values))
+    return tuple(map(convert, unmasked(values, "args")))
 
 
 @linked
