@@ -27,6 +27,7 @@ from rgeo._solver.basis import (
 )
 from rgeo._solver.lifecycle import abandon, begin, count_or, finish, start
 from rgeo._solver.objective import is_preconditioned, is_straight, precondition
+from rgeo._solver.oversight import choose_units, finished
 from rgeo._solver.run import Run, vector
 from rgeo._solver.step_length import (
     SLOW_PATIENCE,
@@ -39,7 +40,6 @@ from rgeo._solver.step_length import (
     wolfe,
 )
 from rgeo._solver.stopping import advance, stumble
-from rgeo._solver.survey import choose_units, finished
 
 __all__ = ["solve"]
 

@@ -18,6 +18,7 @@ from rgeo._numerics.arguments import choice, fail
 from rgeo._numerics.vectors import combine, copy
 from rgeo._solver.lifecycle import abandon, begin, count_or, finish, given_or, start
 from rgeo._solver.objective import hessian, is_preconditioned
+from rgeo._solver.oversight import choose_units, finished
 from rgeo._solver.run import Run, vector
 from rgeo._solver.step_length import (
     LINE_SEARCHES,
@@ -31,7 +32,6 @@ from rgeo._solver.step_length import (
     search,
 )
 from rgeo._solver.stopping import advance, stumble
-from rgeo._solver.survey import choose_units, finished
 
 __all__ = ["solve"]
 

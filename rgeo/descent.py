@@ -11,6 +11,7 @@ from rgeo._numerics.arguments import choice
 from rgeo._numerics.vectors import combine, fill
 from rgeo._solver.lifecycle import abandon, begin, finish, start
 from rgeo._solver.objective import precondition
+from rgeo._solver.oversight import choose_units, finished
 from rgeo._solver.run import Run, vector
 from rgeo._solver.step_length import (
     LINE_SEARCHES,
@@ -24,7 +25,6 @@ from rgeo._solver.step_length import (
     search,
 )
 from rgeo._solver.stopping import advance
-from rgeo._solver.survey import choose_units, finished
 
 __all__ = ["solve"]
 

@@ -32,6 +32,7 @@ from rgeo._solver.basis import has_coordinates
 from rgeo._solver.lifecycle import abandon, begin, count_or, finish, given_or, start
 from rgeo._solver.loss import LOSSES
 from rgeo._solver.objective import differentiate, evaluate, move
+from rgeo._solver.oversight import finished
 from rgeo._solver.residual import JVP, RESIDUAL, fit_of, is_differenced, sample_of
 from rgeo._solver.run import Run, reach
 from rgeo._solver.step_length import Line, aim, new_line, wolfe
@@ -43,7 +44,6 @@ from rgeo._solver.stopping import (
     rounding,
     slope_is_wrong,
 )
-from rgeo._solver.survey import finished
 
 __all__ = ["solve"]
 

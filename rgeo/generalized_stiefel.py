@@ -71,6 +71,7 @@ def manifold(n: int, p: int, b: Any, *, retraction: str = "qr") -> Manifold:
     """The (n, p) matrices with B-orthonormal columns.
 
     b : symmetric and positive definite: a matrix, or an operator or function of an (n, p) block.
+        A matrix is factored, and solvers use its inverse as a preconditioner where that helps.
     retraction : "qr" or "polar".
     """
     kernels = {"project": project, "riemannian_hessian": _hessian}

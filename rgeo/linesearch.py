@@ -51,8 +51,8 @@ def wolfe(
 ) -> Search:
     """A t with f(t) <= f(0) + c1 t f'(0) and |f'(t)| <= c2 |f'(0)|, trying `step` first.
 
-    f'(t) is the gradient's product with the transported direction. The first condition is asked
-    for only up to the cost's rounding. If 60 trials find no such t, the best decrease is returned.
+    f'(t) is the slope along the retraction. The first condition is asked for only up to the cost's
+    rounding. If 60 trials find no such t, the best decrease is returned.
     """
     return _run(problem, x, direction, float(step), False, float(c1), float(c2))
 

@@ -31,6 +31,7 @@ from rgeo._solver.newton_matrix import (
     pull_back,
 )
 from rgeo._solver.objective import differentiate, evaluate, has_cost, move
+from rgeo._solver.oversight import choose_units, finished
 from rgeo._solver.run import Run, reach
 from rgeo._solver.steihaug import truncated_cg
 from rgeo._solver.step_length import (
@@ -44,7 +45,6 @@ from rgeo._solver.step_length import (
 )
 from rgeo._solver.stopping import advance, needed_grad_norm
 from rgeo._solver.subproblem import Stop, Subproblem, new_subproblem
-from rgeo._solver.survey import choose_units, finished
 
 __all__ = ["solve"]
 

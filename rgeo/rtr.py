@@ -19,6 +19,7 @@ from rgeo._numerics.vectors import combine, scale
 from rgeo._solver.forcing import check_forcing, default_limit, forcing, gradient_scale
 from rgeo._solver.lifecycle import abandon, begin, count_or, finish, given_or, start
 from rgeo._solver.objective import differentiate, evaluate, hessian, is_preconditioned, move
+from rgeo._solver.oversight import choose_units, finished
 from rgeo._solver.random_tangents import draw_tangent, seed_from
 from rgeo._solver.run import Run, reach, vector
 from rgeo._solver.steihaug import truncated_cg
@@ -30,7 +31,6 @@ from rgeo._solver.stopping import (
     rounding,
 )
 from rgeo._solver.subproblem import Stop, Subproblem, allow_average, new_subproblem, retreat
-from rgeo._solver.survey import choose_units, finished
 
 __all__ = ["solve"]
 
@@ -71,8 +71,8 @@ def solve(
 
     Parameters
     ----------
-    gtol : stop when the Riemannian gradient's norm is at most this. Default: go on until the point
-        is stationary to about twelve digits or to rounding, whatever the cost's scale.
+    gtol : stop when the Riemannian gradient's norm is at most this. Default: go on until no
+        descent is left, whatever the cost's scale and the variables' units and origins.
     max_iter, max_time : limits on the iterations and on the seconds.
     history : whether to record each iteration in the result.
     radius : the first radius. Default: an eighth of the manifold's typical distance.

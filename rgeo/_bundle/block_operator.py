@@ -124,7 +124,7 @@ class Operator:
         bundle = ctypes.addressof(self._binding.record)
         self.handle = in_ctypes(Handle)(owner=id(self), bundle=bundle, size=n, factor=1.0)
         self.handle.inverse = 0 if inverse is None else inverse._address
-        self._address = ctypes.addressof(self.handle)
+        self._address: int = ctypes.addressof(self.handle)
 
     def with_inverse(self, inverse: "Operator") -> "Operator":
         return Operator(*self._recipe, inverse)

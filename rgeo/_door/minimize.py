@@ -55,8 +55,8 @@ def minimize(
         become C-ordered and of double precision, and integer arrays become floating-point if the
         functions would not compile otherwise. Python functions get them untouched.
     method : "rtr", "cg", "lbfgs", "bfgs", "descent" or "newton".
-    gtol : stop when the Riemannian gradient's norm is at most this. Default: go on until the point
-        is stationary to about twelve digits or to rounding, whatever the cost's scale.
+    gtol : stop when the Riemannian gradient's norm is at most this. Default: go on until no
+        descent is left, whatever the cost's scale and the variables' units and origins.
     max_iter, max_time : limits on the iterations and on the seconds.
     history : whether to record each iteration in the result.
     rng : a `numpy.random.Generator` or a seed, for `x0=None` and for `randomize=True`.

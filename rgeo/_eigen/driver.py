@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rgeo._bundle.block_operator import Operator
+from rgeo._bundle.inverses import interruptibly
 from rgeo._bundle.operator_checks import SINGULAR, Symmetric, definiteness
 from rgeo._bundle.options import choose
 from rgeo._bundle.result import Status
@@ -14,7 +15,7 @@ from rgeo._eigen import preconditioners
 from rgeo._eigen.accuracy import Task
 from rgeo._eigen.balance import Balance, bulk_of_spectrum, mass_rows, probed, stiffness_rows, unit
 from rgeo._eigen.iteration import iterate
-from rgeo._eigen.preconditioners import Pencil, interruptibly
+from rgeo._eigen.preconditioners import Pencil
 from rgeo._eigen.rayleigh_ritz import NO_MASS
 from rgeo._eigen.starts import FAINT, Starts
 from rgeo._eigen.trust_region import Model

@@ -52,6 +52,7 @@ class Run(metaclass=Struct):
     sounding: int  # the address of the last one
     survey: int  # its address, once there is one
     reviews: int  # of a slow run, so far
+    reviewed_fun: float
     scales: Vector  # of the variables; empty unless they have been measured
     is_rescaled: bool  # whether the scales precondition
     whitening: Matrix  # two tangents, if the manifold's preconditioner may be used

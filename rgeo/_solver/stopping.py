@@ -5,8 +5,9 @@ have fallen by 1e-12 or have stopped falling, and must also be small beside its 
 step of relative length sqrt(eps). That second test is local and free of the cost's scale, so
 neither a far start with a huge gradient nor a stall can pass for convergence.
 
-That test sees only the stiffest direction. A solver whose model sees them all, as the Gauss-Newton
-one does, reports an outlook, which takes the test's place wherever the model can be trusted.
+That test sees only the stiffest direction, so its verdict stands only once `survey` confirms it. A
+solver whose model sees every direction, as the Gauss-Newton one mostly does, reports an outlook,
+which takes the place of both wherever the model can be trusted.
 """
 
 import numpy as np

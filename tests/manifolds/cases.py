@@ -1,10 +1,14 @@
 """How a manifold is described to the conformance suite, and what several descriptions share."""
 
+import functools
+import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pytest
 from support.trees import dot, each, gaussian, plus, size, times
 
 COMPLEX = {"dtype": np.complex128}
@@ -36,6 +40,17 @@ class Case:
         if self.build:
             return self.build()
         return self.module.manifold(*self.sizes, *self.data, **self.options)
+
+    def with_each_retraction(self):
+        """The case's manifold, and the others that its module's `retraction` chooses."""
+        if "retraction" not in inspect.signature(self.module.manifold).parameters:
+            return [self.manifold]
+        build = self.build or functools.partial(self.module.manifold, *self.sizes, *self.data)
+        with pytest.raises(ValueError, match="retraction must be one of") as refusal:
+            build(retraction="?")
+        options = {key: value for key, value in self.options.items() if key != "transport"}
+        names = re.findall(r"'(\w+)'", str(refusal.value))
+        return [self.manifold, *(build(**options | {"retraction": name}) for name in names)]
 
     def has(self, *kernels):
         return all(hasattr(self.module, kernel) for kernel in kernels)

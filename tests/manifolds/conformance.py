@@ -456,6 +456,16 @@ def test_reaches_a_stationary_point(case, method, rng):
         assert result.nit < {"rtr": 80, "newton": 80, "descent": 20_000}.get(method, 600)
 
 
+@cases(where=is_small)
+def test_line_searches_take_under_three_costs_an_iteration(case, rng):
+    x0 = case.manifold.random_point(rng)
+    cost, egrad, _ = smooth_cost(case, rng, x0)
+    for manifold in case.with_each_retraction():
+        for method in "lbfgs", "cg", "descent":
+            result = rgeo.minimize(cost, x0, manifold, egrad=egrad, method=method, gtol=1e-7)
+            assert result.success and result.nfev < 3 * result.nit + 5, method
+
+
 @cases(table="nested")
 def test_default_options_succeed_in_a_power_inside_a_product(case, rng):
     manifold = product.manifold((rgeo.sphere.manifold(2), product.power(case.manifold, 2)))

@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numba import njit
 from scipy.sparse.linalg import aslinearoperator
 
 import rgeo
 from benchmarks.pencils import laplacian_values
 from manifolds.conformance import conformance
-from manifolds.generalized import DENSE, SPARSE, A, B, case, refusals
-from rgeo import generalized_grassmann, linalg
+from manifolds.generalized import DENSE, SPARSE, A, B, case, check_choice_of_metric, refusals
+from rgeo import generalized_grassmann, grassmann, linalg
 
 CASES = [
     case("generalized-grassmann", generalized_grassmann, 3, DENSE, DENSE, DENSE),
@@ -46,3 +47,8 @@ def test_trust_regions_find_the_lowest_eigenspace_superlinearly(b):
     )
     assert result.success and result.fun == pytest.approx(laplacian_values(6, 2)[:3].sum())
     assert result.history["grad_norm"][-4] > 1e-3
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_a_matrix_gives_the_better_of_the_two_metrics(form, rng):
+    check_choice_of_metric(generalized_grassmann, grassmann, form, rng)

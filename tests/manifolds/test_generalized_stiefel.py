@@ -4,8 +4,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import rgeo
 from manifolds.conformance import conformance
-from manifolds.generalized import DENSE, B, case, refusals
-from rgeo import generalized_stiefel
+from manifolds.generalized import DENSE, B, case, check_choice_of_metric, refusals
+from rgeo import generalized_stiefel, stiefel
 
 CASES = [
     case("generalized-stiefel", generalized_stiefel, 3, DENSE, DENSE, DENSE),
@@ -29,3 +29,8 @@ def test_weighted_trace_on_stiefel_separates_the_eigenvectors():
     expected = np.diag(scipy.linalg.eigvalsh(a, B)[:3])
     assert result.success
     np.testing.assert_allclose(result.x.T @ a @ result.x, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_a_matrix_gives_the_better_of_the_two_metrics(form, rng):
+    check_choice_of_metric(generalized_stiefel, stiefel, form, rng)

@@ -147,3 +147,23 @@ def test_a_large_power_fits_each_item(rng):
     )
     assert result.success and result.nit < 20
     assert np.abs(result.x @ a - np.eye(3)).max() < 1e-9
+
+
+@pytest.mark.parametrize("variance", [1e-3, 1e-12])
+@pytest.mark.parametrize("retraction", ["quadratic", "exp"])
+def test_lbfgs_shrinks_a_covariance_with_few_costs(variance, retraction, rng):
+    covariance = variance * np.cov(rng.standard_normal((4, 40)))
+
+    def cost(x):
+        return (
+            2 * np.log(np.diag(np.linalg.cholesky(x))).sum()
+            + np.linalg.solve(x, covariance).trace()
+        )
+
+    def egrad(x):
+        return np.linalg.solve(x, np.linalg.solve(x, x - covariance).T)
+
+    manifold = spd.manifold(4, retraction=retraction)
+    result = rgeo.minimize(cost, np.eye(4), manifold, egrad=egrad, method="lbfgs")
+    assert result.success and result.nfev < 3 * result.nit + 10 < 400
+    np.testing.assert_allclose(result.x, covariance, atol=1e-7 * variance)
