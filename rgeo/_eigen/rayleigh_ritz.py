@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
+from rgeo._eigen.jacobi import graded_eigenvectors
 from rgeo._eigen.residuals import measure, value_rounding
-from rgeo._eigen.rotations import graded_eigenvectors
 from rgeo._eigen.search import Search, multiply_directions, set_width
 from rgeo._eigen.tall_blocks import CHUNK, copy_columns, overlaps, recombine
 from rgeo._native.jit import linked

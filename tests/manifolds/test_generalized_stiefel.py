@@ -1,5 +1,7 @@
 import numpy as np
+import pytest
 import scipy.linalg
+import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 import rgeo
