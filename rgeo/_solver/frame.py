@@ -137,6 +137,15 @@ def noise_of_blur(run: Run, blur: float) -> float:
     return blur * (math.sqrt(abs(run.here.fun)) + blur)
 
 
+@helper(lean=True)
+def _is_level(run: Run, frame: Frame, k: int) -> bool:
+    """Whether the rounding of direction k explains all that was seen along it."""
+    blur = blur_along(run, frame, frame.directions[k])
+    is_curved = frame.are_parabolas[k] and frame.bends[k] > 1e2 * blur * blur
+    seen = max(abs(frame.slopes[k]), 0.1 * abs(frame.bends[k]))
+    return seen <= noise_of_blur(run, blur) and not is_curved
+
+
 @linked(lean=True)
 def _add_direction(run: Run, frame: Frame, k: int, is_first: bool) -> None:
     """Make direction k conjugate to the convex ones. A soft one is put off until the stiff are
@@ -159,10 +168,8 @@ def _add_direction(run: Run, frame: Frame, k: int, is_first: bool) -> None:
             break
     if has_slopes(run):
         frame.slopes[k] = inner(run.space, run.here.x, run.here.grad, frame.directions[k])
-    if is_soft:
-        blur = blur_along(run, frame, frame.directions[k])
-        if abs(frame.slopes[k]) <= noise_of_blur(run, blur) and frame.bends[k] <= 1e2 * blur * blur:
-            frame.slopes[k] = frame.bends[k] = 0.0
+    if is_soft and _is_level(run, frame, k):
+        frame.slopes[k] = frame.bends[k] = 0.0
     is_convex = frame.are_parabolas[k] and frame.bends[k] > 0.0
     frame.kinds[k] = (SOFT if is_soft else STIFF) if is_convex else LOOSE
 

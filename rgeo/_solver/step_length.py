@@ -142,14 +142,16 @@ def _trial_slope(run: Run, line: Line, t: float, change: float) -> float:
     """The cost's slope along the retraction at t.
 
     The transported direction is the retraction's velocity only to first order. The slope that it
-    gives stands if the trapezoid rule bears it out. Otherwise one more cost gives the true one.
+    gives stands if the trapezoid rule bears it out, closely enough to tell whether it is flat.
+    Otherwise one more cost gives the true one.
     """
     trial, tolerance = run.trial, -0.05 * line.flatness * t * line.slope
     differentiate(run, trial)
     carry(run.space, run.here.x, line.step, trial.x, line.direction, line.carried)
     slope = inner(run.space, trial.x, trial.grad, line.carried)
     back = max(1e-4, rounding(run) / tolerance)
-    is_borne_out = not abs(change - 0.5 * t * (line.slope + slope)) > tolerance
+    margin = 0.5 * t * min(abs(abs(slope) + line.flatness * line.slope), -0.1 * line.slope)
+    is_borne_out = not abs(change - 0.5 * t * (line.slope + slope)) > max(tolerance, margin)
     if is_borne_out or not back < 1e-2 or is_straight(run, line.step, trial):
         return slope
     true_slope = (change - change_at(run, (1.0 - back) * t, line.direction)) / (back * t)

@@ -15,6 +15,7 @@ from rgeo._bundle.result import Status
 from rgeo._bundle.space import inner, project
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of, at
+from rgeo._numerics.annotations import EPS
 from rgeo._numerics.vectors import combine, copy
 from rgeo._solver import stopping
 from rgeo._solver.forcing import default_limit
@@ -142,7 +143,7 @@ def _solve_newton_equation(run: Run, survey: Survey, limit: int) -> None:
     here, work = run.here, survey.work
     work.preconditioned = survey.pursuit.scaled_step if is_preconditioned(run) else work.residual
     work.weight, work.reduction = 0.0, 1e-4
-    target = 0.0 if run.is_rescaled else 1e-5 * here.grad_norm
+    target = 0.0 if run.is_rescaled else max(1e-5 * here.grad_norm, 0.5 * EPS * here.egrad_norm)
     truncated_cg(run, work, here.grad, np.inf, target, limit)
 
 
@@ -229,5 +230,5 @@ def _look_by_frame(run: Run, survey: Survey) -> int:
     if has_moved:
         return _MOVED
     is_smooth = not frame.has_kink or (survey.was_success and has_slopes(run))
-    is_smooth &= survey.was_success or not frame.has_edge
+    is_smooth &= not frame.has_edge or (survey.was_success and run.here.grad_norm > 0.0)
     return _STATIONARY if is_over and is_smooth else _STUCK
