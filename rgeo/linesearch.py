@@ -75,6 +75,7 @@ def _search(
     if not 0.0 < step < np.inf:
         fail("step must be positive and finite, not {}", (step,))
     line = new_line(run, backtrack, c1, second)
+    line.is_strict = True
     if backtrack:
         if not 0.0 < second < 1.0:
             fail("contraction must lie between 0 and 1, not {}", (second,))

@@ -141,6 +141,8 @@ def noise_of_blur(run: Run, blur: float) -> float:
 def _is_level(run: Run, frame: Frame, k: int) -> bool:
     """Whether the rounding of direction k explains all that was seen along it."""
     blur = blur_along(run, frame, frame.directions[k])
+    if run.fit and abs(frame.slopes[k]) <= noise_of_blur(run, blur):  # no offset inflates that
+        return frame.bends[k] >= -10.0 * noise_of_blur(run, blur)
     is_curved = frame.are_parabolas[k] and frame.bends[k] > 1e2 * blur * blur
     seen = max(abs(frame.slopes[k]), 0.1 * abs(frame.bends[k]))
     return seen <= noise_of_blur(run, blur) and not is_curved

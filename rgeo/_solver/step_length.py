@@ -44,6 +44,8 @@ class Line(metaclass=Struct):
     contraction: float
     armijo: bool
     knows_noise: bool
+    is_strict: bool  # whether c2 holds on a bent curve too
+    is_bent: bool  # whether the last slope had to be taken along the curve
 
 
 @linked
@@ -152,7 +154,10 @@ def _trial_slope(run: Run, line: Line, t: float, change: float) -> float:
     back = max(1e-4, rounding(run) / tolerance)
     margin = 0.5 * t * min(abs(abs(slope) + line.flatness * line.slope), -0.1 * line.slope)
     is_borne_out = not abs(change - 0.5 * t * (line.slope + slope)) > max(tolerance, margin)
-    if is_borne_out or not back < 1e-2 or is_straight(run, line.step, trial):
+    if abs(slope) > -line.flatness * line.slope:  # it will steer the search, so chance won't do
+        is_borne_out &= t * line.length < run.space.typical_distance / 8.0
+    line.is_bent = not (is_borne_out or not back < 1e-2 or is_straight(run, line.step, trial))
+    if not line.is_bent:
         return slope
     true_slope = (change - change_at(run, (1.0 - back) * t, line.direction)) / (back * t)
     return true_slope if abs(true_slope) < np.inf else slope
@@ -205,7 +210,9 @@ def wolfe(run: Run, line: Line, t: float) -> float:
                     t *= min(better, 10.0) if better > 0.0 else 4.0
                     continue
             slope = _trial_slope(run, line, t, change)
-            if abs(slope) <= -line.flatness * line.slope:
+            # On a bent curve, directions are not conjugate however exact the search is.
+            is_lenient = line.is_bent and not line.is_strict
+            if abs(slope) <= -max(line.flatness, 0.45 if is_lenient else 0.0) * line.slope:
                 return t
         if slope < 0.0:
             span = t - low
