@@ -239,7 +239,7 @@ def is_preconditioned(run: Run) -> bool:
 def precondition(run: Run, u: Vector, out: Vector) -> None:
     """Apply the user's preconditioner at the current point to u. Failing that use the variables'
     scales, the manifold's preconditioner or the identity."""
-    if has(run.problem, PRECONDITIONER):
+    if has(run.problem, PRECONDITIONER) and not run.prefers_scales:
         invoke(run.problem, PRECONDITIONER, run.here.x, u, None, None, run.ambient)
         project(run.space, run.here.x, run.ambient, out)
     elif run.is_rescaled:

@@ -12,22 +12,10 @@ from rgeo._native.memory import Struct, swap
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.vectors import largest, scale
 from rgeo._solver import stopping
-from rgeo._solver.frame import (
-    Frame,
-    blur_along,
-    noise_of_blur,
-    return_to_valley,
-)
-from rgeo._solver.objective import (
-    differentiate,
-    evaluate,
-    move,
-)
+from rgeo._solver.frame import Frame, blur_along, noise_of_blur, return_to_valley
+from rgeo._solver.objective import differentiate, evaluate, move
 from rgeo._solver.run import Iterate, Run, new_iterate, vector
-from rgeo._solver.scales import (
-    Gauge,
-    scaled_bend,
-)
+from rgeo._solver.scales import Gauge, scaled_bend
 from rgeo._solver.stopping import advance, rounding
 
 

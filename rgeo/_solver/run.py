@@ -55,6 +55,7 @@ class Run(metaclass=Struct):
     reviewed_fun: float
     scales: Vector  # of the variables; empty unless they have been measured
     is_rescaled: bool  # whether the scales precondition
+    prefers_scales: bool  # to the user's preconditioner
     whitening: Matrix  # two tangents, if the manifold's preconditioner may be used
     is_whitened: bool  # whether it is
     next_choice: int  # the work after which that is chosen again

@@ -79,7 +79,7 @@ def _start(run: Run, work: Subproblem, g: Vector, radius: float) -> int:
     if is_preconditioned(run):
         rz = _precondition(run, work)
         if rz <= 0.0:
-            if has(run.problem, PRECONDITIONER):
+            if has(run.problem, PRECONDITIONER) and not run.prefers_scales:
                 fail("preconditioner must be positive definite, but <u, P u> = {:g}", (rz,))
             return Stop.MODEL_ROSE.value  # rgeo's own has been lost in rounding
         z_norm = norm(run.space, run.here.x, work.preconditioned)

@@ -13,25 +13,17 @@ import numpy as np
 from rgeo._bundle.arena import new
 from rgeo._bundle.result import Status
 from rgeo._bundle.space import inner, project
+from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of, at
 from rgeo._numerics.annotations import EPS
 from rgeo._numerics.vectors import combine, copy
 from rgeo._solver import stopping
 from rgeo._solver.forcing import default_limit
-from rgeo._solver.frame import (
-    LOOSE,
-    measure_frame,
-    new_frame,
-)
-from rgeo._solver.objective import (
-    differentiate,
-    has_slopes,
-    is_preconditioned,
-    lacks_gradient,
-)
+from rgeo._solver.frame import LOOSE, measure_frame, new_frame
+from rgeo._solver.objective import differentiate, has_slopes, is_preconditioned, lacks_gradient
 from rgeo._solver.pursuit import Pursuit, follow, new_pursuit, take_newton_step
-from rgeo._solver.run import Run
+from rgeo._solver.run import PRECONDITIONER, Run
 from rgeo._solver.scales import (
     Gauge,
     are_even,
@@ -45,6 +37,7 @@ from rgeo._solver.sounding import sound, sound_noise
 from rgeo._solver.steihaug import truncated_cg
 from rgeo._solver.stopping import rounding
 from rgeo._solver.subproblem import Stop, Subproblem, new_subproblem
+from rgeo._solver.variables import times_squared_scales
 
 _CHEAP_FRAME, _LARGEST_FRAME = 30, 200  # dimensions
 _GLANCE = 100  # Hessian products, for a large problem that shows no sign of trouble
@@ -145,6 +138,14 @@ def _solve_newton_equation(run: Run, survey: Survey, limit: int) -> None:
     work.weight, work.reduction = 0.0, 1e-4
     target = 0.0 if run.is_rescaled else max(1e-5 * here.grad_norm, 0.5 * EPS * here.egrad_norm)
     truncated_cg(run, work, here.grad, np.inf, target, limit)
+    if run.is_rescaled and has(run.problem, PRECONDITIONER):
+        # The user's is usually the better one, but may know nothing of the units.
+        times_squared_scales(run, here.grad, work.preconditioned)
+        plain_gain = inner(run.space, here.x, here.grad, work.preconditioned) / survey.gauge.bend
+        if -work.model < 1e-3 * plain_gain:
+            run.prefers_scales, work.weight = True, 0.0
+            truncated_cg(run, work, here.grad, np.inf, target, limit)
+            run.prefers_scales = False
 
 
 @helper(lean=True)

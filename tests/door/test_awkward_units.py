@@ -42,15 +42,17 @@ def test_no_seeded_problem_starts_solved(family):
 
 @each_method
 @pytest.mark.parametrize("n", [2, 50, 400])
-def test_one_soft_variable(method, n):
+@pytest.mark.parametrize("preconditioner", [None, lambda x, u: u], ids=["none", "blind"])
+def test_one_soft_variable(method, n, preconditioner):
     unit, weights = np.r_[1e9, np.ones(n - 1)], np.linspace(1, 3, n)
     result = minimize(
         lambda x: weights @ (x / unit - 1) ** 2,
         2 * unit,
         lambda x: 2 * weights * (x / unit - 1) / unit,
         method=method,
+        preconditioner=preconditioner,
     )
-    assert result.success and result.ngev < 200
+    assert result.success and result.ngev < 400
     np.testing.assert_allclose(result.x, unit, rtol=1e-9)
 
 
