@@ -67,13 +67,15 @@ def new_frame(run: Run) -> Frame:
 def _couple(run: Run, frame: Frame, k: int) -> float:
     """Take from direction k its parts along the convex ones. Returns the bend that they had."""
     v, first, second, removed = frame.directions[k], frame.first, frame.second, 0.0
+    # Higher terms would swamp a soft coupling, and fold v onto that direction.
+    softest = SOFT if frame.are_parabolas[k] else STIFF
     if has_slopes(run):
         gradient_change(run, 1.0, v, first)
         gradient_change(run, -1.0, v, second)
         combine(0.5, first, -0.5, second, first)
     for j in range(run.space.dim):
         w = frame.directions[j]
-        if frame.kinds[j] > SOFT or run.expired:
+        if frame.kinds[j] > softest or run.expired:
             coupling = 0.0
         elif has_slopes(run):
             coupling = inner(run.space, run.here.x, first, w)

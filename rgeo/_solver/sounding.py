@@ -204,7 +204,7 @@ def sound(run: Run, direction: Vector, noise: float) -> Sounding:
     # Far above a known noise, a longer step could only find some other parabola.
     enough = 1e5 * sounding.floor if noise > 0.0 else np.inf
     for _ in range(8):
-        if abs(best.bend) > 1e2 * enough and _error(best) > _CLEAR:
+        if abs(best.bend) > (0.1 if _error(best) > 1.0 else 1e2) * enough and _error(best) > _CLEAR:
             _measure(run, direction, 0.3 * best.h, best)
     _lengthen(run, direction, sounding, enough)
     sounding.is_parabola = _error(best) < 1.0

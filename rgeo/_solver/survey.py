@@ -74,7 +74,9 @@ def survey_of(run: Run) -> Survey:
 def is_held_back(run: Run) -> bool:
     """Whether a slow run suffers from something that a survey can mend."""
     survey, noise, was_rescaled = survey_of(run), run.noise, run.is_rescaled
-    can_help = (was_rescaled and run.space.dim <= _CHEAP_FRAME) or have_drifted(run, survey.gauge)
+    if run.space.dim <= _CHEAP_FRAME and (was_rescaled or run.reviews > 3):
+        return True
+    can_help = have_drifted(run, survey.gauge)
     if not can_help and _fits_frame(run):
         _solve_newton_equation(run, survey, default_limit(run))
         can_help = _is_in_valley(run, survey)
