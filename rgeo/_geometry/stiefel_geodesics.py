@@ -2,6 +2,7 @@
 
 The logarithm is found by shooting: Newton's method on exp(x, u) = y. That alone may diverge or find
 a long way round, so it starts from a polygon between x and y that has first been pulled taut.
+Its levels keep their temporaries on the heap, since BLAS may need 45 kB of stack below them.
 """
 
 import math
@@ -69,11 +70,12 @@ def geodesic(x: Array, u: Array, y: Array) -> None:
 @helper
 def _are_near(x: Array, y: Array) -> bool:
     """Whether the spectral norm of y - x is below 1.2."""
-    margin = square_scratch(x)
+    p = x.shape[1]
+    margin = empty((p, p), x)
     gram(x, y, margin)
     symmetrize(margin)
     add_identity(margin, -0.28)
-    return inverse_cholesky(margin, square_scratch(x)) < np.inf
+    return inverse_cholesky(margin, empty((p, p), x)) < np.inf
 
 
 @linked
@@ -127,8 +129,8 @@ def _miss(x: Array, u: Array, y: Array, out: Array) -> float:
 @helper
 def _derivative(path: Array, u: Array, miss: Array, direction: Array, out: Array) -> None:
     """Of exp(x, .) at u. Only on long paths can it be so small as to need central differences."""
-    is_long, probe = len(path) > _DIRECT + 1, scratch(u.shape, u)
-    h, behind = 1e-5 if is_long else 1e-7, scratch(u.shape, u)
+    is_long, probe = len(path) > _DIRECT + 1, empty(u.shape, u)
+    h, behind = 1e-5 if is_long else 1e-7, empty(u.shape, u)
     combine(1.0, u, h, direction, probe)
     _miss(path[0], probe, path[-1], out)
     if is_long:
@@ -144,7 +146,7 @@ def _newton_step(path: Array, u: Array, miss: Array, target: float, step: Array)
     """Solve D exp(x, u) step = miss by generalised conjugate residuals. Projecting a residual back
     along the path gives the next direction."""
     directions, images = empty((_DIRECTIONS,) + u.shape, u), empty((_DIRECTIONS,) + u.shape, u)
-    residual = scratch(u.shape, u)
+    residual = empty(u.shape, u)
     copy(miss, residual)
     fill(step, 0.0)
     for k in range(_DIRECTIONS):
@@ -175,7 +177,7 @@ def _shoot(path: Array, u: Array) -> bool:
     """Returns whether it found a geodesic that is about as short as the path. There is no line
     search: near a conjugate point the miss lies in a curved valley, along which one would crawl."""
     x, y, total = path[0], path[-1], _perimeter(path)
-    miss, step = scratch(x.shape, x), scratch(x.shape, x)
+    miss, step = empty(x.shape, x), empty(x.shape, x)
     combine(1.0, path[1], -1.0, x, u)
     tangent_part(x, u, True, u)
     scale(total / length(u) if length(u) > 0.0 else 0.0, u, u)
