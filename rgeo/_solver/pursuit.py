@@ -27,6 +27,7 @@ class Pursuit(metaclass=Struct):
     scaled_step: Vector
     blur: float  # along the step
     kept: Iterate  # the best trial so far
+    has_kept: bool  # most surveys never search, and need no room for it
     moves: int
     last_gain: float  # of the last step that was too small for the cost to show
 
@@ -34,9 +35,13 @@ class Pursuit(metaclass=Struct):
 @linked
 def new_pursuit(run: Run, gauge: Gauge) -> Pursuit:
     pursuit = new(run.arena, Pursuit)
-    pursuit.gauge, pursuit.kept = gauge, new_iterate(run)
-    pursuit.step, pursuit.scaled_step = vector(run), vector(run)
+    pursuit.gauge, pursuit.step, pursuit.scaled_step = gauge, vector(run), vector(run)
     return pursuit
+
+
+@linked
+def _claim_kept(run: Run, pursuit: Pursuit) -> None:
+    pursuit.kept, pursuit.has_kept = new_iterate(run), True
 
 
 @linked(lean=True)
@@ -94,6 +99,8 @@ def _search(run: Run, pursuit: Pursuit, t: float, slope: float, is_newton: bool)
     fall = _fall_at(run, pursuit, t)
     if fall >= (1e-2 * t * slope if is_newton else -noise):
         for _ in range(0 if is_newton and fall < 0.55 * slope else 30):
+            if not pursuit.has_kept:
+                _claim_kept(run, pursuit)
             further = min((2.0 if is_newton else 4.0) * t, longest)
             swap(run.trial, pursuit.kept)
             next_fall = _fall_at(run, pursuit, further)

@@ -146,7 +146,7 @@ def test_nan_from_the_hessian_is_reported():
 
 def test_memory_is_a_fixed_number_of_points():
     small, large = (peak_points(rtr.solve, n, max_iter=4) for n in (10**5, 10**6))
-    assert 5 < large < 35 and small == pytest.approx(large, abs=0.1)
+    assert 5 < large < 32 and small == pytest.approx(large, abs=0.1)
 
 
 def test_an_exception_frees_the_work_arrays():
