@@ -44,8 +44,11 @@ def conjugate_gradients(spectrum, rng):
     def curve(**options):
         return errors(solve, lambda x: grassmann.dist(x, q[:, :5]), x0, gtol=0, **options)
 
+    # The book's method ends when a line search fails. From there rgeo would go on by Newton steps.
+    book = curve(method="cg", **BOOK_CG)
+    has_moved = np.logical_and.accumulate(np.diff(book, prepend=np.inf) != 0)
     return {
-        "the book's CG": curve(method="cg", **BOOK_CG),
+        "the book's CG": book[has_moved],
         "default CG": curve(method="cg"),
         "L-BFGS": curve(method="lbfgs"),
     }
