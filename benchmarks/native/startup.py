@@ -61,6 +61,10 @@ class Startup:
         with tempfile.TemporaryDirectory() as cache:
             return run(FIRST_SOLVE, NUMBA_CACHE_DIR=cache)[0]
 
+    def track_cold_default_rule(self):
+        with tempfile.TemporaryDirectory() as cache:
+            return run(FIRST_SOLVE.replace(", gtol=1e-6", ""), NUMBA_CACHE_DIR=cache)[0]
+
     def track_warm_process(self):
         return min(run(FIRST_SOLVE)[1] for _ in range(4))
 
