@@ -27,7 +27,15 @@ from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.layouts import Factors
 from rgeo._native.memory import address_of, array_at, empty, scratch, square_scratch
 from rgeo._numerics.annotations import Array, Point
-from rgeo._numerics.arguments import coordinates, fail, like, shaped
+from rgeo._numerics.arguments import (
+    SINGULAR_VALUES,
+    WHOLE_MATRIX,
+    PartOf,
+    coordinates,
+    fail,
+    like,
+    shaped,
+)
 from rgeo._numerics.factorizations import invert, orthonormalize, polar, scale_columns, svd
 from rgeo._numerics.matmul import matmul
 from rgeo._numerics.products import add_product, adjoint, gram, product, row_block
@@ -52,8 +60,12 @@ __all__ = [
 
 
 def _require_three_matrices(kind: Any, name: str) -> None:
+    if isinstance(kind, types.Array):
+        raise TypingError(WHOLE_MATRIX.format(name))
     if not (isinstance(kind, types.BaseTuple) and len(kind) == 3):
         raise TypingError(f"{name} must be a tuple of three arrays, not {kind}")
+    if getattr(kind[1], "ndim", 0) == 1:
+        raise TypingError(SINGULAR_VALUES.format("s"))
 
 
 @generic
@@ -74,7 +86,9 @@ def _point(x: Any) -> Any:
 def _like(x: Any, u: Any, name: Any) -> Any:
     _require_three_matrices(u, "a tangent or point")
     return lambda x, u, name: Factors(
-        like(x.u, u[0], name), like(x.s, u[1], name), like(x.v, u[2], name)
+        like(x.u, u[0], PartOf(name, 0)),
+        like(x.s, u[1], PartOf(name, 1)),
+        like(x.v, u[2], PartOf(name, 2)),
     )
 
 

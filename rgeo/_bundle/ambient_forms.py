@@ -12,18 +12,24 @@ import numpy as np
 from numba import types
 
 from rgeo._bundle.arena import Arena, claim, new
-from rgeo._bundle.forms import as_arrays, as_numbers, real_number
+from rgeo._bundle.forms import as_arrays, as_numbers, plain_number, real_number
 from rgeo._native.adapter import Output, Span
 from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.layouts import Factors
 from rgeo._native.memory import Struct, address_of, array_at, at
+from rgeo._native.python_calls import stored
 from rgeo._numerics.annotations import Array
-from rgeo._numerics.arguments import fail, store
+from rgeo._numerics.arguments import PartOf, fail, store
 from rgeo._numerics.masks import unmasked
 from rgeo._numerics.sparse import Csr, check_structure, csr, is_csr_type, is_scipy_sparse
 from rgeo._numerics.vectors import fill, length
 
 _NOTE_SCALE = 2.0**-500  # an address is exact as a float, and at this scale adds nothing to a norm
+_NO_MATRIX = "{} must be a real matrix, sparse or dense, of shape {}"
+_BY_FACTORS = (
+    ": the derivative with respect to u s v', not to each factor as in Pymanopt. "
+    "With autodiff=, a cost in the factors is enough"
+)
 
 
 class _Shelf(metaclass=Struct):
@@ -89,7 +95,7 @@ def _shelve(value: Any, target: Any, arena: Any, name: Any) -> Any:
     sparse = is_csr_type(value)
     numbers = value[0] if sparse else value
     if not (sparse or getattr(value, "ndim", 0) == 2) or isinstance(numbers.dtype, types.Complex):
-        message = "{} must be a real matrix, sparse or dense, of shape {}"
+        message = _NO_MATRIX + _BY_FACTORS * (isinstance(value, types.BaseTuple) and not sparse)
         return lambda value, target, arena, name: fail(
             message, (name, (len(target.u), len(target.v)))
         )
@@ -135,29 +141,38 @@ def store_ambient(value: Any, target: Any, arena: Any, name: Any) -> Any:
         for i in range(len(target.u)):
             store_ambient(value[i], Factors(target.u[i], target.s[i], target.v[i]), arena, name)
 
-    def each_part(value: Any, target: Any, arena: Arena, name: str) -> None:
-        store_ambient(value[0], target[0], arena, name)
-        store_ambient(value[1:], target[1:], arena, name)
-
     if getattr(target, "instance_class", None) is Factors:
         if target[0].ndim > 2 and not is_csr_type(value):
             return each_item
         return lambda value, target, arena, name: _shelve(value, target, arena, name)
     if _has_factors(target) and isinstance(value, types.BaseTuple) and len(value) == len(target):
-        return each_part
+        return lambda value, target, arena, name: _each_part(value, target, arena, name, 0)
     return lambda value, target, arena, name: store(value, target, name)
 
 
-def as_ambient(value: Any, model: Any, name: str) -> Any:
+@generic(lean=True)
+def _each_part(value: Any, target: Any, arena: Any, name: Any, first: Any) -> Any:
+    def each_part(value: Any, target: Any, arena: Arena, name: str, first: int) -> None:
+        store_ambient(value[0], target[0], arena, PartOf(name, first))
+        _each_part(value[1:], target[1:], arena, name, first + 1)
+
+    return each_part if len(target) else lambda value, target, arena, name, first: None
+
+
+def as_ambient(value: Any, model: Any, name: Any) -> Any:
     """`as_arrays` for a Euclidean derivative."""
     if isinstance(model, Factors):
         if isinstance(value, tuple | list) and value and is_scipy_sparse(value[0]):
             return tuple(map(csr, value))
         if isinstance(value, Csr):
             return unmasked(value, name)
+        is_triple = isinstance(value, tuple | list) and len(value) == 3
+        if is_triple and np.ndim(value[0]) == len(model.u.shape):
+            shape = model.u.shape[-2], model.v.shape[-2]
+            raise ValueError((_NO_MATRIX + _BY_FACTORS).format(name, shape))
         return csr(value) if is_scipy_sparse(value) else as_numbers(value, name)
     if isinstance(model, tuple) and isinstance(value, tuple | list) and len(value) == len(model):
-        return tuple(as_ambient(part, inner, name) for part, inner in zip(value, model))
+        return tuple(as_ambient(value[i], part, PartOf(name, i)) for i, part in enumerate(model))
     return as_arrays(value, model, name)
 
 
@@ -195,6 +210,11 @@ def _pair_from_python(answer: Any, target: Any, name: str) -> Any:
     return as_numbers(answer[0], f"what {name} returned")[()], _from_python(answer[1], target, name)
 
 
+def _pair_stored(answer: Any, target: Any, arena: int) -> float | None:
+    is_stored = type(answer) is tuple and len(answer) == 2 and stored(answer[1], target) is not None
+    return plain_number(answer[0]) if is_stored else None
+
+
 # Both find the arena in the slot before the output.
-TO_AMBIENT = Output(Span.POINT, _store, _from_python, -1)
-TO_NUMBER_AND_AMBIENT = Output(Span.POINT, _store_pair, _pair_from_python, -1)
+TO_AMBIENT = Output(Span.POINT, _store, _from_python, -1, stored)
+TO_NUMBER_AND_AMBIENT = Output(Span.POINT, _store_pair, _pair_from_python, -1, _pair_stored)

@@ -11,7 +11,7 @@ from rgeo._bundle import forms
 from rgeo._native import handles, simd
 from rgeo._native.adapter import Bundle, Entry, Input, Output, Span
 from rgeo._native.jit import helper, linked, public
-from rgeo._native.layouts import Layout, Leaf
+from rgeo._native.layouts import Layout, Leaf, Placement
 from rgeo._native.memory import Struct, address_of, array_at, empty, in_ctypes, pointer, scratch
 from rgeo._native.owned import owned_type, record
 from rgeo._numerics.annotations import Array, Matrix, Vector
@@ -119,7 +119,7 @@ class Operator:
         inputs = ((0, _BLOCK if jitted else _COPIED_BLOCK), (4, _BLOCK))[: 1 + fills]
         entry = Entry(name, jitted, inputs, forms.TO_TRUTH if fills else _TO_BLOCK, True, False)
         native = for_compiled_code(args) if jitted else ()
-        place = handles.Placement(_NO_POINT)
+        place = Placement(_NO_POINT)
         self._binding = handles.Binding((entry,), {name: function}, args, native, place)
         bundle = ctypes.addressof(self._binding.record)
         self.handle = in_ctypes(Handle)(owner=id(self), bundle=bundle, size=n, factor=1.0)

@@ -7,8 +7,9 @@ from numba import types
 
 from rgeo._native.adapter import Input, Output, Span
 from rgeo._native.jit import generic, public
-from rgeo._native.layouts import rebuilt
-from rgeo._numerics.arguments import fail, store
+from rgeo._native.layouts import Factors, rebuilt
+from rgeo._native.python_calls import stored
+from rgeo._numerics.arguments import SINGULAR_VALUES, WHOLE_MATRIX, PartOf, fail, store
 from rgeo._numerics.masks import unmasked
 
 POINT = Input(Span.POINT)
@@ -20,7 +21,7 @@ def reads(*slots: int) -> tuple[tuple[int, Input], ...]:
     return tuple((slot, POINT) for slot in slots)
 
 
-def as_numbers(value: Any, name: str) -> np.ndarray:
+def as_numbers(value: Any, name: Any) -> np.ndarray:
     """Anything array-like as a C-ordered float64 or complex128 array. It may share memory."""
     value = unmasked(value, name)
     try:
@@ -32,15 +33,20 @@ def as_numbers(value: Any, name: str) -> np.ndarray:
     return np.asarray(array, np.complex128 if array.dtype.kind == "c" else np.float64, order="C")
 
 
-def as_arrays(value: Any, model: Any, name: str) -> Any:
+def as_arrays(value: Any, model: Any, name: Any) -> Any:
     """`as_numbers` over a value that should nest as the tuple or leaf `model` does."""
     if not isinstance(model, tuple):
         return as_numbers(value, name)
+    if isinstance(model, Factors) and getattr(value, "ndim", 0) >= 2:
+        raise ValueError(WHOLE_MATRIX.format(name))
     if not isinstance(value, tuple | list) or len(value) != len(model):
         raise ValueError(
             f"{name} must be a tuple of {len(model)} parts, one for each part of a point"
         )
-    return rebuilt(model, [as_arrays(part, inner, name) for part, inner in zip(value, model)])
+    parts = [as_arrays(value[i], inner, PartOf(name, i)) for i, inner in enumerate(model)]
+    if isinstance(model, Factors) and parts[1].ndim == 1:
+        raise ValueError(SINGULAR_VALUES.format(PartOf(name, 1)))
+    return rebuilt(model, parts)
 
 
 @generic
@@ -110,8 +116,12 @@ def _truth_from_python(answer: Any, target: Any, name: str) -> bool:
     return bool(answer)
 
 
-TO_POINT = Output(Span.POINT, _store_array, _array_from_python)
-TO_COORDINATES = Output(Span.COORDINATES, _store_array, _array_from_python)
-TO_NUMBER = Output(Span.NONE, _read_number, _number_from_python)
+def plain_number(answer: Any, target: None = None, address: int = 0) -> float | None:
+    return float(answer) if isinstance(answer, float) else None
+
+
+TO_POINT = Output(Span.POINT, _store_array, _array_from_python, shortcut=stored)
+TO_COORDINATES = Output(Span.COORDINATES, _store_array, _array_from_python, shortcut=stored)
+TO_NUMBER = Output(Span.NONE, _read_number, _number_from_python, shortcut=plain_number)
 TO_SQUARE = Output(Span.NONE, _read_square, _number_from_python)
 TO_TRUTH = Output(Span.NONE, _read_truth, _truth_from_python)

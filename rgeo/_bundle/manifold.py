@@ -15,12 +15,14 @@ from rgeo._bundle import forms, manifold_methods
 from rgeo._bundle.ambient_forms import as_ambient
 from rgeo._bundle.block_operator import Operator
 from rgeo._bundle.forms import as_arrays, reads
+from rgeo._bundle.habits import missing_attribute
 from rgeo._bundle.options import Kernel, field, size
 from rgeo._bundle.space import Space
 from rgeo._native import handles, layouts
 from rgeo._native.jit import public
-from rgeo._native.layouts import Factors, Layout, Leaf
+from rgeo._native.layouts import Factors, Layout, Leaf, Placement
 from rgeo._native.memory import in_ctypes
+from rgeo._native.mistakes import generator
 from rgeo._native.owned import manifold_twin, owned_type
 from rgeo._numerics.annotations import Array, Point
 from rgeo._numerics.sparse import for_compiled_code
@@ -88,6 +90,8 @@ def _entries(
         entry = handles.describe(name, kernel, reads(*slots), _ROLES[name][1], 0)
         return entry._replace(takes_args=False)
 
+    if factored and "riemannian_hessian" not in given:  # see `taking_tangents`
+        given["riemannian_hessian"] = given["project"]._replace(inputs=reads(0, 2))
     if "inner" not in given:
         given.setdefault("riemannian_gradient", given["project"])
     given.setdefault("inner", ours("inner", _euclidean_inner, 1, 2))
@@ -211,7 +215,7 @@ class Manifold:
             entries = (_built_in_entries if part.built_in else _entries)(
                 part.kernels, len(part.data), isinstance(part.form, Factors), part.built_in
             )
-            placement = handles.Placement(layout, part.count, part.dim, self.dim)
+            placement = Placement(layout, part.count, part.dim, self.dim)
             native = for_compiled_code(part.data)
             binding = handles.Binding(entries, dict(part.kernels), part.data, native, placement)
             self._bindings.append(binding)
@@ -237,6 +241,9 @@ class Manifold:
         )
         self._address = ctypes.addressof(self._record)
         self._numba_type_ = owned_type(Space.numba_type, self._layout.point_type)
+
+    def __getattr__(self, name: str) -> Any:
+        raise missing_attribute(self, name)
 
     def __repr__(self) -> str:
         return f"<Manifold {self._name}, of dimension {self.dim}>"
@@ -297,14 +304,16 @@ class Manifold:
     def dist(self, x: Point, y: Point) -> float:
         return self._run("dist", x=x, y=y)
 
-    def random_point(self, rng: np.random.Generator) -> Point:
+    def random_point(self, rng: Any) -> Point:
+        """`rng` is a `numpy.random.Generator` or a seed."""
         if self._random_point is None:
             raise ValueError(
                 f"the manifold {self._name} has no random_point, so it needs a given start x0"
             )
-        return self._random_point(rng)
+        return self._random_point(generator(rng))
 
-    def random_tangent(self, rng: np.random.Generator, x: Point) -> Point:
+    def random_tangent(self, rng: Any, x: Point) -> Point:
+        """A tangent of length 1 at x. `rng` is a `numpy.random.Generator` or a seed."""
         return manifold_methods.random_tangent(rng, as_arrays(x, self._form, "x"), self)
 
     def _gap(self, x: Point) -> float:
@@ -342,7 +351,8 @@ def assemble(
 
 def require_manifold(value: Any, name: str = "manifold") -> Manifold:
     if not isinstance(value, Manifold):
-        raise TypeError(f"{name} must be a Manifold, such as sphere.manifold(n), not {value!r}")
+        given = "Pymanopt's" if type(value).__module__.startswith("pymanopt") else repr(value)
+        raise TypeError(f"{name} must be a Manifold, such as sphere.manifold(n), not {given}")
     return value
 
 
@@ -358,6 +368,18 @@ def preconditioned(manifold: Manifold, precondition: Kernel) -> Manifold:
     name, (part,), *rest = manifold.__getstate__()
     kernels = (*part.kernels, ("precondition", precondition))
     return assemble(name, [replace(part, kernels=kernels)], *rest)
+
+
+def taking_tangents(manifold: Manifold) -> Manifold:
+    """The manifold for a problem whose egrad and ehess give, for each point held as `Factors`, what
+    only needs projecting to be the Riemannian derivative."""
+
+    def changed(part: Part) -> Part:
+        kernels = tuple(pair for pair in part.kernels if not pair[0].startswith("riemannian_"))
+        return replace(part, kernels=kernels) if isinstance(part.form, Factors) else part
+
+    name, parts, *rest = manifold.__getstate__()
+    return assemble(name, list(map(changed, parts)), *rest)
 
 
 def _form(shape: Any, dtype: np.dtype) -> Any:

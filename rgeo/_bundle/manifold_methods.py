@@ -14,7 +14,7 @@ from rgeo._native.jit import belonging_to, generic, helper, linked, public
 from rgeo._native.memory import empty
 from rgeo._native.owned import OwnedType, as_point, flat_size, record
 from rgeo._numerics.annotations import Point, Vector
-from rgeo._numerics.arguments import coordinates, fail, output, output_of_shape, store
+from rgeo._numerics.arguments import PartOf, coordinates, fail, output_of_shape, store
 from rgeo._numerics.vectors import fill_gaussian, scale
 
 
@@ -27,28 +27,35 @@ def flatten(manifold: Any, value: Point, name: str) -> Vector:
 
 
 @generic
-def deliver(answer: Any, out: Any) -> Any:
+def deliver(answer: Any, out: Any, name: Any = "out") -> Any:
     """The answer itself, or its copy in `out` if that is given."""
     if isinstance(out, types.NoneType):
-        return lambda answer, out: answer
+        return lambda answer, out, name="out": answer
     if not isinstance(answer, types.BaseTuple):
 
-        def deliver_array(answer: Point, out: Point) -> Point:
-            target = output(answer, out)
-            store(answer, target, "out")
+        def deliver_array(answer: Point, out: Point, name: str = "out") -> Point:
+            target = output_of_shape(answer.shape, answer, out, name)
+            store(answer, target, name)
             return target
 
         return deliver_array
     if not isinstance(out, types.BaseTuple) or len(out) != len(answer):
 
-        def refuse(answer: Point, out: Point) -> Point:
-            fail("out must be a tuple of {} parts", (len(answer),))
+        def refuse(answer: Point, out: Point, name: str = "out") -> Point:
+            fail("{} must be a tuple of {} parts", (name, len(answer)))
             return answer
 
         return refuse
-    if len(answer) == 0:
-        return lambda answer, out: ()
-    return lambda answer, out: (deliver(answer[0], out[0]),) + deliver(answer[1:], out[1:])
+    return lambda answer, out, name="out": _deliver_parts(answer, out, name, 0)
+
+
+@generic
+def _deliver_parts(answer: Any, out: Any, name: Any, first: Any) -> Any:
+    def deliver_parts(answer: Point, out: Point, name: str, first: int) -> Point:
+        head = deliver(answer[0], out[0], PartOf(name, first))
+        return (head,) + _deliver_parts(answer[1:], out[1:], name, first + 1)
+
+    return deliver_parts if len(answer) else lambda answer, out, name, first: ()
 
 
 @helper

@@ -1,103 +1,18 @@
 """A cost and its derivatives, bound to a manifold and to their extra arguments."""
 
 import ctypes
-import functools
-from collections.abc import Callable, Mapping
 from typing import Any
 
-from rgeo._bundle import forms
-from rgeo._bundle.ambient_forms import TO_AMBIENT, TO_NUMBER_AND_AMBIENT
-from rgeo._bundle.forms import reads
-from rgeo._bundle.manifold import Manifold, require_manifold
-from rgeo._bundle.residual_forms import TO_JACOBIAN, TO_VALUES, VALUES
-from rgeo._bundle.result import snapshot
+from rgeo._autodiff.task import Derived, Occasion, has_factors
+from rgeo._bundle.habits import pointing_out_keywords
+from rgeo._bundle.manifold import Manifold, require_manifold, taking_tangents
+from rgeo._bundle.options import choose
+from rgeo._bundle.roles import FUNCTIONS, Function, describe, describe_derived
 from rgeo._native import handles
-from rgeo._native.adapter import Bundle, Entry, Input, Span
+from rgeo._native.adapter import Bundle
+from rgeo._native.layouts import Placement
 from rgeo._native.owned import owned_type, problem_twin
 from rgeo._numerics.sparse import for_compiled_code
-
-Function = Callable[..., Any]
-
-# What each function reads and returns, in the order of the roles in `_solver.objective` and
-# `_solver.residual`.
-ROLES = {
-    "cost": (reads(0), forms.TO_NUMBER),
-    "egrad": (reads(0), TO_AMBIENT),
-    "ehess": (reads(0, 1), TO_AMBIENT),
-    "grad": (reads(0), forms.TO_POINT),
-    "hess": (reads(0, 1), forms.TO_POINT),
-    "cost_and_egrad": (reads(0), TO_NUMBER_AND_AMBIENT),
-    "preconditioner": (reads(0, 1), forms.TO_POINT),
-    "callback": (((0, Input(Span.POINT, snapshot, 1)),), forms.TO_TRUTH),
-    "residual": (reads(0), TO_VALUES),
-    "jac": (reads(0), TO_JACOBIAN),
-    "jvp": (reads(0, 1), TO_VALUES),
-    "vjp": ((*reads(0), (1, VALUES)), forms.TO_POINT),
-}
-
-
-# To a solver, a vector field is the gradient of a problem that has no cost.
-_FIELD_ROLES = {"field": "grad", "field_jacobian": "hess"}
-FUNCTIONS = (*ROLES, *_FIELD_ROLES)
-_RESIDUAL_ROLES = {"residual", "jac", "jvp", "vjp"}
-
-
-def _check_residual_roles(names: Mapping[str, Any]) -> None:
-    if "residual" not in names:
-        raise TypeError("jac, jvp and vjp are derivatives of a residual, which is missing")
-    if others := names.keys() - _RESIDUAL_ROLES - {"callback"}:
-        raise TypeError(f"a problem with a residual cannot also have {', '.join(sorted(others))}")
-    if ("jvp" in names) != ("vjp" in names):
-        raise TypeError("jvp and vjp come together or not at all")
-    if "jac" in names and "jvp" in names:
-        raise TypeError("give the Jacobian as jac or as jvp and vjp, not both")
-
-
-def _check_roles(names: Mapping[str, Any]) -> None:
-    if names.keys() & _RESIDUAL_ROLES:
-        _check_residual_roles(names)
-        return
-    if names.keys() & _FIELD_ROLES:
-        if "field" not in names or names.keys() - {*_FIELD_ROLES, "callback"}:
-            raise TypeError(
-                "a vector field is given by field, with field_jacobian and callback alone"
-            )
-        return
-    euclidean = "egrad" in names or "cost_and_egrad" in names
-    if "cost" not in names and "cost_and_egrad" not in names:
-        raise TypeError("the problem needs cost, or cost_and_egrad, or residual")
-    if "hess" in names and not (euclidean or "grad" in names):
-        raise TypeError("hess needs a gradient: egrad, grad or cost_and_egrad")
-    if euclidean and "grad" in names:
-        raise TypeError("give the Euclidean gradient egrad or the Riemannian one grad, not both")
-    if "ehess" in names and "hess" in names:
-        raise TypeError("give the Euclidean Hessian ehess or the Riemannian one hess, not both")
-    if "ehess" in names and not euclidean:
-        raise TypeError("ehess needs the Euclidean gradient egrad; with grad, give hess")
-
-
-def _entry(name: str, function: Function, arg_count: int) -> Entry:
-    form = ROLES[_FIELD_ROLES.get(name, name)]
-    entry = handles.describe(name, function, *form, arg_count, name == "callback")
-    return entry._replace(takes_out=False) if name == "jac" else entry  # it has no fixed shape
-
-
-@functools.cache
-def _jitted_entry(name: str, reference: Callable[[], Function], arg_count: int) -> Entry:
-    """By weak reference, since remembering a function would keep all that it refers to alive."""
-    return _entry(name, reference(), arg_count)
-
-
-def describe(functions: Mapping[str, Function], arg_count: int) -> tuple[Entry | None, ...]:
-    _check_roles(functions)
-
-    def entry(name: str) -> Entry:
-        if reference := handles.weakly(functions[name]):
-            return _jitted_entry(name, reference, arg_count)
-        return _entry(name, functions[name], arg_count)
-
-    entries = {_FIELD_ROLES.get(name, name): entry(name) for name in functions}
-    return tuple(map(entries.get, ROLES))
 
 
 class Problem:
@@ -130,8 +45,13 @@ class Problem:
         column for each entry of x (a `linalg.Csr` if jitted). Default: central differences.
     jvp, vjp : `(x, u)` and `(x, v)`, in place of jac: the residual's derivative along u, and the
         Euclidean gradient of `v @ residual` for v of shape `(m,)`.
+    autodiff : "pytensor", "jax", "torch" or "autograd", to derive the rest from the cost or the
+        residual alone. "pytensor" takes plain NumPy and gives compiled functions; the others take
+        their library's operations. The first two trace the function now, so make a new problem
+        after changing anything that it reads but the dense arrays in args. From Python only.
     """
 
+    @pointing_out_keywords
     def __init__(
         self,
         manifold: Manifold,
@@ -151,32 +71,70 @@ class Problem:
         jac: Function | None = None,
         jvp: Function | None = None,
         vjp: Function | None = None,
+        autodiff: str | None = None,
     ) -> None:
         given = locals()
         functions = {name: given[name] for name in FUNCTIONS if given[name] is not None}
-        self.__setstate__((manifold, functions, args))
+        self.__setstate__((manifold, functions, args, autodiff))
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self._manifold, self._functions, self._args
+        return self._manifold, self._given, self._args, self._autodiff
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self._manifold, self._functions, self._args = manifold, functions, args = state
-        require_manifold(manifold)
+        manifold, functions, args, autodiff = (*state, None)[:4]  # older pickles have three parts
+        self._bind(manifold, functions, args, autodiff, Occasion(is_brief=False))
+
+    def _bind(
+        self,
+        manifold: Manifold,
+        functions: dict[str, Function],
+        args: tuple[Any, ...],
+        autodiff: str | None,
+        occasion: Occasion,
+    ) -> None:
+        self._manifold, self._given, self._args = require_manifold(manifold), functions, args
+        self._space, self._autodiff, derived = manifold, autodiff, Derived({})
         if not isinstance(args, tuple):
             raise TypeError(f"args must be a tuple, as in args=(a,), not {type(args).__name__}")
-        entries = describe(functions, len(args))
+        if autodiff is None:
+            entries = describe(functions, len(args))
+        else:
+            from rgeo._autodiff.backends import BACKENDS, differentiate
+
+            derive = choose("autodiff", autodiff, BACKENDS)
+            derived = differentiate(derive, functions, manifold._form, args, occasion)
+            others = {n: f for n, f in functions.items() if n not in ("cost", "residual")}
+            functions = derived.functions | others
+            if not manifold._offers("riemannian_hessian"):
+                functions.pop("ehess", None)
+            factored = has_factors(manifold._form)
+            self._space = taking_tangents(manifold) if factored else manifold
+            entries = describe_derived(functions, len(args), len(derived.data), factored)
         for role, kernel in _NEEDS.items():
             if role in functions and not manifold._offers(kernel):
                 raise TypeError(f"{role} cannot be used, because the manifold has no {kernel}")
-        native = any(entry and entry.function and entry.takes_args for entry in entries)
-        placement = handles.Placement(manifold._layout)
-        binding = handles.Binding(
-            entries, functions, args, for_compiled_code(args) if native else (), placement
-        )
+        users = (entry for entry in entries if entry and entry.name not in derived.functions)
+        needed = any(entry.function and entry.takes_args for entry in users)
+        native = for_compiled_code(args) if needed else ()
+        # For each argument of the jitted functions, its place in args if it has one.
+        self._functions, self._sources = functions, (*derived.sources, *range(len(native)))
+        self._link(entries, derived.data + native)
+
+    def _link(self, entries: Any, native: tuple[Any, ...]) -> None:
+        layout = self._manifold._layout
+        binding = handles.Binding(entries, self._functions, self._args, native, Placement(layout))
         binding.table.compile_all()
-        binding.record.owner, binding.record.space = id(self), manifold._address
+        binding.record.owner, binding.record.space = id(self), self._space._address
+        binding.record.is_derived = self._autodiff is not None
         self._binding, self._address = binding, ctypes.addressof(binding.record)
-        self._numba_type_ = owned_type(Bundle.numba_type, manifold._layout.point_type)
+        self._numba_type_ = owned_type(Bundle.numba_type, layout.point_type)
+
+    def _taking(self, native: tuple[Any, ...]) -> "Problem":
+        """The same jitted functions, with other values for the arguments that they take."""
+        twin = Problem.__new__(Problem)
+        twin.__dict__.update(self.__dict__)
+        twin._link(self._binding.table.entries, native)
+        return twin
 
     @property
     def manifold(self) -> Manifold:
@@ -192,6 +150,19 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"<Problem with {', '.join(self._functions)} on {self._manifold._name}>"
+
+
+def bound(
+    manifold: Manifold,
+    functions: dict[str, Function],
+    args: tuple[Any, ...],
+    autodiff: str | None,
+    occasion: Occasion,
+) -> Problem:
+    """A problem that is made for an occasion."""
+    problem = Problem.__new__(Problem)
+    problem._bind(manifold, functions, args, autodiff, occasion)
+    return problem
 
 
 _NEEDS = {

@@ -1,5 +1,6 @@
 """How residuals and Jacobians pass through handles. Their sizes are known only once they arrive."""
 
+import ctypes
 import math
 from typing import Any
 
@@ -11,9 +12,10 @@ from rgeo._bundle.forms import as_numbers, real_number
 from rgeo._native.adapter import Input, Output, Span
 from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.layouts import leaves
-from rgeo._native.memory import Struct, at, empty, pointer, viewed
+from rgeo._native.memory import Struct, at, empty, in_ctypes, pointer, viewed
+from rgeo._native.python_calls import field_view, stored
 from rgeo._numerics.annotations import Array, Indices, Matrix, Vector
-from rgeo._numerics.arguments import fail, shaped, store
+from rgeo._numerics.arguments import PartOf, fail, shaped, store
 from rgeo._numerics.masks import unmasked
 from rgeo._numerics.sparse import Csr, check_structure, csr, is_csr_type, is_scipy_sparse
 from rgeo._numerics.vectors import copy, flat
@@ -125,8 +127,7 @@ def _take_dense(answer: Any, point: Any, exchange: Any, first: Any, name: Any) -
     """Fill the Jacobian's columns from `first` on, and return where they end."""
 
     def take_parts(answer: Any, point: Any, exchange: Exchange, first: int, name: str) -> int:
-        after = _take_dense(answer[0], point[0], exchange, first, name)
-        return _take_dense(answer[1:], point[1:], exchange, after, name)
+        return _take_parts(answer, point, exchange, first, name, 0)
 
     def take_array(answer: Array, point: Array, exchange: Exchange, first: int, name: str) -> int:
         m, n, shape = exchange.count, point.size, answer.shape
@@ -144,13 +145,22 @@ def _take_dense(answer: Any, point: Any, exchange: Any, first: Any, name: Any) -
 
     if isinstance(point, types.BaseTuple):
         if isinstance(answer, types.BaseTuple) and len(answer) == len(point):
-            return take_parts if len(point) else lambda answer, point, exchange, first, name: first
+            return take_parts
         message = f"{{}} must be a tuple of {len(point)} arrays, one for each part of a point"
     elif isinstance(answer, types.Array) and answer.ndim > 0:
         return take_array
     else:
         message = f"{{}} must be a matrix with a row for each residual, not {answer}"
     return refuse
+
+
+@generic
+def _take_parts(answer: Any, point: Any, exchange: Any, first: Any, name: Any, part: Any) -> Any:
+    def take(answer: Any, point: Any, exchange: Exchange, first: int, name: str, part: int) -> int:
+        after = _take_dense(answer[0], point[0], exchange, first, PartOf(name, part))
+        return _take_parts(answer[1:], point[1:], exchange, after, name, part + 1)
+
+    return take if len(point) else lambda answer, point, exchange, first, name, part: first
 
 
 @generic
@@ -254,6 +264,24 @@ def _side_by_side(parts: tuple[Any, ...], point: tuple[Any, ...], name: str) -> 
     return sparse.hstack(blocks)
 
 
+_exchange_at, _sample_at = in_ctypes(Exchange).from_address, in_ctypes(Sample).from_address
+
+
+def _values_stored(answer: Any, target: None, address: int) -> float | None:
+    exchange = _exchange_at(address)
+    if type(answer) is not np.ndarray or not exchange.count:
+        return None
+    return stored(answer.ravel(), field_view(exchange.values))
+
+
+def _jacobian_stored(answer: Any, point: Any, address: int) -> float | None:
+    sample = _sample_at(_exchange_at(ctypes.c_ssize_t.from_address(address - 8).value).sample)
+    is_plain = type(answer) is type(point) is np.ndarray and point.itemsize == 8
+    if not is_plain or sample.is_sparse or not 0 < answer.size < 10_000:  # or NumPy is slower
+        return None
+    return stored(answer.T, field_view(sample.transposed))
+
+
 VALUES = Input(Span.NONE, _copy_values)
-TO_VALUES = Output(Span.NONE, _store_values, _values_from_python)
-TO_JACOBIAN = Output(Span.POINT, _store_jacobian, _jacobian_from_python)
+TO_VALUES = Output(Span.NONE, _store_values, _values_from_python, shortcut=_values_stored)
+TO_JACOBIAN = Output(Span.POINT, _store_jacobian, _jacobian_from_python, shortcut=_jacobian_stored)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
+from rgeo._bundle.habits import missing_attribute
 from rgeo._native.boxing import boxed_by
 from rgeo._native.jit import generic, helper, public
 from rgeo._native.memory import Struct, at, enum_member
@@ -55,7 +56,7 @@ _MESSAGES = {
     ),
     Status.BAD_GRADIENT: (
         "Stopped because the gradient disagrees with the slope of the cost. Check the gradient, "
-        "its sign included, with rgeo.check_gradient."
+        "its sign included, with rgeo.check_gradient. One that is given as grad must be tangent."
     ),
     Status.NOT_FINITE: (
         "Stopped because the cost, a derivative or the preconditioner gave NaN or infinity. Check "
@@ -98,6 +99,9 @@ class Result(NamedTuple):
             return Status(self.status).message
         codes, counts = np.unique(self.status, return_counts=True)
         return " ".join(f"[{n} items] {Status(code).message}" for code, n in zip(codes, counts))
+
+    def __getattr__(self, name: str) -> Any:
+        raise missing_attribute(self, name)
 
     def __repr__(self) -> str:
         rows = {"message": self.message}

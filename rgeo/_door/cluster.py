@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from rgeo._bundle.result import Result
-from rgeo._door.extras import optional
 from rgeo._door.worker_threads import Batch, Each, item_of, solve_here
 from rgeo._native.layouts import joined, leaves, mapped
 from rgeo._numerics.annotations import Point
+from rgeo._numerics.extras import optional
 
 _CHUNKS_A_THREAD = 8
 _LARGEST_CHUNK = 20_000

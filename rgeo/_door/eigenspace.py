@@ -9,8 +9,9 @@ from rgeo._bundle.block_operator import size_of_operator
 from rgeo._bundle.forms import as_numbers
 from rgeo._bundle.operator_checks import symmetric
 from rgeo._bundle.options import choose, size
-from rgeo._door.preparation import Announcing, generator
+from rgeo._door.preparation import Announcing
 from rgeo._eigen.driver import Eigenspace, Solver
+from rgeo._native.mistakes import generator
 from rgeo._numerics.annotations import Array
 
 _DEFAULT_TOL = 1e-8

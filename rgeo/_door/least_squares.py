@@ -6,8 +6,8 @@ from typing import Any
 from rgeo import euclidean, gauss_newton
 from rgeo._bundle.forms import as_numbers
 from rgeo._bundle.manifold import Manifold
-from rgeo._bundle.problem import Function
 from rgeo._bundle.result import Result, Status
+from rgeo._bundle.roles import Function
 from rgeo._door import preparation
 
 

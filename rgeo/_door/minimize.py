@@ -6,6 +6,7 @@ from typing import Any
 from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.result import Result
 from rgeo._door import preparation
+from rgeo._native.mistakes import generator
 
 Function = Callable[..., Any]
 
@@ -70,7 +71,7 @@ def minimize(
     limits = {"gtol": gtol, "max_iter": max_iter, "max_time": max_time, "history": history}
     settings = fixed | preparation.solver_options(solve, method, limits | options)
     if settings.get("randomize"):
-        settings["rng"] = rng = preparation.generator(rng)
+        settings["rng"] = rng = generator(rng)
     functions = {
         "cost": cost,
         "egrad": egrad,

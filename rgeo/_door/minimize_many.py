@@ -9,13 +9,14 @@ import numpy as np
 from rgeo._bundle.forms import as_arrays
 from rgeo._bundle.manifold import Manifold, require_manifold
 from rgeo._bundle.options import size
-from rgeo._bundle.problem import FUNCTIONS
 from rgeo._bundle.result import Result, Status
+from rgeo._bundle.roles import FUNCTIONS
 from rgeo._door import preparation
 from rgeo._door.cluster import solve_on_cluster
 from rgeo._door.minimize import METHODS
 from rgeo._door.worker_threads import Batch, Each, solve_here
 from rgeo._native.layouts import joined, leaves, mapped
+from rgeo._native.mistakes import generator
 from rgeo._numerics.annotations import Point
 from rgeo._numerics.masks import unmasked
 
@@ -104,8 +105,8 @@ def _count(x0: Any, manifold: Manifold, args: Sequence[Any], count: int | None) 
 
 def _starts(x0: Any, manifold: Manifold, rng: Any, count: int) -> Point:
     if x0 is None:
-        generator = preparation.generator(rng)
-        x0 = joined([manifold.random_point(generator) for _ in range(count)], np.stack)
+        source = generator(rng)
+        x0 = joined([manifold.random_point(source) for _ in range(count)], np.stack)
     given = leaves(as_arrays(x0, manifold._form, "x0"))
 
     def stack(leaf: Any) -> Any:

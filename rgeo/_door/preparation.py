@@ -14,17 +14,19 @@ from typing import Any
 
 import numpy as np
 
+from rgeo._autodiff.task import Occasion
 from rgeo._bundle.forms import as_arrays
-from rgeo._bundle.manifold import Manifold, require_manifold
+from rgeo._bundle.habits import for_keyword, for_method
+from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.options import choose
-from rgeo._bundle.problem import Problem
+from rgeo._bundle.problem import Problem, bound
 from rgeo._bundle.result import Result, Status
-from rgeo._door.autodiff import differentiate
 from rgeo._door.progress import showing
 from rgeo._native.adapter import CompileError
 from rgeo._native.handles import is_jitted
 from rgeo._native.jit import is_own, on_compile
 from rgeo._numerics.annotations import Point
+from rgeo._numerics.cleaning import cleaned
 from rgeo._numerics.masks import unmasked
 
 _visit = threading.local()
@@ -50,35 +52,14 @@ class Announcing(contextlib.ContextDecorator):
         _visit.unannounced = False
 
 
-def generator(rng: Any) -> np.random.Generator:
-    try:
-        return np.random.default_rng(rng)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"rng must be a numpy.random.Generator or a seed: {error}") from error
-
-
 def starting_point(x0: Any, manifold: Manifold, rng: Any) -> Point:
-    given = manifold.random_point(generator(rng)) if x0 is None else x0
+    given = manifold.random_point(rng) if x0 is None else x0
     return as_arrays(given, manifold._form, "x0")
-
-
-def _cleaned(arg: Any) -> Any:
-    """A list or array in the form that jitted NumPy code handles best. Integers stay integers."""
-    if isinstance(arg, list):
-        try:
-            array = np.asarray(arg)
-        except ValueError:  # ragged
-            return tuple(map(_cleaned, arg))
-        return _cleaned(array) if array.dtype.kind in "biufc" else tuple(arg)
-    if not isinstance(arg, np.ndarray):
-        return arg
-    wide = {"f": np.float64, "c": np.complex128}.get(arg.dtype.kind, arg.dtype.newbyteorder("="))
-    return np.asarray(arg, wide, order="C")
 
 
 def _readings(args: tuple[Any, ...]) -> Iterator[tuple[Any, ...]]:
     """Ways to pass `args`, best first. Only the compiler can tell indices from integer data."""
-    clean = tuple(map(_cleaned, args))
+    clean = tuple(map(cleaned, args))
     yield clean
     whole = [i for i, a in enumerate(clean) if isinstance(a, np.ndarray) and a.dtype.kind in "biu"]
     subsets = (c for n in range(len(whole)) for c in itertools.combinations(whole, n + 1))
@@ -93,25 +74,25 @@ def bind(
     functions: Mapping[str, Any],
     args: Any,
     autodiff: str | None = None,
-    traces: dict[Any, Any] | None = None,
+    occasion: Occasion | None = None,
 ) -> Problem:
-    """A problem from arguments in any form. As in SciPy, a lone one is wrapped in a tuple.
-    Calls that differ only in the numbers in their arrays may share one dict as `traces`."""
+    """A problem, for one call, from arguments in any form. As in SciPy, a lone one is wrapped in a
+    tuple. Problems that differ only in the numbers in their arguments may share an occasion."""
     args = args if type(args) is tuple else (args,)
+    given = {name: function for name, function in functions.items() if function is not None}
     if autodiff is not None:
-        require_manifold(manifold)
-        given = {name: function for name, function in functions.items() if function is not None}
-        clean = tuple(map(_cleaned, unmasked(args, "args")))
-        traces = {} if traces is None else traces
-        functions, args = differentiate(autodiff, given, manifold, clean, traces)
-    if not any(map(is_jitted, functions.values())):
-        return Problem(manifold, args=args, **functions)
+        args = tuple(map(cleaned, unmasked(args, "args")))
+    derived = () if autodiff is None else ("cost", "residual")
+    if not any(is_jitted(function) for name, function in given.items() if name not in derived):
+        return bound(manifold, given, args, autodiff, occasion or Occasion())
     errors = []
     for reading in _readings(unmasked(args, "args")):
         try:
-            return Problem(manifold, args=reading, **functions)
+            return bound(manifold, given, reading, autodiff, occasion or Occasion())
         except CompileError as error:
             errors.append(error.with_traceback(None))  # which would hold this frame, and the data
+            if occasion is not None:
+                occasion.traces.clear()
     raise errors[0]
 
 
@@ -122,6 +103,8 @@ def _solve_of(module: str) -> Any:
 
 def solver(method: str, methods: Mapping[str, tuple[str, dict[str, Any]]]) -> tuple[Any, Any]:
     """A method's `solve`, imported only now, and the options that select the method."""
+    if hint := isinstance(method, str) and for_method(method):
+        raise ValueError(f"there is no method {method!r}; {hint}")
     module, options = choose("method", method, methods)
     return _solve_of(module), options
 
@@ -159,6 +142,7 @@ def solver_options(solve: Any, method: str, given: Mapping[str, Any]) -> dict[st
         if name not in known:
             near = difflib.get_close_matches(name, known, 1)
             hint = f"did you mean {near[0]!r}?" if near else f"it takes {', '.join(known)}"
+            hint = for_keyword(name) or hint
             raise TypeError(f"method {method!r} has no option {name!r}; {hint}")
     return {n: _converted(n, v, known[n]) for n, v in given.items() if v is not None}
 

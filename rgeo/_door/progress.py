@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from rgeo._bundle.result import Result
-from rgeo._door.extras import optional
 from rgeo._native.handles import takes_only
+from rgeo._numerics.extras import optional
 
 Callback = Callable[..., Any]
 

@@ -10,13 +10,15 @@ import numpy as np
 from rgeo._bundle import manifold_methods
 from rgeo._bundle.forms import as_arrays
 from rgeo._bundle.manifold import Manifold, assemble, require_manifold
-from rgeo._bundle.problem import Function, Problem
-from rgeo._door import preparation
-from rgeo._door.pointwise import cost_at, derivative_at, require_problem
+from rgeo._bundle.problem import Problem
+from rgeo._bundle.roles import Function
+from rgeo._door.pointwise import cost_at, derivative_at, normal_part_at, require_problem
 from rgeo._door.progress import axes_or_new
 from rgeo._native.layouts import Factors, leaves, mapped
+from rgeo._native.mistakes import generator
 from rgeo._native.sources import pickled_as
 from rgeo._numerics.annotations import EPS, Array, Point
+from rgeo._solver.lifecycle import NOT_TANGENT
 
 _STEPS = np.logspace(-10, 0, 41)
 _DIRECTIONS = 5
@@ -62,7 +64,7 @@ class _Examiner:
 
     def __init__(self, manifold: Manifold, x: Any, rng: Any) -> None:
         require_manifold(manifold)
-        self.manifold, self.rng = manifold, preparation.generator(0 if rng is None else rng)
+        self.manifold, self.rng = manifold, generator(0 if rng is None else rng)
         given = manifold.random_point(self.rng) if x is None else x
         self.x = as_arrays(given, manifold._form, "x")
         self.here = self.flat(self.x)
@@ -185,6 +187,10 @@ def _examine_gradient(
     examiner = _Examiner(problem.manifold, x, rng)
     grad = examiner.flat(derivative_at(problem, examiner.x, examiner.x, False))
     examiner.gradient("gradient", lambda y: cost_at(problem, y), grad)
+    if "grad" in problem._functions:
+        near = examiner.retracted(examiner.tangents()[0])(1e-2)  # x may be critical
+        if normal_part_at(problem, near) * examiner.reach > 1e-9 * abs(cost_at(problem, near)):
+            examiner.faults.insert(0, NOT_TANGENT)
     return examiner, grad
 
 

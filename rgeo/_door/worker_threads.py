@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
+from rgeo._autodiff.task import Occasion
 from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.problem import Problem
 from rgeo._bundle.result import NO_HISTORY, Result, Status
@@ -27,7 +28,6 @@ from rgeo._native.sources import pickled_as
 from rgeo._native.threads import parallel_code_may_overlap
 from rgeo._numerics.annotations import Array, Point
 from rgeo._numerics.arguments import store
-from rgeo._numerics.sparse import for_compiled_code
 
 _COLUMNS = {"fun": float, "grad_norm": float, "success": bool, "status": int}
 _COLUMNS |= dict.fromkeys(("nit", "nfev", "ngev", "nhev"), int)
@@ -53,11 +53,11 @@ class Batch:
     settings: dict[str, Any]
     autodiff: str | None
 
-    def binder(self) -> Callable[[tuple[Any, ...]], Problem]:
+    def binder(self, args: tuple[Any, ...]) -> Callable[[tuple[Any, ...]], Problem]:
         """A function from an item's arguments to its problem. The items share any trace."""
-        return functools.partial(
-            preparation.bind, self.manifold, self.functions, autodiff=self.autodiff, traces={}
-        )
+        occasion = Occasion(frozenset(i for i, arg in enumerate(args) if isinstance(arg, Each)))
+        settings = {"autodiff": self.autodiff, "occasion": occasion}
+        return functools.partial(preparation.bind, self.manifold, self.functions, **settings)
 
 
 def item_of(args: tuple[Any, ...], index: Any) -> tuple[Any, ...]:
@@ -101,13 +101,14 @@ def _solve_range(
         cursor[0] += 1
 
 
-def _like(args: tuple[Any, ...], first: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The batch's arguments, cleaned as those of its first problem were."""
+def _like(args: tuple[Any, ...], first: Problem) -> tuple[Any, ...]:
+    """What jitted functions take of the batch's arguments, cleaned as for its first problem."""
+    stacks = (None if i is None else args[i] for i in first._sources)
     return tuple(
         Each(np.require(arg.stack, np.asarray(clean).dtype, ["C", "A"]))
         if isinstance(arg, Each)
         else clean
-        for arg, clean in zip(args, first)
+        for arg, clean in zip(stacks, first._binding.native_args, strict=True)
     )
 
 
@@ -116,12 +117,12 @@ def _range_solver(
 ) -> Callable[[Array], None]:
     """A function that does the work of `_solve_range`, given the cursor."""
     if all(map(is_jitted, first._functions.values())):
-        args = _like(args, first.args)
-        problem = Problem(batch.manifold, args=item_of(args, 0), **first._functions)
+        stacks = _like(args, first)
+        problem = first._taking(item_of(stacks, 0))
         start = mapped(itemgetter(0), out[0])
         call = inspect.signature(batch.solve.py_func).bind(problem, start, **batch.settings)
         call.apply_defaults()
-        given = problem, for_compiled_code(args), call.args[2:], out
+        given = problem, stacks, call.args[2:], out
         loop = with_pointer(_solve_range, batch.solve, call.args, (*given, halt.astype(int), halt))
         return lambda cursor: loop(*given, cursor, halt)
 
@@ -177,7 +178,7 @@ def solve_here(
     out = (mapped(lambda stack: np.array(stack, order="C"), starts), *columns)
     result: Any = Result._make((*out, NO_HISTORY))
     result.status[:] = Status.ERROR  # until the item is solved
-    bind, halt = batch.binder(), np.zeros(1, bool)
+    bind, halt = batch.binder(args), np.zeros(1, bool)
     first = bind(item_of(args, 0))
     solve_range = _range_solver(batch, bind, first, args, out, halt)
     alone = not parallel_code_may_overlap() and first._may_be_parallel()

@@ -14,12 +14,13 @@ import numpy as np
 from rgeo._bundle.arena import matrix, new, numbers
 from rgeo._bundle.block_operator import Handle, multiply
 from rgeo._bundle.manifold import Manifold
-from rgeo._bundle.problem import ROLES
+from rgeo._bundle.roles import ROLES
 from rgeo._eigen.residuals import BALANCED, is_even, row_size
 from rgeo._eigen.search import Search, multiply_directions
 from rgeo._eigen.tall_blocks import copy_columns, with_width
 from rgeo._native import handles
 from rgeo._native.jit import helper, linked, public
+from rgeo._native.layouts import Placement
 from rgeo._native.memory import Struct, address_of, array_at, at, scratch
 from rgeo._numerics.annotations import EPS, Matrix, Vector
 from rgeo._numerics.factorizations import orthonormalize, scale_columns
@@ -121,7 +122,7 @@ class Model:
             handles.describe(role, kernels[role], *form, 0) if kernels.get(role) else None
             for role, form in ROLES.items()
         )
-        self._binding = handles.Binding(entries, {}, (), (), handles.Placement(self._space._layout))
+        self._binding = handles.Binding(entries, {}, (), (), Placement(self._space._layout))
         self._binding.record.owner, self._binding.record.space = id(self), self._space._address
         self.address = ctypes.addressof(self._binding.record)
 

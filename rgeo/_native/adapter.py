@@ -21,6 +21,7 @@ from rgeo._native.jit import compile_for, emit_call, entry_address, owns_its_nam
 from rgeo._native.layouts import emit_view
 from rgeo._native.libraries import ForAdapter, Sealed, Trusted
 from rgeo._native.memory import Struct, emit_array, emit_borrowed, emit_field
+from rgeo._native.mistakes import require_parameters
 from rgeo._native.threads import emit_nesting_check, is_parallel
 
 # An adapter takes a bundle, four inputs and an output, all as addresses.
@@ -43,6 +44,7 @@ class Bundle(metaclass=Struct):
     dim: int  # of one item
     coordinates: int  # where the first item's tangent coordinates start
     space: int  # a problem's manifold
+    is_derived: int  # whether its derivatives come from autodiff
     in_prange: int  # whether it was made in the body of such a loop
 
 
@@ -66,12 +68,14 @@ class Input(NamedTuple):
 class Output(NamedTuple):
     """The jitted `convert(answer, view, address, name)` stores an answer and returns a number.
     `from_python(answer, form, name)` first makes a Python function's answer fit for it. The
-    address is that in the slot `shift` places from the last."""
+    address is that in the slot `shift` places from the last. `shortcut(answer, view, address)`
+    does the work of both for the usual kind of answer, and returns None for any other."""
 
     span: Span
     convert: Any
     from_python: Callable[[Any, Any, str], Any]
     shift: int = 0
+    shortcut: Callable[[Any, Any, int], float | None] = lambda answer, view, address: None
 
 
 class Entry(NamedTuple):
@@ -82,6 +86,7 @@ class Entry(NamedTuple):
     takes_args: bool
     takes_out: bool
     trusted: bool = False  # whether rgeo itself matched the function to the layout
+    share: tuple[int | None, int | None] = (None, None)  # its slice of the bundle's arguments
 
     @property
     def returned(self) -> str:
@@ -116,6 +121,9 @@ def _compile_entry(entry: Entry, kinds: list[types.Type], keywords: dict[str, ty
     except Exception as error:  # the compiler raises all sorts
         if entry.trusted or _is_rgeos_fault(error):
             raise
+        count = len(entry.inputs)
+        parts = count > 0 and isinstance(kinds[0], types.BaseTuple)
+        require_parameters(entry.name, entry.function(), count, len(kinds) - count, parts)
         given = ", ".join(map(str, kinds))
         message = f"{entry.name} failed to compile for arguments ({given}): {error}"
         raise CompileError(message) from error
@@ -235,7 +243,7 @@ def build(entry: Entry, point: types.Type, args: types.Type, inline: bool) -> Ad
     if entry.takes_args and len(args):
         place = builder.inttoptr(emitter.field("args"), context.get_value_type(args).as_pointer())
         values = cgutils.unpack_tuple(builder, emit_borrowed(builder, args, builder.load(place)))
-        extra = list(zip(args, values, strict=True))
+        extra = list(zip(args, values, strict=True))[slice(*entry.share)]
     total = cgutils.alloca_once_value(builder, ir.DoubleType()(0.0))
     items = cgutils.for_range(builder, emitter.field("count"))
     with context.push_code_library(emitter.library), items as loop:

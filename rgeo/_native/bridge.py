@@ -29,7 +29,7 @@ def _target(key: str) -> Callable[..., int | None]:
     return pickle.loads(base64.b64decode(key))
 
 
-def _enter(key: str, *words: int) -> int:
+def _enter(key: str, *words: Any) -> int:
     if sys._getframe().f_back is None:  # a worker of a prange loop, which some thread waits for
         share_unfinished_imports(sys._current_frames().values())
     return _target(key)(*words) or 0
@@ -65,11 +65,12 @@ def _emit_keep(context: Any, builder: Any) -> None:
         call_c(builder, "Py_DecRef", ir.VoidType(), thing)
 
 
-def _gateway(context: Any, module: Any, count: int) -> Any:
+def _gateway(context: Any, module: Any, kinds: Sequence[Any]) -> Any:
     """A function of (key, words...) that enters Python under the GIL. It gives -1 if it leaves an
     exception waiting, be that the call's own or one that was pending."""
-    prototype = ir.FunctionType(WORD, [_BYTES] + [WORD] * count)
-    function = cgutils.get_or_insert_function(module, prototype, f"rgeo_gateway_{count}")
+    prototype = ir.FunctionType(WORD, [_BYTES, *kinds])
+    letters = "".join("n" if kind == WORD else "O" for kind in kinds)
+    function = cgutils.get_or_insert_function(module, prototype, f"rgeo_gateway_{letters}")
     if function.is_declaration:
         function.linkage = "linkonce_odr"
         function.attributes.add("noinline")
@@ -79,7 +80,7 @@ def _gateway(context: Any, module: Any, count: int) -> Any:
         variadic = ir.FunctionType(_BYTES, [_BYTES, _BYTES], var_arg=True)
         call = cgutils.get_or_insert_function(module, variadic, "PyObject_CallFunction")
         enter = context.get_c_value(builder, _BYTES.pointee, "rgeo_enter")
-        layout = context.insert_const_string(module, "s" + "n" * count)
+        layout = context.insert_const_string(module, "s" + letters)
         word = cgutils.alloca_once_value(builder, WORD(-1))
         with builder.if_then(cgutils.is_null(builder, call_c(builder, "PyErr_Occurred", _BYTES))):
             answer = builder.call(call, [enter, layout, *function.args])
@@ -100,7 +101,8 @@ def _key(target: Callable[..., int | None]) -> str:
 def _emit_entry(context: Any, builder: Any, target: Any, words: Sequence[Any]) -> Any:
     depend(context.active_code_library, build_of(__name__))
     key = context.insert_const_string(builder.module, _key(target))
-    return builder.call(_gateway(context, builder.module, len(words)), [key, *words])
+    gateway = _gateway(context, builder.module, [word.type for word in words])
+    return builder.call(gateway, [key, *words])
 
 
 def emit_relay(context: Any, builder: Any) -> None:
@@ -111,7 +113,8 @@ def emit_relay(context: Any, builder: Any) -> None:
 def emit_python_call(
     context: Any, builder: Any, target: Callable[..., int | None], words: Sequence[Any] = ()
 ) -> Any:
-    """Emit `target(*words)`. The target must pickle, and return None or an integer from 0 up."""
+    """Emit `target(*words)`, where a pointer stands for its Python object. The target must pickle,
+    and return None or an integer from 0 up."""
     word = _emit_entry(context, builder, target, words)
     with builder.if_then(builder.icmp_signed("==", word, WORD(-1)), likely=False):
         emit_relay(context, builder)

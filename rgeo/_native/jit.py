@@ -18,8 +18,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from numba import _dispatcher, typeof, types
-from numba.core import cgutils, compiler, event
+from numba import _dispatcher, config, typeof, types
+from numba.core import cgutils, compiler, errors, event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher, cpu_target
 from numba.extending import intrinsic
@@ -28,6 +28,7 @@ from rgeo._native.bridge import emit_adopt, emit_lazy_address, emit_relay, excep
 from rgeo._native.cache import PackageCache, build_of, depend
 from rgeo._native.collector import collector_paused, detached
 from rgeo._native.libraries import ForInlining, ForSplicing, Pipeline
+from rgeo._native.mistakes import explained, generator, verdict
 from rgeo._native.unwinding import Unwinding
 
 Function = Callable[..., Any]
@@ -76,6 +77,22 @@ class _Dispatcher(CPUDispatcher):
         if type(val) is str:  # the general way takes microseconds
             return types.unicode_type
         return super().typeof_pyval(np.dtype(val).type if val is float or val is complex else val)
+
+    def _compile_for_args(self, *args: Any) -> Any:
+        """What to run for a call from Python whose types are new. No other call passes here."""
+        parameters = self._compiler.pysig.parameters
+        given = dict(zip(parameters, args, strict=True))
+        is_seed = "rng" in given and not isinstance(given["rng"], np.random.Generator)
+        if is_seed and given["rng"] is not parameters["rng"].default:
+            given["rng"] = generator(given["rng"])
+            return lambda *_: self(*given.values())
+        try:
+            return super()._compile_for_args(*args)
+        except errors.TypingError as error:
+            if config.FULL_TRACEBACKS:
+                raise
+            message = explained(self.py_func, given, error)
+        raise TypeError(message)
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
         folded = self._compiler.fold_argument_types(args, kws)[1]
@@ -239,7 +256,12 @@ def _link(module: str, name: str, signature: Any) -> int:
     with linking(), global_compiler_lock:
         importlib.import_module(module)
         dispatcher = _linked[module, name].dispatcher()
-        dispatcher.compile(signature)
+        try:
+            dispatcher.compile(signature)
+        except errors.TypingError as error:
+            if config.FULL_TRACEBACKS:
+                raise
+            raise TypeError(verdict(error) or f"rgeo cannot take {signature.args} here") from None
         return entry_address(dispatcher.overloads[signature.args])
 
 
@@ -283,8 +305,8 @@ def by_pointer(
                 emit_adopt(context, builder, exception_address(builder, status))
                 handler = on_error.result(signature.args[0])(signature.args[0])
                 address = on_error.emit_address(context, builder, handler)
-                verdict = emit_call(context, builder, address, handler, values[:1])[1]
-                handled = verdict if handler.return_type == types.boolean else cgutils.false_bit
+                ends = emit_call(context, builder, address, handler, values[:1])[1]
+                handled = ends if handler.return_type == types.boolean else cgutils.false_bit
                 with builder.if_then(builder.not_(handled)):
                     emit_relay(context, builder)
         return answer

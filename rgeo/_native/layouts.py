@@ -64,6 +64,10 @@ def joined(trees: Sequence[Any], join: Callable[[Any], Any]) -> Any:
 
 
 def copied(tree: Any) -> Any:
+    if type(tree) is np.ndarray:
+        return tree.copy()
+    if type(tree) is tuple:
+        return tuple(map(copied, tree))
     return None if tree is None else mapped(np.ndarray.copy, tree)
 
 
@@ -85,6 +89,17 @@ def example_form(point: types.Type) -> Any:
     return Leaf((2,) * point.ndim, np.dtype(point.dtype.name))
 
 
+def _view(form: Any, offsets: Sequence[int], address: int, item: int = 0) -> Any:
+    """A point that borrows the flat vector at `address`."""
+    starts = iter(offsets)
+
+    def array(leaf: Leaf) -> np.ndarray:
+        data = doubles_at(address + 8 * (next(starts) + item * leaf.doubles), leaf.doubles)
+        return data.view(leaf.dtype).reshape(leaf.shape)
+
+    return mapped(array, form)
+
+
 class Layout:
     """`count` points of one form from `start` on. The items of each leaf lie together, as in a
     stack. At `address` compiled code reads `end`, then each leaf's offset, item size and shape.
@@ -100,16 +115,20 @@ class Layout:
             self.end += count * leaf.doubles
         self._words = (ctypes.c_ssize_t * (1 + len(words)))(self.end, *words)
         self.address = ctypes.addressof(self._words)
+        # A solve has few vectors, and making a view takes longer than many a cost does.
+        self.view = functools.lru_cache(128)(functools.partial(_view, form, self._offsets))
 
-    def view(self, address: int, item: int = 0) -> Any:
-        """A point that borrows the flat vector at `address`."""
-        offsets = iter(self._offsets)
 
-        def array(leaf: Leaf) -> np.ndarray:
-            data = doubles_at(address + 8 * (next(offsets) + item * leaf.doubles), leaf.doubles)
-            return data.view(leaf.dtype).reshape(leaf.shape)
+class Placement(NamedTuple):
+    """Where the items that a bundle serves lie in flat vectors."""
 
-        return mapped(array, self.form)
+    layout: Layout
+    items: int = 1
+    dim: int = 0
+    coordinates: int = 0
+
+    def coordinates_at(self, address: int, item: int) -> np.ndarray:
+        return doubles_at(address + 8 * (self.coordinates + item * self.dim), self.dim)
 
 
 def emit_view(

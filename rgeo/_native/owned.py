@@ -165,7 +165,7 @@ def with_args(typing_context: Any, problem: Any, args: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         owner, bundle, held = handles.emit_hold(context, builder, args, values[1])
         original = _emit_address(builder, values[0])
-        for name in ("codes", "layout", "count", "space"):
+        for name in ("codes", "layout", "count", "space", "is_derived"):
             field = builder.load(emit_field(context, builder, problem.struct, original, name))
             builder.store(field, emit_field(context, builder, problem.struct, bundle, name))
         builder.store(held, emit_field(context, builder, problem.struct, bundle, "args"))
@@ -308,6 +308,8 @@ def problem_twin(
         if not (omitted or isinstance(args, types.BaseTuple)):
             raise TypeError(f"args must be a tuple, not {args}")
         plain = types.BaseTuple.from_types([] if omitted else [types.unliteral(t) for t in args])
+        if not isinstance(kinds.get("autodiff", types.none), types.Omitted | types.NoneType):
+            raise TypeError("a problem with autodiff must be made in Python; pass it in")
         roles = {n: _static(n, t) for n, t in kinds.items() if n not in ("manifold", "args")}
         functions = {name: f for name, f in roles.items() if f is not None}
         table(describe(functions, len(plain)), space.point, plain, False).compile_all()

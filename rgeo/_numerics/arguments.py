@@ -5,7 +5,7 @@ C-ordered float64 or complex128 arrays, copying an input only if it is something
 `out`. On the solvers' path `out` is `Trusted`, and they compile to nothing.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
@@ -13,6 +13,7 @@ from numba.core.errors import TypingError
 
 from rgeo._native import simd
 from rgeo._native.jit import generic, helper, linked
+from rgeo._native.layouts import Factors
 from rgeo._native.libraries import is_trusted
 from rgeo._native.memory import address_of, characters, empty, pointer, viewed
 from rgeo._numerics.annotations import Array
@@ -25,6 +26,25 @@ class InputError(ValueError):
 
     def __init__(self, message: str, values: tuple[Any, ...] = ()) -> None:
         super().__init__(message.format(*values) if values else message)
+
+
+class PartOf(NamedTuple):
+    """Stands for the name of one part of a tuple, where compiled code would be slow to spell it."""
+
+    whole: Any
+    place: int
+
+    def __format__(self, style: str) -> str:
+        whole = f"{self.whole}"
+        return f"part {self.place} of {whole}" if " " in whole else f"{whole}[{self.place}]"
+
+
+SINGULAR_VALUES = (
+    "{} must be a k x k matrix, not a vector: Pymanopt's (u, s, vt) is (u, np.diag(s), vt.T) here"
+)
+WHOLE_MATRIX = (
+    "{} must be a tuple of three factors; to make a whole matrix a tangent, use riemannian_gradient"
+)
 
 
 @linked
@@ -63,18 +83,14 @@ def _copy_bytes(source: int, target: int, count: int) -> None:
 def store(value: Any, target: Any, name: Any) -> Any:
     """Copy an array or tuple of arrays, whatever its order and type, into a clean one."""
     if isinstance(target, types.BaseTuple):
-        count = len(target)
+        count, is_factored = len(target), getattr(target, "instance_class", None) is Factors
         if not isinstance(value, types.BaseTuple) or len(value) != count:
             message = f"{{}} must be a tuple of {count} parts, one for each part of a point"
+            message = WHOLE_MATRIX if is_factored and _numeric(value) else message
             return lambda value, target, name: fail(message, (name,))
-        if count == 0:
-            return lambda value, target, name: None
-
-        def store_parts(value: Any, target: Any, name: str) -> None:
-            store(value[0], target[0], name)
-            store(value[1:], target[1:], name)
-
-        return store_parts
+        if is_factored and getattr(value[1], "ndim", 0) == 1:
+            return lambda value, target, name: fail(SINGULAR_VALUES, (PartOf(name, 1),))
+        return lambda value, target, name: _store_parts(value, target, name, 0)
     if not _numeric(value):
         message = f"{{}} must be an array of shape {{}}, not {value}"
         return lambda value, target, name: fail(message, (name, target.shape))
@@ -95,6 +111,15 @@ def store(value: Any, target: Any, name: Any) -> Any:
         _copy_strided(value, target)
 
     return store_clean if _is_clean(value, target.dtype) else store_other
+
+
+@generic(lean=True)
+def _store_parts(value: Any, target: Any, name: Any, first: Any) -> Any:
+    def store_parts(value: Any, target: Any, name: str, first: int) -> None:
+        store(value[0], target[0], PartOf(name, first))
+        _store_parts(value[1:], target[1:], name, first + 1)
+
+    return store_parts if len(target) else lambda value, target, name, first: None
 
 
 @linked
@@ -188,18 +213,18 @@ def point_check(ndim: int | None, accepts: Any = None, requirement: str = "") ->
 
 
 @generic
-def output_of_shape(shape: Any, dtype: Any, out: Any) -> Any:
+def output_of_shape(shape: Any, dtype: Any, out: Any, name: Any = "out") -> Any:
     """The array to write a result to: `out` once checked, or a new one."""
     if is_trusted(out):
-        return lambda shape, dtype, out: out[0]
+        return lambda shape, dtype, out, name="out": out[0]
     if isinstance(out, types.NoneType):
-        return lambda shape, dtype, out: empty(shape, dtype)
+        return lambda shape, dtype, out, name="out": empty(shape, dtype)
     if _numeric(out) and out.ndim == len(shape) and out.mutable and _is_clean(out, dtype.dtype):
-        return lambda shape, dtype, out: shaped(out, shape, dtype, "out")
-    message = f"out must be a writable, C-ordered {dtype.dtype} array of shape {{}}"
+        return lambda shape, dtype, out, name="out": shaped(out, shape, dtype, name)
+    message = f"{{}} must be a writable, C-ordered {dtype.dtype} array of shape {{}}"
 
-    def refuse(shape: Any, dtype: Any, out: Any) -> Array:
-        fail(message, (shape,))
+    def refuse(shape: Any, dtype: Any, out: Any, name: str = "out") -> Array:
+        fail(message, (name, shape))
         return empty(shape, dtype)
 
     return refuse

@@ -8,11 +8,11 @@ from numba import types
 from numba.core.errors import TypingError
 from numba.extending import overload, overload_attribute
 
-from rgeo._native.jit import generic, public
-from rgeo._native.memory import viewed
+from rgeo._native.jit import generic, helper, public
+from rgeo._native.memory import address_of, array_at, viewed
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail, output_of_shape, shaped
-from rgeo._numerics.products import threaded_product
+from rgeo._numerics.products import gram, threaded_product
 from rgeo._numerics.sparse import Csr, is_csr_type, sparse_product, sparse_transposed_product
 
 
@@ -36,13 +36,30 @@ def _entries(a: Any) -> Any:
     raise TypingError(f"a must be a matrix or a Csr, not {a}")
 
 
+@helper
+def _by_rows(a: Array, x: Array, result: Array, out: Any) -> None:
+    threaded_product(shaped(a, a.shape, x, "a", out), x, result)
+
+
 @generic
 def _multiply(a: Any, x: Any, result: Any, out: Any) -> Any:
     if _is_transposed(a):
         return lambda a, x, result, out: sparse_transposed_product(a.matrix, x, result)
     if is_csr_type(a):
         return lambda a, x, result, out: sparse_product(a, x, result)
-    return lambda a, x, result, out: threaded_product(shaped(a, a.shape, x, "a", out), x, result)
+    if a.layout == "C" or not (a.dtype == x.dtype == types.float64 and a.aligned):
+        return lambda a, x, result, out: _by_rows(a, x, result, out)
+
+    def by_strides(a: Array, x: Array, result: Array, out: Any) -> None:
+        m, n = a.shape
+        if a.strides == (8, 8 * m):  # a transpose, which a copy would take longer over
+            gram(shaped(array_at(address_of(a), (n, m), x), (n, m), x, "a", out), x, result)
+        elif a.strides == (8 * n, 8):
+            _by_rows(array_at(address_of(a), (m, n), x), x, result, out)
+        else:
+            _by_rows(a, x, result, out)
+
+    return by_strides
 
 
 @generic

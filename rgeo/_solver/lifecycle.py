@@ -1,5 +1,7 @@
 """What every solver does first and last. A public `solve` is `start`, its core, then `finish`."""
 
+import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -18,13 +20,18 @@ from rgeo._native.owned import OwnedType, as_point, record
 from rgeo._native.threads import is_pool_thread
 from rgeo._numerics.annotations import EPS, Array, Point, Vector
 from rgeo._numerics.arguments import fail
-from rgeo._numerics.vectors import copy, fill, largest
-from rgeo._solver.objective import differentiate, evaluate, has_cost
-from rgeo._solver.run import Run, close, new_iterate, new_run, standing, start_clock, vector
+from rgeo._numerics.vectors import combine, copy, fill, largest, length
+from rgeo._solver.objective import differentiate, evaluate, has_cost, seems_astray
+from rgeo._solver.run import Run, close, new_iterate, new_run, reach, standing, start_clock, vector
 from rgeo._solver.stopping import measure_extent
 
 # A start may be this far off the manifold, entry by entry: a few roundings in float32.
 _START_TOLERANCE = 4e-6
+
+NOT_TANGENT = (
+    "what grad returned is not tangent to the manifold (pass a Euclidean gradient as egrad; "
+    "on rotations a tangent is x @ w, not the skew matrix w)"
+)
 
 
 @generic
@@ -150,9 +157,30 @@ def _history(run: Run, rows: int) -> Array:
     return table
 
 
+def _warn_of_grad() -> None:
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("rgeo."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(f"{NOT_TANGENT}; it was projected", RuntimeWarning, stacklevel=level)
+
+
+_warn_of_grad_in_python = in_python(_warn_of_grad)
+
+
+@linked(on_error=close)
+def _review_grad(run: Run) -> None:
+    combine(1.0, run.here.x, -1.0, run.origin, run.nudge)
+    is_stuck = run.status in (Status.STALLED.value, Status.BAD_GRADIENT.value)
+    has_left_start = length(run.nudge) > 1e-6 * reach(run)  # which may be critical
+    if has_cost(run) and not run.problem.in_prange and (is_stuck or has_left_start):
+        _warn_of_grad_in_python()
+
+
 @helper
 def finish(problem: Any, run: Run) -> Result:
     """The result of a run, which is then closed."""
+    if seems_astray(run):
+        _review_grad(run)
     x = empty(run.here.x.shape, np.float64)
     copy(run.here.x, x)
     history = _history(run, run.nit + 1 if run.keeps_history else 0)

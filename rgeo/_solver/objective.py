@@ -93,6 +93,9 @@ def differentiate(run: Run, at: Iterate) -> None:
         invoke(problem, GRAD, at.x, None, None, None, run.ambient)
         project(space, at.x, run.ambient, at.grad)
         at.grad_norm, at.egrad_norm = norm(space, at.x, at.grad), 0.0
+        run.longest_given = max(run.longest_given, length(run.ambient))
+        combine(1.0, run.ambient, -1.0, at.grad, run.ambient)
+        run.longest_normal = max(run.longest_normal, length(run.ambient))
         return
     conversion = _space.GRADIENT
     if has(problem, EGRAD):
@@ -116,6 +119,13 @@ def differentiate(run: Run, at: Iterate) -> None:
         copy(at.grad, run.ambient)
         project(space, at.x, run.ambient, at.grad)
         at.grad_norm = length(at.grad)
+
+
+@helper(lean=True)
+def seems_astray(run: Run) -> bool:
+    """Whether the Riemannian gradients that were given are far from tangent. At a critical point
+    they are mere rounding, and may seem so."""
+    return run.longest_normal > 1e-3 * run.longest_given
 
 
 @linked(lean=True)
@@ -222,6 +232,9 @@ def hessian(run: Run, u: Vector, out: Vector) -> None:
             here.has_terms = True
         invoke(problem, EHESS, here.x, u, None, run.arena, run.ambient)
         apply(space, _space.HESSIAN, here.x, run.terms, run.ambient, u, out)
+        # The chain rule can fail where the cost is smooth, as at equal eigenvalues.
+        if problem.is_derived and not largest(out) < np.inf:
+            _difference_hessian(run, u, out)
     elif has(problem, HESS):
         run.nhev += 1
         invoke(problem, HESS, here.x, u, None, None, run.ambient)

@@ -8,7 +8,7 @@ from numba import types
 
 from rgeo._bundle import forms
 from rgeo._bundle.manifold import ambient
-from rgeo._bundle.problem import ROLES
+from rgeo._bundle.roles import ROLES
 from rgeo._native import handles
 from rgeo._native.adapter import Entry
 from rgeo._native.jit import generic, helper

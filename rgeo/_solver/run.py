@@ -79,6 +79,8 @@ class Run(metaclass=Struct):
     extent: float  # of the current point, in the metric
     largest_extent: float
     target: float  # the gradient norm that the solver is aiming for
+    longest_given: float  # of the Riemannian gradients that the user's function returned
+    longest_normal: float  # of their parts that are not tangent
     noise: float  # measured rounding in the cost
     best_fun: float
     best_grad_norm: float

@@ -1,0 +1,50 @@
+"""Derivatives by Autograd, as Python functions."""
+
+from typing import Any
+
+import numpy as np
+
+from rgeo._autodiff.task import AtLastPoint, Derived, Task, in_form
+from rgeo._autodiff.through_factors import on_manifold
+from rgeo._native.mistakes import require_parameters
+from rgeo._numerics.extras import optional
+
+
+def _plain(tree: Any) -> Any:
+    """Autograd takes no named tuples."""
+    return tuple(map(_plain, tree)) if isinstance(tree, tuple) else tree
+
+
+def derive(task: Task) -> Derived:
+    autograd, form = optional("autograd", "autograd", "autodiff='autograd'"), task.form
+
+    def function(x: Any) -> Any:
+        try:
+            return task.function(in_form(form, x), *task.args)
+        except TypeError:
+            require_parameters(task.role, task.function, 1, len(task.args), isinstance(form, tuple))
+            raise
+
+    def conjugate(tree: Any) -> Any:
+        """Autograd gives d/dRe - i d/dIm."""
+        return in_form(form, tree, np.conj)
+
+    if task.role == "cost":
+        gradient = autograd.grad(function)
+        products = AtLastPoint(lambda x: autograd.make_vjp(gradient)(_plain(x))[0])
+        raw = {
+            "egrad": products.forgetting(lambda x: conjugate(gradient(_plain(x)))),
+            "ehess": lambda x, u: conjugate(products(x)(_plain(u))),
+        }
+    elif task.wants_jacobian and not isinstance(form, tuple):
+        raw = {"jac": autograd.jacobian(function)}
+    else:
+
+        def flat(x: Any) -> Any:
+            return optional("autograd.numpy", "autograd", "").ravel(function(x))
+
+        raw = {
+            "jvp": lambda x, u: autograd.make_jvp(flat)(_plain(x))(_plain(u))[1],
+            "vjp": lambda x, w: conjugate(autograd.make_vjp(flat)(_plain(x))[0](w)),
+        }
+    return Derived(on_manifold(form, {task.role: function} | raw))

@@ -1,0 +1,80 @@
+"""The derivatives of a PyTensor graph, as Numba functions. Importing this imports PyTensor."""
+
+import copy
+import hashlib
+import pickle
+from collections.abc import Hashable
+from typing import Any
+
+import pytensor
+import pytensor.tensor as pt
+from pytensor import graph
+from pytensor.compile import get_mode
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
+
+from rgeo._autodiff.operations import use_matmul
+from rgeo._autodiff.through_factors import curved, lifted, lowered
+from rgeo._native.layouts import leaves, mapped
+
+# After the algebra, and before loops are fused and made to work in place.
+_MODE = get_mode("NUMBA").register((in2out(use_matmul), 48.0))
+
+
+def _gradient(scalar: Any, tree: Any) -> Any:
+    parts = iter(pt.grad(scalar, list(leaves(tree)), disconnected_inputs="ignore"))
+    return mapped(lambda _: next(parts), tree)
+
+
+def _paired(first: Any, second: Any) -> Any:
+    return sum((a * b).sum() for a, b in zip(leaves(first), leaves(second), strict=True))
+
+
+def _replaced(tree: Any, old: Any, new: Any) -> Any:
+    pairs = dict(zip(leaves(old), leaves(new), strict=True))
+    parts = iter(graph.graph_replace(list(leaves(tree)), pairs, strict=False))
+    return mapped(lambda _: next(parts), tree)
+
+
+def derivatives(role: str, value: Any, x: Any) -> dict[str, tuple[list[Any], Any]]:
+    """For each role its inputs, before the data, and its output."""
+    invert, (u, move) = pt.linalg.inv, (mapped(lambda leaf: leaf.type(), x) for _ in range(2))
+    value = value.astype("float64").ravel() if role == "residual" else value.astype("float64").sum()
+    if role == "cost":
+        slopes = _gradient(value, x)
+        product = curved(invert, x, _gradient(_paired(slopes, move), x), slopes, move)
+        ehess = lowered(invert, x, _replaced(product, move, lifted(invert, x, u)))
+        more = {"egrad": ([x], lowered(invert, x, slopes)), "ehess": ([x, u], ehess)}
+    else:
+        weights = value.type()
+        back = lowered(invert, x, _gradient(_paired(value, weights), x))
+        # The product with J is linear in the weights, so its value does not depend on them.
+        forward = _replaced(_gradient(_paired(back, u), weights), weights, pt.zeros_like(value))
+        more = {"jvp": ([x, u], forward), "vjp": ([x, weights], back)}
+    return {role: ([x], value)} | more
+
+
+def jitted(inputs: list[Any], output: Any) -> tuple[Any, str | None]:
+    """PyTensor's function from the leaves of the inputs to those of the output, not yet compiled,
+    and the key that its own cache has for it, if any."""
+    flat_inputs, flat_output = list(leaves(tuple(inputs))), list(leaves(output))
+    function = pytensor.function(flat_inputs, flat_output, mode=_MODE, on_unused_input="ignore")
+    return function.vm.jit_fn, CACHED_SRC_FUNCTIONS.get(function.vm.jit_fn.py_func)
+
+
+def frozen(value: Any, inputs: list[Any]) -> tuple[Any, Hashable]:
+    """The graph with its own copy of each constant, and a key that tells it from any other."""
+    names: dict[Any, Hashable] = {leaf: (i, leaf.type) for i, leaf in enumerate(inputs)}
+    steps, copies = [], {}
+
+    def name(variable: Any) -> Hashable:
+        if variable not in names and isinstance(variable, graph.Constant):
+            copies[variable] = type(variable)(variable.type, copy.deepcopy(variable.data))
+            names[variable] = variable.type, hashlib.sha256(pickle.dumps(variable.data)).digest()
+        return names.get(variable, variable)
+
+    for node in graph.FunctionGraph(outputs=[value], clone=False).toposort():
+        steps.append((node.op, *map(name, node.inputs)))
+        names |= {output: (len(steps), i) for i, output in enumerate(node.outputs)}
+    key = tuple(names[leaf] for leaf in inputs), tuple(steps), name(value)
+    return graph.graph_replace(value, copies, strict=False), key

@@ -1,0 +1,87 @@
+"""What a backend is asked for, and what it gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from rgeo._native.layouts import Factors, leaves, rebuilt
+
+Function = Callable[..., Any]
+
+
+@dataclass
+class Occasion:
+    """What the problems of one call of `minimize`, or of one batch, have in common."""
+
+    varying: frozenset[int] = frozenset()  # places in args whose numbers differ between them
+    is_brief: bool = True  # whether they end with the call, so that args cannot change meanwhile
+    traces: list[Any] = field(default_factory=list)  # at most one, which serves them all
+
+    def traced(self, trace: Callable[[], Any]) -> Any:
+        if not self.traces:
+            self.traces.append(trace())
+        return self.traces[0]
+
+
+class Task(NamedTuple):
+    role: str  # "cost" or "residual"
+    function: Function
+    form: Any
+    args: tuple[Any, ...]
+    occasion: Occasion
+
+    @property
+    def is_real(self) -> bool:
+        return all(leaf.dtype.kind == "f" for leaf in leaves(self.form))
+
+    @property
+    def size(self) -> int:
+        return sum(leaf.doubles for leaf in leaves(self.form))
+
+    @property
+    def wants_jacobian(self) -> bool:
+        """Whether a residual's Jacobian is best given whole."""
+        return self.is_real and self.size <= 500 and not has_factors(self.form)
+
+
+class Derived(NamedTuple):
+    """Functions by role. In place of args, jitted ones take `data`, and Python ones nothing."""
+
+    functions: dict[str, Function]
+    data: tuple[Any, ...] = ()
+    sources: tuple[int | None, ...] = ()  # for each of the data, its place in args if it has one
+
+
+def has_factors(form: Any) -> bool:
+    return isinstance(form, Factors) or (isinstance(form, tuple) and any(map(has_factors, form)))
+
+
+def in_form(form: Any, tree: Any, convert: Function = lambda leaf: leaf) -> Any:
+    """Anything that can be indexed like the form, in the form's own kinds of tuple."""
+    if not isinstance(form, tuple):
+        return convert(tree)
+    return rebuilt(form, [in_form(part, tree[i], convert) for i, part in enumerate(form)])
+
+
+class AtLastPoint:
+    """Remembers `compute(x)` for one x, since a solver asks for many products at each point."""
+
+    def __init__(self, compute: Function) -> None:
+        self._compute = compute
+        self._known: tuple[Any, Any] = None, None
+
+    def __call__(self, x: Any) -> Any:
+        key = [leaf.tobytes() for leaf in leaves(x)] if isinstance(x, tuple) else x.tobytes()
+        known = self._known  # another thread may replace it
+        if key != known[0]:
+            known = self._known = key, self._compute(x)
+        return known[1]
+
+    def forgetting(self, function: Function) -> Function:
+        """For the function that every solve calls first: the data may have changed since."""
+
+        def call(x: Any) -> Any:
+            self._known = None, None
+            return function(x)
+
+        return call
