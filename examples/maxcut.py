@@ -1,12 +1,16 @@
-"""The semidefinite bound on a graph's maximum cut: python examples/maxcut.py G1.txt
+"""The semidefinite bound on a graph's maximum cut.
+
+python examples/maxcut.py [G1.txt] [--plot FILE]
 
 The bound is the maximum of trace(L X) / 4 over positive semidefinite X with a unit diagonal. With
 X = Y Y' for a thin Y with unit rows (Burer and Monteiro), it is a problem on the oblique manifold.
 
 The file is in the Gset format: a line `n m`, then m lines `i j weight`, counted from 1. The
 certificate is a sparse factorisation, which is cheap for grids and fills in for random graphs.
+With no file the graph is a small random one.
 """
 
+import argparse
 import math
 import sys
 
@@ -48,6 +52,11 @@ def read_graph(path):
         sys.exit(f"{path}, line {number}: the file ends after {len(edges)} of {m} edges")
     i, j, weights = np.reshape([edge for edge in edges if edge[0] != edge[1]], (-1, 3)).T
     half = scipy.sparse.csr_array((weights, (i.astype(np.int32), j.astype(np.int32))), (n, n))
+    return half + half.T
+
+
+def random_graph(rng, n=60, degree=4):
+    half = scipy.sparse.csr_array(np.triu(rng.random((n, n)) < degree / n, 1).astype(float))
     return half + half.T
 
 
@@ -117,13 +126,43 @@ def solve(adjacency, rank=None, log=print):
     sys.exit(f"found no certificate; the bound is at least {unit * objective:.10g}")
 
 
-def main(arguments):
-    if len(arguments) != 1:
-        sys.exit("usage: python maxcut.py GRAPH")
-    _, objective, bound = solve(read_graph(arguments[0]))
+def rounded_cuts(adjacency, y, rng, count=1000):
+    """The weights of the cuts that random hyperplanes make of Y's rows (Goemans and Williamson)."""
+    sides = np.sign(y @ rng.standard_normal((y.shape[1], count)))
+    return (adjacency.sum() - np.sum(sides * (adjacency @ sides), axis=0)) / 4
+
+
+def draw(path, adjacency, y, cuts, bound):
+    from matplotlib.figure import Figure
+
+    figure = Figure((9, 3.6), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=(2, 3))
+    points = y @ np.linalg.eigh(y.T @ y)[1][:, -2:]
+    ends = np.array(scipy.sparse.triu(adjacency).nonzero())
+    left.plot(points[ends, 0], points[ends, 1], color="0.75", linewidth=0.5)
+    left.plot(*points.T, "o", markersize=4)
+    left.set(title="The rows of Y, in their principal plane", aspect="equal")
+    left.set_axis_off()
+    weights, counts = np.unique(cuts, return_counts=True)
+    right.vlines(weights, 0, counts, linewidth=4, label=f"{len(cuts)} random hyperplanes")
+    right.axvline(bound, color="C3", label="certified bound")
+    right.set(title="Cuts", xlabel="weight", ylabel="count", ylim=0)
+    right.legend(loc="upper left")
+    figure.savefig(path, dpi=85)
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("path", nargs="?")
+    parser.add_argument("--plot", metavar="FILE", help="save a picture of Y and its cuts")
+    options, rng = parser.parse_args(arguments), np.random.default_rng(0)
+    adjacency = random_graph(rng) if options.path is None else read_graph(options.path)
+    y, objective, bound = solve(adjacency)
     print(f"certified upper bound {bound:.10g}")
     print(f"objective {objective:.10g}")
+    if options.plot:
+        draw(options.plot, adjacency, y, rounded_cuts(adjacency, y, rng), bound)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

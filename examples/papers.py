@@ -1,6 +1,6 @@
 """The experiments of the texts that rgeo implements, as one page of figures.
 
-python examples/papers.py [figures.png]
+python examples/papers.py [--plot FILE]
 
 [AMS] Absil, Mahony and Sepulchre, "Optimization Algorithms on Matrix Manifolds" (2008).
 [ABG] Absil, Baker and Gallivan, "Trust-region methods on Riemannian manifolds" (2004).
@@ -8,7 +8,7 @@ python examples/papers.py [figures.png]
 Each experiment returns curves of an error against the iteration.
 """
 
-import sys
+import argparse
 
 import numpy as np
 
@@ -157,18 +157,28 @@ EXPERIMENTS = {
 }
 
 
-def main(path="papers.png"):
-    import matplotlib.pyplot as plt
+def draw(path):
+    from matplotlib.figure import Figure
 
-    figure = plt.figure(figsize=(15, 7), layout="constrained")
+    figure = Figure((11.5, 8), layout="constrained")
     for place, (title, experiment) in enumerate(EXPERIMENTS.items(), 1):
-        axes = figure.add_subplot(2, 4, place, title=title, xlabel="iteration")
+        axes = figure.add_subplot(3, 3, place, title=title, xlabel="iteration")
         for label, curve in experiment(np.random.default_rng(0)).items():
             axes.semilogy(np.maximum(curve, 1e-17), ".-" if len(curve) < 60 else "-", label=label)
-        axes.legend()
-    figure.savefig(path, dpi=80)
+        axes.locator_params("x", integer=True)
+        axes.legend(fontsize="small")
+    figure.savefig(path, dpi=65)
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("path", nargs="?", default="papers.png", help="the same as --plot")
+    parser.add_argument("--plot", metavar="FILE", help="save the picture here, not in papers.png")
+    options = parser.parse_args(arguments)
+    path = options.plot or options.path
+    draw(path)
     print(f"wrote {path}")
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:2])
+    main()

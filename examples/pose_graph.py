@@ -1,11 +1,14 @@
-"""Optimise a 3D pose graph: python examples/pose_graph.py graph.g2o
+"""Optimise a 3D pose graph: python examples/pose_graph.py [graph.g2o] [--plot FILE]
 
 The objective is that of Rosen, Carlone, Bandeira and Leonard, "SE-Sync" (2019): the sum over edges
 of kappa |Rj - Ri Rij|^2 + tau |tj - ti - Ri tij|^2. The best translations are linear in the
 rotations, so only those are searched. The file's own guesses are not needed, and FIX lines change
 nothing, because moving all poses together leaves the objective as it is.
+
+With no file the poses spiral up a sphere, and their measurements are noisy.
 """
 
+import argparse
 import sys
 
 import numpy as np
@@ -65,6 +68,21 @@ def read_graph(path):
     require(usable, "the information matrix is not positive semidefinite")
     ends = np.unique(ids.ravel(), return_inverse=True)[1].reshape(-1, 2)
     return ends, Rotation.from_quat(table[:, 3:7]).as_matrix(), table[:, :3], kappa, tau
+
+
+def spiral_graph(rng, laps=12, lap=40, noise=0.02):
+    """As `read_graph`. Each pose is measured from the one before, and from the one a lap before."""
+    n = laps * lap
+    angles = np.column_stack([2 * np.pi / lap * np.arange(n), np.linspace(1.2, -1.2, n)])
+    attitudes = Rotation.from_euler("ZY", angles)
+    places = attitudes.apply([10, 0, 0])
+    attitudes *= attitudes[0].inv()  # the answer is in the first pose's axes, so make it level
+    ends = np.array([(j - back, j) for j in range(n) for back in (1, lap) if j >= back])
+    (i, j), errors = ends.T, noise * rng.standard_normal((2, len(ends), 3))
+    turns = attitudes[i].inv() * attitudes[j] * Rotation.from_rotvec(errors[0])
+    shifts = attitudes[i].inv().apply(places[j] - places[i]) + errors[1]
+    tau = np.full(len(ends), noise**-2)
+    return ends, turns.as_matrix(), shifts, tau / 2, tau
 
 
 def block_rows(blocks, columns, n):
@@ -143,14 +161,45 @@ def optimise(ends, turns, shifts, kappa, tau):
     return result, translations(result.x)
 
 
-def main(path):
-    graph = read_graph(path)
+def dead_reckoning(ends, turns, shifts):
+    """The places that come of trusting the first edge into each pose from an earlier one."""
+    n = ends.max() + 1
+    attitudes, places = np.tile(np.eye(3), (n, 1, 1)), np.zeros((n, 3))
+    forward = np.flatnonzero(ends[:, 0] < ends[:, 1])
+    for edge in forward[np.unique(ends[forward, 1], return_index=True)[1]]:
+        i, j = ends[edge]
+        attitudes[j] = attitudes[i] @ turns[edge]
+        places[j] = places[i] + attitudes[i] @ shifts[edge]
+    return places
+
+
+def draw(path, paths):
+    from matplotlib.figure import Figure
+
+    figure = Figure((9, 3.6), layout="constrained")
+    panels = figure.subplots(1, len(paths), subplot_kw={"projection": "3d"})
+    for axes, (title, places) in zip(panels, paths.items()):
+        axes.plot(*places.T, linewidth=1)
+        axes.set(title=title, aspect="equal", xticks=[], yticks=[], zticks=[])
+        axes.view_init(elev=12)
+    figure.savefig(path)
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description="Optimise a 3D pose graph.")
+    parser.add_argument("path", nargs="?")
+    parser.add_argument("--plot", metavar="FILE", help="save a picture of the trajectory")
+    options, rng = parser.parse_args(arguments), np.random.default_rng(0)
+    graph = spiral_graph(rng) if options.path is None else read_graph(options.path)
     result, translations = optimise(*graph)
     if not result.success:
-        sys.exit(f"{path}: {result.message}")
+        sys.exit(f"{options.path or 'the spiral'}: {result.message}")
     print(f"{len(translations)} poses, {len(graph[0])} edges, {result.nit} iterations")
     print(f"objective {result.fun:.10g}")
+    if options.plot:
+        paths = {"Dead reckoning": dead_reckoning(*graph[:3]), "Optimised": translations}
+        draw(options.plot, paths)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1]) if len(sys.argv) == 2 else sys.exit(__doc__)
+    main()

@@ -6,6 +6,8 @@ most nearly diagonal together. This is SOBI, of Belouchrani, Abed-Meraim, Cardos
 "A blind source separation technique using second-order statistics" (1997).
 """
 
+import argparse
+
 import numpy as np
 from numba import njit
 from scipy import signal
@@ -41,7 +43,22 @@ def separate(mixtures, lags=range(1, 21)):
     return result.x.T @ whitener, result
 
 
-def main():
+def draw(path, stages, samples=120):
+    from matplotlib.figure import Figure
+
+    figure = Figure((9, 3.6), layout="constrained")
+    for axes, (title, signals) in zip(figure.subplots(1, len(stages)), stages.items()):
+        for place, shown in enumerate(signals[:, :samples]):
+            axes.plot(0.4 * shown / abs(shown).max() - place, "C0", linewidth=1)
+        axes.set(title=title, xlabel="sample", yticks=[])
+    figure.savefig(path, dpi=90)
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--plot", metavar="FILE", help="save a picture of the signals")
+    options = parser.parse_args(arguments)
+
     rng, t = np.random.default_rng(0), np.arange(20_000)
     rumble = signal.lfilter([1], [1, -0.95], rng.standard_normal(len(t)))
     hiss = signal.lfilter([1], [1, 0.6], rng.standard_normal(len(t)))
@@ -55,6 +72,9 @@ def main():
     for name, signals in ("mixtures", mixtures), ("separated signals", unmixing @ mixtures):
         matches = np.abs(np.corrcoef(sources, signals)[:5, 5:]).max(axis=1)
         print(f"worst correlation of a source with its match in the {name}: {matches.min():.5f}")
+    if options.plot:
+        stages = {"Sources": sources, "Mixtures": mixtures, "Separated": unmixing @ mixtures}
+        draw(options.plot, stages)
 
 
 if __name__ == "__main__":

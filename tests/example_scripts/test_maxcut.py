@@ -29,11 +29,18 @@ def test_gset_values(data, name, published, digit, products):
     assert sum(int(line.split()[2]) for line in lines) < products
 
 
-def test_the_script_prints_the_objective_last(tmp_path, capsys):
+def test_the_script_prints_the_objective_last(tmp_path, capsys, picture):
     (tmp_path / "graph.txt").write_bytes(PENTAGON.replace("\n", "\r\n").encode("utf-16"))
-    maxcut.main([tmp_path / "graph.txt"])
+    maxcut.main([str(tmp_path / "graph.txt"), *picture.option])
     output = capsys.readouterr().out
     assert float(output.split()[-1]) == pytest.approx(PENTAGON_VALUE, rel=1e-6)
+    (cuts,) = picture.panels()[1].collections[0].get_segments()
+    assert list(cuts[1]) == [4, 1000]  # every line through a pentagram's centre cuts four edges
+
+
+def test_the_random_graph_is_simple(rng):
+    a = maxcut.random_graph(rng).toarray()
+    assert (a == a.T).all() and not a.diagonal().any() and set(a.flat) == {0, 1}
 
 
 @pytest.mark.parametrize(

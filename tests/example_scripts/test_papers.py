@@ -62,6 +62,6 @@ def test_gauss_newton_is_quadratic_at_zero_residual_only(rng):
     assert order_of(noisy, 1e-10) == pytest.approx(1, abs=0.2)
 
 
-def test_the_example_draws_its_figures(tmp_path):
-    papers.main(tmp_path / "figures.png")
-    assert (tmp_path / "figures.png").stat().st_size > 20_000
+def test_the_example_draws_its_figures(picture):
+    papers.main(picture.option)
+    assert [axes.get_title() for axes in picture.panels()] == list(papers.EXPERIMENTS)

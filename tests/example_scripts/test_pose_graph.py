@@ -15,8 +15,8 @@ EDGE = f"EDGE_SE3:QUAT 0 1 1 0 0 0 0 0 1 {ENTRIES}"
 def run(capsys):
     """Runs the example, and returns the last number that it prints."""
 
-    def last_number(path):
-        pose_graph.main(path)
+    def last_number(path, *options):
+        pose_graph.main([str(path), *options])
         return float(capsys.readouterr().out.split()[-1])
 
     return last_number
@@ -57,9 +57,17 @@ def test_untidy_graph_agrees_with_scipy(run, rng, tmp_path):
         assert run(tmp_path / "graph.g2o") == pytest.approx(expected, rel=1e-8)
 
 
-def test_a_graph_without_loops_fits_exactly(run, tmp_path):
+def test_a_graph_without_loops_fits_exactly(run, tmp_path, picture):
     (tmp_path / "graph.g2o").write_text(EDGE)
-    assert run(tmp_path / "graph.g2o") < 1e-20
+    assert run(tmp_path / "graph.g2o", *picture.option) < 1e-20
+    for axes in picture.panels():
+        np.testing.assert_allclose(axes.lines[0].get_data_3d(), [[0, 1], [0, 0], [0, 0]], atol=1e-9)
+
+
+def test_dead_reckoning_stays_on_the_sphere_without_noise(rng):
+    places = pose_graph.dead_reckoning(*pose_graph.spiral_graph(rng, noise=1e-12)[:3])
+    centre = -10 * np.array([np.cos(1.2), 0, -np.sin(1.2)])
+    np.testing.assert_allclose(np.linalg.norm(places - centre, axis=1), 10)
 
 
 @pytest.mark.parametrize(

@@ -31,12 +31,13 @@ def test_494_bus(data, last_number):
     assert last_number(path) == pytest.approx(expected, rel=1e-9)
 
 
-def test_rectangular_matrix_saved_on_windows(tmp_path, rng, last_number):
+def test_rectangular_matrix_saved_on_windows(tmp_path, rng, last_number, picture):
     a, path = rng.integers(-9, 9, (7, 4)), tmp_path / "a.mtx"
     scipy.io.mmwrite(path, a)
     path.write_bytes(path.read_text().replace("\n", "\r\n").encode("utf-16"))
     expected = np.sum(np.linalg.svd(a)[1][:2] ** 2)
-    assert last_number(path, "--rank", 2) == pytest.approx(expected, rel=1e-9)
+    assert last_number(path, "--rank", 2, *picture.option) == pytest.approx(expected, rel=1e-9)
+    assert picture.panels()[0].lines[0].get_ydata().sum() == pytest.approx(expected, rel=1e-9)
 
 
 def test_malformed_file_is_named(tmp_path):
