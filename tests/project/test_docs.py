@@ -38,3 +38,14 @@ def test_reference_has_every_public_name():
     modules = [getattr(rgeo, name) for name in rgeo.__all__]
     inner = [name for m in modules if isinstance(m, types.ModuleType) for name in m.__all__]
     assert {*rgeo.__all__, *inner} - words == set()
+
+
+@pytest.mark.parametrize(
+    "name", sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"reading"})
+)
+def test_gallery_shows_every_example(name):
+    gallery = (ROOT / "docs/gallery.md").read_text("utf-8")
+    assert f"](figures/{name}.png)" in gallery and f"](../examples/{name}.py)" in gallery
+    assert f"python examples/{name}.py --plot" in gallery
+    assert name in gallery.partition("## Redrawing")[2]
+    assert (ROOT / f"docs/figures/{name}.png").stat().st_size < 100_000
