@@ -10,6 +10,7 @@ import importlib.util
 import itertools
 import traceback
 import uuid
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -66,6 +67,8 @@ def _caller(function: Any, inputs: list[Any], output: Any) -> Function:
 
 def _cached(role: str, content: Any, count: int, caller: Callable[[], Function]) -> Any:
     """A jitted function of its role's inputs and `count` data. Only compiling calls `caller`."""
+    # PyTensor's own such filter is lost if it is first imported in the middle of a compilation.
+    warnings.filterwarnings("ignore", ".* faster on contiguous", module="<string>|.*pytensor")
     name = f"{role}_{hashlib.sha256(repr((content, _version())).encode()).hexdigest()[:32]}"
     parameters = "".join(f"a{i}, " for i in range(_INPUTS[role] + count))
     body = generic(lambda given: caller())

@@ -13,12 +13,12 @@ from pytensor.compile import get_mode
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 
-from rgeo._autodiff.operations import use_matmul
+from rgeo._autodiff.operations import use_own_product
 from rgeo._autodiff.through_factors import curved, lifted, lowered
 from rgeo._native.layouts import leaves, mapped
 
 # After the algebra, and before loops are fused and made to work in place.
-_MODE = get_mode("NUMBA").register((in2out(use_matmul), 48.0))
+_MODE = get_mode("NUMBA").register((in2out(use_own_product), 48.0))
 
 
 def _gradient(scalar: Any, tree: Any) -> Any:
@@ -58,7 +58,9 @@ def jitted(inputs: list[Any], output: Any) -> tuple[Any, str | None]:
     """PyTensor's function from the leaves of the inputs to those of the output, not yet compiled,
     and the key that its own cache has for it, if any."""
     flat_inputs, flat_output = list(leaves(tuple(inputs))), list(leaves(output))
-    function = pytensor.function(flat_inputs, flat_output, mode=_MODE, on_unused_input="ignore")
+    # A rewrite that fails is left out, and its long report would be of no use to our users.
+    with pytensor.config.change_flags(on_opt_error="ignore"):
+        function = pytensor.function(flat_inputs, flat_output, _MODE, on_unused_input="ignore")
     return function.vm.jit_fn, CACHED_SRC_FUNCTIONS.get(function.vm.jit_fn.py_func)
 
 

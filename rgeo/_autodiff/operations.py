@@ -20,13 +20,18 @@ _VERSION = int(stamp(__name__) or "0", 16)  # for PyTensor's own cache
 _jitted = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
-class ThinProduct(Op):
-    """A product of matrices by `matmul`. It takes the place of PyTensor's once all is derived."""
+class Product(Op):
+    """Takes the place of PyTensor's product of matrices once all is derived. That one would copy a
+    transposed factor at every call."""
 
-    __props__ = ()
+    __props__ = ("is_row", "is_column")
+
+    def __init__(self, is_row: bool, is_column: bool) -> None:
+        self.is_row, self.is_column = is_row, is_column
 
     def make_node(self, a: Any, b: Any) -> Any:  # type: ignore[override]
-        return Apply(self, [a, b], [pt.dtensor3().type.clone(shape=_shape(a, b))()])
+        shape = a.type.shape[0], b.type.shape[1]
+        return Apply(self, [a, b], [pt.tensor(dtype="float64", shape=shape)])
 
     def infer_shape(self, graph: Any, node: Any, shapes: Any) -> Any:
         return [(shapes[0][0], shapes[1][1])]
@@ -35,29 +40,39 @@ class ThinProduct(Op):
         outputs[0][0] = inputs[0] @ inputs[1]
 
 
-def _shape(a: Any, b: Any) -> tuple[Any, Any]:
-    return a.type.shape[0], b.type.shape[1]
+@_jitted
+def _block_product(a: Array, b: Array) -> Array:
+    if 4 * len(a) < b.shape[1] and b.size > 1000:  # the left factor is the thin one
+        return np.ascontiguousarray(matmul(b.T, np.ascontiguousarray(a.T)).T)
+    return matmul(a, np.ascontiguousarray(b))
 
 
 @_jitted
-def _thin_product(a: Array, b: Array) -> Array:
-    if 4 * len(a) < b.shape[1] and b.size > 1000:  # the left factor is the thin one
-        return np.ascontiguousarray(matmul(b.T, a.T).T)
-    return matmul(a, b)
+def _column_product(a: Array, b: Array) -> Array:
+    """By BLAS, which is the quicker for one column."""
+    vector = np.ascontiguousarray(b[:, 0])
+    if a.flags.f_contiguous and not a.flags.c_contiguous:
+        return (vector @ np.ascontiguousarray(a.T)).reshape(-1, 1)
+    return (np.ascontiguousarray(a) @ vector).reshape(-1, 1)
 
 
-@register_funcify_default_op_cache_key(ThinProduct)
-def _compiled_thin_product(op: Any, **_: Any) -> Any:
-    return _thin_product, _VERSION
+@_jitted
+def _row_product(a: Array, b: Array) -> Array:
+    return _column_product(b.T, a.T).reshape(1, -1)
+
+
+@register_funcify_default_op_cache_key(Product)
+def _compiled_product(op: Any, **_: Any) -> Any:
+    chosen = _column_product if op.is_column else _row_product if op.is_row else _block_product
+    return chosen, _VERSION
 
 
 @node_rewriter([Dot])
-def use_matmul(graph: Any, node: Any) -> Any:
-    """BLAS stays for a product with a vector, at which it is the quicker."""
-    (a, b), (result,) = node.inputs, node.outputs
-    if not (a.dtype == b.dtype == "float64" and a.ndim == b.ndim == 2) or 1 in _shape(a, b):
+def use_own_product(graph: Any, node: Any) -> Any:
+    a, b = node.inputs
+    if not (a.dtype == b.dtype == "float64" and a.ndim == b.ndim == 2):
         return None
-    return [ThinProduct()(a, b)] if result.ndim == 2 else None
+    return [Product(a.broadcastable[0], b.broadcastable[1])(a, b)]
 
 
 class SparseProduct(Op):

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from rgeo._autodiff.numpy_rules import RULES
 from rgeo._autodiff.operations import SparseProduct, stacked_eigh, stacked_slogdet
 from rgeo._autodiff.tape import Place, Step, refusal
+from rgeo._autodiff.vocabulary import RULES
 
 
 def _tensor_of(value: Any) -> Any:
@@ -39,25 +39,23 @@ def _value(operand: Any, values: Sequence[Any]) -> Any:
 
 
 def _as_numpy_has_it(value: Any, step: Step) -> Any:
-    if step.dtype == "object":  # several results
+    if step.dtype == "O":  # several results
         return value
     if value.ndim != len(step.pattern):
         raise NotImplementedError(f"{step.name} is not supported with these arguments")
     pairs = zip(step.pattern, value.type.shape, strict=True)
     if any(is_one and n != 1 for is_one, n in pairs):
         value = pt.specify_shape(value, [1 if is_one else None for is_one in step.pattern])
-    return value.astype(step.dtype)
+    return value.astype(np.dtype(step.dtype).name)
 
 
-def replay(
-    role: str, steps: Sequence[Step], places: Sequence[Place]
-) -> tuple[list[Any], list[Any]]:
+def replay(role: str, steps: Sequence[Step], places: Sequence[Place]) -> tuple[Any, Any]:
     """The inputs, and the result of every step."""
     inputs, values = [], []
     for step, place in zip(steps, places, strict=True):
         if step.name == "input":
             shape = [1 if is_one else None for is_one in step.pattern]
-            inputs.append(pt.tensor(dtype=step.dtype, shape=shape))
+            inputs.append(pt.tensor(dtype=np.dtype(step.dtype).name, shape=shape))
             values.append(inputs[-1])
             continue
         operands = [_value(operand, values) for operand in step.operands]

@@ -5,6 +5,7 @@ Numbers and arrays that the function takes from elsewhere become inputs, and siz
 equal records are the same program, whatever the data.
 """
 
+import functools
 import linecache
 import sys
 import warnings
@@ -26,22 +27,27 @@ class Untraceable(TypeError):
 
 class Step(NamedTuple):
     """A call, or with the name "input" the next of the inputs. An operand is ("step", index),
-    ("sequence", *operands), ("slice", *operands), ("sparse", *operands) or ("constant", ...)."""
+    ("constant", its type's name, value), or "tuple", "list", "slice" or "sparse" and operands."""
 
     name: str
     operands: tuple[Any, ...]
     keywords: tuple[tuple[str, Any], ...]
-    dtype: str
+    dtype: str  # its letter
     pattern: tuple[bool, ...]  # whether each axis has length 1, which changes broadcasting
 
 
+@functools.cache
+def _is_users_module(name: str | None) -> bool:
+    return str(name).partition(".")[0] not in _LIBRARIES
+
+
 def is_users(frame: FrameType) -> bool:
-    return str(frame.f_globals.get("__name__")).partition(".")[0] not in _LIBRARIES
+    return _is_users_module(frame.f_globals.get("__name__"))
 
 
 def users_place() -> Place:
-    frame = sys._getframe(2)
-    while frame.f_back and not is_users(frame):
+    frame = sys._getframe(4)
+    while not _is_users_module(frame.f_globals.get("__name__")) and frame.f_back:
         frame = frame.f_back
     return frame.f_code.co_filename, frame.f_lineno
 
@@ -74,8 +80,10 @@ class Tape:
             advice = "this compiles slowly; write its loops as array operations"
             message = f"autodiff='pytensor' has traced {count} steps, and {advice}"
             warnings.warn_explicit(message, RuntimeWarning, *(place if place[1] else users_place()))
-        pattern = tuple([n == 1 and not is_ragged for n in example.shape])
-        self.steps.append(Step(name, operands, keywords, example.dtype.name, pattern))
+        pattern = (False,) * example.ndim
+        if 1 in example.shape and not is_ragged:
+            pattern = tuple(n == 1 for n in example.shape)
+        self.steps.append(Step(name, operands, keywords, example.dtype.char, pattern))
         self.places.append(place)
         return count
 
@@ -92,7 +100,7 @@ class Tape:
     def capture_array(self, array: np.ndarray) -> Any:
         """A copy is kept, since the function may go on to change it."""
         _, kept, operand = self._captured.get(id(array), (None, None, None))
-        if kept is None or not np.array_equal(kept, array):
+        if kept is None or kept.shape != array.shape or not (kept == array).all():
             wide = {"f": np.float64, "c": np.complex128, "b": bool}.get(array.dtype.kind, np.int64)
             kept = np.array(array, wide, order="C")
             operand = self.add_datum(kept)

@@ -13,15 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._autodiff.numpy_rules import RULES, name_of
+from rgeo._autodiff.linear_rules import contraction_order
 from rgeo._autodiff.tape import Tape
 from rgeo._autodiff.task import Function
+from rgeo._autodiff.vocabulary import RULES, name_of
 from rgeo._numerics.masks import unmasked
 from rgeo._numerics.sparse import csr, is_scipy_sparse
 
 _QUERIES = {np.shape, np.ndim, np.size, np.iscomplexobj, np.isrealobj}
 _NEED_REGULAR = {"solve", "inv", "det", "slogdet", "cholesky", "eigh", "eigvalsh", "matrix_power"}
 _MOST_ENTRIES = 64  # that np.array may take an array apart into
+_COMPLEX = "PyTensor cannot differentiate complex numbers; use autodiff='jax'"
 _NO_VALUE = "x and the arrays and floats in args have no values while the function is traced"
 
 
@@ -39,7 +41,19 @@ class _Reading:
     """Turns the arguments of one call into operands and examples."""
 
     def __init__(self, tape: Tape) -> None:
-        self.tape, self.varies, self.is_ragged, self.has_mask = tape, False, False, False
+        self.tape = tape
+        self.varies = self.is_ragged = self.has_mask = self.has_sparse = False
+
+    def result(self, answer: Any, name: str, operands: Any, settings: Any) -> "Traced":
+        example = np.asarray(answer)
+        if self.varies and example.dtype.kind != "f":
+            if example.dtype.kind == "c":
+                raise self.tape.refuse(_COMPLEX)
+            if example.dtype.kind == "b":  # as a mask, it then leaves something
+                example = np.ones_like(example)
+        is_ragged = self.is_ragged and example.ndim > 0
+        step = self.tape.add(name, operands, settings, example, is_ragged)
+        return Traced(self.tape, step, example, self.varies, is_ragged)
 
     def read(self, value: Any, is_setting: bool = False) -> tuple[Any, Any]:
         """A float that `is_setting` is part of the program."""
@@ -71,7 +85,7 @@ class _Reading:
         if isinstance(value, np.dtype | type):
             return self.read(np.dtype(value).name)
         if isinstance(value, complex):
-            raise tape.refuse("PyTensor cannot differentiate complex numbers; use autodiff='jax'")
+            raise tape.refuse(_COMPLEX)
         raise TypeError(f"a {kind.__name__} cannot take part; make it a NumPy array")
 
     def _read_sequence(self, values: Any) -> tuple[Any, Any]:
@@ -90,6 +104,7 @@ class _Reading:
         return operand, array.astype(float, copy=False) if array.dtype.kind == "f" else array
 
     def _read_sparse(self, matrix: Any) -> tuple[Any, Any]:
+        self.has_sparse = True
         is_turned = matrix.format == "csc"  # which is the transpose, stored by rows
         data, indices, indptr, shape = csr(matrix.T if is_turned else matrix)
         operands = map(self.tape.add_datum, (data, indices, indptr, shape[1]))
@@ -102,36 +117,30 @@ def record(tape: Tape, name: str, function: Function, *args: Any, **keywords: An
         raise TypeError(complaint)
     reading, is_norm = _Reading(tape), name == "norm"
     fixed = 1 if is_norm or name in ("power", "float_power") else -1
-    pairs = [reading.read(value, i == fixed) for i, value in enumerate(args)]
-    named = {key: reading.read(value, is_norm) for key, value in keywords.items()}
-    operands, examples = zip(*pairs)
-    if name != "matmul" and any(operand[0] == "sparse" for operand in operands):
+    operands, examples = zip(*[reading.read(value, i == fixed) for i, value in enumerate(args)])
+    settings = []
+    for key, value in keywords.items():
+        operand, keywords[key] = reading.read(value, is_norm)
+        settings.append((key, operand))
+    if reading.has_sparse and name != "matmul":
         raise tape.refuse(f"a sparse matrix can take part in @, but not in {name}")
     if name in _NEED_REGULAR and np.ndim(examples[0]) >= 2:
         shape = np.shape(examples[0])
         examples = np.broadcast_to(np.eye(*shape[-2:]), shape), *examples[1:]
-    answer = function(*examples, **{key: pair[1] for key, pair in named.items()})
-    settings = tuple([(key, pair[0]) for key, pair in named.items()])
-    is_ragged = reading.is_ragged or (reading.has_mask and name == "getitem")
-
-    def result(example: Any, name: str, operands: Any, settings: Any = ()) -> Traced:
-        example = np.asarray(example)
-        if example.dtype.kind == "c" and reading.varies:
-            raise tape.refuse("PyTensor cannot differentiate complex numbers; use autodiff='jax'")
-        if example.dtype.kind == "b" and reading.varies:  # as a mask, it then leaves something
-            example = np.ones_like(example)
-        ragged = is_ragged and example.ndim > 0
-        step = tape.add(name, operands, settings, example, ragged)
-        return Traced(tape, step, example, reading.varies, ragged)
-
+    if name == "trace" and len(args) == 1 and not keywords and not reading.is_ragged:
+        name = "square_trace" if examples[0].shape == examples[0].shape[:1] * 2 else name
+    answer = function(*examples, **keywords)
+    reading.is_ragged |= reading.has_mask and name == "getitem"
     if not isinstance(answer, tuple):
-        made = result(answer, name, operands, settings)
-        if type(args[0]) is Traced and made._example.base is not None and made.ndim:
+        made = reading.result(answer, name, operands, tuple(settings))
+        if made._example.base is not None and type(args[0]) is Traced:
             made._view_of(args[0], args[1] if name == "getitem" else None)
         return made
-    whole = "step", tape.add(name, operands, settings, np.empty((), object), False)
+    whole = "step", tape.add(name, operands, tuple(settings), np.empty((), object), False)
     places = (("constant", "int", i) for i in range(len(answer)))
-    parts = [result(part, "part", (whole, place)) for part, place in zip(answer, places)]
+    parts = [
+        reading.result(part, "part", (whole, place), ()) for part, place in zip(answer, places)
+    ]
     return getattr(type(answer), "_make", tuple)(parts)
 
 
@@ -140,6 +149,11 @@ def stacked(tape: Tape, value: Any) -> "Traced":
     if isinstance(value, np.ndarray) and value.dtype.kind == "O":
         value = value.tolist()
     return value if type(value) is Traced else record(tape, "array", np.array, value)
+
+
+def _einsum(*args: Any, optimize: Any) -> Any:
+    is_large = max(map(np.size, args)) > 1000  # enough to repay NumPy's own planning
+    return np.einsum(*args, optimize=["einsum_path", *optimize] if is_large else False)
 
 
 def _assigned(array: np.ndarray, index: Any, value: Any) -> np.ndarray:
@@ -164,7 +178,7 @@ class Traced:
         self._origin: tuple[Traced, Any] | None = None
 
     def _view_of(self, base: "Traced", index: Any) -> None:
-        if np.may_share_memory(self._example, base._example):
+        if self.ndim and np.may_share_memory(self._example, base._example):
             self._changes, self._changes_seen = base._changes, base._changes_seen
             self._origin = base, index
 
@@ -198,7 +212,8 @@ class Traced:
         if "out" in keywords:
             raise self._tape.refuse("a plain array cannot be written to; for a += b, use a = a + b")
         if name is None or method not in ("__call__", "outer"):
-            raise self._tape.refuse(f"{ufunc.__name__}.{method} is not supported".replace(*_CALL))
+            called = f"{ufunc.__name__}.{method}".removesuffix(".__call__")
+            raise self._tape.refuse(f"{called} is not supported")
         if method == "outer":
             first, second = (stacked(self._tape, arg) for arg in args)
             args = first[(..., *[None] * second.ndim)], second
@@ -210,7 +225,16 @@ class Traced:
         name = name_of(function)
         if name is None:
             raise self._tape.refuse(f"{function.__module__}.{function.__name__} is not supported")
+        if name == "einsum":
+            keywords = keywords | {"optimize": self._order_for_einsum(*args)}
+            function = _einsum
         return record(self._tape, name, function, *args, **keywords)
+
+    def _order_for_einsum(self, subscripts: Any, *operands: Any) -> Any:
+        if not isinstance(subscripts, str):
+            raise self._tape.refuse("einsum needs its subscripts as a string")
+        shapes = (np.shape(a._example if type(a) is Traced else a) for a in operands)
+        return contraction_order(subscripts, *shapes)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         """Its entries, as objects. NumPy offers no other way to trace np.array([x[0], x[1]])."""
@@ -249,7 +273,8 @@ class Traced:
     size = property(lambda self: self._shaped.size)
     ndim = property(lambda self: self._example.ndim)
     dtype = property(lambda self: self._example.dtype)
-    T, mT = property(np.transpose), property(lambda self: np.swapaxes(self, -1, -2))
+    T = property(lambda self: record(self._tape, "transpose", np.ndarray.transpose, self))
+    mT = property(np.matrix_transpose)
     real, imag = property(np.real), property(np.imag)
 
     def __len__(self) -> int:
@@ -290,13 +315,14 @@ class Traced:
         return functools.partial(function, self)
 
 
-_CALL = ".__call__", ""
+def _multiplies_as_matrix(value: Any) -> bool:
+    """As SciPy's older sparse matrices do."""
+    return type(value) is not Traced and is_scipy_sparse(value) and hasattr(value, "getH")
 
 
 def _define_operator(symbol: str, ufunc: np.ufunc) -> None:
     def apply(tape: Tape, *operands: Any) -> Traced:
-        if ufunc is np.matmul or any(hasattr(o, "getH") and symbol == "mul" for o in operands):
-            # SciPy's older sparse matrices take * for the matrix product.
+        if symbol == "matmul" or (symbol == "mul" and any(map(_multiplies_as_matrix, operands))):
             return record(tape, "matmul", operator.matmul, *operands)
         return record(tape, ufunc.__name__, ufunc, *operands)
 

@@ -216,5 +216,5 @@ def _pair_stored(answer: Any, target: Any, arena: int) -> float | None:
 
 
 # Both find the arena in the slot before the output.
-TO_AMBIENT = Output(Span.POINT, _store, _from_python, -1, stored)
+TO_AMBIENT = Output(Span.POINT, _store, _from_python, -1, stored, np.ndarray)
 TO_NUMBER_AND_AMBIENT = Output(Span.POINT, _store_pair, _pair_from_python, -1, _pair_stored)

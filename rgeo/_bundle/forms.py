@@ -120,8 +120,8 @@ def plain_number(answer: Any, target: None = None, address: int = 0) -> float | 
     return float(answer) if isinstance(answer, float) else None
 
 
-TO_POINT = Output(Span.POINT, _store_array, _array_from_python, shortcut=stored)
+TO_POINT = Output(Span.POINT, _store_array, _array_from_python, 0, stored, np.ndarray)
 TO_COORDINATES = Output(Span.COORDINATES, _store_array, _array_from_python, shortcut=stored)
-TO_NUMBER = Output(Span.NONE, _read_number, _number_from_python, shortcut=plain_number)
+TO_NUMBER = Output(Span.NONE, _read_number, _number_from_python, 0, plain_number, float)
 TO_SQUARE = Output(Span.NONE, _read_square, _number_from_python)
 TO_TRUTH = Output(Span.NONE, _read_truth, _truth_from_python)

@@ -65,6 +65,10 @@ _MESSAGES = {
     Status.ERROR: "This item raised an exception. Solve it alone to see which.",
     Status.RUNNING: "Still running.",
 }
+_DIFFERENCED = (
+    " Most of the work went on finite differences. Give a derivative, or pass autodiff='pytensor' "
+    "to have them made from plain NumPy."
+)
 
 
 @pickled_as("rgeo")
@@ -96,9 +100,14 @@ class Result(NamedTuple):
     @property
     def message(self) -> str:
         if np.ndim(self.status) == 0:
-            return Status(self.status).message
+            return Status(self.status).message + _DIFFERENCED * self._was_slow_differences()
         codes, counts = np.unique(self.status, return_counts=True)
         return " ".join(f"[{n} items] {Status(code).message}" for code, n in zip(codes, counts))
+
+    def _was_slow_differences(self) -> bool:
+        """Nothing else takes so many costs for each gradient."""
+        is_long = self.nfev > 10_000 or self.status in (Status.MAX_ITER, Status.MAX_TIME)
+        return bool(is_long and self.nfev > 8 * max(self.ngev, self.nit + 1))
 
     def __getattr__(self, name: str) -> Any:
         raise missing_attribute(self, name)

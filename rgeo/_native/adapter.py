@@ -36,7 +36,7 @@ class CompileError(TypeError):
 
 class Bundle(metaclass=Struct):
     owner: int  # id of the public Python object, if there is one
-    binding: int  # id of the Binding, if it was made in Python
+    servers: int  # address of a word for each role: the id of a server, or the address of a kit
     codes: int
     layout: int
     args: int
@@ -76,6 +76,7 @@ class Output(NamedTuple):
     from_python: Callable[[Any, Any, str], Any]
     shift: int = 0
     shortcut: Callable[[Any, Any, int], float | None] = lambda answer, view, address: None
+    usual: type | None = None  # float, or np.ndarray for a point: what needs no converting at all
 
 
 class Entry(NamedTuple):
@@ -129,7 +130,7 @@ def _compile_entry(entry: Entry, kinds: list[types.Type], keywords: dict[str, ty
         raise CompileError(message) from error
 
 
-class _Emitter:
+class Emitter:
     def __init__(self, point: types.Type, inline: bool) -> None:
         self.context = context = cpu_target.target_context.subtarget(enable_nrt=True)
         self.point, self.inline, self.is_parallel = point, inline, False
@@ -192,6 +193,12 @@ class _Emitter:
         value = imputils.fix_returning_optional(context, builder, signature, status, value)
         return signature.return_type, value
 
+    def finish(self, number: Any) -> Adapter:
+        self.context.call_conv.return_value(self.builder, number)
+        self.library.add_ir_module(self.module)
+        address = self.library.get_pointer_to_function(self.name)
+        return Adapter(address, self.is_parallel, self.library)
+
     def release(self) -> None:
         for kind, value in self.owned:
             self.context.nrt.decref(self.builder, kind, value)
@@ -237,7 +244,7 @@ class _Emitter:
 
 def build(entry: Entry, point: types.Type, args: types.Type, inline: bool) -> Adapter:
     """An adapter that runs the entry on each item and sums the numbers."""
-    emitter = _Emitter(point, inline)
+    emitter = Emitter(point, inline)
     context, builder = emitter.context, emitter.builder
     extra = []
     if entry.takes_args and len(args):
@@ -249,7 +256,4 @@ def build(entry: Entry, point: types.Type, args: types.Type, inline: bool) -> Ad
     with context.push_code_library(emitter.library), items as loop:
         number = emitter.apply(entry, extra, loop.index)
         builder.store(builder.fadd(builder.load(total), number), total)
-    context.call_conv.return_value(builder, builder.load(total))
-    library = emitter.library
-    library.add_ir_module(emitter.module)
-    return Adapter(library.get_pointer_to_function(emitter.name), emitter.is_parallel, library)
+    return emitter.finish(builder.load(total))

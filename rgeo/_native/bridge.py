@@ -29,9 +29,14 @@ def _target(key: str) -> Callable[..., int | None]:
     return pickle.loads(base64.b64decode(key))
 
 
-def _enter(key: str, *words: Any) -> int:
-    if sys._getframe().f_back is None:  # a worker of a prange loop, which some thread waits for
-        share_unfinished_imports(sys._current_frames().values())
+def enter_from_worker() -> None:
+    """For a call with no Python frame under it: that of a prange loop, which some thread awaits."""
+    share_unfinished_imports(sys._current_frames().values())
+
+
+def _enter(key: str, *words: int) -> int:
+    if sys._getframe().f_back is None:
+        enter_from_worker()
     return _target(key)(*words) or 0
 
 
@@ -50,7 +55,7 @@ def call_c(builder: Any, name: str, result: Any, *values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), values)
 
 
-def _emit_keep(context: Any, builder: Any) -> None:
+def emit_keep(context: Any, builder: Any) -> None:
     """Hand the pending exception to `exceptions.keep`."""
     cells = [cgutils.alloca_once(builder, _BYTES) for _ in range(3)]
     call_c(builder, "PyErr_Fetch", ir.VoidType(), *cells)
@@ -65,12 +70,12 @@ def _emit_keep(context: Any, builder: Any) -> None:
         call_c(builder, "Py_DecRef", ir.VoidType(), thing)
 
 
-def _gateway(context: Any, module: Any, kinds: Sequence[Any]) -> Any:
-    """A function of (key, words...) that enters Python under the GIL. It gives -1 if it leaves an
-    exception waiting, be that the call's own or one that was pending."""
-    prototype = ir.FunctionType(WORD, [_BYTES, *kinds])
-    letters = "".join("n" if kind == WORD else "O" for kind in kinds)
-    function = cgutils.get_or_insert_function(module, prototype, f"rgeo_gateway_{letters}")
+def _gateway(context: Any, module: Any, count: int) -> Any:
+    """A function of (callee, key, words...) that enters Python under the GIL. With a null callee it
+    calls the key's target, and otherwise the callee, with the key as a mere word. It gives -1 if it
+    leaves an exception waiting, be that the call's own or one that was pending."""
+    prototype = ir.FunctionType(WORD, [_BYTES, _BYTES] + [WORD] * count)
+    function = cgutils.get_or_insert_function(module, prototype, f"rgeo_gateway_{count}")
     if function.is_declaration:
         function.linkage = "linkonce_odr"
         function.attributes.add("noinline")
@@ -80,15 +85,18 @@ def _gateway(context: Any, module: Any, kinds: Sequence[Any]) -> Any:
         variadic = ir.FunctionType(_BYTES, [_BYTES, _BYTES], var_arg=True)
         call = cgutils.get_or_insert_function(module, variadic, "PyObject_CallFunction")
         enter = context.get_c_value(builder, _BYTES.pointee, "rgeo_enter")
-        layout = context.insert_const_string(module, "s" + letters)
+        layouts = (context.insert_const_string(module, first + "n" * count) for first in "sn")
+        is_keyed = cgutils.is_null(builder, function.args[0])
+        callee = builder.select(is_keyed, enter, function.args[0])
+        layout = builder.select(is_keyed, *layouts)
         word = cgutils.alloca_once_value(builder, WORD(-1))
         with builder.if_then(cgutils.is_null(builder, call_c(builder, "PyErr_Occurred", _BYTES))):
-            answer = builder.call(call, [enter, layout, *function.args])
+            answer = builder.call(call, [callee, layout, *function.args[1:]])
             with builder.if_then(cgutils.is_not_null(builder, answer)):
                 builder.store(call_c(builder, "PyLong_AsSsize_t", WORD, answer), word)
                 call_c(builder, "Py_DecRef", ir.VoidType(), answer)
         with builder.if_then(builder.icmp_signed("==", builder.load(word), WORD(-1))):
-            _emit_keep(context, builder)
+            emit_keep(context, builder)
         call_c(builder, "PyGILState_Release", ir.VoidType(), gil)
         builder.ret(builder.load(word))
     return function
@@ -98,11 +106,13 @@ def _key(target: Callable[..., int | None]) -> str:
     return base64.b64encode(dumps(target)).decode()  # a signature may hold a user's local class
 
 
-def _emit_entry(context: Any, builder: Any, target: Any, words: Sequence[Any]) -> Any:
+def _emit_entry(
+    context: Any, builder: Any, target: Any, words: Sequence[Any], callee: Any = None
+) -> Any:
     depend(context.active_code_library, build_of(__name__))
     key = context.insert_const_string(builder.module, _key(target))
-    gateway = _gateway(context, builder.module, [word.type for word in words])
-    return builder.call(gateway, [key, *words])
+    callee = _BYTES(None) if callee is None else builder.inttoptr(callee, _BYTES)
+    return builder.call(_gateway(context, builder.module, len(words)), [callee, key, *words])
 
 
 def emit_relay(context: Any, builder: Any) -> None:
@@ -111,11 +121,16 @@ def emit_relay(context: Any, builder: Any) -> None:
 
 
 def emit_python_call(
-    context: Any, builder: Any, target: Callable[..., int | None], words: Sequence[Any] = ()
+    context: Any,
+    builder: Any,
+    target: Callable[..., int | None],
+    words: Sequence[Any] = (),
+    callee: Any = None,
 ) -> Any:
-    """Emit `target(*words)`, where a pointer stands for its Python object. The target must pickle,
-    and return None or an integer from 0 up."""
-    word = _emit_entry(context, builder, target, words)
+    """Emit `target(*words)`. The target must pickle, and return None or an integer from 0 up.
+    Where the word `callee` is not 0, the function of that id is called instead, which is quicker.
+    It gets one more word first, must return an integer, and must see to `enter_from_worker`."""
+    word = _emit_entry(context, builder, target, words, callee)
     with builder.if_then(builder.icmp_signed("==", word, WORD(-1)), likely=False):
         emit_relay(context, builder)
     return word

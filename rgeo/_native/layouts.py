@@ -127,7 +127,7 @@ class Placement(NamedTuple):
     dim: int = 0
     coordinates: int = 0
 
-    def coordinates_at(self, address: int, item: int) -> np.ndarray:
+    def coordinates_at(self, address: int, item: int = 0) -> np.ndarray:
         return doubles_at(address + 8 * (self.coordinates + item * self.dim), self.dim)
 
 

@@ -87,8 +87,8 @@ def require_parameters(name: str, function: Any, inputs: int, extra: int, parts:
     """Raise if a user's function cannot take so many inputs and `extra` arguments. With `parts`,
     points are tuples."""
     try:
-        signature = inspect.signature(getattr(function, "py_func", function))
-    except ValueError:  # a built-in that does not say
+        signature = inspect.signature(getattr(function, "py_func", function), follow_wrapped=False)
+    except (TypeError, ValueError):  # a built-in that does not say
         return
     positional = [p for p in signature.parameters.values() if p.name != "out"]
     try:

@@ -4,14 +4,18 @@ The function may keep what it is given, and through an exception the frames here
 copies, and no variable here may view the flat vectors.
 """
 
+import ctypes
 import functools
+import inspect
 import math
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from rgeo._native.adapter import Entry, Span
+from rgeo._native.bridge import enter_from_worker
 from rgeo._native.layouts import Placement, copied, doubles_at
 from rgeo._native.mistakes import require_parameters
 
@@ -29,7 +33,7 @@ def field_view(words: Any) -> np.ndarray:
 def stored(answer: Any, target: Any, address: int = 0) -> float | None:
     """The shortcut for arrays that are already just like their target."""
     if type(answer) is np.ndarray is type(target):
-        if answer.shape != target.shape or answer.dtype != target.dtype:
+        if answer.shape != target.shape or answer.dtype is not target.dtype:
             return None
         target[...] = answer
         return 0.0
@@ -38,45 +42,68 @@ def stored(answer: Any, target: Any, address: int = 0) -> float | None:
     return None if None in map(stored, answer, target) else 0.0
 
 
-def server(
-    entry: Entry, function: Callable[..., Any], args: tuple[Any, ...], placement: Placement
-) -> Callable[[Sequence[int]], float]:
-    """A function of an adapter's addresses. Each microsecond in it shows in a small solve."""
-    output, name, returned, takes_out = entry.output, entry.name, entry.returned, entry.takes_out
-    shortcut, last, form = output.shortcut, output.shift - 1, placement.layout.form
-    args = args if entry.takes_args else ()
-    viewers = {
-        Span.POINT: placement.layout.view,
-        Span.COORDINATES: placement.coordinates_at,
-        Span.NONE: lambda address, item: None,
-    }
-    target, items = viewers[output.span], range(placement.items)
-    readers = [(slot, viewers[kind.span], kind.convert, kind.shift) for slot, kind in entry.inputs]
+def _viewer(span: Span, placement: Placement) -> Callable[[int, int], Any]:
+    if span is Span.POINT:
+        return placement.layout.view
+    return placement.coordinates_at if span is Span.COORDINATES else lambda address, item: None
 
-    def serve(slots: Sequence[int]) -> float:
+
+def guarded(entry: Entry, function: Any, extra: int, placement: Placement) -> Any:
+    """The function, or if it cannot take its arguments one that says so. It may never be called."""
+    count = len(entry.inputs)
+    if inspect.isfunction(function) and function.__code__.co_argcount == count + extra:
+        return function
+    try:
+        require_parameters(entry.name, function, count, extra, type(placement.layout.form) is tuple)
+    except TypeError as error:
+        message = str(error)
+
+        def refuse(*args: Any, **keywords: Any) -> None:
+            raise TypeError(message)
+
+        return refuse
+    return function
+
+
+def settler(entry: Entry, placement: Placement) -> Callable[[Any, int, int, int], float]:
+    """Stores an answer for an item, given the last two of an adapter's addresses."""
+    output, form = entry.output, placement.layout.form
+    target, shortcut = _viewer(output.span, placement), output.shortcut
+
+    def settle(answer: Any, item: int, before: int, last: int) -> float:
+        address = before if output.shift else last
+        number = shortcut(answer, target(last, item), address)
+        if number is None:
+            answer = output.from_python(answer, form, entry.name)
+            return output.convert(answer, target(last, item), address, entry.returned)
+        return number
+
+    return settle
+
+
+def server(entry: Entry, function: Any, args: tuple[Any, ...], placement: Placement) -> Any:
+    """What `invoke` calls with three words of its own, the address for the number and an adapter's
+    addresses."""
+    settle, target = settler(entry, placement), _viewer(entry.output.span, placement)
+    readers = [(slot, _viewer(kind.span, placement), kind) for slot, kind in entry.inputs]
+
+    def serve(key: int, bundle: int, role: int, result: int, *slots: int) -> int:
+        if sys._getframe().f_back is None:
+            enter_from_worker()
         total = 0.0
-        for item in items:
+        for item in range(placement.items):
             inputs = []
-            for slot, view, convert, shift in readers:
+            for slot, view, (_, convert, shift) in readers:
                 given = copied(view(slots[slot], item))
                 inputs.append(convert(given, slots[slot + shift]) if convert else given)
-            try:
-                if takes_out:
-                    out = copied(target(slots[-1], item))
-                    answer = function(*inputs, *args, out=out)
-                    answer = out if answer is None else answer
-                else:
-                    answer = function(*inputs, *args)
-            except TypeError as error:
-                if error.__traceback__.tb_next is None:  # type: ignore[union-attr]
-                    parts = isinstance(form, tuple)
-                    require_parameters(name, function, len(inputs), len(args), parts)
-                raise
-            number = shortcut(answer, target(slots[-1], item), slots[last])
-            if number is None:
-                answer = output.from_python(answer, form, name)
-                number = output.convert(answer, target(slots[-1], item), slots[last], returned)
-            total += number
-        return total
+            if entry.takes_out:
+                out = copied(target(slots[-1], item))
+                answer = function(*inputs, *args, out=out)
+                answer = out if answer is None else answer
+            else:
+                answer = function(*inputs, *args)
+            total += settle(answer, item, slots[-2], slots[-1])
+        ctypes.c_double.from_address(result).value = total
+        return 0
 
     return serve

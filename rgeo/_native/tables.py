@@ -12,7 +12,7 @@ from numba import types
 from numba.core import errors
 from numba.core.compiler_lock import global_compiler_lock
 
-from rgeo._native import adapter
+from rgeo._native import adapter, python_adapter
 from rgeo._native.adapter import CompileError, Entry
 from rgeo._native.collector import collector_paused, detached
 from rgeo._native.jit import on_compile
@@ -50,16 +50,25 @@ class Table:
         self, entries: tuple[Entry | None, ...], point: types.Type, args: types.Type, inline: bool
     ) -> None:
         self.entries, self._setting = entries, (point, args, inline)
-        codes = [
-            ABSENT if entry is None else IN_PYTHON if entry.function is None else PENDING
-            for entry in entries
-        ]
+
+        def code(entry: Entry | None) -> int:
+            if entry is None:
+                return ABSENT
+            return PENDING if entry.function or python_adapter.is_usual(entry, point) else IN_PYTHON
+
+        codes = list(map(code, entries))
         self.words = (ctypes.c_ssize_t * (1 + len(codes)))(id(self), *codes)
         self.address = ctypes.addressof(self.words) + ctypes.sizeof(ctypes.c_ssize_t)
 
     def compile(self, role: int) -> adapter.Adapter:
-        """The adapter of the jitted function in a role."""
+        """The adapter of the function in a role."""
         entry: Any = self.entries[role]
+        if entry.function is None:
+            slots = tuple(slot for slot, _ in entry.inputs)
+            with global_compiler_lock:
+                built = python_adapter.build(slots, entry.output.usual, self._setting[0], role)
+            self.words[1 + role] = built.address
+            return built
         function, key = entry.function(), (entry, *self._setting)
         with global_compiler_lock, collector_paused():
             known = _uses.get(function) or _Uses()
@@ -96,7 +105,8 @@ class Table:
                 return False
 
         jitted = (role for role, entry in enumerate(self.entries) if entry and entry.function)
-        return IN_PYTHON in self.words[1:] or any(map(is_parallel, jitted))
+        in_python = any(entry and not entry.function for entry in self.entries)
+        return in_python or any(map(is_parallel, jitted))
 
 
 table = functools.cache(Table)

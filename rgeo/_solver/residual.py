@@ -156,7 +156,7 @@ def _difference_jacobian(run: Run, fit: Fit, point: Iterate) -> None:
     sample, terms = sample_of(point), 0.0
     if len(fit.behind) == 0:
         entries = float(fit.exchange.count) * run.space.size
-        require_room(run, 3.0 * entries, "give a sparse jac, or jvp and vjp")
+        require_room(run, 3.0 * entries, "give a sparse jac, or jvp and vjp, or autodiff")
         fit.direction, fit.step, fit.moved = vector(run), vector(run), vector(run)
         fit.behind = numbers(run.arena, fit.exchange.count)
         fit.attempt, fit.stretch = numbers(run.arena, fit.exchange.count), vector(run)

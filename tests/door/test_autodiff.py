@@ -162,6 +162,6 @@ def test_a_missing_library_says_what_to_install(name, monkeypatch):
 
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="autodiff must be one of 'pytensor'"):
-        rgeo.minimize(np.sum, None, sphere.manifold(2), autodiff="torch")
+        rgeo.minimize(np.sum, None, sphere.manifold(2), autodiff="tensorflow")
     with pytest.raises(TypeError, match="leave out egrad"):
         rgeo.minimize(np.sum, None, sphere.manifold(2), egrad=np.ones_like, autodiff="jax")

@@ -1,12 +1,5 @@
-"""NumPy's functions in PyTensor's terms.
+"""Rules for entrywise functions, reductions, shapes and indices. See `vocabulary`."""
 
-A rule takes a `pt`, and then those of NumPy's parameters that are supported, under their names.
-NumPy has already accepted the call. `pt` is `pytensor.tensor` with a few additions; see `replay`.
-"""
-
-import functools
-import itertools
-import sys
 from typing import Any
 
 import numpy as np
@@ -14,19 +7,6 @@ import numpy as np
 from rgeo._autodiff.task import Function
 
 RULES: dict[str, Function] = {}
-_OWN = {"array", "getitem", "setitem", "part"}  # steps that no function of NumPy's stands for
-
-
-@functools.cache
-def name_of(function: Any) -> str | None:
-    """The rule's name, if it is one of NumPy's or SciPy's functions that has one."""
-    name = getattr(function, "__name__", "")
-    if name not in RULES or name in _OWN:
-        return None
-    # np.linalg has namesakes, such as trace, that mean something else.
-    home = np.linalg if name in _LINEAR_ALGEBRA else np
-    home = sys.modules.get("scipy.special") if name in _SPECIAL else home  # type: ignore[assignment]
-    return name if getattr(home, name, None) is function else None
 
 
 def _rule(function: Function) -> Function:
@@ -55,7 +35,6 @@ def _logical(name: str) -> Function:
 _SAME = """add sqrt square exp exp2 expm1 log log2 log10 log1p logaddexp sin cos tan arcsin arccos
 arctan arctan2 sinh cosh tanh arcsinh arccosh arctanh deg2rad rad2deg maximum minimum sign floor
 ceil reciprocal isnan isinf invert"""
-_SPECIAL = {"expit": "sigmoid", "erf": "erf", "erfc": "erfc"}
 _ENTRYWISE = {
     **{name: name for name in _SAME.split()},
     **{"subtract": "sub", "multiply": "mul", "divide": "true_div", "negative": "neg"},
@@ -68,7 +47,7 @@ _ENTRYWISE = {
     "isfinite": lambda pt, a: ~(pt.isnan(a) | pt.isinf(a)),
     "imag": "zeros_like",
     **dict.fromkeys(("positive", "conjugate", "real", "copy", "array"), lambda pt, a: a),
-    **_SPECIAL,
+    **{"expit": "sigmoid", "erf": "erf", "erfc": "erfc"},
 }
 RULES |= {name: _entrywise(formula) for name, formula in _ENTRYWISE.items()}
 
@@ -130,7 +109,7 @@ def _setitem(pt: Any, a: Any, index: Any, value: Any) -> Any:
     return pt.set_subtensor(a[index], value.astype(a.dtype))
 
 
-def _as_tuple(value: Any) -> tuple[Any, ...]:
+def as_tuple(value: Any) -> tuple[Any, ...]:
     return tuple(value) if isinstance(value, tuple | list) else (value,)
 
 
@@ -138,7 +117,7 @@ def _as_tuple(value: Any) -> tuple[Any, ...]:
 def _reshape(pt: Any, a: Any, shape: Any, order: str = "C") -> Any:
     if order not in ("C", "F"):
         raise NotImplementedError(f"order={order!r} is not supported")
-    shape = _as_tuple(shape)
+    shape = as_tuple(shape)
     if not all(isinstance(n, int) for n in shape):
         raise NotImplementedError("a shape must be made of plain integers")
     return a.reshape(shape) if order == "C" else a.T.reshape(shape[::-1]).T
@@ -153,18 +132,24 @@ RULES["squeeze"] = lambda pt, a, axis=None: pt.squeeze(a, axis)
 RULES["expand_dims"] = lambda pt, a, axis: pt.expand_dims(a, axis)
 RULES["atleast_1d"] = lambda pt, a: pt.atleast_1d(a)
 RULES["atleast_2d"] = lambda pt, a: pt.atleast_2d(a)
-RULES["broadcast_to"] = lambda pt, array, shape: pt.broadcast_to(array, _as_tuple(shape))
+RULES["broadcast_to"] = lambda pt, array, shape: pt.broadcast_to(array, as_tuple(shape))
 RULES["flip"] = lambda pt, m, axis=None: pt.flip(m, axis)
-RULES["tile"] = lambda pt, A, reps: pt.tile(A, _as_tuple(reps))
+RULES["tile"] = lambda pt, A, reps: pt.tile(A, as_tuple(reps))
 RULES["triu"] = lambda pt, m, k=0: pt.triu(m, k)
 RULES["tril"] = lambda pt, m, k=0: pt.tril(m, k)
 RULES["diagonal"] = lambda pt, a, offset=0, axis1=0, axis2=1: pt.diagonal(a, offset, axis1, axis2)
-RULES["diag"] = lambda pt, v, k=0: pt.diag(v, k)
+
+
+@_rule
+def _diag(pt: Any, v: Any, k: int = 0) -> Any:
+    if v.ndim == 2 or k:
+        return pt.diag(v, k)
+    return pt.switch(pt.eye(v.shape[0], dtype="bool"), v, 0)  # quicker to compile and to run
 
 
 def _filled(value: float) -> Function:
     def fill(pt: Any, a: Any, dtype: Any = None, *, shape: Any = None) -> Any:
-        return pt.full(a.shape if shape is None else _as_tuple(shape), np.float64(value))
+        return pt.full(a.shape if shape is None else as_tuple(shape), np.float64(value))
 
     return fill
 
@@ -222,105 +207,3 @@ def _column_stack(pt: Any, tup: Any) -> Any:
 RULES["stack"] = lambda pt, arrays, axis=0: pt.stack(_tensors(pt, arrays), axis)
 RULES["vstack"] = lambda pt, tup: pt.concatenate([pt.atleast_2d(a) for a in _tensors(pt, tup)])
 RULES["append"] = lambda pt, arr, values, axis=None: _concatenate(pt, [arr, values], axis)
-
-
-# Products
-
-
-@_rule
-def _matmul(pt: Any, a: Any, b: Any) -> Any:
-    if callable(a):  # a sparse matrix
-        return a(pt.tensor_of(b), False)
-    if callable(b):
-        return b(pt.tensor_of(a).T, True).T
-    a, b = pt.reals_of(a), pt.reals_of(b)
-    return pt.dot(a, b) if max(a.ndim, b.ndim) <= 2 else pt.matmul(a, b)
-
-
-@_rule
-def _dot(pt: Any, a: Any, b: Any) -> Any:
-    a, b = pt.reals_of(a), pt.reals_of(b)
-    if min(a.ndim, b.ndim) == 0:
-        return a * b
-    return pt.dot(a, b) if max(a.ndim, b.ndim) <= 2 else pt.tensordot(a, b, ([-1], [b.ndim - 2]))
-
-
-@_rule
-def _inner(pt: Any, a: Any, b: Any) -> Any:
-    a, b = pt.reals_of(a), pt.reals_of(b)
-    return _dot(pt, a, b.mT if a.ndim and b.ndim > 1 else b)
-
-
-@_rule
-def _trace(pt: Any, a: Any, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Any:
-    return pt.diagonal(a, offset, axis1, axis2).sum(-1)
-
-
-@_rule
-def _einsum(pt: Any, subscripts: Any, *operands: Any, optimize: Any = False) -> Any:
-    if not isinstance(subscripts, str):
-        raise NotImplementedError("einsum needs its subscripts as a string")
-    return pt.einsum(subscripts, *map(pt.reals_of, operands))
-
-
-@_rule
-def _cross(pt: Any, a: Any, b: Any, *, axis: int = -1) -> Any:
-    a, b = (pt.moveaxis(pt.tensor_of(vectors), axis, -1) for vectors in (a, b))
-    pairs = itertools.pairwise((1, 2, 0, 1))
-    return pt.stack([a[..., i] * b[..., j] - a[..., j] * b[..., i] for i, j in pairs], axis)
-
-
-RULES["vdot"] = lambda pt, a, b: pt.dot(pt.reals_of(a).ravel(), pt.reals_of(b).ravel())
-RULES["vecdot"] = lambda pt, a, b: RULES["multiply"](pt, a, b).sum(-1)
-RULES["outer"] = lambda pt, a, b: pt.tensor_of(a).ravel()[:, None] * pt.tensor_of(b).ravel()
-RULES["tensordot"] = lambda pt, a, b, axes=2: pt.tensordot(pt.reals_of(a), pt.reals_of(b), axes)
-
-
-# np.linalg
-
-
-@_rule
-def _norm(pt: Any, x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    x, keepdims = pt.reals_of(x), bool(keepdims)
-    axes = tuple(range(x.ndim)) if axis is None else _as_tuple(axis)
-    if ord in (None, "fro", "f") or (ord == 2 and len(axes) == 1):
-        return pt.sqrt(pt.square(x).sum(axes, keepdims=keepdims))
-    if not isinstance(ord, int | float | str):
-        raise NotImplementedError("ord must be a plain number")
-    return pt.linalg.norm(x, ord, axes, keepdims)
-
-
-@_rule
-def _solve(pt: Any, a: Any, b: Any) -> Any:
-    a, b = pt.reals_of(a), pt.reals_of(b)
-    return pt.linalg.solve(a, b, b_ndim=min(b.ndim, 2))
-
-
-@_rule
-def _cholesky(pt: Any, a: Any, *, upper: bool = False) -> Any:
-    a = pt.reals_of(a)
-    return pt.linalg.cholesky(a.mT).mT if upper else pt.linalg.cholesky(a)
-
-
-@_rule
-def _eigh(pt: Any, a: Any, UPLO: str = "L") -> Any:
-    a = pt.reals_of(a)
-    return pt.stacked_eigh(a if UPLO.upper() == "L" else a.mT)
-
-
-@_rule
-def _matrix_power(pt: Any, a: Any, n: int) -> Any:
-    if not isinstance(n, int):
-        raise NotImplementedError("matrix_power needs a plain integer")
-    base = pt.linalg.inv(a) if n < 0 else a
-    identity = pt.zeros_like(a) + pt.eye(a.shape[-1])
-    return functools.reduce(functools.partial(_matmul, pt), [base] * abs(n) or [identity])
-
-
-RULES["eigvalsh"] = lambda pt, a, UPLO="L": _eigh(pt, a, UPLO)[0]
-RULES["inv"] = lambda pt, a: pt.linalg.inv(pt.reals_of(a))
-RULES["det"] = lambda pt, a: pt.linalg.det(pt.reals_of(a))
-RULES["slogdet"] = lambda pt, a: pt.stacked_slogdet(pt.reals_of(a))
-
-_LINEAR_ALGEBRA = {"norm", "solve", "cholesky", "eigh", "eigvalsh", "inv", "det", "slogdet"}
-_LINEAR_ALGEBRA |= {"matrix_power"}
