@@ -19,7 +19,7 @@ from numba.core.errors import TypingError
 
 from rgeo._autodiff.programs import remembered
 from rgeo._autodiff.tape import Tape, Untraceable, is_users, refusal
-from rgeo._autodiff.task import Derived, Function, Task
+from rgeo._autodiff.task import Derived, Function, Task, kinds
 from rgeo._autodiff.tracing import Traced, stacked
 from rgeo._native.jit import generic, public
 from rgeo._native.layouts import leaves, mapped
@@ -121,11 +121,6 @@ def _require_value(role: str, shape: tuple[int, ...]) -> None:
         raise ValueError(f"what cost returned must be a real scalar, but has shape {shape}")
 
 
-def _kinds(form: Any) -> Any:
-    """What tells forms apart, but for their sizes."""
-    return (type(form).__name__, *map(_kinds, form)) if isinstance(form, tuple) else None
-
-
 def _failure(task: Task, error: Exception, cause: Any) -> TypeError:
     """The error, at the last line of the user's that it passed."""
     frames = [pair for pair in traceback.walk_tb(error.__traceback__) if is_users(pair[0])]
@@ -166,7 +161,7 @@ def _trace(task: Task) -> Derived:
                     raise _failure(task, other, other) from other
         raise _failure(task, error, cause) from error
     _require_value(task.role, value._example.shape)
-    content = task.role, _kinds(task.form), tuple(tape.steps), value._step
+    content = task.role, kinds(task.form), tuple(tape.steps), value._step
     functions = remembered(content, lambda: _from_tape(task.role, task.form, tape, content))
     return Derived(functions, tuple(tape.data), tuple(tape.sources))
 
@@ -198,13 +193,13 @@ def _trace_in_pytensor(task: Task) -> Derived:
     def compile_all() -> dict[str, Any]:
         return {name: compiled(name, *pair) for name, pair in derivatives(role, value, x).items()}
 
-    functions = remembered((role, _kinds(task.form), key), compile_all)
-    return Derived(functions, tuple(task.args[i] for i in data), tuple(data))
+    functions = remembered((role, kinds(task.form), key), compile_all)
+    return Derived(functions, (None,) * len(data), tuple(data))
 
 
 def derive(task: Task) -> Derived:
     if not task.is_real:
         raise TypeError("PyTensor cannot differentiate complex points; use autodiff='jax'")
-    functions, data, sources = task.occasion.traced(lambda: _trace(task))
+    functions, data, sources = task.traced(_trace)
     own = [datum if i is None else task.args[i] for datum, i in zip(data, sources, strict=True)]
     return Derived(functions, tuple(own), sources)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 
-@functools.lru_cache(96)
+@functools.lru_cache(256)
 def _shelf(program: Hashable) -> list[Any]:
     return []
 

@@ -62,7 +62,7 @@ class Tape:
     def __init__(self) -> None:
         self.steps: list[Step] = []
         self.places: list[Place] = []
-        self.data: list[Any] = []  # the inputs that follow the point's
+        self.data: list[Any] = []  # the inputs that follow the point's, or None for one of args
         self.sources: list[int | None] = []  # their places in args
         self.refused: Untraceable | None = None  # NumPy may put an error of its own in its place
         self._captured: dict[int, tuple[Any, np.ndarray, Any]] = {}
@@ -88,7 +88,7 @@ class Tape:
         return count
 
     def add_datum(self, value: Any, source: int | None = None) -> tuple[str, int]:
-        self.data.append(value)
+        self.data.append(value if source is None else None)
         self.sources.append(source)
         return "step", self.add("input", (), (), np.asarray(value), False)
 

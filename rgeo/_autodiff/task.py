@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from rgeo._autodiff.programs import remembered
+from rgeo._autodiff.self_contained import identity
 from rgeo._native.layouts import Factors, leaves, rebuilt
 
 Function = Callable[..., Any]
@@ -17,11 +19,6 @@ class Occasion:
     is_brief: bool = True  # whether they end with the call, so that args cannot change meanwhile
     traces: list[Any] = field(default_factory=list)  # at most one, which serves them all
 
-    def traced(self, trace: Callable[[], Any]) -> Any:
-        if not self.traces:
-            self.traces.append(trace())
-        return self.traces[0]
-
 
 class Task(NamedTuple):
     role: str  # "cost" or "residual"
@@ -29,6 +26,15 @@ class Task(NamedTuple):
     form: Any
     args: tuple[Any, ...]
     occasion: Occasion
+
+    def traced(self, trace: Callable[["Task"], Any]) -> Any:
+        """`trace(self)`, or what that gave before if it cannot differ. It must hold none of args."""
+        traces = self.occasion.traces
+        if not traces:
+            known = identity(self.function, self.args)
+            key = trace, self.role, kinds(self.form), self.form, self.occasion.varying, known
+            traces.append(remembered(key, lambda: trace(self)) if known else trace(self))
+        return traces[0]
 
     @property
     def is_real(self) -> bool:
@@ -50,6 +56,11 @@ class Derived(NamedTuple):
     functions: dict[str, Function]
     data: tuple[Any, ...] = ()
     sources: tuple[int | None, ...] = ()  # for each of the data, its place in args if it has one
+
+
+def kinds(form: Any) -> Any:
+    """How a form nests, with `Factors` told from plain tuples, which they equal."""
+    return (type(form).__name__, *map(kinds, form)) if isinstance(form, tuple) else None
 
 
 def has_factors(form: Any) -> bool:

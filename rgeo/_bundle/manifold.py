@@ -220,6 +220,8 @@ class Manifold:
             binding = handles.Binding(entries, dict(part.kernels), part.data, native, placement)
             self._bindings.append(binding)
             start, self.dim = layout.end, self.dim + part.count * part.dim
+        tables = [binding.table.entries for binding in self._bindings]
+        self._offered = {name for name, *entries in zip(_ROLES, *tables) if all(entries)}
         addresses = [ctypes.addressof(binding.record) for binding in self._bindings]
         self._blocks = (ctypes.c_ssize_t * len(addresses))(*addresses)
         self._record = in_ctypes(Space)(
@@ -254,8 +256,7 @@ class Manifold:
         return layouts.mapped(lambda leaf: leaf.shape, self._form)
 
     def _offers(self, kernel: str) -> bool:
-        role = list(_ROLES).index(kernel)
-        return all(binding.table.entries[role] is not None for binding in self._bindings)
+        return kernel in self._offered
 
     def _may_be_parallel(self) -> bool:
         """Whether a kernel may start Numba's threads. rgeo's own do only through an operator."""

@@ -96,6 +96,13 @@ def describe(functions: Mapping[str, Function], arg_count: int) -> tuple[Entry |
     return tuple(map(entries.get, ROLES))
 
 
+@functools.lru_cache(256)
+def _derived_entry(name: str, reference: Any, data_count: int, factored: bool) -> Entry:
+    inputs, output = ROLES[name]
+    output = forms.TO_POINT if factored and output is TO_AMBIENT else output
+    return Entry(name, reference, inputs, output, bool(reference), False, share=(0, data_count))
+
+
 def describe_derived(
     functions: Mapping[str, Function], arg_count: int, data_count: int, factored: bool
 ) -> tuple[Entry | None, ...]:
@@ -106,9 +113,6 @@ def describe_derived(
     def entry(name: str) -> Entry:
         if name in ("preconditioner", "callback"):
             return _entry(name, functions[name], arg_count)._replace(share=(data_count, None))
-        inputs, output = ROLES[name]
-        output = forms.TO_POINT if factored and output is TO_AMBIENT else output
-        jitted = handles.weakly(functions[name])
-        return Entry(name, jitted, inputs, output, bool(jitted), False, share=(0, data_count))
+        return _derived_entry(name, handles.weakly(functions[name]), data_count, factored)
 
-    return tuple(entry(name) if name in functions else None for name in ROLES)
+    return tuple(map({name: entry(name) for name in functions}.get, ROLES))

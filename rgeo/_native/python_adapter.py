@@ -1,7 +1,7 @@
 """Generates the code between a solver's flat vectors and a Python function of the usual kind.
 
-It does what `python_calls.server` does, by Python's C API, in a third of the time. An answer that is
-not a float, or not arrays just like the point's, is handed to Python to convert or refuse.
+It does what `python_calls.server` does, by Python's C API, in a fifth of the time. An answer that
+is not a float, or not arrays just like the point's, is handed to Python to convert or refuse.
 """
 
 import ctypes

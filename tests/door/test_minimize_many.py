@@ -10,7 +10,6 @@ import pytest
 import threadpoolctl
 from numba import njit
 from support.problems import METHODS, brockett, brockett_data, brockett_egrad, brockett_ehess
-from support.processes import ROOT, python
 
 import rgeo
 from rgeo import Each, Status, orthogonal, product, sphere, stiefel
