@@ -28,24 +28,37 @@ def _hypot(pt: Any, a: Any, b: Any) -> Any:
     return pt.sqrt(a * a + b * b)
 
 
+def _power(pt: Any, a: Any, exponent: Any = 2) -> Any:
+    """The square of a norm is smooth at zero, where the chain rule through the root is not."""
+    squares = getattr(a.tag, "squares", None)
+    is_square = isinstance(exponent, int) or np.array_equal(getattr(exponent, "data", 0), 2)
+    return squares if is_square and squares is not None else a**exponent
+
+
 def _logical(name: str) -> Function:
     return lambda pt, *tensors: getattr(pt, name)(*(pt.neq(tensor, 0) for tensor in tensors))
 
 
-_SAME = """add sqrt square exp exp2 expm1 log log2 log10 log1p logaddexp sin cos tan arcsin arccos
+_SAME = """add sqrt exp exp2 expm1 log log2 log10 log1p logaddexp sin cos tan arcsin arccos
 arctan arctan2 sinh cosh tanh arcsinh arccosh arctanh deg2rad rad2deg maximum minimum sign floor
 ceil reciprocal isnan isinf invert"""
 _ENTRYWISE = {
     **{name: name for name in _SAME.split()},
     **{"subtract": "sub", "multiply": "mul", "divide": "true_div", "negative": "neg"},
-    **{"power": "pow", "float_power": "pow", "remainder": "mod", "floor_divide": "int_div"},
+    **{
+        "power": _power,
+        "float_power": _power,
+        "square": _power,
+        "remainder": "mod",
+        "floor_divide": "int_div",
+    },
     **{"absolute": "abs", "fabs": "abs", "radians": "deg2rad", "degrees": "rad2deg"},
     **{"less": "lt", "less_equal": "le", "greater": "gt", "greater_equal": "ge"},
     **{"equal": "eq", "not_equal": "neq", "bitwise_and": "and_", "bitwise_or": "or_"},
     **{"logical_and": _logical("and_"), "logical_or": _logical("or_"), "hypot": _hypot},
     "logical_not": lambda pt, a: pt.eq(a, 0),
     "isfinite": lambda pt, a: ~(pt.isnan(a) | pt.isinf(a)),
-    "imag": "zeros_like",
+    **{"imag": "zeros_like", "trunc": "trunc", "rint": "round_half_to_even"},
     **dict.fromkeys(("positive", "conjugate", "real", "copy", "array"), lambda pt, a: a),
     **{"expit": "sigmoid", "erf": "erf", "erfc": "erfc"},
 }
@@ -71,6 +84,7 @@ RULES |= {name: _reduction(name) for name in ("argmax", "argmin")}
 RULES |= {"amax": RULES["max"], "amin": RULES["min"], "var": _spread("var"), "std": _spread("std")}
 RULES["part"] = lambda pt, whole, place: whole[place]
 RULES["astype"] = lambda pt, x, dtype: x  # every result is cast to the type that NumPy gave
+RULES["round"] = lambda pt, a: pt.round_half_to_even(a)
 RULES["cumsum"] = lambda pt, a, axis=None: pt.cumsum(a, axis)
 RULES["cumprod"] = lambda pt, a, axis=None: pt.cumprod(a, axis)
 RULES["sort"] = lambda pt, a, axis=-1: pt.sort(a, axis)

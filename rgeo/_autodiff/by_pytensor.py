@@ -22,7 +22,7 @@ from rgeo._autodiff.tape import Tape, Untraceable, is_users, refusal
 from rgeo._autodiff.task import Derived, Function, Task, kinds
 from rgeo._autodiff.tracing import Traced, stacked
 from rgeo._native.jit import generic, public
-from rgeo._native.layouts import leaves, mapped
+from rgeo._native.layouts import leaves, mapped, named_leaves
 from rgeo._native.mistakes import require_parameters
 from rgeo._numerics.extras import optional
 from rgeo._numerics.sparse import Csr
@@ -45,12 +45,6 @@ def _spelled(tree: Any) -> str:
     return f"({''.join(f'{_spelled(p)}, ' for p in tree)})" if isinstance(tree, tuple) else tree
 
 
-def _paths(name: str, tree: Any) -> list[str]:
-    if not isinstance(tree, tuple):
-        return [name if tree.ndim else f"np.asarray({name})"]
-    return [path for i, part in enumerate(tree) for path in _paths(f"{name}[{i}]", part)]
-
-
 def _defined(name: str, parameters: str, lines: list[str], **names: Any) -> Function:
     scope = {"__name__": __name__, **names}
     exec("\n    ".join([f"def {name}({parameters}):", *lines]), scope)
@@ -61,7 +55,9 @@ def _caller(function: Any, inputs: list[Any], output: Any) -> Function:
     """A function of one tuple of inputs, since PyTensor's own takes and gives flat lists."""
     places = itertools.count()
     answer = mapped(lambda leaf: f"out[{next(places)}]" + ".item()" * (leaf.ndim == 0), output)
-    call = f"out = graph({', '.join(_paths('given', tuple(inputs)))})"
+    given = named_leaves(tuple(inputs), "given")
+    values = (name if leaf.ndim else f"np.asarray({name})" for name, leaf in given)
+    call = f"out = graph({', '.join(values)})"
     return _defined("call", "given", [call, f"return {_spelled(answer)}"], graph=function, np=np)
 
 

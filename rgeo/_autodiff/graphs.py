@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import math
 import pickle
 from collections.abc import Hashable
 from typing import Any
@@ -10,15 +11,17 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor import graph
 from pytensor.compile import get_mode
+from pytensor.gradient import NullTypeGradError
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 
+from rgeo._autodiff.decompositions import compile_stacks
 from rgeo._autodiff.operations import use_own_product
 from rgeo._autodiff.through_factors import curved, lifted, lowered
 from rgeo._native.layouts import leaves, mapped
 
-# After the algebra, and before loops are fused and made to work in place.
-_MODE = get_mode("NUMBA").register((in2out(use_own_product), 48.0))
+# The first comes after the algebra and before loops are fused; the second comes last of all.
+_MODE = get_mode("NUMBA").register((in2out(use_own_product), 48.0), (in2out(compile_stacks), 101.0))
 
 
 def _gradient(scalar: Any, tree: Any) -> Any:
@@ -36,13 +39,31 @@ def _replaced(tree: Any, old: Any, new: Any) -> Any:
     return mapped(lambda _: next(parts), tree)
 
 
+@graph.node_rewriter([pt.math.Prod])
+def _without_zeros(_: Any, node: Any) -> Any:
+    """PyTensor can differentiate a product twice only by dividing by its factors."""
+    twin = pt.prod(node.inputs[0], node.op.axis, node.op.dtype, no_zeros_in_input=True)
+    return None if node.op.no_zeros_in_input else [twin]
+
+
+def _second_derivative(value: Any, x: Any, move: Any) -> Any:
+    """Where this gives NaN, the solvers turn to differences of the gradient."""
+    value = graph.rewrite_graph(
+        value, include=(), custom_rewrite=in2out(_without_zeros), clone=True
+    )
+    try:
+        return _gradient(_paired(_gradient(value, x), move), x)
+    except (NotImplementedError, NullTypeGradError):
+        return mapped(lambda leaf: pt.full_like(leaf, math.nan), x)
+
+
 def derivatives(role: str, value: Any, x: Any) -> dict[str, tuple[list[Any], Any]]:
     """For each role its inputs, before the data, and its output."""
     invert, (u, move) = pt.linalg.inv, (mapped(lambda leaf: leaf.type(), x) for _ in range(2))
     value = value.astype("float64").ravel() if role == "residual" else value.astype("float64").sum()
     if role == "cost":
         slopes = _gradient(value, x)
-        product = curved(invert, x, _gradient(_paired(slopes, move), x), slopes, move)
+        product = curved(invert, x, _second_derivative(value, x, move), slopes, move)
         ehess = lowered(invert, x, _replaced(product, move, lifted(invert, x, u)))
         more = {"egrad": ([x], lowered(invert, x, slopes)), "ehess": ([x, u], ehess)}
     else:

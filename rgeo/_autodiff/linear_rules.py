@@ -153,9 +153,15 @@ def _norm(pt: Any, x: Any, ord: Any = None, axis: Any = None, keepdims: bool = F
     x, keepdims = pt.reals_of(x), bool(keepdims)
     axes = tuple(range(x.ndim)) if axis is None else as_tuple(axis)
     if ord in (None, "fro", "f") or (ord == 2 and len(axes) == 1):
-        return pt.sqrt(pt.square(x).sum(axes, keepdims=keepdims))
+        squares = pt.square(x).sum(axes, keepdims=keepdims)
+        length = pt.sqrt(squares)
+        length.tag.squares = squares  # for the rule of powers
+        return length
     if not isinstance(ord, int | float | str):
         raise NotImplementedError("ord must be a plain number")
+    if len(axes) == 1 and ord not in (0, 1, np.inf, -np.inf):  # PyTensor rounds 1 / ord to float32
+        powers = abs(x) ** np.float64(ord)
+        return powers.sum(axes, keepdims=keepdims) ** np.float64(1 / float(ord))
     return pt.linalg.norm(x, ord, axes, keepdims)
 
 
@@ -168,7 +174,7 @@ def _solve(pt: Any, a: Any, b: Any) -> Any:
 @_rule
 def _cholesky(pt: Any, a: Any, *, upper: bool = False) -> Any:
     a = pt.reals_of(a)
-    return pt.linalg.cholesky(a.mT).mT if upper else pt.linalg.cholesky(a)
+    return pt.stacked_cholesky(a.mT).mT if upper else pt.stacked_cholesky(a)
 
 
 @_rule

@@ -1,4 +1,4 @@
-"""Operations that rgeo adds to PyTensor's. Importing this imports PyTensor."""
+"""rgeo's dense and sparse products as operations of PyTensor. Importing this imports PyTensor."""
 
 from typing import Any
 
@@ -8,8 +8,8 @@ from numba import njit
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op, node_rewriter
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
-from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.math import Dot
+from scipy.sparse import csr_array
 
 from rgeo._native.sources import stamp
 from rgeo._numerics.annotations import Array
@@ -102,7 +102,8 @@ class SparseProduct(Op):
         ]
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
-        outputs[0][0] = (_turned_product if self.is_turned else _product).py_func(*inputs)
+        matrix = csr_array(tuple(inputs[:3]), (len(inputs[2]) - 1, inputs[3]))
+        outputs[0][0] = (matrix.T if self.is_turned else matrix) @ inputs[4]
 
 
 @_jitted
@@ -118,16 +119,3 @@ def _turned_product(data: Array, indices: Array, indptr: Array, columns: Array, 
 @register_funcify_default_op_cache_key(SparseProduct)
 def _compiled_sparse_product(op: Any, **_: Any) -> Any:
     return _turned_product if op.is_turned else _product, _VERSION
-
-
-class SignAndLogDet(pt.linalg.summary.SLogDet):
-    """PyTensor differentiates slogdet by way of the determinant, which overflows."""
-
-    def pullback(self, inputs: Any, outputs: Any, weights: Any) -> Any:
-        if isinstance(weights[1].type, DisconnectedType):
-            return [pt.zeros_like(inputs[0])]
-        return [weights[1] * pt.linalg.inv(inputs[0]).T]
-
-
-stacked_slogdet = Blockwise(SignAndLogDet())
-stacked_eigh = Blockwise(pt.linalg.decomposition.eigen.Eigh(), signature="(m,m)->(m),(m,m)")

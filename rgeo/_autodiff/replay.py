@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from rgeo._autodiff.operations import SparseProduct, stacked_eigh, stacked_slogdet
+from rgeo._autodiff.decompositions import stacked_cholesky, stacked_eigh, stacked_slogdet
+from rgeo._autodiff.operations import SparseProduct
 from rgeo._autodiff.tape import Place, Step, refusal
 from rgeo._autodiff.vocabulary import RULES
 
@@ -23,6 +24,7 @@ _WORDS = SimpleNamespace(
     **vars(pt),
     tensor_of=_tensor_of,
     reals_of=lambda value: _tensor_of(value).astype("float64"),
+    stacked_cholesky=stacked_cholesky,
     stacked_eigh=stacked_eigh,
     stacked_slogdet=stacked_slogdet,
 )

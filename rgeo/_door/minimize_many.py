@@ -15,7 +15,7 @@ from rgeo._door import preparation
 from rgeo._door.cluster import solve_on_cluster
 from rgeo._door.minimize import METHODS
 from rgeo._door.worker_threads import Batch, Each, solve_here
-from rgeo._native.layouts import joined, leaves, mapped
+from rgeo._native.layouts import joined, leaves, mapped, named_leaves
 from rgeo._native.mistakes import generator
 from rgeo._numerics.annotations import Point
 from rgeo._numerics.masks import unmasked
@@ -107,17 +107,17 @@ def _starts(x0: Any, manifold: Manifold, rng: Any, count: int) -> Point:
     if x0 is None:
         source = generator(rng)
         x0 = joined([manifold.random_point(source) for _ in range(count)], np.stack)
-    given = leaves(as_arrays(x0, manifold._form, "x0"))
+    given = named_leaves(as_arrays(x0, manifold._form, "x0"), "x0")
 
     def stack(leaf: Any) -> Any:
-        array = next(given)
+        name, array = next(given)
         if array.shape not in (leaf.shape, (count, *leaf.shape)):
             raise ValueError(
-                f"x0 has shape {array.shape} but must have shape {leaf.shape}, "
+                f"{name} has shape {array.shape} but must have shape {leaf.shape}, "
                 f"or {(count, *leaf.shape)} as a stack"
             )
         if not np.can_cast(array.dtype, leaf.dtype):
-            raise ValueError("x0 is complex but must be real")
+            raise ValueError(f"{name} is complex but must be real")
         return np.broadcast_to(array.astype(leaf.dtype, copy=False), (count, *leaf.shape))
 
     return mapped(stack, manifold._form)

@@ -45,6 +45,15 @@ def leaves(tree: Any) -> Iterator[Any]:
         yield tree
 
 
+def named_leaves(tree: Any, name: str) -> Iterator[tuple[str, Any]]:
+    """Each leaf, after the expression for it."""
+    if isinstance(tree, tuple):
+        for i, branch in enumerate(tree):
+            yield from named_leaves(branch, f"{name}[{i}]")
+    else:
+        yield name, tree
+
+
 def rebuilt(model: tuple[Any, ...], branches: Any) -> tuple[Any, ...]:
     """The branches, in the same kind of tuple as the model."""
     return Factors(*branches) if isinstance(model, Factors) else tuple(branches)

@@ -26,7 +26,7 @@ _WANTED: dict[Any, tuple[Any, str]] = {
     collections.abc.Callable: (CPUDispatcher, "a jitted function"),
 }
 _USERS_FAULT = re.compile(r"(\w+ failed to compile for .*|\w+ is called as [^\n]*)", re.DOTALL)
-_VERDICT = re.compile(r"^ *(?:\w+Error: )?(\w+(?: \w+){0,3} must [^\n]*)", re.MULTILINE)
+_VERDICT = re.compile(r"^ *(?:\w+Error: )?((?:\w+(?: \w+){0,3} must|expected a) .*)", re.MULTILINE)
 _COLOURS = re.compile(r"\x1b\[\d+m")
 
 
@@ -41,6 +41,8 @@ def generator(rng: Any) -> np.random.Generator:
 def _described(value: Any) -> str:
     if isinstance(value, np.ndarray):
         return f"an array of {value.dtype} with shape {value.shape}"
+    if inspect.isfunction(value):
+        return "a function that is not jitted"
     if isinstance(value, tuple):
         return f"({', '.join(map(_described, value))})"
     return repr(value) if value is None or np.isscalar(value) else f"a {type(value).__name__}"

@@ -27,13 +27,14 @@ def in_place(x, a, w):
     y[0] = x[1] ** 2
     y[1:, 1] += x[1:, 0] * x[0, 0]
     y[MASK, 2] = 2.0
-    alias = y
+    alias, z = y, np.empty_like(w)
+    z[:] = x[0] ** 2
     y *= x
     alias[2][0] = x[3, 1] ** 3
     total = x[0, 0]
     kept = total
     total += 1
-    return alias, total * kept
+    return alias * z, total * kept
 
 
 def with_a_buffer(x, a, w):
@@ -61,7 +62,7 @@ def each(*functions):
 EXPRESSIONS = {
     "arithmetic": lambda x, a, w: (-x / (2 + x**2) - w * +x, 2**x, abs(x) ** w, 1 / x, x**-2),
     "remainders": lambda x, a, w: (x * (x % 0.3), x * (x // 0.3), np.float_power(x, 3)),
-    "narrow numbers": lambda x, a, w: ((x > 0) * 200 * 200 * x, x * 0.1, np.sum(x > 0) / 7 * x),
+    "narrow numbers": lambda x, a, w: ((x > 0) * 200 * 200 * x * x, x * 0.1, np.sum(x > 0) / 7 * x),
     "exponentials": each(np.exp, np.exp2, np.expm1, np.log, np.log2, np.log10, np.log1p, np.sqrt),
     "angles": each(np.sin, np.cos, np.tan, np.arcsin, np.arccos, np.arctan, np.deg2rad, np.degrees),
     "hyperbolic": each(np.sinh, np.cosh, np.arcsinh, np.arctanh, lambda y: np.arccosh(y + 1)),
@@ -70,7 +71,9 @@ EXPRESSIONS = {
     "pairs": lambda x, a, w: [
         f(x, x[::-1] * w) ** 2 for f in (np.arctan2, np.hypot, np.logaddexp, np.maximum, np.minimum)
     ],
-    "steps": lambda x, a, w: [x * x * f(x) for f in (np.sign, np.floor, np.ceil, np.isfinite)],
+    "steps": lambda x, a, w: [
+        x * x * f(x) for f in (np.sign, np.floor, np.ceil, np.isfinite, np.round, np.rint, np.trunc)
+    ],
     "where": lambda x, a, w: (
         np.where((x > 0) & ~(x >= 1) | (x == 5), x**2, np.sin(x)),
         np.where(np.logical_and(x < 0, np.logical_not(x <= -1)), 1, x * x),
@@ -98,7 +101,7 @@ EXPRESSIONS = {
         x[np.triu_indices(3)] ** 2,
         np.take(x, PLACES, axis=-1) * x.take([1, 5, 7, 7]),
     ),
-    "masks": lambda x, a, w: (x[MASK] ** 2, np.mean(x[x > 0] ** 2), (x[:, w > 1] ** 2).sum(1)),
+    "masks": lambda x, a, w: (x[MASK] ** 2, np.mean(x[x > 0] ** 2), (x[:, w > 1] ** 2).sum()),
     "shapes": lambda x, a, w: (
         x.reshape(-1, 2) ** 2,
         x.reshape((3, 4), order="F") * x.T,
@@ -180,7 +183,8 @@ EXPRESSIONS = {
     "cholesky": lambda x, a, w: (cholesky(skewed(x)), cholesky(skewed(x), upper=True)),
     "eigh": spectral,
     "stacked linalg": lambda x, a, w: [
-        f(stack_of(x)) for f in (inv, cholesky, eigvalsh, lambda s: slogdet(s)[1], lambda s: solve(s, w))
+        f(stack_of(x))
+        for f in (inv, cholesky, eigvalsh, lambda s: slogdet(s)[1], lambda s: solve(s, w))
     ],
     "in place": in_place,
     "buffer": with_a_buffer,

@@ -1,15 +1,23 @@
+import pickle
 import sys
 
 import numpy as np
 import pytest
+import scipy.sparse
+from numba import njit
 from support.problems import brockett_data, brockett_problem
 
 import rgeo
-from rgeo import Each, product, rtr, sphere, stiefel
-from rgeo._door.preparation import bind
+from rgeo import Each, fixed_rank, product, rtr, sphere, stiefel
+from rgeo._door.pointwise import derivative_at
 from rgeo._native.handles import is_jitted
 
-MODULES = {"pytensor": "pytensor.tensor", "jax": "jax.numpy", "autograd": "autograd.numpy"}
+MODULES = {
+    "pytensor": "pytensor.tensor",
+    "jax": "jax.numpy",
+    "torch": "torch",
+    "autograd": "autograd.numpy",
+}
 
 
 @pytest.fixture(params=MODULES)
@@ -37,7 +45,7 @@ def test_tuple_points_and_every_kind_of_argument(backend, rng):
     xp, a = sys.modules[MODULES[backend]], rng.integers(-5, 5, (4, 3))
 
     def cost(x, a, power, factor):
-        return -factor * xp.dot(x[0], xp.dot(a, x[1])) ** power
+        return -factor * xp.sum(x[0][:, None] * a * x[1]) ** power
 
     manifold = product.manifold((sphere.manifold(4), sphere.manifold(3)))
     result = rgeo.minimize(
@@ -54,15 +62,15 @@ def test_complex_points(backend, rng):
         sphere.manifold(5, dtype=complex),
     )
 
-    def cost(x):
-        return xp.real(xp.sum(xp.conj(x) * xp.dot(a, x)))
+    def cost(x, a):
+        return xp.real(xp.sum(xp.conj(x) * (a @ x)))
 
     if backend == "pytensor":
         with pytest.raises(TypeError, match="complex points; use autodiff='jax'"):
-            rgeo.minimize(cost, None, manifold, autodiff=backend)
+            rgeo.minimize(cost, None, manifold, args=a, autodiff=backend)
     else:
-        assert rgeo.check_hessian(bind(manifold, {"cost": cost}, (), backend))
-        result = rgeo.minimize(cost, None, manifold, autodiff=backend, rng=rng)
+        assert rgeo.check_hessian(rgeo.Problem(manifold, cost, args=(a,), autodiff=backend))
+        result = rgeo.minimize(cost, None, manifold, args=a, autodiff=backend, rng=rng)
         assert result.fun == pytest.approx(np.linalg.eigvalsh(a)[0])
 
 
@@ -92,7 +100,8 @@ def test_a_cost_is_traced_as_it_is_now(backend):
         shift, target = 0.0, np.ones(2)
 
         def cost(self, x):
-            return xp.sum((x - self.target - self.shift) ** 2)
+            target = xp.from_numpy(self.target) if backend == "torch" else self.target
+            return ((x - target - self.shift) ** 2).sum()
 
     def minimiser(method):
         return rgeo.minimize(model.cost, [0, 0], plane, autodiff=backend, method=method).x
@@ -105,6 +114,126 @@ def test_a_cost_is_traced_as_it_is_now(backend):
     assert minimiser("rtr") == pytest.approx([1, 5])
     model.target = np.ones(2)  # the first program again, whose Hessian was never used
     assert minimiser("rtr") == pytest.approx([1, 1])
+
+
+def test_a_change_to_a_global_number_or_array_is_seen(backend):
+    scope, line = {"shift": 1.0, "weights": [1.0]}, rgeo.euclidean.manifold(1)
+    for source in "shift", "weights[0]":
+        cost = eval(f"lambda x: ((x - {source}) ** 2).sum()", scope)
+        for value in 1.0, 3.0:
+            scope["shift"] = scope["weights"][0] = value
+            assert rgeo.minimize(cost, [0], line, autodiff=backend).x == pytest.approx([value])
+
+
+def test_a_problem_serves_the_checks_and_every_solver(backend):
+    a, w, x0, least = brockett_data(6, 2)
+    exact = brockett_problem(6, 2)[0]
+    problem = rgeo.Problem(stiefel.manifold(6, 2), brockett, args=(a, w), autodiff=backend)
+    assert problem.args[0] is a and rgeo.check_gradient(problem) and rgeo.check_hessian(problem)
+    assert rgeo.hessian_extremes(problem, x0) == pytest.approx(rgeo.hessian_extremes(exact, x0))
+    for solver in rtr, rgeo.cg, rgeo.bfgs:
+        assert solver.solve(problem, x0, gtol=1e-7).fun == pytest.approx(least)
+    assert rtr.solve(pickle.loads(pickle.dumps(problem)), x0).fun == pytest.approx(least)
+
+
+def test_a_problem_sees_a_change_to_an_array_in_args(backend):
+    for n in 6, 50:  # which JAX is handed in different ways
+        a, w, x, _ = brockett_data(n, 2)
+        problem = rgeo.Problem(stiefel.manifold(n, 2), brockett, args=(a, w), autodiff=backend)
+        u = stiefel.random_tangent(0, x)
+        before = derivative_at(problem, x, u, True)
+        a *= 3
+        np.testing.assert_allclose(derivative_at(problem, x, u, True), 3 * before, atol=1e-12)
+
+
+def test_other_functions_get_the_args_as_given(backend):
+    a, w, x0, least = brockett_data(6, 2)
+    seen, scaled = [], njit(lambda x, u, a, w: u / w[0])
+    result = rgeo.minimize(
+        brockett,
+        x0,
+        stiefel.manifold(6, 2),
+        args=(a, w),
+        autodiff=backend,
+        preconditioner=scaled,
+        callback=lambda state, a, w: seen.append(type(a)),
+    )
+    assert result.fun == pytest.approx(least) and set(seen) == {np.ndarray}
+
+
+def quartic_fit(x, a):
+    u, s, v = x
+    return ((u @ s @ v.T - a) ** 4).sum() + (s**2).sum()  # the last holds on the manifold alone
+
+
+def test_fixed_rank_agrees_with_derivatives_of_the_whole_matrix(backend, rng):
+    a, manifold = rng.standard_normal((5, 4)), fixed_rank.manifold(5, 4, 2)
+
+    def whole(x):
+        return x.u @ x.s @ x.v.T
+
+    def ehess(x, u, a):
+        left, right = fixed_rank.tangent_factors(x, u)
+        return (12 * (whole(x) - a) ** 2 + 2) * (left @ right.T)
+
+    exact = rgeo.Problem(
+        manifold, quartic_fit, lambda x, a: 4 * (whole(x) - a) ** 3 + 2 * whole(x), ehess, (a,)
+    )
+    derived = rgeo.Problem(manifold, quartic_fit, args=(a,), autodiff=backend)
+    x = manifold.random_point(rng)
+    u = manifold.random_tangent(rng, x)
+    for second in False, True:
+        for ours, theirs in zip(*(derivative_at(p, x, u, second) for p in (derived, exact))):
+            np.testing.assert_allclose(ours, theirs, atol=1e-11)
+    ours, theirs = (rtr.solve(problem, x, gtol=1e-8) for problem in (derived, exact))
+    assert ours.success and ours.nit == theirs.nit and ours.fun == pytest.approx(theirs.fun)
+
+
+def test_a_residual_in_factors_beside_another_manifold(backend, rng):
+    a = rng.standard_normal((5, 4))
+    pair = product.manifold((fixed_rank.manifold(5, 4, 2), rgeo.euclidean.manifold(4)))
+    result = rgeo.least_squares(
+        lambda x, a: x[0].u @ x[0].s @ x[0].v.T + x[1] - a,
+        None,
+        pair,
+        args=a,
+        autodiff=backend,
+        rng=1,
+    )
+    rest = np.linalg.svd(a - a.mean(0), compute_uv=False)[2:]
+    assert result.success and result.fun == pytest.approx(rest @ rest / 2)
+
+
+@pytest.mark.parametrize("name", ["pytensor", "torch"])
+def test_a_sparse_matrix_in_args(name):
+    pytest.importorskip(name)
+    a = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(30, 30))
+    w, manifold = np.array([2.0, 1]), stiefel.manifold(30, 2)
+    result = rgeo.minimize(brockett, None, manifold, args=(a, w), autodiff=name, rng=0)
+    assert result.success and result.fun == pytest.approx(np.linalg.eigvalsh(a.toarray())[:2] @ w)
+
+
+def test_a_cost_in_several_arguments_is_told_of_the_tuple(backend):
+    pair = product.manifold((sphere.manifold(2), sphere.manifold(2)))
+    with pytest.raises(TypeError, match=r"takes \(u, v\). A point is one tuple"):
+        rgeo.minimize(lambda u, v: u @ v, None, pair, autodiff=backend)
+
+
+def test_torch_refuses_a_cost_that_it_cannot_follow():
+    pytest.importorskip("torch")
+    with pytest.raises(TypeError, match="cannot follow what cost returned back to x"):
+        rgeo.minimize(lambda x: x.detach()[0], None, sphere.manifold(2), autodiff="torch")
+
+
+def test_torch_works_where_gradients_are_off_and_on_tensors_in_float32():
+    torch = pytest.importorskip("torch")
+    a = torch.diag(torch.tensor([3.0, 1.0, 2.0]))
+    for mode in torch.no_grad, torch.inference_mode:
+        with mode():
+            result = rgeo.minimize(
+                lambda x, a: x @ a @ x, None, sphere.manifold(3), args=(a,), autodiff="torch", rng=0
+            )
+        assert result.success and result.fun == pytest.approx(1, rel=1e-14) and result.nhev > 0
 
 
 def test_jax_compiles_a_program_once_and_tells_its_arguments_apart(monkeypatch):
@@ -131,14 +260,14 @@ def test_a_batch_traces_no_more_than_one_solve(backend):
     line, ks = rgeo.euclidean.manifold(1), np.arange(1.0, 21)
     result = rgeo.minimize_many(cost, [0], line, args=Each(ks), autodiff=backend, workers=1)
     np.testing.assert_allclose(result.x[:, 0], ks)
-    assert backend == "autograd" or len(calls) <= 3
+    assert backend in ("autograd", "torch") or len(calls) <= 3
 
 
 def test_pytensor_keeps_the_solve_compiled_and_compiles_once():
     pytest.importorskip("pytensor")
     first, second = (
-        bind(
-            stiefel.manifold(n, 2), {"cost": brockett}, brockett_data(n, 2)[:2], "pytensor"
+        rgeo.Problem(
+            stiefel.manifold(n, 2), brockett, args=brockett_data(n, 2)[:2], autodiff="pytensor"
         )._functions
         for n in (6, 9)
     )
@@ -157,7 +286,7 @@ def test_a_missing_library_says_what_to_install(name, monkeypatch):
     for module in name, MODULES[name]:
         monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=f"pip install {name}"):
-        rgeo.minimize(lambda x: x[0], None, sphere.manifold(2), autodiff=name)
+        rgeo.minimize(lambda x: np.cosh(x[0]), None, sphere.manifold(2), autodiff=name)
 
 
 def test_mistakes_are_named():

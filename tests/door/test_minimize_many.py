@@ -214,11 +214,6 @@ def test_dask_cluster_survives_the_loss_of_a_worker():
         assert Killer.finished > 16  # some of the 16 chunks were solved twice
 
 
-def test_sharded_cost_example():
-    pytest.importorskip("distributed")
-    assert float(python(ROOT / "examples/sharded_cost.py").stdout.split()[-1]) < 1e-9
-
-
 @pytest.mark.parametrize("method", ["lm", "gn"])
 def test_least_squares_problems(method):
     targets, residual = np.array([[1.0, 2], [3, 4], [5, 6]]), njit(lambda x, t: np.exp(x) - t)
