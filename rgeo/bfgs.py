@@ -1,11 +1,12 @@
 """BFGS, dense and with limited memory.
 
 Section 8.2.2 of Absil, Mahony and Sepulchre, "Optimization Algorithms on Matrix Manifolds" (2008).
-`_iterate` is the algorithm: `_apply` multiplies by the inverse Hessian, and `_learn` updates it.
 
 Both forms work in the coordinates of an orthonormal basis that follows the point. Keeping
 coordinates fixed is an isometric transport, so nothing that is stored has to be moved.
 """
+
+# `_iterate` is the algorithm: `_apply` multiplies by the inverse Hessian, and `_learn` updates it.
 
 from typing import Any
 

@@ -1,8 +1,9 @@
 """Nonlinear conjugate gradients.
 
 Algorithm 13 of Absil, Mahony and Sepulchre, "Optimization Algorithms on Matrix Manifolds" (2008).
-`_iterate` is the algorithm, and `_beta` has its rules.
 """
+
+# `_iterate` is the algorithm, and `_beta` has its rules.
 
 from typing import Any
 

@@ -1,9 +1,10 @@
 """Least squares, by the Gauss-Newton method with a line search or by Levenberg-Marquardt.
 
 Section 8.4 of Absil, Mahony and Sepulchre, "Optimization Algorithms on Matrix Manifolds".
-`_iterate` is the loop. `_trust` is an iteration of Levenberg-Marquardt, and `_search` one of
-Gauss-Newton.
 """
+
+# `_iterate` is the loop. `_trust` is an iteration of Levenberg-Marquardt, and `_search` one of
+# Gauss-Newton.
 
 from typing import Any
 

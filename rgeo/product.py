@@ -52,7 +52,7 @@ __all__ = [
 
 def random_point(rng: np.random.Generator, manifold: Manifold) -> Point:
     """A point with each factor drawn by its own `random_point`. For Python callers only."""
-    return manifold.random_point(rng)
+    return require_manifold(manifold).random_point(rng)
 
 
 def _draw_each(factors: Sequence[Manifold], rng: np.random.Generator) -> Point:

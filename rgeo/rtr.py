@@ -1,8 +1,10 @@
 """The Riemannian trust-region method.
 
 Algorithm 1 of Absil, Baker and Gallivan, "Trust-region methods on Riemannian manifolds" (2004),
-with truncated CG for the subproblem. `_iterate` is the algorithm.
+with truncated CG for the subproblem.
 """
+
+# `_iterate` is the algorithm.
 
 from typing import Any
 

@@ -62,7 +62,7 @@ def pytest_xdist_make_scheduler(config, log):
 def pytest_collection_modifyitems(items):
     """Nearly every file needs the solvers, and two workers must not set out to compile them
     together. So the first files are those that work in caches of their own."""
-    first = ["test_cache", "test_staleness", "solvers", "manifolds"]
+    first = ["test_cache", "test_staleness", "solvers", "autodiff", "manifolds"]
 
     def place(item):
         names = item.path.stem, item.path.parent.name

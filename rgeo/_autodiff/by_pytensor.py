@@ -1,6 +1,6 @@
 """Derivatives by PyTensor, as jitted functions, so that the whole solve stays compiled.
 
-rgeo's cache keeps them under a digest of the tape. PyTensor is loaded only if they are not there.
+rgeo's cache keeps them under a digest of the tape. A graph is built only if they are not there.
 """
 
 import functools
@@ -149,7 +149,9 @@ def _trace(task: Task) -> Derived:
         cause, is_theirs = tape.refused or error, _involves_pytensor(error)
         if isinstance(error, TypingError):
             cause = Untraceable("a jitted function cannot be traced; call its py_func")
-        if is_theirs or not isinstance(cause, Untraceable | ValueError | IndexError):
+        # It may be written for PyTensor's variables, which have methods and options of their own.
+        is_final = isinstance(cause, Untraceable | ValueError | IndexError)
+        if is_theirs or (not is_final and importlib.util.find_spec("pytensor")):
             try:
                 return _trace_in_pytensor(task)
             except _MISTAKES as other:

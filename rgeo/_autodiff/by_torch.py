@@ -21,7 +21,9 @@ def _tensor(torch: Any, arg: Any) -> Any:
     if isinstance(arg, np.ndarray) and arg.dtype.kind in "biufc":
         return torch.from_numpy(np.require(arg, requirements="W"))
     if isinstance(arg, torch.Tensor) and (arg.is_floating_point() or arg.is_complex()):
-        return arg.detach().to(torch.promote_types(arg.dtype, torch.float64))
+        return arg.detach().to(
+            torch.promote_types(arg.dtype, torch.float64), copy=arg.is_inference()
+        )
     return arg
 
 
@@ -32,7 +34,8 @@ def _array(tensor: Any) -> np.ndarray:
 class _Differentiator:
     def __init__(self, task: Task) -> None:
         self.torch = torch = optional("torch", "torch", "autodiff='torch'")
-        self.task, self.args = task, [_tensor(torch, arg) for arg in task.args]
+        with torch.inference_mode(False):
+            self.task, self.args = task, [_tensor(torch, arg) for arg in task.args]
 
     def recording(self, function: Function) -> Function:
         """The caller may have turned gradients off."""

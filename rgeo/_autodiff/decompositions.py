@@ -53,7 +53,7 @@ class LowerFactor(pt.linalg.decomposition.cholesky.Cholesky):
 @node_rewriter([Blockwise])
 def compile_stacks(graph: Any, node: Any) -> Any:
     """For the operations on stacks that PyTensor would leave to Python, because it seeks their
-    shapes too far back. Shown no graph, it takes them from the inputs."""
+    shapes too late and too far back. Shown no graph, it takes them from the inputs."""
     return introduce_explicit_core_shape_blockwise.fn(None, node)
 
 

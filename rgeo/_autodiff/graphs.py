@@ -20,8 +20,9 @@ from rgeo._autodiff.operations import use_own_product
 from rgeo._autodiff.through_factors import curved, lifted, lowered
 from rgeo._native.layouts import leaves, mapped
 
-# The first comes after the algebra and before loops are fused; the second comes last of all.
-_MODE = get_mode("NUMBA").register((in2out(use_own_product), 48.0), (in2out(compile_stacks), 101.0))
+# The first comes after the algebra and before loops are fused; the second after that, and before
+# operations are made to work in place, which would stand in its way.
+_MODE = get_mode("NUMBA").register((in2out(use_own_product), 48.0), (in2out(compile_stacks), 49.2))
 
 
 def _gradient(scalar: Any, tree: Any) -> Any:

@@ -115,4 +115,12 @@ class Program:
             return False
         length = self.size + sum(k.size * packed for k, packed in zip(self._kinds, self.is_packed))
         with in_float64(self.jax):
-            return self.size * _flops(self._lowered("first_order", length)) <= _WHOLE_FLOPS
+            if self.size * _flops(self._lowered("first_order", length)) > _WHOLE_FLOPS:
+                return False
+            try:
+                self._executables["second_order"] = _executable(
+                    self._lowered("second_order", length)
+                )
+            except Exception:  # a custom rule may allow none, and the method may need none
+                return False
+        return True

@@ -89,7 +89,9 @@ def _arranged(a: Any, letters: str, order: str) -> Any:
     return a.dimshuffle([letters.index(c) if c in letters else "x" for c in order])
 
 
-def _together(pt: Any, first: Any, second: Any, needed: str) -> tuple[Any, str]:
+def _together(
+    pt: Any, first: tuple[Any, str], second: tuple[Any, str], needed: str
+) -> tuple[Any, str]:
     (a, left), (b, right) = (
         _alone(pt, *first, needed + second[1]),
         _alone(pt, *second, needed + first[1]),

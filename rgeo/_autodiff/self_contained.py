@@ -49,7 +49,7 @@ def _argument(value: Any) -> Hashable:
     """The numbers in floats are no part of a trace. Those in indices are checked by it."""
     if type(value) is np.ndarray:
         return value.shape if value.dtype == np.float64 else None
-    return type(value) if isinstance(value, float) else _constant(value)
+    return "float" if isinstance(value, float) else _constant(value)
 
 
 def identity(function: Any, args: tuple[Any, ...]) -> Hashable:

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rgeo._autodiff.programs import remembered
 from rgeo._autodiff.self_contained import identity
 from rgeo._native.layouts import Factors, leaves, rebuilt
@@ -17,7 +19,11 @@ class Occasion:
 
     varying: frozenset[int] = frozenset()  # places in args whose numbers differ between them
     is_brief: bool = True  # whether they end with the call, so that args cannot change meanwhile
-    traces: list[Any] = field(default_factory=list)  # at most one, which serves them all
+    traces: dict[Any, Any] = field(default_factory=dict)  # by the dtypes in args
+
+
+def _dtype(arg: Any) -> str:
+    return arg.dtype.char if isinstance(arg, np.ndarray) else ""
 
 
 class Task(NamedTuple):
@@ -28,13 +34,13 @@ class Task(NamedTuple):
     occasion: Occasion
 
     def traced(self, trace: Callable[["Task"], Any]) -> Any:
-        """`trace(self)`, or what that gave before if it cannot differ. It must hold none of args."""
-        traces = self.occasion.traces
-        if not traces:
+        """`trace(self)`, or an earlier one that cannot differ. It must hold none of args."""
+        traces, dtypes = self.occasion.traces, tuple(map(_dtype, self.args))
+        if dtypes not in traces:
             known = identity(self.function, self.args)
             key = trace, self.role, kinds(self.form), self.form, self.occasion.varying, known
-            traces.append(remembered(key, lambda: trace(self)) if known else trace(self))
-        return traces[0]
+            traces[dtypes] = remembered(key, lambda: trace(self)) if known else trace(self)
+        return traces[dtypes]
 
     @property
     def is_real(self) -> bool:

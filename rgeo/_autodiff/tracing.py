@@ -133,8 +133,9 @@ def record(tape: Tape, name: str, function: Function, *args: Any, **keywords: An
     reading.is_ragged |= reading.has_mask and name == "getitem"
     if not isinstance(answer, tuple):
         made = reading.result(answer, name, operands, tuple(settings))
-        if made._example.base is not None and type(args[0]) is Traced:
-            made._view_of(args[0], args[1] if name == "getitem" else None)
+        base = args[-1] if name == "einsum" else args[0]
+        if type(base) is Traced and (made._example.base is not None or answer is base._example):
+            made._view_of(base, args[1] if name == "getitem" else None)
         return made
     whole = "step", tape.add(name, operands, tuple(settings), np.empty((), object), False)
     places = (("constant", "int", i) for i in range(len(answer)))

@@ -49,7 +49,10 @@ _ROLES = {
     "log": (reads(0, 1), forms.TO_POINT),
     "dist": (reads(0, 1), forms.TO_SQUARE),
 }
-_SIGNATURES = _ROLES | {"precondition": _ROLES["project"]}
+_SIGNATURES = _ROLES | {
+    "precondition": _ROLES["project"],
+    "project_ehess": (reads(0, 2), forms.TO_POINT),
+}
 
 
 @public
@@ -90,8 +93,8 @@ def _entries(
         entry = handles.describe(name, kernel, reads(*slots), _ROLES[name][1], 0)
         return entry._replace(takes_args=False)
 
-    if factored and "riemannian_hessian" not in given:  # see `taking_tangents`
-        given["riemannian_hessian"] = given["project"]._replace(inputs=reads(0, 2))
+    if "project_ehess" in given:
+        given["riemannian_hessian"] = given["project_ehess"]
     if "inner" not in given:
         given.setdefault("riemannian_gradient", given["project"])
     given.setdefault("inner", ours("inner", _euclidean_inner, 1, 2))
@@ -276,37 +279,47 @@ class Manifold:
         return getattr(manifold_methods, kernel)(*clean, self)
 
     def inner(self, x: Point, u: Point, v: Point) -> float:
+        """The inner product of the tangents u and v at x."""
         return self._run("inner", x=x, u=u, v=v)
 
     def norm(self, x: Point, u: Point) -> float:
+        """The length of the tangent u at x."""
         return self._run("norm", x=x, u=u)
 
     def project(self, x: Point, u: Point) -> Point:
+        """The tangent at x that is nearest to u."""
         return self._run("project", x=x, u=u)
 
     def retract(self, x: Point, u: Point) -> Point:
+        """The point that the retraction reaches from x along u."""
         return self._run("retract", x=x, u=u)
 
     def transport(self, x: Point, y: Point, u: Point) -> Point:
+        """The tangent u at x, moved to y."""
         return self._run("transport", x=x, y=y, u=u)
 
     def riemannian_gradient(self, x: Point, egrad: Point) -> Point:
+        """The Riemannian gradient at x, from the Euclidean one."""
         return self._run("riemannian_gradient", x=x, egrad=egrad)
 
     def riemannian_hessian(self, x: Point, egrad: Point, ehess: Point, u: Point) -> Point:
+        """The Riemannian Hessian applied to u, from the Euclidean gradient and Hessian product."""
         return self._run("riemannian_hessian", x=x, egrad=egrad, ehess=ehess, u=u)
 
     def exp(self, x: Point, u: Point) -> Point:
+        """The end of the geodesic from x along u."""
         return self._run("exp", x=x, u=u)
 
     def log(self, x: Point, y: Point) -> Point:
+        """A shortest tangent at x whose exponential is y."""
         return self._run("log", x=x, y=y)
 
     def dist(self, x: Point, y: Point) -> float:
+        """The geodesic distance."""
         return self._run("dist", x=x, y=y)
 
     def random_point(self, rng: Any) -> Point:
-        """`rng` is a `numpy.random.Generator` or a seed."""
+        """A point drawn at random. `rng` is a `numpy.random.Generator` or a seed."""
         if self._random_point is None:
             raise ValueError(
                 f"the manifold {self._name} has no random_point, so it needs a given start x0"
@@ -377,6 +390,7 @@ def taking_tangents(manifold: Manifold) -> Manifold:
 
     def changed(part: Part) -> Part:
         kernels = tuple(pair for pair in part.kernels if not pair[0].startswith("riemannian_"))
+        kernels += (("project_ehess", dict(kernels)["project"]),)
         return replace(part, kernels=kernels) if isinstance(part.form, Factors) else part
 
     name, parts, *rest = manifold.__getstate__()

@@ -81,7 +81,8 @@ class Problem:
         return self._manifold, self._given, self._args, self._autodiff
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        manifold, functions, args, autodiff = (*state, None)[:4]  # older pickles have three parts
+        manifold, functions, args = state[:3]
+        autodiff = state[3] if len(state) > 3 else None  # older pickles have three parts
         self._bind(manifold, functions, args, autodiff, Occasion(is_brief=False))
 
     def _bind(
@@ -138,10 +139,12 @@ class Problem:
 
     @property
     def manifold(self) -> Manifold:
+        """The manifold that was given."""
         return self._manifold
 
     @property
     def args(self) -> tuple[Any, ...]:
+        """The functions' data, as given."""
         return self._args
 
     def _may_be_parallel(self) -> bool:

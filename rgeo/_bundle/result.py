@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
+        """The status in words, with what to try."""
         return _MESSAGES[self]
 
 
@@ -99,6 +100,7 @@ class Result(NamedTuple):
 
     @property
     def message(self) -> str:
+        """Why the run stopped, and what to try."""
         if np.ndim(self.status) == 0:
             return Status(self.status).message + _DIFFERENCED * self._was_slow_differences()
         codes, counts = np.unique(self.status, return_counts=True)

@@ -61,8 +61,8 @@ def minimize(
     max_iter, max_time : limits on the iterations and on the seconds.
     history : whether to record each iteration in the result.
     rng : a `numpy.random.Generator` or a seed, for `x0=None` and for `randomize=True`.
-    autodiff : "pytensor", "jax" or "autograd", to derive the gradient and Hessian from a cost that
-        is written with that library's operations. With "pytensor" the whole solve is compiled.
+    autodiff : "pytensor" derives the gradient and Hessian from a cost in plain NumPy, and compiles
+        the whole solve. "jax", "torch" and "autograd" take a cost in their library's operations.
         With neither this nor a gradient, finite differences serve points of up to 1000 numbers.
     progress : "bar" or True for a tqdm bar, or "table" for a line each iteration.
     options : further keywords of the method's `solve`.

@@ -91,8 +91,6 @@ def bind(
             return bound(manifold, given, reading, autodiff, occasion or Occasion())
         except CompileError as error:
             errors.append(error.with_traceback(None))  # which would hold this frame, and the data
-            if occasion is not None:
-                occasion.traces.clear()
     raise errors[0]
 
 

@@ -56,8 +56,8 @@ class Batch:
     def binder(self, args: tuple[Any, ...]) -> Callable[[tuple[Any, ...]], Problem]:
         """A function from an item's arguments to its problem. The items share any trace."""
         occasion = Occasion(frozenset(i for i, arg in enumerate(args) if isinstance(arg, Each)))
-        settings = {"autodiff": self.autodiff, "occasion": occasion}
-        return functools.partial(preparation.bind, self.manifold, self.functions, **settings)
+        bind = functools.partial(preparation.bind, self.manifold, self.functions)
+        return functools.partial(bind, autodiff=self.autodiff, occasion=occasion)
 
 
 def item_of(args: tuple[Any, ...], index: Any) -> tuple[Any, ...]:

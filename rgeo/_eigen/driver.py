@@ -64,6 +64,7 @@ class Eigenspace(NamedTuple):
 
     @property
     def message(self) -> str:
+        """Why the run stopped, and what to try."""
         return _MESSAGES[self.status]
 
     def __repr__(self) -> str:

@@ -124,9 +124,13 @@ def _compile_entry(entry: Entry, kinds: list[types.Type], keywords: dict[str, ty
             raise
         count = len(entry.inputs)
         parts = count > 0 and isinstance(kinds[0], types.BaseTuple)
-        require_parameters(entry.name, entry.function(), count, len(kinds) - count, parts)
+        cause = error
+        try:
+            require_parameters(entry.name, entry.function(), count, len(kinds) - count, parts)
+        except TypeError as mismatch:
+            cause = mismatch
         given = ", ".join(map(str, kinds))
-        message = f"{entry.name} failed to compile for arguments ({given}): {error}"
+        message = f"{entry.name} failed to compile for arguments ({given}): {cause}"
         raise CompileError(message) from error
 
 

@@ -88,10 +88,10 @@ class _Dispatcher(CPUDispatcher):
             return lambda *_: self(*given.values())
         try:
             return super()._compile_for_args(*args)
-        except errors.TypingError as error:
-            if config.FULL_TRACEBACKS:
-                raise
+        except (errors.NumbaError, AttributeError, TypeError) as error:
             message = explained(self.py_func, given, error)
+            if message is None or config.FULL_TRACEBACKS:
+                raise
         raise TypeError(message)
 
     def get_call_template(self, args: Any, kws: Any) -> Any:

@@ -1,6 +1,7 @@
 """What a Python caller is told when its arguments do not compile, in place of Numba's report."""
 
 import collections.abc
+import contextlib
 import inspect
 import numbers
 import re
@@ -25,8 +26,8 @@ _WANTED: dict[Any, tuple[Any, str]] = {
     tuple: (tuple, "a tuple"),
     collections.abc.Callable: (CPUDispatcher, "a jitted function"),
 }
-_USERS_FAULT = re.compile(r"(\w+ failed to compile for .*|\w+ is called as [^\n]*)", re.DOTALL)
-_VERDICT = re.compile(r"^ *(?:\w+Error: )?((?:\w+(?: \w+){0,3} must|expected a) .*)", re.MULTILINE)
+_USERS_FAULT = re.compile(r"(\w+ failed to compile for .*)", re.DOTALL)
+_VERDICT = re.compile(r"^ *(?:\w+Error: )?(\w+(?: \w+){0,3} must .*)", re.MULTILINE)
 _COLOURS = re.compile(r"\x1b\[\d+m")
 
 
@@ -48,10 +49,11 @@ def _described(value: Any) -> str:
     return repr(value) if value is None or np.isscalar(value) else f"a {type(value).__name__}"
 
 
-def _fault(value: Any, annotation: Any) -> str | None:
+def _fault(value: Any, parameter: inspect.Parameter) -> str | None:
+    annotation = parameter.annotation
     is_union = typing.get_origin(annotation) in (UnionType, typing.Union)
     options = typing.get_args(annotation) if is_union else (annotation,)
-    if value is None and type(None) in options:
+    if value is parameter.default or (value is None and type(None) in options):
         return None
     kind = options[0]
     while typing.get_origin(kind) is not None:
@@ -62,6 +64,10 @@ def _fault(value: Any, annotation: Any) -> str | None:
         typeof(value)
     except (ValueError, TypeError, errors.NumbaError):
         return f"is {_described(value)}, which compiled code cannot take"
+    if parameter.name == "manifold" and not hasattr(value, "typical_distance"):
+        return f"must be a Manifold, not {_described(value)}"
+    if kind is not str and (value is None or isinstance(value, str)):
+        return f"cannot be {value!r}"
     return None
 
 
@@ -72,17 +78,20 @@ def verdict(error: Exception) -> str | None:
     return found[1] if found else None
 
 
-def explained(function: Callable[..., Any], given: Mapping[str, Any], error: Exception) -> str:
-    """Which of the arguments, given by name, the function could not be compiled for, and why."""
+def explained(
+    function: Callable[..., Any], given: Mapping[str, Any], error: Exception
+) -> str | None:
+    """Which of the arguments, given by name, the function could not be compiled for, and why.
+    None if the error speaks for itself, or nothing points to the arguments."""
     parameters = inspect.signature(function).parameters
     for name, value in given.items():
-        if fault := _fault(value, parameters[name].annotation):
+        if fault := _fault(value, parameters[name]):
             return f"{name} {fault}"
-    if found := verdict(error):
-        return found
+    if not isinstance(error, errors.TypingError):
+        return None
     chosen = (n for n, value in given.items() if value is not parameters[n].default)
     listed = "; ".join(f"{name} is {_described(given[name])}" for name in chosen)
-    return f"{function.__name__} cannot take these arguments: {listed}"
+    return verdict(error) or f"{function.__name__} cannot take these arguments: {listed}"
 
 
 def require_parameters(name: str, function: Any, inputs: int, extra: int, parts: bool) -> None:
@@ -92,9 +101,11 @@ def require_parameters(name: str, function: Any, inputs: int, extra: int, parts:
         signature = inspect.signature(getattr(function, "py_func", function), follow_wrapped=False)
     except (TypeError, ValueError):  # a built-in that does not say
         return
-    positional = [p for p in signature.parameters.values() if p.name != "out"]
+    with contextlib.suppress(TypeError):
+        signature.bind(*range(inputs + extra), out=None)
+        return
     try:
-        signature.replace(parameters=positional).bind(*range(inputs + extra))
+        signature.bind(*range(inputs + extra))
     except TypeError as error:
         call = ", ".join([*["x", "u"][:inputs], *["*args"] * (extra > 0)])
         message = f"{name} is called as {name}({call})" + f" with {extra} in args" * (extra > 0)

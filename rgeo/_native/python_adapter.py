@@ -40,7 +40,8 @@ def is_usual(entry: Entry, point: types.Type) -> bool:
 def kit(function: Any, args: tuple[Any, ...], settle: Callable[..., float], form: Any) -> Any:
     """The objects that the code needs, as a C array that keeps them alive."""
     makers = [functools.partial(np.empty, leaf.shape, leaf.dtype) for leaf in leaves(form)]
-    return (ctypes.py_object * (_MAKERS + len(makers)))(function, args, settle, *makers)
+    things: list[Any] = [function, args, settle, *makers]
+    return (ctypes.py_object * len(things))(*things)
 
 
 class _PythonEmitter(Emitter):

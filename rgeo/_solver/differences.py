@@ -19,7 +19,8 @@ from rgeo._solver.run import COST, Iterate, Run, poll, reach, vector
 _MOST_DIFFERENCES = 1000
 _TOO_MANY_DIFFERENCES = (
     f"a point of {{}} numbers is too large for finite differences, which serve up to "
-    f"{_MOST_DIFFERENCES}; give egrad, or pass autodiff='pytensor' with a cost in plain NumPy"
+    f"{_MOST_DIFFERENCES}; give egrad, or pass autodiff='pytensor', 'jax', 'torch' or 'autograd'. "
+    "The first takes a cost in plain NumPy"
 )
 _USUAL = EPS ** (1 / 3)  # balances rounding against bias where a variable's size is its unit
 

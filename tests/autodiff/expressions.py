@@ -1,4 +1,4 @@
-"""Functions in plain NumPy that together use every rule. Each takes x (4, 3), a (4, 4) and w (3,)."""
+"""Plain NumPy functions of x (4, 3), a (4, 4) and w (3,), which together use every rule."""
 
 import numpy as np
 import scipy.sparse

@@ -236,6 +236,23 @@ def test_torch_works_where_gradients_are_off_and_on_tensors_in_float32():
         assert result.success and result.fun == pytest.approx(1, rel=1e-14) and result.nhev > 0
 
 
+def test_jax_takes_trees_of_arguments_and_a_rule_without_a_second_derivative():
+    jax = pytest.importorskip("jax")
+
+    def outside(function, x):
+        return jax.pure_callback(function, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+
+    same = jax.custom_vjp(lambda x: x)
+    same.defvjp(lambda x: (x, None), lambda _, g: (g + 0 * outside(np.zeros_like, g),))
+
+    def cost(x, model):
+        return ((same(x) - model["target"]) ** 2).sum() * model["weight"]
+
+    args, plane = ({"target": np.ones(2), "weight": 3},), rgeo.euclidean.manifold(2)
+    result = rgeo.minimize(cost, [0, 0], plane, args=args, autodiff="jax", method="cg", gtol=1e-8)
+    assert result.success and result.x == pytest.approx([1, 1])
+
+
 def test_jax_compiles_a_program_once_and_tells_its_arguments_apart(monkeypatch):
     jax, plane = pytest.importorskip("jax"), rgeo.euclidean.manifold(2)
 

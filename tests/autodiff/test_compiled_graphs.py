@@ -35,9 +35,8 @@ def test_products_of_every_shape_use_matmul():
     assert kinds.count(operations.Product) == 2 and pt.math.Dot not in kinds
 
 
-def test_a_second_process_needs_no_compiler_and_no_pytensor(tmp_path):
+def test_a_second_process_compiles_nothing(tmp_path):
     source = """
-        import sys
         import numpy as np
         from numba.core import event
         import rgeo
@@ -50,10 +49,10 @@ def test_a_second_process_needs_no_compiler_and_no_pytensor(tmp_path):
             result = rgeo.minimize(
                 cost, None, rgeo.stiefel.manifold(5, 2), args=args, autodiff="pytensor", rng=0
             )
-        print(round(result.fun, 9), len(passes.buffer), "pytensor" in sys.modules)
+        print(round(result.fun, 9), len(passes.buffer))
     """
     script(tmp_path, source)
-    assert script(tmp_path, source) == "1.0 0 False"
+    assert script(tmp_path, source) == "1.0 0"
 
 
 def test_data_from_outside_args_are_no_part_of_the_program():

@@ -102,7 +102,7 @@ def test_mistakes_in_jitted_code_are_named():
         njit(lambda: rgeo.Problem(SPHERE, quadratic, quadratic_egrad, args=(1, 2)))()
     with pytest.raises(ValueError, match="p = 3"):
         njit(lambda n: stiefel.manifold(n, 3).dim)(2)
-    with pytest.raises(TypingError, match="problem must be a rgeo"):
+    with pytest.raises(TypeError, match="problem must be a rgeo"):
         rtr.solve(SPHERE, HALVES)
 
 

@@ -44,7 +44,7 @@ def test_a_seed_is_its_generator():
 
 WRONG_TYPES = [
     (lambda: sphere.exp([0.6, 0, 0.8], X), "x must be a NumPy array, not a list"),
-    (lambda: sphere.project(X, None), "u must be an array"),
+    (lambda: sphere.project(X, None), "u must be a(n| NumPy) array"),
     (lambda: sphere.dist(X, {}), "y must be a NumPy array, not a dict"),
     (lambda: sphere.norm(np.array(["a"]), X), "x must be an array of numbers"),
     (lambda: sphere.random_point(0, "3"), "n must be an integer, not '3'"),
@@ -56,7 +56,9 @@ WRONG_TYPES = [
     (lambda: rtr.solve(rayleigh(A), X, gtol="small"), "gtol must be a real number, not 'small'"),
     (lambda: tcg.solve(lambda u: u, X, 1.0), "operator is a function that is not jitted"),
     (lambda: tcg.solve(njit(lambda u: u.nothing), X, 1.0), "operator failed to compile"),
-    (lambda: product.norm(X, X, 3), "expected a Manifold"),
+    (lambda: product.norm(X, X, 3), "manifold must be a Manifold, not 3"),
+    (lambda: tcg.solve(njit(lambda u: u), [1.0], 1.0), "grad must be a NumPy array"),
+    (lambda: euclidean.random_point(0, "3"), "shape cannot be '3'"),
 ]
 
 

@@ -109,7 +109,7 @@ def test_a_python_cost_may_honour_the_mask_itself():
     np.testing.assert_allclose(result.x, [2], 1e-6)
 
 
-@pytest.mark.parametrize("backend", ["jax", "autograd", "pytensor"])
+@pytest.mark.parametrize("backend", ["jax", "autograd", "pytensor", "torch"])
 def test_autodiff(backend):
     pytest.importorskip(backend)
     result = rgeo.minimize(distance, [0, 0], PLANE, args=whole(TARGET), autodiff=backend)

@@ -17,7 +17,7 @@ def test_products_of_every_shape(p, rng):
     for m, n in (1, 1), (7, 3), (8, 64), (33, 20), (150, 130), (0, 4), (4, 0):
         a = rng.standard_normal((m, n)) * (rng.random((m, n)) < 0.4)
         x = rng.standard_normal((n, p) if p else n)
-        for matrix in a, linalg.csr(scipy.sparse.csr_array(a)):
+        for matrix in a, np.asfortranarray(a), linalg.csr(scipy.sparse.csr_array(a)):
             np.testing.assert_allclose(linalg.matmul(matrix, x), a @ x, atol=1e-13)
 
 
@@ -27,6 +27,9 @@ def test_other_types_layouts_and_out(rng):
     np.testing.assert_allclose(linalg.matmul(a.T, np.asfortranarray(x)), a.T @ x)
     np.testing.assert_allclose(linalg.matmul(a * 1j, x), 1j * a @ x)
     np.testing.assert_allclose(linalg.matmul(sparse, x * 1j), 1j * a @ x)
+    np.testing.assert_allclose(linalg.matmul(a[::2, ::-1], x), a[::2, ::-1] @ x)
+    square = a.copy()
+    np.testing.assert_allclose(linalg.matmul(square.T, a, out=square), a.T @ a)
     for matrix in a, sparse:
         y = x.copy()
         linalg.matmul(matrix, y, out=y)
