@@ -14,9 +14,10 @@ from pytensor.compile import get_mode
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
+from pytensor.link.numba.dispatch import numba_funcify
 
 from rgeo._autodiff.decompositions import compile_stacks
-from rgeo._autodiff.operations import use_own_product
+from rgeo._autodiff.operations import stacked_inverse, use_own_product
 from rgeo._autodiff.through_factors import curved, lifted, lowered
 from rgeo._native.layouts import leaves, mapped
 
@@ -60,7 +61,7 @@ def _second_derivative(value: Any, x: Any, move: Any) -> Any:
 
 def derivatives(role: str, value: Any, x: Any) -> dict[str, tuple[list[Any], Any]]:
     """For each role its inputs, before the data, and its output."""
-    invert, (u, move) = pt.linalg.inv, (mapped(lambda leaf: leaf.type(), x) for _ in range(2))
+    invert, (u, move) = stacked_inverse, (mapped(lambda leaf: leaf.type(), x) for _ in range(2))
     value = value.astype("float64").ravel() if role == "residual" else value.astype("float64").sum()
     if role == "cost":
         slopes = _gradient(value, x)
@@ -83,7 +84,9 @@ def jitted(inputs: list[Any], output: Any) -> tuple[Any, str | None]:
     # A rewrite that fails is left out, and its long report would be of no use to our users.
     with pytensor.config.change_flags(on_opt_error="ignore"):
         function = pytensor.function(flat_inputs, flat_output, _MODE, on_unused_input="ignore")
-    return function.vm.jit_fn, CACHED_SRC_FUNCTIONS.get(function.vm.jit_fn.py_func)
+    # Not its `jit_fn`, whose wrapper would have the whole optimised once more.
+    key = CACHED_SRC_FUNCTIONS.get(function.vm.jit_fn.py_func)
+    return numba_funcify(function.maker.fgraph), key
 
 
 def frozen(value: Any, inputs: list[Any]) -> tuple[Any, Hashable]:

@@ -1,4 +1,4 @@
-"""rgeo's dense and sparse products as operations of PyTensor. Importing this imports PyTensor."""
+"""rgeo's products and inverse as operations of PyTensor. Importing this imports PyTensor."""
 
 from typing import Any
 
@@ -8,11 +8,13 @@ from numba import njit
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op, node_rewriter
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.math import Dot
 from scipy.sparse import csr_array
 
 from rgeo._native.sources import stamp
 from rgeo._numerics.annotations import Array
+from rgeo._numerics.factorizations import invert
 from rgeo._numerics.matmul import matmul
 from rgeo._numerics.sparse import Csr
 
@@ -119,3 +121,35 @@ def _turned_product(data: Array, indices: Array, indptr: Array, columns: Array, 
 @register_funcify_default_op_cache_key(SparseProduct)
 def _compiled_sparse_product(op: Any, **_: Any) -> Any:
     return _turned_product if op.is_turned else _product, _VERSION
+
+
+class Inverse(Op):
+    """Of a small matrix, and not to be differentiated. PyTensor would turn each product with its
+    own into a factorisation and solves, which take far longer to compile."""
+
+    __props__ = ()
+    gufunc_signature = "(m,m)->(m,m)"
+
+    def make_node(self, a: Any) -> Any:
+        return Apply(self, [a], [a.type()])
+
+    def infer_shape(self, graph: Any, node: Any, shapes: Any) -> Any:
+        return shapes
+
+    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+        outputs[0][0] = np.linalg.inv(inputs[0])
+
+
+@_jitted
+def _inverse(a: Array) -> Array:
+    inverse = np.empty(a.shape)
+    invert(np.ascontiguousarray(a), inverse)
+    return inverse
+
+
+@register_funcify_default_op_cache_key(Inverse)
+def _compiled_inverse(op: Any, **_: Any) -> Any:
+    return _inverse, _VERSION
+
+
+stacked_inverse = Blockwise(Inverse())
