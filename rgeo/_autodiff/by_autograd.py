@@ -34,7 +34,7 @@ def derive(task: Task) -> Derived:
         products = AtLastPoint(lambda x: autograd.make_vjp(gradient)(_plain(x))[0])
         raw = {
             "egrad": products.forgetting(lambda x: conjugate(gradient(_plain(x)))),
-            "ehess": lambda x, u: conjugate(products(x)(_plain(u))),
+            "ehess": lambda x, u: conjugate(products.at(x)(_plain(u))),
         }
     elif task.wants_jacobian and not isinstance(form, tuple):
         raw = {"jac": autograd.jacobian(function)}

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rgeo._autodiff import kept_hessian
 from rgeo._autodiff.jax_program import Program, in_float64
 from rgeo._autodiff.programs import remembered
 from rgeo._autodiff.task import AtLastPoint, Derived, Function, Task
@@ -84,20 +85,24 @@ def _shaper(form: Any) -> Function:
     return shaped
 
 
-def _of_cost(program: Program, run: Function, shaped: Function) -> dict[str, Function]:
+def _of_cost(task: Task, program: Program, run: Function, shaped: Function) -> Derived:
     n, is_whole = program.size, program.has_small_hessian
 
     def expansion(x: Any) -> tuple[float, Any, Any]:
         terms = run("second_order" if is_whole else "first_order", x)
         return terms[0], shaped(terms[1 : n + 1]), terms[n + 1 :].reshape(-1, n)
 
-    at = AtLastPoint(expansion)
-    return {
-        "cost_and_egrad": at.forgetting(lambda x: at(x)[:2]),
-        "ehess": (lambda x, u: shaped(at(x)[2].dot(_flat(u))))
-        if is_whole
-        else (lambda x, u: shaped(run("ehess", x, _flat(u)))),
-    }
+    at = AtLastPoint(expansion).at
+
+    def ehess(x: Any, u: Any) -> Any:
+        return shaped(at(x)[2].dot(_flat(u)) if is_whole else run("ehess", x, _flat(u)))
+
+    raw = {"cost_and_egrad": lambda x: at(x, anew=True)[:2], "ehess": ehess}
+    # A problem that the user holds may be solved on several threads at once.
+    if is_whole and task.occasion.is_brief and task.is_real and not isinstance(task.form, tuple):
+        kept = kept_hessian.KeptHessian(task.form.shape, lambda x: at(x)[2])
+        return Derived(raw | {"ehess": kept_hessian.ehess}, kept.data, (None,) * 3, kept)
+    return Derived(on_manifold(task.form, raw))
 
 
 def derive(task: Task) -> Derived:
@@ -116,10 +121,10 @@ def derive(task: Task) -> Derived:
         return program.run(name, (_flat(x), *small, *vector), large)
 
     shaped = _shaper(task.form)
-    raw: dict[str, Function] = {"residual": lambda x: run("values", x)}
     if task.role == "cost":
-        raw = _of_cost(program, run, shaped)
-    elif task.wants_jacobian:
+        return _of_cost(task, program, run, shaped)
+    raw: dict[str, Function] = {"residual": lambda x: run("values", x)}
+    if task.wants_jacobian:
         raw["jac"] = lambda x: shaped(run("jac", x))
     else:
         raw["jvp"] = lambda x, u: run("jvp", x, _flat(u))

@@ -101,15 +101,15 @@ def derive(task: Task) -> Derived:
     graph = AtLastPoint(work.recording(work.differentiable_gradient))
 
     def ehess(x: Any, u: Any) -> Any:
-        inputs, _, _, gradient = graph(x)
+        inputs, _, _, gradient = graph.at(x)
         return work.as_point(work.pulled(gradient, work.tensors(u), inputs))
 
     def jvp(x: Any, u: Any) -> np.ndarray:
-        _, _, weights, gradient = graph(x)
+        _, _, weights, gradient = graph.at(x)
         return _array(work.pulled(gradient, work.tensors(u), [weights])[0])
 
     def vjp(x: Any, w: np.ndarray) -> Any:
-        inputs, value, *_ = graph(x)
+        inputs, value, *_ = graph.at(x)
         return work.as_point(work.pulled([value], work.tensors(w), inputs))
 
     raw = {task.role: graph.forgetting(work.value)}

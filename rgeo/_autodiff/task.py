@@ -62,6 +62,7 @@ class Derived(NamedTuple):
     functions: dict[str, Function]
     data: tuple[Any, ...] = ()
     sources: tuple[int | None, ...] = ()  # for each of the data, its place in args if it has one
+    owner: Any = None  # what must last as long as the functions are in use
 
 
 def kinds(form: Any) -> Any:
@@ -87,10 +88,10 @@ class AtLastPoint:
         self._compute = compute
         self._known: tuple[Any, Any] = None, None
 
-    def __call__(self, x: Any) -> Any:
+    def at(self, x: Any, anew: bool = False) -> Any:
         key = [leaf.tobytes() for leaf in leaves(x)] if isinstance(x, tuple) else x.tobytes()
         known = self._known  # another thread may replace it
-        if key != known[0]:
+        if anew or key != known[0]:
             known = self._known = key, self._compute(x)
         return known[1]
 

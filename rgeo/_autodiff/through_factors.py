@@ -63,14 +63,14 @@ def on_manifold(form: Any, raw: dict[str, Function]) -> dict[str, Function]:
             "vjp": lambda x, w: lowered(invert, x, raw["vjp"](x, w)),
         }
     gradient_of = raw.get("egrad") or (lambda x: raw["cost_and_egrad"](x)[1])
-    gradient = AtLastPoint(gradient_of)
+    gradient = AtLastPoint(gradient_of).at
 
     def egrad(x: Any) -> Any:
-        return lowered(invert, x, gradient(x))
+        return lowered(invert, x, gradient(x, anew=True))
 
     def ehess(x: Any, u: Any) -> Any:
         move, slopes = lifted(invert, x, u), gradient(x)
         return lowered(invert, x, curved(invert, x, raw["ehess"](x, move), slopes, move))
 
     cost = raw.get("cost") or (lambda x: raw["cost_and_egrad"](x)[0])
-    return {"cost": cost, "egrad": gradient.forgetting(egrad), "ehess": ehess}
+    return {"cost": cost, "egrad": egrad, "ehess": ehess}

@@ -119,6 +119,7 @@ class Problem:
         native = for_compiled_code(args) if needed else ()
         # For each argument of the jitted functions, its place in args if it has one.
         self._functions, self._sources = functions, (*derived.sources, *range(len(native)))
+        self._derived = derived
         self._link(entries, derived.data + native)
 
     def _link(self, entries: Any, native: tuple[Any, ...]) -> None:
