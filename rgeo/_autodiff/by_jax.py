@@ -97,7 +97,7 @@ def _of_cost(task: Task, program: Program, run: Function, shaped: Function) -> D
     def ehess(x: Any, u: Any) -> Any:
         return shaped(at(x)[2].dot(_flat(u)) if is_whole else run("ehess", x, _flat(u)))
 
-    raw = {"cost_and_egrad": lambda x: at(x, anew=True)[:2], "ehess": ehess}
+    raw: dict[str, Function] = {"cost_and_egrad": lambda x: at(x, anew=True)[:2], "ehess": ehess}
     # A problem that the user holds may be solved on several threads at once.
     if is_whole and task.occasion.is_brief and task.is_real and not isinstance(task.form, tuple):
         kept = kept_hessian.KeptHessian(task.form.shape, lambda x: at(x)[2])

@@ -198,6 +198,6 @@ def _trace_in_pytensor(task: Task) -> Derived:
 def derive(task: Task) -> Derived:
     if not task.is_real:
         raise TypeError("PyTensor cannot differentiate complex points; use autodiff='jax'")
-    functions, data, sources = task.traced(_trace)
+    functions, data, sources, _ = task.traced(_trace)
     own = [datum if i is None else task.args[i] for datum, i in zip(data, sources, strict=True)]
     return Derived(functions, tuple(own), sources)

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import logging
 import math
 import pickle
 from collections.abc import Hashable
@@ -10,7 +11,7 @@ from typing import Any
 import pytensor
 import pytensor.tensor as pt
 from pytensor import graph
-from pytensor.compile import get_mode
+from pytensor.compile import Mode, get_mode
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
@@ -23,7 +24,10 @@ from rgeo._native.layouts import leaves, mapped
 
 # The first comes after the algebra and before loops are fused; the second after that, and before
 # operations are made to work in place, which would stand in its way.
-_MODE = get_mode("NUMBA").register((in2out(use_own_product), 48.0), (in2out(compile_stacks), 49.2))
+_OWN_REWRITES = (in2out(use_own_product), 48.0), (in2out(compile_stacks), 49.2)
+# PyTensor can damage a graph when it puts fused loops in place.
+_MODE = get_mode("NUMBA").excluding("inplace_elemwise").register(*_OWN_REWRITES)
+_PLAIN_MODE = Mode("numba", "fast_compile").excluding("py_only").register(*_OWN_REWRITES)
 
 
 def _gradient(scalar: Any, tree: Any) -> Any:
@@ -77,13 +81,25 @@ def derivatives(role: str, value: Any, x: Any) -> dict[str, tuple[list[Any], Any
     return {role: ([x], value)} | more
 
 
+def simplified(inputs: list[Any], outputs: list[Any]) -> Any:
+    """A PyTensor function. It would go on after a rewrite that failed halfway, so then it starts
+    again with the fewest."""
+    log = logging.getLogger("pytensor.graph.rewriting.basic")
+    was_disabled, log.disabled = log.disabled, True
+    try:
+        with pytensor.config.change_flags(on_opt_error="raise"):
+            try:
+                return pytensor.function(inputs, outputs, _MODE, on_unused_input="ignore")
+            except Exception:
+                return pytensor.function(inputs, outputs, _PLAIN_MODE, on_unused_input="ignore")
+    finally:
+        log.disabled = was_disabled
+
+
 def jitted(inputs: list[Any], output: Any) -> tuple[Any, str | None]:
     """PyTensor's function from the leaves of the inputs to those of the output, not yet compiled,
     and the key that its own cache has for it, if any."""
-    flat_inputs, flat_output = list(leaves(tuple(inputs))), list(leaves(output))
-    # A rewrite that fails is left out, and its long report would be of no use to our users.
-    with pytensor.config.change_flags(on_opt_error="ignore"):
-        function = pytensor.function(flat_inputs, flat_output, _MODE, on_unused_input="ignore")
+    function = simplified(list(leaves(tuple(inputs))), list(leaves(output)))
     # Not its `jit_fn`, whose wrapper would have the whole optimised once more.
     key = CACHED_SRC_FUNCTIONS.get(function.vm.jit_fn.py_func)
     return numba_funcify(function.maker.fgraph), key

@@ -301,6 +301,12 @@ class Traced:
     def flatten(self, order: Any = "C") -> "Traced":
         return self.ravel(order).copy()
 
+    def sort(self, axis: int = -1) -> None:
+        if self._tape.steps[self._step].name == "input":  # PyTensor's own method gives a copy
+            self._changes[0] += 1
+        else:
+            self._become(np.sort(self, axis))  # type: ignore[arg-type]
+
     def astype(self, dtype: Any) -> "Traced":
         return record(self._tape, "astype", np.astype, self, np.dtype(dtype))
 

@@ -31,6 +31,7 @@ def in_place(x, a, w):
     z[:] = x[0] ** 2
     y *= x
     alias[2][0] = x[3, 1] ** 3
+    z.sort()
     total = x[0, 0]
     kept = total
     total += 1

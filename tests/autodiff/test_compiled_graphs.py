@@ -88,6 +88,23 @@ def test_a_batch_with_indices_of_its_own_for_each_item():
     np.testing.assert_allclose(result.x[result.success], np.eye(3)[[2, 0, 2]], atol=1e-12)
 
 
+def test_a_rewrite_that_fails_costs_only_speed(monkeypatch):
+    from pytensor.graph.rewriting.basic import in2out, node_rewriter
+
+    from rgeo._autodiff import graphs
+
+    @node_rewriter(None)
+    def broken(graph, node):
+        calls.append(node)
+        raise KeyError
+
+    calls, x = [], pt.dvector()
+    monkeypatch.setattr(graphs, "_MODE", graphs._MODE.register((in2out(broken), 47.0)))
+    function, _ = graphs.jitted(*graphs.derivatives("cost", pt.sin(x).sum(), x)["egrad"])
+    assert len(calls) == 1
+    assert njit(lambda y: function(y)[0])(np.ones(1)) == pytest.approx(np.cos(1))
+
+
 def test_a_mistake_that_only_pytensor_sees_names_its_line():
     def cost(x):
         return np.reshape(x, -1, order="A").sum()
