@@ -1,12 +1,13 @@
 """Recognises a function whose trace cannot change, so that it need not be traced again.
 
 Tracing takes longer than a small solve. But a function may read anything, so one is passed only if
-its code names nothing outside itself but numbers, a few built-ins and the array libraries.
+its code names nothing outside itself but numbers, small arrays, a few built-ins and the libraries.
 """
 
 import builtins
 import dis
 import functools
+import sys
 from collections.abc import Hashable
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -17,8 +18,9 @@ _LIBRARIES = {"math", "numpy", "numpy.linalg", "jax", "jax.numpy", "jax.numpy.li
 _BUILT_INS = abs, enumerate, float, int, len, list, max, min, range, sum, tuple, zip
 # What those libraries have that reads the world.
 _OPEN = {"random", "config", "lib", "ctypeslib", "load", "loadtxt", "genfromtxt", "memmap"}
-_OPEN |= {"fromfile", "fromregex"}
+_OPEN |= {"fromfile", "fromregex", "base", "ctypes"}
 _REACHING = {"IMPORT_NAME", "STORE_GLOBAL", "STORE_ATTR", "LOAD_NAME"}
+_MOST_ENTRIES = 4096  # of an array that counts by its content, of which the key holds a copy
 
 
 @functools.lru_cache(256)
@@ -45,6 +47,17 @@ def _constant(value: Any) -> Hashable:
     return value if any(value is known for known in _BUILT_INS) else None
 
 
+def _outside(value: Any) -> Any:
+    """The function sees the numbers in what it takes from outside, and may branch on them."""
+    is_jax = isinstance(value, getattr(sys.modules.get("jax"), "Array", ()))
+    if not (is_jax or type(value) in (np.ndarray, np.float64)):
+        return _constant(value)
+    if value.size > _MOST_ENTRIES or getattr(value.dtype, "kind", "O") not in "biufc":
+        return None
+    kind = value.aval if is_jax else (value.dtype, value.shape, value.strides)
+    return type(value), kind, np.asarray(value).tobytes()
+
+
 def _argument(value: Any) -> Hashable:
     """The numbers in floats are no part of a trace. Those in indices are checked by it."""
     if type(value) is np.ndarray:
@@ -65,5 +78,5 @@ def identity(function: Any, args: tuple[Any, ...]) -> Hashable:
         outside += [scope[name] if name in scope else vars(builtins)[name] for name in names]
     except (KeyError, ValueError):  # a name without a value
         return None
-    parts = *map(_constant, (*outside, *(function.__defaults__ or ()))), *map(_argument, args)
+    parts = *map(_outside, (*outside, *(function.__defaults__ or ()))), *map(_argument, args)
     return None if None in parts else (code, len(args), *parts)

@@ -125,6 +125,23 @@ def test_a_change_to_a_global_number_or_array_is_seen(backend):
             assert rgeo.minimize(cost, [0], line, autodiff=backend).x == pytest.approx([value])
 
 
+@pytest.mark.parametrize("name", ["pytensor", "jax"])
+def test_a_trace_that_serves_an_equal_array_does_not_follow_the_first(name):
+    pytest.importorskip(MODULES[name])
+
+    def minimiser(target):
+        def cost(x):
+            return ((x - target) ** 2).sum()
+
+        return rgeo.minimize(cost, [0, 0], rgeo.euclidean.manifold(2), autodiff=name).x
+
+    first = np.array([1.0, 2])
+    assert minimiser(first) == pytest.approx([1, 2])
+    first *= 3
+    assert minimiser(np.array([1.0, 2])) == pytest.approx([1, 2])
+    assert minimiser(first) == pytest.approx([3, 6])
+
+
 def test_a_problem_serves_the_checks_and_every_solver(backend):
     a, w, x0, least = brockett_data(6, 2)
     exact = brockett_problem(6, 2)[0]

@@ -126,8 +126,14 @@ def test_only_a_function_that_reads_nothing_else_goes_without_a_new_trace():
     assert identity(scaled_by(2.0), (a,)) == identity(scaled_by(2.0), (2 * a,)) is not None
     others = [(scaled_by(3.0), (a,)), (scaled_by(2), (a,)), (scaled_by(2.0), (np.eye(3),))]
     assert identity(scaled_by(2.0), (a,)) not in [identity(*other) for other in others]
+    arrays = a, 2 * a, a.ravel(), a.view(int), a.copy()
+    keys = [identity(scaled_by(array), (a,)) for array in arrays]
+    assert None not in keys and keys[0] == keys[-1] and len(set(keys)) == 4
     for function in (
-        scaled_by(a),
+        scaled_by(np.ones(5000)),
+        scaled_by(a.astype(object)),
+        scaled_by(np.ma.array(a)),
+        lambda x, b: x * a.base,
         imports,
         branches.__call__,
         lambda x, a: x * held[0],
