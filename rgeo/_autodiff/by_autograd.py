@@ -6,7 +6,6 @@ import numpy as np
 
 from rgeo._autodiff.task import AtLastPoint, Derived, Task, in_form
 from rgeo._autodiff.through_factors import on_manifold
-from rgeo._native.mistakes import require_parameters
 from rgeo._numerics.extras import optional
 
 
@@ -19,11 +18,7 @@ def derive(task: Task) -> Derived:
     autograd, form = optional("autograd", "autograd", "autodiff='autograd'"), task.form
 
     def function(x: Any) -> Any:
-        try:
-            return task.function(in_form(form, x), *task.args)
-        except TypeError:
-            require_parameters(task.role, task.function, 1, len(task.args), isinstance(form, tuple))
-            raise
+        return task.call(in_form(form, x), *task.args)
 
     def conjugate(tree: Any) -> Any:
         """Autograd gives d/dRe - i d/dIm."""

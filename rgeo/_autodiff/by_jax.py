@@ -11,7 +11,6 @@ from rgeo._autodiff.programs import remembered
 from rgeo._autodiff.task import AtLastPoint, Derived, Function, Task
 from rgeo._autodiff.through_factors import on_manifold
 from rgeo._native.layouts import leaves, mapped
-from rgeo._native.mistakes import require_parameters
 from rgeo._numerics.extras import optional
 
 
@@ -49,11 +48,7 @@ def _trace(task: Task) -> tuple[Program, list[Any]]:
 
     def function(x: Any, *given: Any) -> Any:  # a new function, of which JAX has no old trace
         chosen = dict(zip(traced, given, strict=True))
-        try:
-            return task.function(x, *(chosen.get(i, arg) for i, arg in enumerate(task.args)))
-        except TypeError:
-            require_parameters(task.role, task.function, 1, len(task.args), isinstance(x, tuple))
-            raise
+        return task.call(x, *(chosen.get(i, arg) for i, arg in enumerate(task.args)))
 
     x = mapped(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), task.form)
     closed = jax.make_jaxpr(function)(x, *(task.args[i] for i in traced))

@@ -23,7 +23,6 @@ from rgeo._autodiff.task import Derived, Function, Task, kinds
 from rgeo._autodiff.tracing import Traced, stacked
 from rgeo._native.jit import generic, public
 from rgeo._native.layouts import leaves, mapped, named_leaves
-from rgeo._native.mistakes import require_parameters
 from rgeo._numerics.extras import optional
 from rgeo._numerics.sparse import Csr
 
@@ -122,7 +121,7 @@ def _failure(task: Task, error: Exception, cause: Any) -> TypeError:
     frames = [pair for pair in traceback.walk_tb(error.__traceback__) if is_users(pair[0])]
     if frames:
         return refusal(task.role, (frames[-1][0].f_code.co_filename, frames[-1][1]), cause)
-    require_parameters(task.role, task.function, 1, len(task.args), isinstance(task.form, tuple))
+    task.require_parameters()
     return TypeError(f"autodiff='pytensor' cannot differentiate what {task.role} returned: {cause}")
 
 

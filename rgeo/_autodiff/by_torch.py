@@ -7,7 +7,6 @@ import numpy as np
 from rgeo._autodiff.task import AtLastPoint, Derived, Function, Task
 from rgeo._autodiff.through_factors import on_manifold
 from rgeo._native.layouts import leaves, mapped
-from rgeo._native.mistakes import require_parameters
 from rgeo._numerics.extras import optional
 from rgeo._numerics.sparse import is_scipy_sparse
 
@@ -42,12 +41,7 @@ class _Differentiator:
         return self.torch.inference_mode(False)(self.torch.enable_grad()(function))
 
     def call(self, x: Any) -> Any:
-        role, function, form, *_ = self.task
-        try:
-            value = function(x, *self.args)
-        except TypeError:
-            require_parameters(role, function, 1, len(self.args), isinstance(form, tuple))
-            raise
+        role, value = self.task.role, self.task.call(x, *self.args)
         if isinstance(value, list | tuple) and all(map(self.torch.is_tensor, value)):
             value = self.torch.stack(value)
         if not self.torch.is_tensor(value):

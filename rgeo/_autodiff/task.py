@@ -9,6 +9,7 @@ import numpy as np
 from rgeo._autodiff.programs import remembered
 from rgeo._autodiff.self_contained import identity
 from rgeo._native.layouts import Factors, leaves, rebuilt
+from rgeo._native.mistakes import require_parameters
 
 Function = Callable[..., Any]
 
@@ -32,6 +33,18 @@ class Task(NamedTuple):
     form: Any
     args: tuple[Any, ...]
     occasion: Occasion
+
+    def require_parameters(self) -> None:
+        is_tuple = isinstance(self.form, tuple)
+        require_parameters(self.role, self.function, 1, len(self.args), is_tuple)
+
+    def call(self, x: Any, *args: Any) -> Any:
+        """The function, on a library's stand-ins for the point and the arguments."""
+        try:
+            return self.function(x, *args)
+        except TypeError:
+            self.require_parameters()
+            raise
 
     def traced(self, trace: Callable[["Task"], Any]) -> Any:
         """`trace(self)`, or an earlier one that cannot differ. It must hold none of args."""

@@ -16,12 +16,11 @@ import numpy as np
 from rgeo._autodiff.linear_rules import contraction_order
 from rgeo._autodiff.tape import Tape
 from rgeo._autodiff.task import Function
-from rgeo._autodiff.vocabulary import RULES, name_of
+from rgeo._autodiff.vocabulary import NEED_REGULAR, RULES, name_of
 from rgeo._numerics.masks import unmasked
 from rgeo._numerics.sparse import csr, is_scipy_sparse
 
 _QUERIES = {np.shape, np.ndim, np.size, np.iscomplexobj, np.isrealobj}
-_NEED_REGULAR = {"solve", "inv", "det", "slogdet", "cholesky", "eigh", "eigvalsh", "matrix_power"}
 _MOST_ENTRIES = 64  # that np.array may take an array apart into
 _COMPLEX = "PyTensor cannot differentiate complex numbers; use autodiff='jax'"
 _NO_VALUE = "x and the arrays and floats in args have no values while the function is traced"
@@ -124,7 +123,7 @@ def record(tape: Tape, name: str, function: Function, *args: Any, **keywords: An
         settings.append((key, operand))
     if reading.has_sparse and name != "matmul":
         raise tape.refuse(f"a sparse matrix can take part in @, but not in {name}")
-    if name in _NEED_REGULAR and np.ndim(examples[0]) >= 2:
+    if name in NEED_REGULAR and np.ndim(examples[0]) >= 2:
         shape = np.shape(examples[0])
         examples = np.broadcast_to(np.eye(*shape[-2:]), shape), *examples[1:]
     if name == "trace" and len(args) == 1 and not keywords and not reading.is_ragged:

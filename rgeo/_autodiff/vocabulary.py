@@ -13,18 +13,9 @@ import numpy as np
 from rgeo._autodiff import array_rules, linear_rules
 
 RULES = array_rules.RULES | linear_rules.RULES
+NEED_REGULAR = {"solve", "inv", "det", "slogdet", "cholesky", "eigh", "eigvalsh", "matrix_power"}
 # np.linalg's other functions are namesakes of NumPy's that mean something else, such as trace.
-_IN_LINALG = {
-    "norm",
-    "solve",
-    "inv",
-    "det",
-    "slogdet",
-    "cholesky",
-    "eigh",
-    "eigvalsh",
-    "matrix_power",
-}
+_IN_LINALG = NEED_REGULAR | {"norm"}
 
 
 @functools.cache
