@@ -12,6 +12,7 @@ with collector_paused():
     from rgeo._bundle.manifold import Manifold
     from rgeo._bundle.problem import Problem
     from rgeo._bundle.result import Result, Status
+    from rgeo._bundle.terms import Terms
 
 if TYPE_CHECKING:
     from rgeo import (
@@ -70,6 +71,7 @@ __all__ = [
     "Problem",
     "Result",
     "Status",
+    "Terms",
     "bfgs",
     "cg",
     "check_gradient",

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.manifold import Manifold, constructor, unconstrained
 from rgeo._bundle.options import field
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.shapes import any_array, checked_shape, gaussian
@@ -137,7 +137,7 @@ def manifold(shape: int | tuple[int, ...], *, dtype: Any = np.float64) -> Manifo
     dtype : `np.float64` or `np.complex128`.
     """
     sizes, dtype = checked_shape(shape), field(dtype)
-    return Manifold(
+    arrays = Manifold(
         sizes,
         math.prod(sizes) * dtype.itemsize // 8,
         project=project,
@@ -153,3 +153,4 @@ def manifold(shape: int | tuple[int, ...], *, dtype: Any = np.float64) -> Manifo
         name=f"euclidean({', '.join(map(str, sizes))})",
         requirement="be finite",
     )
+    return unconstrained(arrays)

@@ -24,17 +24,27 @@ from rgeo._fit.model import (
     outlook,
 )
 from rgeo._fit.qr_step import Dense, assemble, bend_step, dense_step, new_dense
+from rgeo._fit.sparse_step import (
+    CHEAPER,
+    PARTIAL,
+    WHOLE,
+    Sparse,
+    adapt_damping,
+    new_sparse,
+    sparse_step,
+    take_point,
+)
 from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Point
 from rgeo._numerics.arguments import choice, fail
+from rgeo._numerics.loss import LOSSES
 from rgeo._solver.basis import has_coordinates
 from rgeo._solver.lifecycle import abandon, begin, count_or, finish, given_or, start
-from rgeo._solver.loss import LOSSES
 from rgeo._solver.objective import differentiate, evaluate, move
 from rgeo._solver.oversight import finished
-from rgeo._solver.residual import JVP, RESIDUAL, fit_of, is_differenced, sample_of
+from rgeo._solver.residual import JVP, fit_of, has_residual, is_differenced, sample_of
 from rgeo._solver.run import Run, reach
 from rgeo._solver.step_length import Line, aim, new_line, wolfe
 from rgeo._solver.stopping import (
@@ -49,8 +59,8 @@ from rgeo._solver.stopping import (
 __all__ = ["solve"]
 
 _METHODS = "lm, gn"
-_LINEAR_SOLVERS = "auto, qr, lsqr"
-_AUTO, _QR, _LSQR = range(3)
+_LINEAR_SOLVERS = "auto, qr, lsqr, cholesky, cg"
+_AUTO, _QR, _LSQR, _CHOLESKY, _CG = range(5)
 _PATIENCE = 5.0
 
 
@@ -58,9 +68,11 @@ class _Method(metaclass=Struct):
     model: Model
     line: Line  # its direction is the step proposed
     searches: bool
-    factorizes: bool
+    solver: int
+    max_inner: int
     dense: Dense
     iterative: Lsqr
+    sparse: Sparse
     radius: float  # in the scaled variables
     least_promise: float
 
@@ -109,15 +121,28 @@ def solve(
 @helper(lean=True)
 def _suits_qr(run: Run) -> bool:
     dim, sample = run.space.dim, sample_of(run.here)
-    if has(run.problem, JVP) or sample.is_sparse:
+    if has(run.problem, JVP) or sample.is_sparse or sample.is_in_blocks:
         return dim <= 100 and dim * (run.space.size + len(sample.residual)) <= 1 << 20
     # A stored basis is dear to keep orthonormal, and any basis is dear beside a few rows.
     return dim <= 200 or (has_coordinates(run) and 4 * len(sample.residual) >= dim)
 
 
+@helper(lean=True)
+def _choose_solver(run: Run, which: int) -> int:
+    """One of `_QR`, `_LSQR` and `_CHOLESKY`, which also stands for `_CG`."""
+    if which == _QR or which == _LSQR or not run.here.grad_norm < np.inf:
+        return _LSQR if which != _QR else _QR
+    is_sparse = sample_of(run.here).is_sparse or sample_of(run.here).is_in_blocks
+    if which == _AUTO:
+        return _QR if _suits_qr(run) else _CHOLESKY if is_sparse else _LSQR
+    if not is_sparse:
+        fail("this linear_solver needs terms, a sparse jac or jac_sparsity", ())
+    return _CHOLESKY
+
+
 @linked(on_error=abandon)
 def _fit(run: Run, searches: bool, loss: int, f_scale: float, which: int, max_inner: int) -> None:
-    if not has(run.problem, RESIDUAL):
+    if not has_residual(run):
         fail("gauss_newton.solve needs a problem with a residual", ())
     if not 0.0 < f_scale < np.inf:
         fail("f_scale must be positive and finite, not {}", (f_scale,))
@@ -125,12 +150,15 @@ def _fit(run: Run, searches: bool, loss: int, f_scale: float, which: int, max_in
     fit.loss, fit.loss_scale = loss, f_scale
     begin(run, _PATIENCE)
     method.searches, method.line = searches, new_line(run, False, 1e-4, 0.9)
-    method.factorizes = which == _QR or (which == _AUTO and _suits_qr(run))
-    method.model = model = new_model(run, run.space.dim if method.factorizes else run.space.size)
-    if method.factorizes:
+    method.solver, method.max_inner = _choose_solver(run, which), max_inner or 100 * run.space.dim
+    method.model = model = new_model(run, run.space.dim if method.solver == _QR else run.space.size)
+    if method.solver == _QR:
         method.dense = new_dense(run, model)
+    elif method.solver == _LSQR:
+        method.iterative = new_lsqr(run, model, method.max_inner)
     else:
-        method.iterative = new_lsqr(run, model, max_inner or 100 * run.space.dim)
+        factor = CHEAPER if which == _AUTO else WHOLE if which == _CHOLESKY else PARTIAL
+        method.sparse = new_sparse(run, factor, not searches, method.max_inner)
     if has(run.problem, JVP) and run.space.dim > 0:
         check_adjoint(run, model)
     method.radius = method.least_promise = np.inf
@@ -159,11 +187,14 @@ def _examine(run: Run, method: _Method) -> None:
         return  # the run is over
     if run.nit == 0 or run.accepted:
         linearize(run, model)
-        if method.factorizes:
+        if method.solver == _CHOLESKY and not take_point(run, model, method.sparse):
+            method.solver, method.iterative = _LSQR, new_lsqr(run, model, method.max_inner)
+            model.sees_all = False
+        if method.solver == _QR:
             assemble(run, model, method.dense, not method.searches)
-        else:
+        elif method.solver == _LSQR:
             prepare(run, model, method.iterative)
-    first = run.nit == 0 and not method.searches
+    first = run.nit == 0 and not method.searches and method.solver != _CHOLESKY
     _propose(run, method, _first_radius(run, model) if first else method.radius)
     if np.isnan(model.fall):
         run.status = Status.NOT_FINITE.value
@@ -177,8 +208,12 @@ def _examine(run: Run, method: _Method) -> None:
 def _propose(run: Run, method: _Method, radius: float) -> None:
     """Minimise the model within the radius, and aim the line along that step."""
     method.radius = radius
-    if method.factorizes:
+    if method.solver == _QR:
         dense_step(run, method.model, method.dense, radius, method.line.direction)
+    elif method.solver == _CHOLESKY:
+        if method.searches:
+            method.sparse.damping = 0.0
+        sparse_step(run, method.model, method.sparse, radius, method.line.direction)
     else:
         lsqr(run, method.model, method.iterative, radius, method.line.direction)
     aim(run, method.line)  # its verdict on the angle would refuse good steps in scaled variables
@@ -193,11 +228,14 @@ def _first_radius(run: Run, model: Model) -> float:
 def _trust(run: Run, method: _Method) -> None:
     """One iteration of Levenberg-Marquardt."""
     model, ratio = method.model, _try_step(run, method)
-    if not ratio >= 0.25:
+    if method.solver == _CHOLESKY:  # to seek the edge of a region would take several factors
+        adapt_damping(method.sparse, ratio)
+        method.radius = np.inf if ratio > 1e-4 else 0.5 * model.size
+    elif not ratio >= 0.25:
         method.radius = (0.5 if ratio > 0.0 else 0.25) * model.size
     elif ratio > 0.75:
         method.radius = max(method.radius, (10.0 if abs(ratio - 1) < 1e-3 else 2.0) * model.size)
-    adapt_caution(model, ratio)
+    adapt_caution(run, ratio)
     advance(run, method.line.length, ratio > 1e-4)
 
 
@@ -209,7 +247,7 @@ def _try_step(run: Run, method: _Method) -> float:
     move(run, step, trial)
     evaluate(run, trial)
     falls_short = here.fun - trial.fun + rounding(run) < 0.75 * fall
-    if falls_short and method.factorizes and bend_step(run, method.model, method.dense, step):
+    if falls_short and method.solver == _QR and bend_step(run, method.model, method.dense, step):
         aim(run, line)
         move(run, step, trial)
         evaluate(run, trial)
@@ -238,7 +276,7 @@ def _search(run: Run, method: _Method) -> None:
     if t == 0.0 and method.radius == np.inf and run.outlook != NO_GAIN:
         _propose(run, method, min(_first_radius(run, model), 0.1 * model.size))
         t = _descend(run, line)
-    adapt_caution(model, t)
+    adapt_caution(run, t)
     damped = model.size > 0.9 * method.radius
     method.radius = 4.0 * t * model.size if t > 0.0 and (damped or t < 1e-2) else np.inf
     advance(run, t * line.length, t > 0.0)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import Struct, allocate, array_at, at, free, pointer, size_of
+from rgeo._native.memory import Struct, address_of, allocate, array_at, at, free, pointer, size_of
 from rgeo._numerics.annotations import Indices, Matrix, Vector
 
 _CHUNK = 8192  # bytes: all that a small solve needs
@@ -20,6 +20,7 @@ class Arena(metaclass=Struct):
     cursor: int
     room: int
     shelves: int  # address of the first matrix that `ambient_forms` keeps
+    annex: int  # address of an arena that is freed with this one, or sooner
 
 
 @helper(lean=True)
@@ -33,18 +34,31 @@ def new_arena() -> Arena:
     pointer(chunk, np.intp)[0] = 0
     arena = at(Arena, chunk + 8)
     arena.chunks, arena.cursor, arena.shelves = chunk, _aligned(chunk + 8 + size_of(Arena)), 0
-    arena.room = chunk + _CHUNK - arena.cursor
+    arena.room, arena.annex = chunk + _CHUNK - arena.cursor, 0
     return arena
 
 
 @linked
 def release(arena: Arena) -> None:
     """Free the arena and all that was claimed from it."""
-    chunk = arena.chunks
-    while chunk:
-        previous = pointer(chunk, np.intp)[0]
-        free(chunk)
-        chunk = previous
+    address = address_of(arena)
+    while address:
+        chunk, address = at(Arena, address).chunks, at(Arena, address).annex
+        while chunk:
+            previous = pointer(chunk, np.intp)[0]
+            free(chunk)
+            chunk = previous
+
+
+@linked
+def new_annex(arena: Arena) -> Arena:
+    """An arena for work that may have to be done again. It replaces the last one, if any."""
+    if arena.annex:
+        release(at(Arena, arena.annex))
+        arena.annex = 0
+    annex = new_arena()
+    arena.annex = address_of(annex)
+    return annex
 
 
 @linked

@@ -123,11 +123,17 @@ class Part:
     built_in: bool  # a user may have given rgeo's kernels shapes that they must check
     count: int = 1
     curves: Kernel | None = None  # see `along_curves`
+    is_flat: bool = False  # whether each of its numbers is free
 
     @property
     def is_plain(self) -> bool:
         """Whether it holds none of a user's functions or data."""
         return self.built_in and not self.data
+
+    @property
+    def anatomy(self) -> list[int]:
+        sizes = [leaf.doubles for leaf in layouts.leaves(self.form)]
+        return [self.is_flat, len(sizes), *sizes]
 
 
 class Manifold:
@@ -227,11 +233,14 @@ class Manifold:
         self._offered = {name for name, *entries in zip(_ROLES, *tables) if all(entries)}
         addresses = [ctypes.addressof(binding.record) for binding in self._bindings]
         self._blocks = (ctypes.c_ssize_t * len(addresses))(*addresses)
+        words = [word for part in self._parts for word in part.anatomy]
+        self._anatomy = (ctypes.c_ssize_t * len(words))(*words)
         self._record = in_ctypes(Space)(
             owner=id(self),
             layout=self._layout.address,
             blocks=ctypes.addressof(self._blocks),
             block_count=len(addresses),
+            anatomy=ctypes.addressof(self._anatomy),
             items=sum(part.count for part in self._parts),
             size=start,
             dim=self.dim,
@@ -375,6 +384,12 @@ def along_curves(manifold: Manifold, retract: Kernel) -> Manifold:
     along geodesics. The two agree at critical points, so only the checks need to know."""
     name, (part,), *rest = manifold.__getstate__()
     return assemble(name, [replace(part, curves=retract)], *rest)
+
+
+def unconstrained(manifold: Manifold) -> Manifold:
+    """Note that a manifold is a whole space of arrays, so that each number is a variable."""
+    name, (part,), *rest = manifold.__getstate__()
+    return assemble(name, [replace(part, is_flat=True)], *rest)
 
 
 def preconditioned(manifold: Manifold, precondition: Kernel) -> Manifold:

@@ -7,7 +7,9 @@ from rgeo._autodiff.task import Derived, Occasion, has_factors
 from rgeo._bundle.habits import pointing_out_keywords
 from rgeo._bundle.manifold import Manifold, require_manifold, taking_tangents
 from rgeo._bundle.options import choose
-from rgeo._bundle.roles import FUNCTIONS, Function, describe, describe_derived
+from rgeo._bundle.roles import FUNCTIONS, Function, describe, describe_derived, describe_terms
+from rgeo._bundle.term_binding import BoundTerms
+from rgeo._bundle.terms import kinds_in
 from rgeo._native import handles
 from rgeo._native.adapter import Bundle
 from rgeo._native.layouts import Placement
@@ -39,7 +41,10 @@ class Problem:
     field, field_jacobian : `(x)` and `(x, u)`, in place of a cost: a vector field whose zero
         `newton.solve` is to find, and its derivative along u. Both are made tangent.
     residual : `(x)`, in place of a cost: m real numbers, half of whose sum of squares is the cost.
-        `gauss_newton.solve` makes the most of it, but every solver takes it.
+        `gauss_newton.solve` makes the most of it, but every solver takes it. It may also be
+        `Terms`, or a list of them.
+    fixed : with terms, a list of the variables to hold as they are in x0. Each entry is as in the
+        `variables` of `Terms`. From Python only.
     jac : `(x)`, whose row i is the Euclidean gradient of residual i: an array of shape
         `(m, *x.shape)` or `(m, x.size)`, a tuple of such for a tuple x, or one sparse matrix with a
         column for each entry of x (a `linalg.Csr` if jitted). Default: central differences.
@@ -67,14 +72,15 @@ class Problem:
         callback: Function | None = None,
         field: Function | None = None,
         field_jacobian: Function | None = None,
-        residual: Function | None = None,
+        residual: Any = None,
         jac: Function | None = None,
         jvp: Function | None = None,
         vjp: Function | None = None,
         autodiff: str | None = None,
+        fixed: list[Any] | None = None,
     ) -> None:
         given = locals()
-        functions = {name: given[name] for name in FUNCTIONS if given[name] is not None}
+        functions = {name: given[name] for name in (*FUNCTIONS, "fixed") if given[name] is not None}
         self.__setstate__((manifold, functions, args, autodiff))
 
     def __getstate__(self) -> tuple[Any, ...]:
@@ -97,7 +103,13 @@ class Problem:
         self._space, self._autodiff, derived = manifold, autodiff, Derived({})
         if not isinstance(args, tuple):
             raise TypeError(f"args must be a tuple, as in args=(a,), not {type(args).__name__}")
-        if autodiff is None:
+        self._terms, kinds = None, kinds_in(functions.get("residual"))
+        if kinds:
+            entries = describe_terms(functions, len(args))
+            self._terms = BoundTerms(manifold, kinds, functions.get("fixed"), autodiff)
+        elif "fixed" in functions:
+            raise TypeError("fixed needs a residual that is given as Terms; otherwise use bounds")
+        elif autodiff is None:
             entries = describe(functions, len(args))
         else:
             from rgeo._autodiff.backends import BACKENDS, differentiate
@@ -128,6 +140,7 @@ class Problem:
         binding.table.compile_all()
         binding.record.owner, binding.record.space = id(self), self._space._address
         binding.record.is_derived = self._autodiff is not None
+        binding.record.terms = self._terms.address if self._terms else 0
         self._binding, self._address = binding, ctypes.addressof(binding.record)
         self._numba_type_ = owned_type(Bundle.numba_type, layout.point_type)
 
@@ -150,7 +163,9 @@ class Problem:
 
     def _may_be_parallel(self) -> bool:
         """Whether a solve may start Numba's threads."""
-        return self._binding.table.may_be_parallel() or self._manifold._may_be_parallel()
+        in_terms = self._terms is not None and self._terms.may_be_parallel()
+        in_table = in_terms or self._binding.table.may_be_parallel()
+        return in_table or self._manifold._may_be_parallel()
 
     def __repr__(self) -> str:
         return f"<Problem with {', '.join(self._functions)} on {self._manifold._name}>"

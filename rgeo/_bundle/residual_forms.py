@@ -32,6 +32,9 @@ class Sample(metaclass=Struct):
     data: Vector  # these three may be longer than the matrix needs
     indices: Indices
     indptr: Indices
+    is_in_blocks: bool  # then `data` holds those, in tangent coordinates
+    bases: Vector
+    squares: Vector  # of the columns' norms
 
 
 class Exchange(metaclass=Struct):

@@ -96,6 +96,18 @@ def describe(functions: Mapping[str, Function], arg_count: int) -> tuple[Entry |
     return tuple(map(entries.get, ROLES))
 
 
+def describe_terms(functions: Mapping[str, Function], arg_count: int) -> tuple[Entry | None, ...]:
+    """Terms have bundles of their own, which leaves only the callback."""
+    if others := functions.keys() - {"residual", "fixed", "callback"}:
+        hint = "; each Terms takes its own jac" * ("jac" in others)
+        raise TypeError(f"a problem with terms cannot also have {', '.join(sorted(others))}{hint}")
+    callback = functions.get("callback")
+    if arg_count and callback is None:
+        raise TypeError("terms do not get the problem's args; each Terms takes its own")
+    entry = None if callback is None else _entry("callback", callback, arg_count)
+    return tuple(entry if name == "callback" else None for name in ROLES)
+
+
 @functools.lru_cache(256)
 def _derived_entry(name: str, reference: Any, data_count: int, factored: bool) -> Entry:
     inputs, output = ROLES[name]

@@ -27,6 +27,7 @@ class Space(metaclass=Struct):
     layout: int
     blocks: int  # address of the blocks' addresses
     block_count: int
+    anatomy: int  # address of, for each block: whether it is flat, its arrays' count, their sizes
     items: int
     size: int  # of a flat point
     dim: int

@@ -8,11 +8,12 @@ from rgeo._bundle.forms import as_numbers
 from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.result import Result, Status
 from rgeo._bundle.roles import Function
+from rgeo._bundle.terms import kinds_in
 from rgeo._door import preparation
 
 
 def least_squares(
-    residual: Function,
+    residual: Any,
     x0: Any,
     manifold: Manifold | None = None,
     *,
@@ -20,6 +21,7 @@ def least_squares(
     jvp: Function | None = None,
     vjp: Function | None = None,
     args: Any = (),
+    fixed: list[Any] | None = None,
     method: str = "lm",
     loss: str = "linear",
     f_scale: float = 1.0,
@@ -49,11 +51,12 @@ def least_squares(
     given = {"method": method, "loss": loss, "f_scale": f_scale, "history": history}
     given |= {"gtol": gtol, "max_iter": max_iter, "max_time": max_time}
     settings = preparation.solver_options(gauss_newton.solve, method, given | options)
-    if not callable(residual):
-        raise TypeError(f"residual must be a function, not {type(residual).__name__}")
+    if not (callable(residual) or kinds_in(residual)):
+        raise TypeError(f"residual must be a function or Terms, not {type(residual).__name__}")
     if manifold is None:
         x0, manifold = _in_flat_space(x0)
     functions = {"residual": residual, "jac": jac, "jvp": jvp, "vjp": vjp, "callback": callback}
+    functions |= {"fixed": fixed}
     with preparation.watched(progress, functions):
         problem = preparation.bind(manifold, functions, args, autodiff)
         result = gauss_newton.solve(

@@ -15,8 +15,8 @@ from rgeo._fit.model import Model, estimate_norms, least_scale, negligible, reac
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import EPS, Vector
-from rgeo._numerics.vectors import combine, copy, fill, length, scale
-from rgeo._solver.residual import jacobian_times, transposed_times
+from rgeo._numerics.vectors import combine, copy, fill, largest, length, scale
+from rgeo._solver.residual import fit_of, jacobian_times, transposed_times
 from rgeo._solver.run import Run, poll, vector
 
 
@@ -44,7 +44,7 @@ def new_lsqr(run: Run, model: Model, max_iter: int) -> Lsqr:
 def _rescale(run: Run, model: Model, norms: Vector) -> None:
     """The scales are also the preconditioner. A floor spoils that, so it sinks with the caution.
     Small differences would spoil a clustered spectrum, so they are evened out."""
-    floor = max(model.caution**2 * least_scale(run, norms), 1e-300)
+    floor = max(fit_of(run).caution**2 * least_scale(run, largest(norms)), 1e-300)
     usual, scales = length(norms) / math.sqrt(len(norms)), model.scales
     for k in range(len(scales)):
         size = max(min(max(usual, norms[k] / 3.0), 6.0 * norms[k]), floor)
@@ -124,14 +124,14 @@ def lsqr(run: Run, model: Model, work: Lsqr, radius: float, out: Vector) -> None
     scale(-1.0 / rest, model.side, work.left)
     alpha = _next_right(run, model, work, 0.0)
     copy(work.right, direction)
-    first_slope, rho_bar, largest, solved = alpha * rest, alpha, alpha, alpha == 0.0
+    first_slope, rho_bar, top, solved = alpha * rest, alpha, alpha, alpha == 0.0
     model.fall, little = 0.0, negligible(run, model)
     for _ in range(0 if solved else work.budget):
         poll(run)
         beta = _next_left(run, model, work, alpha)
         alpha = _next_right(run, model, work, beta)
         rho = math.hypot(rho_bar, beta)
-        cosine, sine, largest = rho_bar / rho, beta / rho, max(largest, rho)
+        cosine, sine, top = rho_bar / rho, beta / rho, max(top, rho)
         phi, rest, rho_bar = cosine * rest, sine * rest, -cosine * alpha
         combine(1.0, z, phi / rho, direction, work.spare)
         if not norm(run.space, run.here.x, work.spare) <= radius:
@@ -145,7 +145,7 @@ def lsqr(run: Run, model: Model, work: Lsqr, radius: float, out: Vector) -> None
         reduction = work.reduction if model.fall > little else min(work.reduction, 1e-4)
         solved = abs(rho_bar) * rest <= reduction * first_slope
         # Beyond rounding, the iterates would only wander in the null space.
-        solved |= abs(rho_bar) <= 8.0 * EPS * largest or rest <= 0.1 * EPS * model.terms
+        solved |= abs(rho_bar) <= 8.0 * EPS * top or rest <= 0.1 * EPS * model.terms
         if solved or run.expired:
             break
     else:

@@ -13,10 +13,11 @@ from rgeo._bundle.space import norm, project
 from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
+from rgeo._numerics import loss
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.arguments import fail
-from rgeo._numerics.vectors import copy, dot, fill, largest, length
-from rgeo._solver import loss
+from rgeo._numerics.vectors import copy, dot, fill, length
+from rgeo._solver.block_residual import blocks_squares
 from rgeo._solver.random_tangents import draw_tangent, fill_uniform
 from rgeo._solver.residual import (
     JVP,
@@ -35,7 +36,6 @@ _PROBES = 4
 class Model(metaclass=Struct):
     weights: Vector  # the diagonal of W, or empty for I
     side: Vector  # b
-    caution: float  # 1 at first, and less while steps go well
     norms: Vector  # of the columns of W J, one for each number of a flat point
     terms: float  # the size of the numbers from which the residual is computed
     scales: Vector  # the variables z are the step's coordinates or entries times these
@@ -56,7 +56,7 @@ def new_model(run: Run, variables: int) -> Model:
     model, fit = new(run.arena, Model), fit_of(run)
     m = fit.exchange.count
     model.weights = numbers(run.arena, 0 if fit.loss == loss.LINEAR else m)
-    model.side, model.image, model.caution = numbers(run.arena, m), numbers(run.arena, m), 1.0
+    model.side, model.image = numbers(run.arena, m), numbers(run.arena, m)
     model.norms, model.tangent, model.leap = vector(run), vector(run), vector(run)
     model.scales, model.z = numbers(run.arena, variables), numbers(run.arena, variables)
     fill(model.scales, 0.0)
@@ -64,12 +64,13 @@ def new_model(run: Run, variables: int) -> Model:
 
 
 @helper(lean=True)
-def adapt_caution(model: Model, ratio: float) -> None:
+def adapt_caution(run: Run, ratio: float) -> None:
     """After a step that gained this part of what the model promised."""
+    fit = fit_of(run)
     if ratio > 0.75:
-        model.caution = max(0.25 * model.caution, 1e-6)
+        fit.caution = max(0.25 * fit.caution, 1e-6)
     elif not ratio > 0.25:
-        model.caution = min(4.0 * model.caution, 1.0)
+        fit.caution = min(4.0 * fit.caution, 1.0)
 
 
 @linked(lean=True)
@@ -133,7 +134,7 @@ def _weigh_outliers(run: Run, model: Model) -> None:
     fit = fit_of(run)
     for i, r in enumerate(sample_of(run.here).residual):
         slope, curvature = loss.derivatives(fit.loss, fit.loss_scale, r)
-        model.weights[i] = math.sqrt(max(curvature, model.caution * slope, 1e-300))
+        model.weights[i] = math.sqrt(max(curvature, fit.caution * slope, 1e-300))
         model.side[i] = slope * r / model.weights[i]
 
 
@@ -147,6 +148,12 @@ def linearize(run: Run, model: Model) -> None:
         copy(sample.residual, model.side)
     if has(run.problem, JVP):
         estimate_norms(run, model, False, norms)
+    elif sample.is_in_blocks and len(model.weights):
+        estimate_norms(run, model, False, norms)
+    elif sample.is_in_blocks:
+        blocks_squares(fit_of(run).blocks, sample, norms)
+        for k in range(len(norms)):
+            norms[k] = math.sqrt(norms[k])
     elif sample.is_sparse:
         _sparse_norms(run, model)
     elif len(model.weights) == 0:
@@ -178,11 +185,11 @@ def reach_scale(run: Run) -> float:
 
 
 @helper(lean=True)
-def least_scale(run: Run, norms: Vector) -> float:
+def least_scale(run: Run, longest_column: float) -> float:
     """Scaled by its column's norm alone, a variable that hardly matters here would be free to fly
     off to where it does not matter at all. This floor holds back all but the one that matters most.
     """
-    return max(min(reach_scale(run), largest(norms)), 1e-300)
+    return max(min(reach_scale(run), longest_column), 1e-300)
 
 
 @helper(lean=True)

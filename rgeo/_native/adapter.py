@@ -46,6 +46,8 @@ class Bundle(metaclass=Struct):
     space: int  # a problem's manifold
     is_derived: int  # whether its derivatives come from autodiff
     in_prange: int  # whether it was made in the body of such a loop
+    terms: int  # a problem's, if its residual is given so
+    sparsity: int  # the pattern of its Jacobian, if that is all it knows
 
 
 class Span(enum.Enum):
@@ -88,6 +90,7 @@ class Entry(NamedTuple):
     takes_out: bool
     trusted: bool = False  # whether rgeo itself matched the function to the layout
     share: tuple[int | None, int | None] = (None, None)  # its slice of the bundle's arguments
+    build: Any = None  # what makes its adapter, if `build` does not
 
     @property
     def returned(self) -> str:
@@ -116,7 +119,7 @@ def _is_rgeos_fault(error: Exception) -> bool:
     return any(str(module).startswith("rgeo.") for module in inner)
 
 
-def _compile_entry(entry: Entry, kinds: list[types.Type], keywords: dict[str, types.Type]) -> Any:
+def compile_entry(entry: Entry, kinds: list[types.Type], keywords: dict[str, types.Type]) -> Any:
     try:
         return compile_for(entry.function(), kinds, keywords)
     except Exception as error:  # the compiler raises all sorts
@@ -224,7 +227,7 @@ class Emitter:
             wrapper = types.BaseTuple.from_types([target[0]], Trusted)
             keywords["out"] = wrapper, context.make_tuple(builder, wrapper, [target[1]])
         kinds = [kind for kind, _ in inputs], {name: pair[0] for name, pair in keywords.items()}
-        compiled = _compile_entry(entry, *kinds)
+        compiled = compile_entry(entry, *kinds)
         self.is_parallel = is_parallel(compiled)
         if self.is_parallel:
             emit_nesting_check(context, builder)

@@ -67,6 +67,20 @@ def forget() -> bool:
     return True
 
 
+_handed: dict[int, BaseException] = {}  # by the part of a shared task that raised it
+
+
+def hand_over(part: int) -> None:
+    """Pass this thread's waiting exception to the thread that shared out the work."""
+    _handed[part] = _take()
+
+
+def raise_handed() -> None:
+    """Raise Ctrl-C if it came, and else what one thread alone would have met first."""
+    errors = [_handed.pop(part) for part in sorted(_handed)]
+    raise min(errors, key=lambda error: not isinstance(error, KeyboardInterrupt))
+
+
 def _drop_caught(phase: str, details: Any) -> None:
     """A jitted `except` tells nobody what it caught, but its Python caller has then moved on."""
     for waiting in list(_waiting.values()):

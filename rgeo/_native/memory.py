@@ -324,3 +324,9 @@ def characters(typing_context: Any, text: Any) -> Any:
         return context.make_tuple(builder, triple, parts)
 
     return triple(types.unicode_type), emit
+
+
+@intrinsic
+def keep(typing_context: Any, array: Any) -> Any:
+    """Numba frees an array after its last use, which a use of a pointer to it is not. This is."""
+    return types.none(array), lambda context, *_: context.get_dummy_value()

@@ -1,4 +1,4 @@
-"""The threads that share a large product with the main thread.
+"""The threads that share a large task with the main thread.
 
 They are rgeo's own. Once Numba's have started under OpenMP, a forked child dies if it uses them,
 and under the workqueue layer any other thread's use of them at the same time aborts the process.
@@ -15,7 +15,16 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from rgeo._native.bridge import WORD, clock, emit_lazy_address, in_python
+from rgeo._native import exceptions
+from rgeo._native.bridge import (
+    WORD,
+    clock,
+    emit_adopt,
+    emit_lazy_address,
+    emit_python_call,
+    exception_address,
+    in_python,
+)
 from rgeo._native.jit import compile_for, emit_call, emit_propagate, helper, linked, public
 from rgeo._native.memory import Struct, at, in_ctypes
 from rgeo._native.threads import thread_count
@@ -23,6 +32,7 @@ from rgeo._native.threads import thread_count
 _PARTS_A_THREAD = 4
 _WAKEFUL = 5e-3  # seconds that a thread watches for more work before it sleeps
 _COUNT_LASTS = 0.1  # seconds, since asking for the number of threads takes the GIL
+_GIL_KEPT = 1e-3  # seconds of waiting, after which a worker may be waiting for the GIL in turn
 
 _TASK = types.none(types.voidptr, types.intp, types.intp)
 _SHARE = types.none(types.intp, types.intp)
@@ -30,6 +40,9 @@ _SHARE = types.none(types.intp, types.intp)
 _this_thread = types.ExternalFunction("PyThread_get_thread_ident", types.ulong())
 _acquire = types.ExternalFunction("PyThread_acquire_lock", types.intc(types.intp, types.intc))
 _release = types.ExternalFunction("PyThread_release_lock", types.none(types.intp))
+_holds_gil = types.ExternalFunction("PyGILState_Check", types.intc())
+_drop_gil = types.ExternalFunction("PyEval_SaveThread", types.intp())
+_retake_gil = types.ExternalFunction("PyEval_RestoreThread", types.none(types.intp))
 # A thread that waits lets others have its core, for the one that it waits for may need it.
 _give_way = types.ExternalFunction(
     "SwitchToThread" if os.name == "nt" else "sched_yield", types.intc()
@@ -58,6 +71,8 @@ class _Pool(metaclass=Struct):
     parts: int
     unclaimed: _Counter
     unfinished: _Counter
+    failures: _Counter
+    is_busy: bool  # a task that shares out work of its own must do it alone
 
 
 def _c(name: str, result: Any, *values: int) -> Any:
@@ -90,7 +105,8 @@ def _reset() -> None:
     """Begin with no workers, as a forked child must."""
     _started.clear()
     _state.main_thread, _state.workers, _state.counted = threading.main_thread().ident, 0, -1e300
-    _state.unclaimed, _state.unfinished = _counter(), _counter()
+    _state.unclaimed, _state.unfinished, _state.failures = _counter(), _counter(), _counter()
+    _state.is_busy = False
 
 
 _reset()
@@ -131,14 +147,32 @@ def _read(typing_context: Any, counter: Any) -> Any:
     return types.intp(counter), emit
 
 
+def _emit_task(context: Any, builder: Any, values: Any) -> Any:
+    given = builder.inttoptr(values[1], cgutils.voidptr_t), *values[2:]
+    return emit_call(context, builder, values[0], _TASK, given)[0]
+
+
 @intrinsic
 def _perform(typing_context: Any, task: Any, job: Any, part: Any, parts: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        given = builder.inttoptr(values[1], cgutils.voidptr_t), *values[2:]
-        emit_propagate(context, builder, emit_call(context, builder, values[0], _TASK, given)[0])
+        emit_propagate(context, builder, _emit_task(context, builder, values))
         return context.get_dummy_value()
 
     return types.none(*[types.intp] * 4), emit
+
+
+@intrinsic
+def _fails(typing_context: Any, task: Any, job: Any, part: Any, parts: Any) -> Any:
+    """`_perform`, but an exception is kept until the other threads have left the job."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        status = _emit_task(context, builder, values)
+        with cgutils.if_unlikely(builder, status.is_error):
+            emit_adopt(context, builder, exception_address(builder, status))
+            emit_python_call(context, builder, exceptions.hand_over, [values[2]])
+        return status.is_error
+
+    return types.boolean(*[types.intp] * 4), emit
 
 
 @helper(lean=True)
@@ -148,7 +182,8 @@ def _take_parts(pool: _Pool) -> bool:
     while _read(pool.unclaimed) > 0:
         left = _add(pool.unclaimed, -1)
         if left > 0:  # only now is the job sure to stand
-            _perform(pool.task, pool.job, pool.parts - left, pool.parts)
+            if _fails(pool.task, pool.job, pool.parts - left, pool.parts):
+                _add(pool.failures, 1)
             _add(pool.unfinished, -1)
             worked = True
     return worked
@@ -190,19 +225,32 @@ def _staff() -> int:
 
 
 _staff_in_python = in_python(_staff)
+_raise_handed = in_python(exceptions.raise_handed)
+
+
+@helper(lean=True)
+def _await_parts(pool: _Pool) -> None:
+    until, state = clock() + _GIL_KEPT, 0
+    while _read(pool.unfinished) > 0:
+        if state == 0 and clock() > until and _holds_gil():
+            state = _drop_gil()
+        _give_way()
+    if state:
+        _retake_gil(state)
 
 
 @linked(lean=True)
 def _share(task: int, job: int) -> None:
     pool = _the_pool()
-    is_main = np.intp(_this_thread()) == pool.main_thread
+    is_main = np.intp(_this_thread()) == pool.main_thread and not pool.is_busy
     if is_main and clock() - pool.counted > _COUNT_LASTS:
         pool.threads = _staff_in_python()
         pool.counted = clock()
     if not is_main or pool.threads == 1:
         _perform(task, job, 0, 1)
         return
-    _perform(task, job, 0, 1 << 62)  # an empty part links all that the others need, so none fails
+    _perform(task, job, 0, 1 << 62)  # an empty part, so that Ctrl-C can stop its compilation
+    pool.is_busy = True
     pool.task, pool.job, pool.parts = task, job, _PARTS_A_THREAD * pool.threads
     _exchange(pool.unfinished, pool.parts)
     _exchange(pool.unclaimed, pool.parts)
@@ -213,21 +261,28 @@ def _share(task: int, job: int) -> None:
             _release(worker.alarm)
         address = worker.next
     _take_parts(pool)
-    while _read(pool.unfinished) > 0:
-        _give_way()
+    _await_parts(pool)
+    pool.is_busy = False
+    if _exchange(pool.failures, 0):
+        _raise_handed()
 
 
 def threaded(task: Any) -> Any:
-    """Makes an intrinsic of a tuple, which calls the linked function `task(job, part, parts)` for
-    each part, with that tuple as `job[0]`. The task may raise nothing, and must reach the same
-    linked functions whatever the part."""
+    """Makes an intrinsic of whether the work is worth sharing, and of a tuple. It calls the linked
+    function `task(job, part, parts)` for each part, with that tuple as `job[0]`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        job = builder.ptrtoint(cgutils.alloca_once_value(builder, values[0]), WORD)
-        kind = types.none(types.CPointer(signature.args[0]), types.intp, types.intp)
+        job = builder.ptrtoint(cgutils.alloca_once_value(builder, values[1]), WORD)
+        kind = types.none(types.CPointer(signature.args[1]), types.intp, types.intp)
         given = task.emit_address(context, builder, kind), job
-        share = _share.emit_address(context, builder, _SHARE)
-        emit_propagate(context, builder, emit_call(context, builder, share, _SHARE, given)[0])
+        with builder.if_else(values[0]) as (together, alone):
+            with together:
+                share = _share.emit_address(context, builder, _SHARE)
+                status = emit_call(context, builder, share, _SHARE, given)[0]
+                emit_propagate(context, builder, status)
+            with alone:
+                status = _emit_task(context, builder, [*given, WORD(0), WORD(1)])
+                emit_propagate(context, builder, status)
         return context.get_dummy_value()
 
-    return intrinsic(lambda typing_context, job: (types.none(job), emit))
+    return intrinsic(lambda typing_context, shared, job: (types.none(types.boolean, job), emit))

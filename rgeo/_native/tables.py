@@ -76,7 +76,7 @@ class Table:
                 raise CompileError(known.refusals[key])
             made, error = known.adapters.get(key), None
             if made is None:
-                made, error = detached(adapter.build, *key)
+                made, error = detached(entry.build or adapter.build, *key)
             uses = _uses.setdefault(function, _Uses())  # compiling may have dropped the old record
             if isinstance(error, CompileError) and isinstance(error.__cause__, errors.TypingError):
                 uses.refusals[key] = str(error)  # Numba too never tries these types again

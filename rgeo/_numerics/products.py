@@ -136,7 +136,7 @@ _product_in_threads = threaded(_part_of_product)
 def threaded_product(a: Array, b: Array, out: Array) -> None:
     """out = a b, on several threads if `a` is large. BLAS has threads of its own."""
     if a.size > _THREADED_SIZE and _is_thin(out, len(b)):
-        _product_in_threads((a, b, out))
+        _product_in_threads(True, (a, b, out))
     else:
         product(a, b, out)
 

@@ -169,7 +169,7 @@ _rows_in_threads = threaded(_part_of_rows)
 def sparse_product(a: Csr, x: Array, out: Array) -> None:
     """out = a x, unchecked, for clean matrices x and out."""
     if len(a.data) > _THREADED_NONZEROS:
-        _rows_in_threads((a, x, out))
+        _rows_in_threads(True, (a, x, out))
     else:
         _rows(a, x, out, 0, len(out))
 

@@ -1,3 +1,3 @@
 """What solvers share: the run, the stopping rule, evaluations, line searches, inner solvers.
-May import: _bundle, _numerics, _native.
+May import: _blocks, _bundle, _numerics, _native.
 """

@@ -37,6 +37,11 @@ _megabytes = in_python(_megabytes_of_memory)
 
 
 @helper(lean=True)
+def numbers_in_memory() -> float:
+    return 1e6 / 8.0 * _megabytes()
+
+
+@helper(lean=True)
 def has_coordinates(run: Run) -> bool:
     return offers(run.space, _space.TO_COORDINATES)
 

@@ -12,9 +12,9 @@ from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.vectors import combine, copy, largest, length, scale
 from rgeo._solver.differences import difference_gradient
 from rgeo._solver.residual import (
-    RESIDUAL,
     differentiate_residual,
     evaluate_residual,
+    has_residual,
     is_differenced,
 )
 from rgeo._solver.run import (
@@ -35,7 +35,7 @@ from rgeo._solver.variables import scaled_length, times_squared_scales
 
 @helper(lean=True)
 def has_cost(run: Run) -> bool:
-    return has(run.problem, COST) or has(run.problem, COST_AND_EGRAD) or has(run.problem, RESIDUAL)
+    return has(run.problem, COST) or has(run.problem, COST_AND_EGRAD) or has_residual(run)
 
 
 @linked(lean=True)
@@ -55,7 +55,7 @@ def evaluate(run: Run, at: Iterate) -> None:
     elif has(run.problem, COST):
         run.nfev += 1
         at.fun = invoke(run.problem, COST, at.x, None, None, None, None)
-    elif has(run.problem, RESIDUAL):
+    elif has_residual(run):
         evaluate_residual(run, at)
     else:
         _evaluate_both(run, at)
@@ -107,7 +107,7 @@ def differentiate(run: Run, at: Iterate) -> None:
             _evaluate_both(run, at)
     else:
         conversion = _space.FLAT_GRADIENT
-        if not has(problem, RESIDUAL):
+        if not has_residual(run):
             difference_gradient(run, at)
         elif not at.has_egrad:
             differentiate_residual(run, at)

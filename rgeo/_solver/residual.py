@@ -4,22 +4,30 @@ import math
 
 import numpy as np
 
+from rgeo._blocks.spacing import Search, Stencil, judge, lay_out, open_search, usual_step
 from rgeo._bundle.arena import new, numbers
 from rgeo._bundle.residual_forms import Exchange, Sample, make_dense
 from rgeo._bundle.space import project, retract
 from rgeo._native.handles import has, invoke
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of, at, pointer, viewed
+from rgeo._numerics import loss as _loss
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.sparse import Csr, sparse_product, sparse_transposed_product
 from rgeo._numerics.vectors import combine, copy, dot, fill, length, scale
-from rgeo._solver import loss as _loss
 from rgeo._solver.basis import require_room
+from rgeo._solver.block_residual import (
+    Blocks,
+    blocks_pull_back,
+    blocks_times,
+    differentiate_terms,
+    open_terms,
+    row_count,
+    terms_cost,
+)
 from rgeo._solver.run import Iterate, Run, poll, vector
 
 RESIDUAL, JAC, JVP, VJP = range(8, 12)  # they follow the roles in `_solver.objective`
-
-_DIFFERENCE = EPS ** (1 / 3)  # balances the rounding of a central difference against its bias
 
 
 class Fit(metaclass=Struct):
@@ -27,7 +35,12 @@ class Fit(metaclass=Struct):
     loss: int
     loss_scale: float
     influence: Vector  # the cost's derivative with respect to each residual
+    caution: float  # for outliers: 1 at first, and less while steps go well
+    blocks: Blocks  # if the Jacobian is made so
     # For finite differences
+    search: Search
+    stencil: Stencil
+    bend: Vector
     direction: Vector
     step: Vector
     moved: Vector
@@ -46,7 +59,7 @@ def _new_fit(run: Run) -> None:
     )
     pointer(headed, np.intp)[0] = address_of(exchange)
     exchange.arena, exchange.size, exchange.point = run.arena, run.space.size, headed[1:]
-    fit.exchange = exchange
+    fit.exchange, fit.caution = exchange, 1.0
     run.fit = address_of(fit)
 
 
@@ -63,7 +76,14 @@ def sample_of(point: Iterate) -> Sample:
 
 
 @helper(lean=True)
+def has_residual(run: Run) -> bool:
+    return has(run.problem, RESIDUAL) or run.problem.terms != 0
+
+
+@helper(lean=True)
 def is_differenced(run: Run) -> bool:
+    if run.problem.terms:
+        return fit_of(run).blocks.is_differenced
     return not (has(run.problem, JAC) or has(run.problem, JVP))
 
 
@@ -76,78 +96,69 @@ def _call_residual(run: Run, x: Vector, out: Vector) -> None:
 
 
 @linked
+def _open_terms(run: Run, fit: Fit, x: Vector) -> None:
+    """Terms apply the loss themselves, each to its whole residual."""
+    fit.blocks = open_terms(run, x, fit.loss, fit.loss_scale or 1.0)
+    fit.exchange.count, fit.loss = row_count(fit.blocks), _loss.LINEAR
+
+
+@linked
 def evaluate_residual(run: Run, point: Iterate) -> None:
     fit = fit_of(run)
+    if run.problem.terms and fit.exchange.count == 0:
+        _open_terms(run, fit, point.x)
     if point.sample == 0:
         point.sample = address_of(new(run.arena, Sample))
         sample_of(point).residual = numbers(run.arena, fit.exchange.count)
-    sample = sample_of(point)
+    sample, point.has_residual = sample_of(point), True
+    if run.problem.terms:
+        point.fun = terms_cost(run, fit.blocks, point.x, sample.residual)
+        return
     _call_residual(run, point.x, sample.residual)
     sample.residual = fit.exchange.values  # the first call has to claim the room itself
-    point.fun, point.has_residual = _loss.cost(fit.loss, fit.loss_scale, sample.residual), True
+    point.fun = _loss.cost(fit.loss, fit.loss_scale, sample.residual)
 
 
 @linked(lean=True)
-def _residual_along(run: Run, fit: Fit, x: Vector, h: float, out: Vector) -> None:
+def _change_along(run: Run, fit: Fit, point: Iterate, h: float, out: Vector) -> float:
+    """The residual's change over a step in the fit's direction. Returns its length."""
     poll(run)
     scale(h, fit.direction, fit.step)
-    retract(run.space, x, fit.step, fit.moved)
+    retract(run.space, point.x, fit.step, fit.moved)
     _call_residual(run, fit.moved, out)
+    combine(1.0, out, -1.0, sample_of(point).residual, out)
+    return length(out)
 
 
 @helper(lean=True)
-def _central(run: Run, fit: Fit, point: Iterate, h: float, out: Vector) -> tuple[float, float]:
-    """The central difference along the fit's direction. Returns the residual's change and its bend
-    over that step. If one side is undefined it takes the other, and the bend is NaN."""
-    middle, behind = sample_of(point).residual, fit.behind
-    _residual_along(run, fit, point.x, h, out)
-    _residual_along(run, fit, point.x, -h, behind)
-    combine(1.0, out, -1.0, middle, out)
-    combine(1.0, behind, -1.0, middle, behind)
-    rise, fall = length(out), length(behind)
+def _central(run: Run, fit: Fit, point: Iterate, out: Vector) -> tuple[float, float]:
+    """The difference along the fit's direction. Returns the residual's change and its bend over
+    the steps. If one is undefined it takes the other, and the bend is NaN."""
+    stencil, behind = fit.stencil, fit.behind
+    rise = _change_along(run, fit, point, stencil.first, out)
+    fall = _change_along(run, fit, point, stencil.second, behind)
     if not rise + fall < np.inf:
-        scale(1.0 / h if rise < np.inf else -1.0 / h, out if rise < np.inf else behind, out)
+        h = stencil.first if rise < np.inf else stencil.second
+        scale(1.0 / h, out if rise < np.inf else behind, out)
         return rise if rise < np.inf else fall, np.nan
-    combine(1.0, out, 1.0, behind, behind)
-    combine(1.0 / h, out, -0.5 / h, behind, out)
-    return rise + fall, length(behind)
+    combine(stencil.bend_first, out, stencil.bend_second, behind, fit.bend)
+    combine(stencil.slope_first, out, stencil.slope_second, behind, out)
+    return rise + fall, length(fit.bend)
 
 
 @linked(lean=True)
 def _difference(run: Run, fit: Fit, point: Iterate, k: int, size: float, out: Vector) -> None:
-    """The derivative along the projection of axis k, in which x has this size. The step seeks the
-    balance between rounding, which a longer one lessens, and the residual's bend over it."""
-    x, usual = point.x[k], _DIFFERENCE * (size if size > 0.0 else 1.0)
+    """The derivative along the projection of axis k, in which x has this size."""
+    search, usual = fit.search, usual_step(size)
     noise = EPS * (length(sample_of(point).residual) + fit.terms)
-    shortest, longest = 8.0 * EPS * size, 1e-2 * max(size, 1.0)
-    h, least_error = min(max(fit.stretch[k] * usual, shortest), longest), np.inf
-    too_long, old_bend, old_curve = np.inf, 0.0, 0.0
-    for attempt in range(12):
-        h = (x + h) - x or h  # a step that x can take exactly
-        signal, bend = _central(run, fit, point, h, fit.attempt)
-        curve = bend / signal
-        if h < 0.5 * too_long < np.inf and not curve <= 2.0 * old_curve and old_curve < 0.3:
-            noise = max(noise, old_bend)  # a bend that a shorter step does not lessen is noise
-            least_error = min(least_error, 2.0 * old_curve)
-        blur = noise / signal if signal > 0.0 else 1.0
-        bias = (max(bend - 4.0 * noise, 0.0) / signal) ** 2 if signal > 0.0 else 0.0
-        error = min(blur, 0.5) + bias if bend < np.inf else 1.0 if signal < np.inf else 2.0
-        if error < least_error:
-            least_error, fit.stretch[k] = error, h / usual
+    low, high = (run.low[k], run.high[k]) if len(run.low) else (-np.inf, np.inf)
+    open_search(search, fit.stretch[k] * usual, size)
+    while not search.is_over:
+        lay_out(fit.stencil, search.h, point.x[k], low, high)
+        signal, bend = _central(run, fit, point, fit.attempt)
+        if judge(search, signal, bend, noise, 1e-9):
+            fit.stretch[k] = search.best / usual
             copy(fit.attempt, out)
-        if bend < np.inf:
-            factor = min((blur / bias) ** (1 / 3), 1e10 * blur, 1e6) if bias > 0.0 else 1e10 * blur
-            factor = max(min(factor, 1e-2) if bias > 0.1 else factor, 1e-6)
-        else:  # the edge of the domain is near
-            factor = 1e-3 if attempt < 2 or not signal < np.inf else 1.0
-        if factor < 1.0:
-            too_long, old_bend, old_curve = h, bend, curve
-        following = min(max(factor * h, shortest), longest)
-        if following >= too_long and noise < old_bend:
-            following = math.sqrt(h * too_long)
-        if error <= 1e-9 or 0.3 * h < following < 3.0 * h:
-            return
-        h = following
 
 
 @linked
@@ -160,6 +171,8 @@ def _difference_jacobian(run: Run, fit: Fit, point: Iterate) -> None:
         fit.direction, fit.step, fit.moved = vector(run), vector(run), vector(run)
         fit.behind = numbers(run.arena, fit.exchange.count)
         fit.attempt, fit.stretch = numbers(run.arena, fit.exchange.count), vector(run)
+        fit.search, fit.stencil = new(run.arena, Search), new(run.arena, Stencil)
+        fit.bend = numbers(run.arena, fit.exchange.count)
         fill(fit.stretch, 1.0)
     make_dense(fit.exchange, sample)
     for k in range(run.space.size):
@@ -185,6 +198,9 @@ def differentiate_residual(run: Run, point: Iterate) -> None:
         fill(point.egrad, np.nan)
         return
     run.ngev += 1
+    if run.problem.terms:
+        differentiate_terms(run, fit.blocks, point.x, sample, fit.caution, point.egrad)
+        return
     if has(run.problem, JAC):
         fit.exchange.sample = sample
         invoke(run.problem, JAC, point.x, None, None, None, fit.exchange.point)
@@ -215,6 +231,8 @@ def _pull_back(run: Run, point: Iterate, v: Vector, out: Vector) -> None:
     if has(run.problem, VJP):
         exchange.values = v
         invoke(run.problem, VJP, point.x, exchange, None, None, out)
+    elif sample.is_in_blocks:
+        blocks_pull_back(fit_of(run).blocks, sample, v, out)
     elif sample.is_sparse:
         _sparse_times(sample, True, v, out)
     else:
@@ -237,6 +255,8 @@ def jacobian_times(run: Run, u: Vector, out: Vector) -> None:
         run.nhev += 1
         exchange.values = out
         invoke(run.problem, JVP, run.here.x, u, None, None, exchange)
+    elif sample.is_in_blocks:
+        blocks_times(fit_of(run).blocks, sample, u, out)
     elif sample.is_sparse:
         _sparse_times(sample, False, u, out)
     else:

@@ -65,6 +65,8 @@ class Run(metaclass=Struct):
     gtol: float  # negative under the default rule
     max_iter: int
     max_time: float
+    low: Vector  # the bounds on a flat point, or empty
+    high: Vector
     longest_step: float
     first_length: float  # of a step to try when nothing is known
     is_asked_to_stop: bool

@@ -1,0 +1,320 @@
+"""Terms bound to a manifold: where their variables lie, and the code that evaluates them."""
+
+import ctypes
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+
+from rgeo._autodiff.task import Occasion, Task
+from rgeo._bundle import forms
+from rgeo._bundle.manifold import Manifold, Part
+from rgeo._bundle.terms import Choice, Terms, choices_of
+from rgeo._native import handles, layouts
+from rgeo._native.adapter import Bundle, Entry
+from rgeo._native.bridge import python_object
+from rgeo._native.jit import generic, public
+from rgeo._native.layouts import Layout, Leaf, Placement
+from rgeo._native.memory import Struct, in_ctypes, pointer
+from rgeo._native.term_adapter import Gives, TermCall
+from rgeo._numerics.arguments import fail
+from rgeo._numerics.sparse import for_compiled_code
+
+VALUES, SLOPES = range(2)  # the roles in a kind's bundle
+
+
+class Kind(metaclass=Struct):
+    owner: int
+    bundle: Bundle
+    count: int
+    height: int  # the residuals of a term, if they were declared
+    arrays: int  # among a term's variables
+    sizes: int  # address of their sizes
+    places: int  # address of their positions in the flat point, a row for each term
+    roots: int  # address of the weights' roots
+    root_axes: int  # of that array, or 0 without weights
+    root_size: int  # along its last axis
+    root_step: int  # from one term's to the next
+    loss: int  # or -1 for that of the solve
+    loss_scale: float  # or 0 for that of the solve
+    is_parallel: bool  # whether its functions start Numba's threads
+
+
+class Kinds(metaclass=Struct):
+    count: int
+    addresses: int
+    fixed: int  # address of a byte for each position in the flat point
+
+
+@generic
+def _pour_from(answer: Any, target: Any, start: Any, room: Any) -> Any:
+    """Store the numbers in an answer as far as there is room. Returns where they end."""
+
+    def real(answer: float, target: Any, start: int, room: int) -> int:
+        if start < room:
+            target[start] = answer
+        return start + 1
+
+    def parts(answer: complex, target: Any, start: int, room: int) -> int:
+        return _pour_from((answer.real, answer.imag), target, start, room)
+
+    def each(answer: Any, target: Any, start: int, room: int) -> int:
+        for item in answer:
+            start = _pour_from(item, target, start, room)
+        return start
+
+    def in_turn(answer: Any, target: Any, start: int, room: int) -> int:
+        return _pour_from(answer[1:], target, _pour_from(answer[0], target, start, room), room)
+
+    def refuse(answer: Any, target: Any, start: int, room: int) -> int:
+        fail(message, ())
+        return start
+
+    if isinstance(answer, types.Complex):
+        return parts
+    if isinstance(answer, types.Number):
+        return real
+    if isinstance(answer, types.Array):
+        return lambda answer, target, start, room: _pour_from(answer.flat, target, start, room)
+    if isinstance(answer, types.NumpyFlatType | types.List):
+        return each
+    if isinstance(answer, types.BaseTuple):
+        return in_turn if len(answer) else lambda answer, target, start, room: start
+    message = f"a term's function must return numbers or fill a parameter named out, not {answer}"
+    return refuse
+
+
+@public
+def _pour(answer: Any, address: int, room: int) -> int:
+    return _pour_from(answer, pointer(address, np.float64), 0, room)
+
+
+@generic
+def _row_count(block: Any) -> Any:
+    has_length = isinstance(block, types.BaseTuple | types.List) or getattr(block, "ndim", 0) > 0
+    return (lambda block: len(block)) if has_length else lambda block: 1
+
+
+@public
+def _has_rows(block: Any, height: int) -> bool:
+    return height == 1 or _row_count(block) == height
+
+
+class Stack(NamedTuple):
+    """One array of a point."""
+
+    leaf: Leaf
+    start: int
+    part: Part
+
+
+def stacks_of(manifold: Manifold) -> Any:
+    """A list in place of each tuple of the point, and a `Stack` in place of each array."""
+    parts = (part for part in manifold._parts for _ in layouts.leaves(part.form))
+    start = 0
+
+    def visit(form: Any) -> Any:
+        nonlocal start
+        if isinstance(form, tuple):
+            return list(map(visit, form))
+        start += form.doubles
+        return Stack(form, start - form.doubles, next(parts))
+
+    return visit(manifold._form)
+
+
+def _flattened(tree: Any) -> list[Stack]:
+    return [stack for part in tree for stack in _flattened(part)] if type(tree) is list else [tree]
+
+
+class Located(NamedTuple):
+    form: Any  # of one item
+    places: list[np.ndarray]  # for each of its arrays, where each chosen item starts
+
+
+def locate(manifold: Manifold, choice: Choice, name: str) -> Located:
+    tree, form = stacks_of(manifold), manifold._form
+    for depth, step in enumerate(choice.path):
+        if not (isinstance(form, tuple) and 0 <= step < len(form)):
+            within = Choice(choice.path[:depth], None).factor
+            has = f"has {len(form)} factors" if isinstance(form, tuple) else "is a single array"
+            raise ValueError(f"{name} names {choice.factor}, but {within} {has}")
+        tree, form = tree[step], form[step]
+    stacks, indices = _flattened(tree), choice.indices
+    if indices is None:
+        if len(stacks) < len(list(layouts.leaves(stacks[0].part.form))):
+            raise ValueError(f"{name} names {choice.factor}, which is only a part of a variable")
+        return Located(form, [np.intp(stack.start) for stack in stacks])
+    n = stacks[0].leaf.shape[0]
+    is_stack = all(
+        stack.leaf.shape[0] == n and (stack.part.is_flat or stack.part.count % n == 0)
+        and (stack.part.is_flat or stack.leaf not in layouts.leaves(stack.part.form))
+        for stack in stacks
+    )  # fmt: skip
+    if not is_stack or len(stacks) < len(list(layouts.leaves(stacks[0].part.form))):
+        raise ValueError(
+            f"{name} takes items of {choice.factor}, which is not a stack of variables. Make it "
+            "with product.power, or name a factor, as in (0, indices), or take it whole, as in "
+            "(0, None)"
+        )
+    if indices.size and not 0 <= indices.min() <= indices.max() < n:
+        row = np.argmax((indices < 0) | (indices >= n))
+        raise ValueError(
+            f"{name} has the index {indices.flat[row]} in row {row}, but {choice.factor} has "
+            f"items 0 to {n - 1}"
+        )
+    item = layouts.mapped(lambda leaf: Leaf(leaf.shape[1:] or (1,), leaf.dtype), form)
+    indices = indices.astype(np.intp, copy=False)
+    return Located(item, [stack.start + stack.leaf.doubles // n * indices for stack in stacks])
+
+
+def _mark(located: Located, marks: np.ndarray) -> None:
+    for leaf, places in zip(layouts.leaves(located.form), located.places, strict=True):
+        firsts = np.zeros_like(marks)
+        firsts[places] = True
+        marks[np.flatnonzero(firsts)[:, None] + np.arange(leaf.doubles)] = True
+
+
+def _item_at(tree: Any, position: int, factor: str = "x") -> str:
+    if type(tree) is list:
+        k = max(k for k, part in enumerate(tree) if _flattened(part)[0].start <= position)
+        return _item_at(tree[k], position, f"{factor}[{k}]")
+    if not (tree.part.is_flat or tree.part.count > 1):
+        return factor
+    return f"{factor}[{(position - tree.start) * tree.leaf.shape[0] // tree.leaf.doubles}]"
+
+
+class _BoundKind:
+    def __init__(self, manifold: Manifold, terms: Terms, name: str, autodiff: str | None) -> None:
+        self.terms, self.name = terms, name
+        self.located = [
+            locate(manifold, choice, f"variables[{k}] of {name}")
+            for k, choice in enumerate(terms._variables)
+        ]
+        self.form = tuple(variable.form for variable in self.located)
+        columns = [places for variable in self.located for places in variable.places]
+        self.places = np.empty((terms._count, len(columns)), np.intp)
+        for k, places in enumerate(columns):
+            self.places[:, k] = places
+        self.sizes = np.array([leaf.doubles for leaf in layouts.leaves(self.form)], np.intp)
+        self.binding = self._compile(autodiff)
+        table, roots = self.binding.table, terms._roots
+        table.compile_all()
+        self.record = in_ctypes(Kind)(
+            owner=id(self),
+            bundle=ctypes.addressof(self.binding.record),
+            count=terms._count,
+            height=terms._size,
+            arrays=len(columns),
+            sizes=self.sizes.ctypes.data,
+            places=self.places.ctypes.data,
+            loss=terms._loss,
+            loss_scale=terms._f_scale,
+            is_parallel=table.may_be_parallel(),
+        )
+        if roots is not None:
+            self.record.roots, self.record.root_axes = roots.ctypes.data, roots.ndim
+            self.record.root_size = roots.shape[-1]
+            self.record.root_step = math.prod(roots.shape[1:]) if len(roots) > 1 else 0
+
+    def _compile(self, autodiff: str | None) -> handles.Binding:
+        terms, functions = self.terms, {}
+        native = terms._data + for_compiled_code(terms._args)
+        rows = tuple(column.shape[1:] for column in terms._data) + (None,) * len(terms._args)
+
+        def entry(name: str, function: Any, gives: Gives, fills: bool, start: int = 0) -> Entry:
+            functions[name], is_derived = function, start > 0 or gives is Gives.GRADIENT
+            share = (start, None) if is_derived else (0, len(terms._data) + len(terms._args))
+            shapes = rows[slice(*share)]
+            call = TermCall(gives, self.form, shapes, is_derived, terms._size, _pour, _has_rows)
+            reference = handles.weakly(function)
+            return Entry(name, reference, (), forms.TO_NUMBER, True, fills, False, share, call)
+
+        values, slopes = entry(terms._name, terms._function, Gives.VALUES, terms._fills), None
+        if terms._jac is not None:
+            slopes = entry(f"jac of {terms._name}", terms._jac, Gives.BLOCKS, terms._jac_fills)
+        elif autodiff is not None:
+            derived, start = self._derive(), len(native)
+            for datum, source in zip(derived.data, derived.sources, strict=True):
+                is_row = source is not None and source < len(terms._data)
+                native += (native[source] if is_row else datum,)
+                rows += (rows[source] if is_row else None,)
+            slopes = entry("vjp", derived.functions["vjp"], Gives.GRADIENT, False, start)
+        placement = Placement(Layout(self.form), terms._count)
+        return handles.Binding((values, slopes), functions, (), native, placement)
+
+    def _derive(self) -> Any:
+        from rgeo._autodiff.by_pytensor import derive
+
+        terms, function = self.terms, self.terms._function.py_func
+        if terms._fills:
+            raise TypeError(f"for autodiff, {terms._name} must return its residuals, not fill out")
+        args = (*(column[0] for column in terms._data), *terms._args)
+        occasion = Occasion(varying=frozenset(range(len(terms._data))))
+        return derive(Task("residual", lambda x, *rest: function(*x, *rest), self.form, args, occasion))
+
+    def describe(self, term: int) -> str:
+        def item(choice: Choice) -> str:
+            if choice.indices is None:
+                return choice.factor
+            return f"{choice.factor}[{np.broadcast_to(choice.indices, len(self.places))[term]}]"
+
+        return f"term {term} of {self.name}, on {' and '.join(map(item, self.terms._variables))},"
+
+
+NOT_FINITE, SLOPE_NOT_FINITE, OTHER_LENGTH, WEIGHTS_DIFFER, WRONG_BLOCK = range(5)
+
+
+def refuse(owner: int, fault: int, term: int, height: int, found: int) -> None:
+    """Raise the error for a fault that compiled code has found."""
+    kind = python_object(owner)
+    subject = kind.describe(term)
+    if fault in (NOT_FINITE, SLOPE_NOT_FINITE):
+        what = subject if fault == NOT_FINITE else f"the Jacobian of {subject}"
+        raise ValueError(f"{what} is NaN or infinite at x0; check its data and its variables")
+    if fault == OTHER_LENGTH:
+        due = f"{height} are due" if height else "it must have some"
+        raise ValueError(f"{subject} has {found} residuals, but {due}")
+    if fault == WEIGHTS_DIFFER:
+        shape = kind.terms._roots.shape
+        raise ValueError(f"the weights of {kind.name} have shape {shape}, but m = {height}")
+    shape = (height, *list(layouts.leaves(kind.form))[found].shape)
+    raise ValueError(f"block {found} of what jac returned for {subject} must have shape {shape}")
+
+
+class BoundTerms:
+    """All that the `terms` of a problem's bundle points to."""
+
+    def __init__(
+        self, manifold: Manifold, kinds: list[Terms], fixed: Any, autodiff: str | None
+    ) -> None:
+        if autodiff not in (None, "pytensor"):
+            raise ValueError(f"terms are compiled, so autodiff must be 'pytensor', not {autodiff!r}")
+        names = [f"{terms._name} (residual[{k}])" for k, terms in enumerate(kinds)]
+        self.kinds = [
+            _BoundKind(manifold, terms, name if len(kinds) > 1 else terms._name, autodiff)
+            for terms, name in zip(kinds, names, strict=True)
+            if terms._count
+        ]
+        if not self.kinds:
+            raise ValueError("residual has no terms")
+        self.fixed = np.zeros(manifold._layout.end, bool)
+        for k, choice in enumerate(choices_of([] if fixed is None else fixed, "fixed")):
+            _mark(locate(manifold, choice, f"fixed[{k}]"), self.fixed)
+        known = self.fixed.copy()
+        for kind in self.kinds:
+            for variable in kind.located:
+                _mark(variable, known)
+        if not known.all():
+            item = _item_at(stacks_of(manifold), int(np.argmin(known)))
+            raise ValueError(f"no term touches {item}; give it one, or list it in fixed")
+        addresses = [ctypes.addressof(kind.record) for kind in self.kinds]
+        self._addresses = (ctypes.c_ssize_t * len(addresses))(*addresses)
+        self._record = in_ctypes(Kinds)(
+            len(addresses), ctypes.addressof(self._addresses), self.fixed.ctypes.data
+        )
+        self.address = ctypes.addressof(self._record)
+
+    def may_be_parallel(self) -> bool:
+        return any(kind.record.is_parallel for kind in self.kinds)
