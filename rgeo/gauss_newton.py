@@ -33,6 +33,7 @@ from rgeo._fit.sparse_step import (
     new_sparse,
     sparse_step,
     take_point,
+    undamped_step,
 )
 from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked, public
@@ -40,13 +41,14 @@ from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Point
 from rgeo._numerics.arguments import choice, fail
 from rgeo._numerics.loss import LOSSES
+from rgeo._numerics.vectors import copy
 from rgeo._solver.basis import has_coordinates
 from rgeo._solver.lifecycle import abandon, begin, count_or, finish, given_or, start
 from rgeo._solver.objective import differentiate, evaluate, move
 from rgeo._solver.oversight import finished
 from rgeo._solver.residual import JVP, fit_of, has_residual, is_differenced, sample_of
 from rgeo._solver.run import Run, reach
-from rgeo._solver.step_length import Line, aim, new_line, wolfe
+from rgeo._solver.step_length import Line, aim, new_line, try_step, wolfe
 from rgeo._solver.stopping import (
     ARRIVED,
     NO_GAIN,
@@ -75,6 +77,7 @@ class _Method(metaclass=Struct):
     sparse: Sparse
     radius: float  # in the scaled variables
     least_promise: float
+    gain: float  # of the last step that was accepted
 
 
 @public
@@ -90,6 +93,7 @@ def solve(
     f_scale: float = 1.0,
     linear_solver: str = "auto",
     max_inner: int | None = None,
+    ftol: float | None = None,
 ) -> Result:
     """Minimise the squares of a `Problem`'s residual r from x0.
 
@@ -114,7 +118,7 @@ def solve(
     which = choice(linear_solver, _LINEAR_SOLVERS, "linear_solver")
     limit = count_or("max_inner", given_or(max_inner, np.inf), 0)
     run = start(problem, x0, gtol, max_iter, max_time, history)
-    _fit(run, searches, rho, float(f_scale), which, limit)
+    _fit(run, searches, rho, float(f_scale), which, limit, given_or(ftol, 0.0))
     return finish(problem, run)
 
 
@@ -141,17 +145,22 @@ def _choose_solver(run: Run, which: int) -> int:
 
 
 @linked(on_error=abandon)
-def _fit(run: Run, searches: bool, loss: int, f_scale: float, which: int, max_inner: int) -> None:
+def _fit(
+    run: Run, searches: bool, loss: int, f_scale: float, which: int, max_inner: int, ftol: float
+) -> None:
     if not has_residual(run):
         fail("gauss_newton.solve needs a problem with a residual", ())
     if not 0.0 < f_scale < np.inf:
         fail("f_scale must be positive and finite, not {}", (f_scale,))
+    if not 0.0 <= ftol < 1.0:
+        fail("ftol must be at least 0 and less than 1, not {}", (ftol,))
     fit, method = fit_of(run), new(run.arena, _Method)
     fit.loss, fit.loss_scale = loss, f_scale
     begin(run, _PATIENCE)
     method.searches, method.line = searches, new_line(run, False, 1e-4, 0.9)
     method.solver, method.max_inner = _choose_solver(run, which), max_inner or 100 * run.space.dim
     method.model = model = new_model(run, run.space.dim if method.solver == _QR else run.space.size)
+    model.ftol = ftol
     if method.solver == _QR:
         method.dense = new_dense(run, model)
     elif method.solver == _LSQR:
@@ -161,7 +170,7 @@ def _fit(run: Run, searches: bool, loss: int, f_scale: float, which: int, max_in
         method.sparse = new_sparse(run, factor, not searches, method.max_inner)
     if has(run.problem, JVP) and run.space.dim > 0:
         check_adjoint(run, model)
-    method.radius = method.least_promise = np.inf
+    method.radius = method.least_promise = method.gain = np.inf
     _iterate(run, method)
     if run.status == Status.STALLED.value and not is_differenced(run):
         _suspect_jacobian(run, method)
@@ -172,10 +181,16 @@ def _iterate(run: Run, method: _Method) -> None:
     """Linearise the residual, minimise that model, and move by one of the two methods."""
     _examine(run, method)
     while not finished(run):
-        if method.searches:
+        before, tolerance = run.here.fun, method.model.ftol * run.here.fun
+        if method.model.promise < tolerance or max(method.gain, method.model.fall) < tolerance:
+            if not _leap(run, method, tolerance):
+                run.status = Status.MAX_TIME.value if run.expired else Status.CONVERGED.value
+                return
+        elif method.searches:
             _search(run, method)
         else:
             _trust(run, method)
+        method.gain = before - run.here.fun if run.accepted else method.gain
         _examine(run, method)
 
 
@@ -285,6 +300,28 @@ def _search(run: Run, method: _Method) -> None:
 @helper(lean=True)
 def _descend(run: Run, line: Line) -> float:
     return wolfe(run, line, 1.0) if -np.inf < line.slope < 0.0 else 0.0
+
+
+@linked(lean=True)
+def _leap(run: Run, method: _Method, tolerance: float) -> bool:
+    """Steps may gain little only because they are damped. Returns whether some part of the undamped
+    one gained more than the tolerance."""
+    model, line, t = method.model, method.line, 1.0
+    if model.promise < np.inf:
+        copy(model.leap, line.direction)
+    elif method.solver == _CHOLESKY:
+        undamped_step(run, model, method.sparse, line.direction)
+    else:
+        lsqr(run, model, method.iterative, np.inf, line.direction)
+    aim(run, line)
+    while tolerance < -t * (1.0 - 0.5 * t) * line.slope < np.inf and not run.expired:
+        if try_step(run, line, t) < -tolerance:
+            differentiate(run, run.trial)
+            if run.trial.grad_norm < np.inf:
+                advance(run, t * line.length, True)
+                return True
+        t *= 0.5
+    return False
 
 
 @linked(lean=True)

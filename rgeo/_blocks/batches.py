@@ -10,11 +10,14 @@ from rgeo._bundle.arena import Arena, claim, new
 from rgeo._bundle.term_binding import OTHER_LENGTH, VALUES, WEIGHTS_DIFFER, Kind, Kinds, refuse
 from rgeo._native.bridge import in_python
 from rgeo._native.handles import invoke
-from rgeo._native.jit import helper, linked
-from rgeo._native.memory import Struct, address_of, at, empty, keep, pointer, size_of
-from rgeo._native.term_adapter import COUNT, FIRST, HEIGHT, OUT, REPEATS, UNIT, VARIABLES
+from rgeo._native.jit import linked
+from rgeo._native.memory import Struct, address_of, at, empty, pointer, size_of
+from rgeo._native.short_loops import spliced
+from rgeo._native.simd import LANES
+from rgeo._native.term_adapter import COUNT, FIRST, HEIGHT, OUT, REPEATS, SPARE, VARIABLES
 from rgeo._numerics.annotations import Indices, Vector
 from rgeo._numerics.counting import filled, ints, reals
+from rgeo._numerics.vectors import fill
 
 report = in_python(refuse)
 
@@ -45,42 +48,48 @@ class Batch(metaclass=Struct):
     loss_scale: float
 
 
-@helper(lean=True)
+@spliced
 def piece_of(batch: Batch, index: int) -> Piece:
     return at(Piece, batch.pieces + index * size_of(Piece))
 
 
-@helper(lean=True)
+@spliced
 def batch_at(batches: Indices, index: int) -> Batch:
     return at(Batch, batches[index])
 
 
-@helper(lean=True)
+@spliced
 def position_of(batch: Batch, term: int, piece: Piece) -> int:
     return ints(batch.kind.places)[term * batch.kind.arrays + piece.array] + piece.offset
 
 
-@helper(lean=True)
-def gather(kind: Kind, term: int, x: Any, out: Any, start: int) -> None:
-    """Put a term's variables side by side."""
+@spliced
+def gather(kind: Kind, term: int, x: Any, out: Any, start: int, step: int) -> None:
+    """Put a term's variables one after the other."""
     for array in range(kind.arrays):
-        place, size = ints(kind.places)[term * kind.arrays + array], ints(kind.sizes)[array]
-        for j in range(np.uintp(size)):
-            out[start + np.intp(j)] = x[place + np.intp(j)]
-        start += size
+        place = ints(kind.places)[term * kind.arrays + array]
+        for position in range(place, place + ints(kind.sizes)[array]):
+            out[start], start = x[position], start + step
 
 
-@helper
-def new_call(batch: Batch, variables: Vector, out: Vector) -> Indices:
-    words = empty((UNIT + 1,), np.intp)
-    words[VARIABLES], words[OUT], words[UNIT] = address_of(variables), address_of(out), 0
+@linked
+def new_call(batch: Batch, variables: int, out: int, spare: int) -> Vector:
+    """Room for an adapter's words, and after them for so many numbers at each of its addresses."""
+    room = empty((8 + variables + out + spare + batch.numbers + batch.height * LANES,), np.float64)
+    fill(room, 0.0)  # lanes that are never written must not be slow to multiply
+    words = ints(room)
+    words[VARIABLES] = address_of(room) + 64
+    words[OUT], words[SPARE] = (
+        words[VARIABLES] + 8 * variables,
+        words[VARIABLES] + 8 * (variables + out),
+    )
     words[HEIGHT], words[FIRST], words[COUNT], words[REPEATS] = batch.height, 0, 1, 1
-    return words
+    return room
 
 
-@helper(lean=True)
-def call(kind: Kind, role: int, words: Indices) -> int:
-    return int(invoke(kind.bundle, role, words, None, None, None, None))
+@spliced
+def call(kind: Kind, role: int, room: Vector) -> int:
+    return int(invoke(kind.bundle, role, room, None, None, None, None))
 
 
 @linked
@@ -121,10 +130,9 @@ def new_batch(arena: Arena, kind: Kind, cells: Cells, x: Vector) -> Batch:
         batch.numbers += ints(kind.sizes)[array]
     _cut_pieces(arena, batch, cells)
     if batch.height == 0:
-        variables = empty((batch.numbers,), np.float64)
-        gather(kind, 0, reals(x), reals(variables), 0)
-        batch.height = call(kind, VALUES, new_call(batch, variables, variables))
-        keep(variables)
+        room = new_call(batch, batch.numbers * kind.pitch, 0, 0)
+        gather(kind, 0, reals(x), reals(ints(room)[VARIABLES]), 0, kind.pitch)
+        batch.height = call(kind, VALUES, room)
     if batch.height == 0:
         report(kind.owner, OTHER_LENGTH, 0, 0, 0)
     if kind.root_axes > 1 and kind.root_size != batch.height:

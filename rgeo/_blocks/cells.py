@@ -9,8 +9,9 @@ from rgeo._bundle.arena import Arena, indices, new, numbers
 from rgeo._bundle.space import FROM_COORDINATES, PROJECT, Space, block
 from rgeo._native.adapter import Bundle
 from rgeo._native.handles import has, invoke
-from rgeo._native.jit import helper, linked
+from rgeo._native.jit import linked
 from rgeo._native.memory import Struct, viewed
+from rgeo._native.short_loops import short_loops, spliced
 from rgeo._numerics.annotations import Indices, Matrix, Vector
 from rgeo._numerics.counting import ints, reals
 from rgeo._numerics.vectors import combine, dot, fill, length, scale
@@ -33,7 +34,7 @@ class Cells(metaclass=Struct):
     image: Vector
 
 
-@helper(lean=True)
+@spliced
 def _spanning_count(bundle: Bundle, size: int) -> int:
     """Without coordinates, a basis is chosen from the projections of all the axes."""
     return bundle.dim if has(bundle, FROM_COORDINATES) else size
@@ -70,7 +71,7 @@ def new_cells(arena: Arena, space: Space) -> Cells:
     return cells
 
 
-@helper(lean=True)
+@spliced
 def is_curved(cells: Cells, index: int) -> bool:
     """Of one of the space's blocks."""
     return cells.basis_at[cells.first_cell[index]] != FLAT
@@ -79,6 +80,7 @@ def is_curved(cells: Cells, index: int) -> bool:
 @linked(lean=True)
 def keep_rows(cells: Cells, index: int, k: int, point: Vector, bases: Vector) -> None:
     """Put each item of a curved block of the point in row k of its place among the bases."""
+    short_loops()
     first, positions, source = ints(cells.first), ints(cells.positions), reals(point)
     for cell in range(cells.first_cell[index], cells.first_cell[index + 1]):
         size = first[cell + 1] - first[cell]
@@ -133,6 +135,7 @@ def find_bases(cells: Cells, x: Vector, bases: Vector) -> None:
 @linked(lean=True)
 def to_tangent(cells: Cells, starts: Indices, bases: Vector, c: Vector, out: Vector) -> None:
     """`starts` has each cell's first coordinate, or -1 if it has none."""
+    short_loops()
     first, positions, basis_at = ints(cells.first), ints(cells.positions), ints(cells.basis_at)
     vectors, given, target, dims = reals(bases), reals(c), reals(out), ints(cells.dims)
     for cell in range(cells.count):
@@ -150,6 +153,7 @@ def to_tangent(cells: Cells, starts: Indices, bases: Vector, c: Vector, out: Vec
 @linked(lean=True)
 def from_tangent(cells: Cells, starts: Indices, bases: Vector, u: Vector, out: Vector) -> None:
     """The adjoint of `to_tangent`, and on tangents its inverse."""
+    short_loops()
     first, positions, basis_at = ints(cells.first), ints(cells.positions), ints(cells.basis_at)
     vectors, given, target, dims = reals(bases), reals(u), reals(out), ints(cells.dims)
     for cell in range(cells.count):
@@ -167,6 +171,7 @@ def from_tangent(cells: Cells, starts: Indices, bases: Vector, u: Vector, out: V
 @linked(lean=True)
 def spread_squares(cells: Cells, starts: Indices, bases: Vector, c: Vector, out: Vector) -> None:
     """From squared norms of columns in coordinates, about those of the columns along the axes."""
+    short_loops()
     first, positions, basis_at = ints(cells.first), ints(cells.positions), ints(cells.basis_at)
     vectors, given, target, dims = reals(bases), reals(c), reals(out), ints(cells.dims)
     for cell in range(cells.count):

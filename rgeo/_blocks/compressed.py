@@ -97,7 +97,10 @@ def _find_targets(arena: Arena, made: Compressed) -> None:
     column_of = filled(pattern.dim + 1, 0)
     for term in range(pattern.terms):
         for entry in range(pattern.first_entry[term], pattern.first_entry[term + 1]):
-            start, end = pattern.starts[pattern.blocks[entry]], pattern.starts[pattern.blocks[entry] + 1]
+            start, end = (
+                pattern.starts[pattern.blocks[entry]],
+                pattern.starts[pattern.blocks[entry] + 1],
+            )
             for coordinate in range(start, end):
                 column_of[coordinate] = pattern.columns[entry] + coordinate - start
         at = pattern.first_value[term]

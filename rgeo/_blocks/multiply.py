@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from rgeo._blocks.pattern import Pattern, is_worth_sharing
-from rgeo._native.jit import helper, linked
+from rgeo._blocks.pattern import Pattern, fetch_use, is_worth_sharing
+from rgeo._native.jit import linked
 from rgeo._native.pool import threaded
+from rgeo._native.short_loops import short_loops, spliced
 from rgeo._native.simd import LANES, fma, load, store, total, zero
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.counting import boundary, ints, reals
@@ -12,6 +13,7 @@ from rgeo._numerics.counting import boundary, ints, reals
 
 @linked(lean=True)
 def _rows(job: Any, part: int, parts: int) -> None:
+    short_loops()
     pattern, jacobian, c, out = job[0]
     first_value, first_row = pattern.first_value, ints(pattern.first_row)
     first_entry, widths = ints(pattern.first_entry), ints(pattern.widths)
@@ -33,18 +35,22 @@ def _rows(job: Any, part: int, parts: int) -> None:
 
 @linked(lean=True)
 def _columns(job: Any, part: int, parts: int) -> None:
+    short_loops()
     pattern, jacobian, v, out, squares = job[0]
-    first_value, first_row = ints(pattern.first_value), ints(pattern.first_row)
+    first_row, users, places = (
+        ints(pattern.first_row),
+        ints(pattern.users),
+        ints(pattern.use_values),
+    )
     first_use, widths, starts = ints(pattern.first_use), ints(pattern.widths), ints(pattern.starts)
-    users, columns = ints(pattern.users), ints(pattern.use_columns)
     values, given, work = reals(jacobian), reals(v), pattern.work
     for block in range(boundary(work, part, parts), boundary(work, part + 1, parts)):
         for start in range(starts[block], starts[block + 1], 3 * LANES):
             width, shift = starts[block + 1] - start, start - starts[block]
             sum0 = sum1 = sum2 = square0 = square1 = square2 = zero()
             for use in range(first_use[block], first_use[block + 1]):
-                term = users[use]
-                at = first_value[term] + columns[use] + shift
+                fetch_use(pattern, values, use)
+                term, at = users[use], places[use] + shift
                 for row in range(first_row[term], first_row[term + 1]):
                     left = load(values, at, width)
                     sum0, square0 = fma(given[row], left, sum0), fma(left, left, square0)
@@ -59,7 +65,7 @@ def _columns(job: Any, part: int, parts: int) -> None:
                 _write(squares, start, width, square0, square1, square2)
 
 
-@helper(lean=True)
+@spliced
 def _write(out: Vector, start: int, width: int, left: Any, middle: Any, right: Any) -> None:
     store(reals(out), start, width, left)
     if width > LANES:
@@ -70,12 +76,12 @@ def _write(out: Vector, start: int, width: int, left: Any, middle: Any, right: A
 _share_rows, _share_columns = threaded(_rows), threaded(_columns)
 
 
-@helper(lean=True)
+@spliced
 def times(pattern: Pattern, jacobian: Vector, c: Vector, out: Vector) -> None:
     _share_rows(is_worth_sharing(pattern), (pattern, jacobian, c, out))
 
 
-@helper(lean=True)
+@spliced
 def pull_back(pattern: Pattern, jacobian: Vector, v: Vector, out: Vector, squares: Vector) -> None:
     """out = J'v. Unless `squares` is empty, it gets the columns' squared norms."""
     _share_columns(is_worth_sharing(pattern), (pattern, jacobian, v, out, squares))

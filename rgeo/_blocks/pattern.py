@@ -4,13 +4,18 @@ Its rows come in terms, and its columns in blocks. A term's numbers are one smal
 rows, in which each of its entries says where a block lies. Some columns may belong to no entry.
 """
 
+from typing import Any
+
 from rgeo._blocks.cells import Cells
 from rgeo._bundle.arena import Arena, indices, new
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
+from rgeo._native.prefetch import prefetch
+from rgeo._native.short_loops import spliced
 from rgeo._numerics.annotations import Indices
 from rgeo._numerics.counting import accumulate, filled, ints, rewind, set_all
 
+AHEAD = 8  # uses between the one in hand and the one being fetched
 _WIDEST = 12  # block that is made by joining cells
 _WORTH_SHARING = 40_000  # numbers
 _UNSEEN, _NONE = -1, -2
@@ -36,6 +41,7 @@ class Pattern(metaclass=Struct):
     # Of each use, which is an entry seen from its block
     users: Indices  # the term
     use_columns: Indices
+    use_values: Indices  # where the block starts in the term's first row; `AHEAD` more follow
     cell_starts: Indices  # each cell's first coordinate, or -1 if it is held fixed
     dim: int
 
@@ -58,6 +64,16 @@ def value_count(pattern: Pattern) -> int:
 @helper(lean=True)
 def is_worth_sharing(pattern: Pattern) -> bool:
     return value_count(pattern) > _WORTH_SHARING
+
+
+@spliced
+def fetch_use(pattern: Pattern, values: Any, use: int) -> None:
+    """The terms of a block lie scattered, so ask early for one that is due soon."""
+    at, term = ints(pattern.use_values)[use + AHEAD], ints(pattern.users)[use + AHEAD]
+    for line in range(0, 32, 8):
+        prefetch(values, at + line)
+    prefetch(ints(pattern.first_row), term)
+    prefetch(ints(pattern.widths), term)
 
 
 @linked
@@ -109,7 +125,10 @@ def _list_uses(arena: Arena, pattern: Pattern) -> None:
     count, entries, blocks = pattern.block_count, len(pattern.blocks), pattern.blocks
     pattern.first_use = first = indices(arena, count + 1)
     pattern.work = work = indices(arena, count + 1)
-    pattern.users, pattern.use_columns = indices(arena, entries), indices(arena, entries)
+    pattern.users, pattern.use_columns = indices(arena, entries + AHEAD), indices(arena, entries)
+    set_all(pattern.users[entries:], 0)
+    pattern.use_values = indices(arena, entries + AHEAD)
+    set_all(pattern.use_values[entries:], 0)
     set_all(first, 0)
     set_all(work, 0)
     for block in blocks:
@@ -121,6 +140,7 @@ def _list_uses(arena: Arena, pattern: Pattern) -> None:
             block = blocks[entry]
             pattern.users[first[block]] = term
             pattern.use_columns[first[block]] = pattern.columns[entry]
+            pattern.use_values[first[block]] = pattern.first_value[term] + pattern.columns[entry]
             first[block] += 1
             work[block] += height * (4 + pattern.starts[block + 1] - pattern.starts[block])
     rewind(first)

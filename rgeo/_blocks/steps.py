@@ -10,12 +10,15 @@ from typing import Any
 import numpy as np
 
 from rgeo._blocks.cells import FLAT
-from rgeo._blocks.pattern import Pattern, is_worth_sharing
+from rgeo._blocks.pattern import AHEAD, Pattern, is_worth_sharing
 from rgeo._blocks.spacing import Search, Stencil, judge, lay_out, open_search, usual_step
 from rgeo._bundle.arena import Arena, claim, indices, new, numbers
-from rgeo._native.jit import helper, linked
+from rgeo._native.jit import linked
 from rgeo._native.memory import Struct, at, size_of
 from rgeo._native.pool import threaded
+from rgeo._native.prefetch import prefetch
+from rgeo._native.short_loops import short_loops, spliced
+from rgeo._native.simd import LANES, fma, load, registers, store, zero
 from rgeo._numerics.annotations import EPS, Indices, Vector
 from rgeo._numerics.counting import boundary, ints, reals, set_all
 
@@ -36,6 +39,7 @@ class Steps(metaclass=Struct):
     low: Vector  # the bounds, or empty
     high: Vector
     has_run: bool
+    is_again: bool  # else all blocks are stale
 
 
 @linked
@@ -55,17 +59,17 @@ def new_steps(arena: Arena, pattern: Pattern, low: Vector, high: Vector) -> Step
     return steps
 
 
-@helper(lean=True)
+@spliced
 def stencil_of(steps: Steps, coordinate: int) -> Stencil:
     return at(Stencil, steps.stencils + coordinate * size_of(Stencil))
 
 
-@helper(lean=True)
+@spliced
 def _search_of(steps: Steps, coordinate: int) -> Search:
     return at(Search, steps.searches + coordinate * size_of(Search))
 
 
-@helper(lean=True)
+@spliced
 def _aim(steps: Steps, coordinate: int, h: float) -> None:
     position, x, low, high = ints(steps.positions)[coordinate], 0.0, -np.inf, np.inf
     if position >= 0:
@@ -101,28 +105,46 @@ def _open(job: Any, part: int, parts: int) -> None:
         _aim(steps, k, search.h)
 
 
+@spliced
+def _wants_more(steps: Steps, coordinate: int, square: float, bend: float, noise: float) -> bool:
+    """From the squared norms of a column and of its bends."""
+    search = _search_of(steps, coordinate)
+    if search.is_over:
+        return False
+    signal = 4.0 * stencil_of(steps, coordinate).first ** 2 * square
+    signal = math.sqrt(signal + bend if bend < np.inf else signal)
+    if judge(search, signal, math.sqrt(bend), noise, _ENOUGH) and search.is_over:
+        return False
+    _aim(steps, coordinate, search.best if search.is_over else search.h)
+    return True
+
+
 @linked(lean=True)
 def _review(job: Any, part: int, parts: int) -> None:
+    short_loops()
     steps, squares = job[0]
     pattern, bends, noises = steps.pattern, reals(steps.bends), reals(steps.noises)
     first_use, first_column = ints(pattern.first_use), ints(pattern.first_column)
     users, columns, starts = ints(pattern.users), ints(pattern.use_columns), ints(pattern.starts)
-    work, is_stale = pattern.work, ints(steps.is_stale)
+    work, is_stale, sums = pattern.work, ints(steps.is_stale), registers()
     for block in range(boundary(work, part, parts), boundary(work, part + 1, parts)):
         was_stale, is_stale[block] = is_stale[block], False
-        for k in range(starts[block], starts[block + 1] if was_stale else 0):
-            search, bend, noise = _search_of(steps, k), 0.0, 0.0
-            if search.is_over:
-                continue
+        for top in range(starts[block], starts[block + 1] if was_stale else 0, 3 * LANES):
+            count, noise = starts[block + 1] - top, 0.0
+            left = middle = right = zero()
             for use in range(first_use[block], first_use[block + 1]):
-                bend += bends[first_column[users[use]] + columns[use] + k - starts[block]]
+                prefetch(bends, first_column[users[use + AHEAD]])
+                place = first_column[users[use]] + columns[use] + top - starts[block]
+                left = fma(1.0, load(bends, place, count), left)
+                middle = fma(1.0, load(bends, place + LANES, count - LANES), middle)
+                right = fma(1.0, load(bends, place + 2 * LANES, count - 2 * LANES), right)
                 noise += noises[users[use]]
-            signal = 4.0 * stencil_of(steps, k).first ** 2 * squares[k]
-            signal = math.sqrt(signal + bend if bend < np.inf else signal)
-            is_best = judge(search, signal, math.sqrt(bend), EPS * math.sqrt(noise), _ENOUGH)
-            if not (search.is_over and is_best):
-                _aim(steps, k, search.best if search.is_over else search.h)
-                is_stale[block] = True
+            store(sums, 0, LANES, left)
+            store(sums, LANES, LANES, middle)
+            store(sums, 2 * LANES, LANES, right)
+            noise = EPS * math.sqrt(noise)
+            for j in range(min(count, 3 * LANES)):
+                is_stale[block] |= _wants_more(steps, top + j, squares[top + j], sums[j], noise)
 
 
 _share_opening, _share_review = threaded(_open), threaded(_review)
@@ -135,24 +157,14 @@ def begin(steps: Steps, x: Vector, bases: Vector) -> None:
     _measure_curved_cells(steps, bases)
     _share_opening(is_worth_sharing(steps.pattern), (steps,))
     set_all(steps.is_stale, 1)
-    steps.has_run = True
+    steps.has_run, steps.is_again = True, False
 
 
 @linked(lean=True)
 def review(steps: Steps, squares: Vector) -> bool:
     """Given the columns' squared norms, returns whether any block is stale again."""
     _share_review(is_worth_sharing(steps.pattern), (steps, squares))
-    stale = 0
+    stale, steps.is_again = 0, True
     for flag in steps.is_stale:
         stale += flag
     return stale > 0
-
-
-@helper(lean=True)
-def difference(stencil: Stencil, first: float, second: float) -> tuple[float, float]:
-    """The slope and the bend, from a residual's two changes. If one is undefined the other gives
-    the slope, and the bend is NaN."""
-    slope = stencil.slope_first * first + stencil.slope_second * second
-    if abs(slope) < np.inf:
-        return slope, stencil.bend_first * first + stencil.bend_second * second
-    return first / stencil.first if abs(first) < np.inf else second / stencil.second, np.nan

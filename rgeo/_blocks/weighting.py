@@ -1,51 +1,69 @@
-"""A term's weight and robust loss, applied to a matrix with a row for each of its residuals."""
+"""A term's weight and robust loss, applied to a matrix with a row for each of its residuals.
+
+The loss changes the residual too. What is left is a plain model with the true cost's gradient.
+"""
 
 import math
 from typing import Any
 
 from rgeo._blocks.batches import Batch
-from rgeo._native.jit import helper, linked
+from rgeo._native.jit import linked
+from rgeo._native.short_loops import short_loops, spliced
+from rgeo._native.simd import LANES, fma, load, store, total, zero
 from rgeo._numerics import loss
 from rgeo._numerics.counting import reals
 
 
+@spliced
+def put(target: Any, at: int, count: int, lanes: Any) -> None:
+    """`store`, with no mask where none is needed: masked stores are slow on some processors."""
+    if count >= LANES:
+        store(target, at, LANES, lanes)
+    elif count == 1:
+        target[at] = total(lanes)
+    else:
+        store(target, at, count, lanes)
+
+
 @linked(lean=True)
-def _multiply_by_root(batch: Batch, term: int, matrix: int, width: int, room: int) -> None:
+def _multiply_by_root(
+    batch: Batch, term: int, matrix: int, width: int, step: int, room: int
+) -> None:
+    short_loops()
     kind, m, rows, spare = batch.kind, batch.height, reals(matrix), reals(room)
-    root = reals(kind.roots + 8 * term * kind.root_step)
-    if kind.root_axes < 3:
+    root, stride = reals(kind.roots + 8 * term * kind.root_step), kind.root_axes - 1
+    for j in range(0, width, LANES):
+        if kind.root_axes < 3:
+            for i in range(m):
+                lanes = fma(root[i * stride], load(rows, i * step + j, width - j), zero())
+                put(rows, i * step + j, width - j, lanes)
+            continue
         for i in range(m):
-            factor = root[i if kind.root_axes == 2 else 0]
-            for j in range(i * width, (i + 1) * width):
-                rows[j] *= factor
-        return
-    for j in range(width):
+            store(spare, i * LANES, LANES, load(rows, i * step + j, width - j))
         for i in range(m):
-            spare[i] = rows[i * width + j]
-        for i in range(m):
-            total = 0.0
+            lanes = zero()
             for k in range(m):
-                total += root[i * m + k] * spare[k]
-            rows[i * width + j] = total
+                lanes = fma(root[i * m + k], load(spare, k * LANES, LANES), lanes)
+            put(rows, i * step + j, width - j, lanes)
 
 
-@helper(lean=True)
-def weigh(batch: Batch, term: int, matrix: int, width: int, spare: int) -> None:
-    """`matrix` is an address, and `spare` that of room for a column."""
+@spliced
+def weigh(batch: Batch, term: int, matrix: int, width: int, step: int, spare: int) -> None:
+    """`matrix` is an address, and `spare` that of room for a register for each of its rows."""
     if batch.kind.root_axes:
-        _multiply_by_root(batch, term, matrix, width, spare)
+        _multiply_by_root(batch, term, matrix, width, step, spare)
 
 
-@helper(lean=True)
+@spliced
 def squared(r: Any, m: int) -> float:
-    total = 0.0
+    square = 0.0
     for i in range(m):
-        total += r[i] * r[i]
-    return total
+        square += r[i] * r[i]
+    return square
 
 
-@helper(lean=True)
-def discounts(batch: Batch, size: float, caution: float) -> tuple[float, float]:
+@spliced
+def _discounts(batch: Batch, size: float, caution: float) -> tuple[float, float]:
     """The factors on the Jacobian across the residual and along it, for a model with the robust
     cost's gradient. Along it, the curvature is the true one or `caution` times a safe one."""
     slope, curvature = loss.derivatives(batch.loss, batch.loss_scale, size)
@@ -53,7 +71,8 @@ def discounts(batch: Batch, size: float, caution: float) -> tuple[float, float]:
 
 
 @linked(lean=True)
-def discount(residual: int, m: int, matrix: int, width: int, across: float, along: float) -> None:
+def _discount(residual: int, m: int, matrix: int, width: int, across: float, along: float) -> None:
+    short_loops()
     r, rows = reals(residual), reals(matrix)
     square = squared(r, m)
     excess = (along - across) / square if square > 0.0 else 0.0
@@ -63,3 +82,19 @@ def discount(residual: int, m: int, matrix: int, width: int, across: float, alon
             part += r[i] * rows[i * width + j]
         for i in range(m):
             rows[i * width + j] = across * rows[i * width + j] + excess * part * r[i]
+
+
+@spliced
+def apply_loss(batch: Batch, r: int, slopes: int, bends: int, caution: float) -> float:
+    """Apply the loss. Returns the residual's square, in the units that the Jacobian now has."""
+    m, residual = batch.height, reals(r)
+    square = squared(residual, m)
+    if batch.loss == loss.LINEAR:
+        return square
+    across, along = _discounts(batch, math.sqrt(square), caution)
+    _discount(r, m, slopes, batch.width, across, along)
+    if bends:
+        _discount(r, m, bends, batch.width, across, along)
+    for i in range(m):
+        residual[i] *= across * (across / along)
+    return along * along * square

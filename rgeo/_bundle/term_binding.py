@@ -17,11 +17,12 @@ from rgeo._native.bridge import python_object
 from rgeo._native.jit import generic, public
 from rgeo._native.layouts import Layout, Leaf, Placement
 from rgeo._native.memory import Struct, in_ctypes, pointer
-from rgeo._native.term_adapter import Gives, TermCall
+from rgeo._native.term_adapter import Gives, TermCall, pitch_of
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.sparse import for_compiled_code
 
 VALUES, SLOPES = range(2)  # the roles in a kind's bundle
+RUN = 512  # terms
 
 
 class Kind(metaclass=Struct):
@@ -30,8 +31,10 @@ class Kind(metaclass=Struct):
     count: int
     height: int  # the residuals of a term, if they were declared
     arrays: int  # among a term's variables
+    pitch: int  # of the adapter's tables
     sizes: int  # address of their sizes
     places: int  # address of their positions in the flat point, a row for each term
+    schedule: int  # address of the terms in the order in which to take differences
     roots: int  # address of the weights' roots
     root_axes: int  # of that array, or 0 without weights
     root_size: int  # along its last axis
@@ -48,46 +51,44 @@ class Kinds(metaclass=Struct):
 
 
 @generic
-def _pour_from(answer: Any, target: Any, start: Any, room: Any) -> Any:
-    """Store the numbers in an answer as far as there is room. Returns where they end."""
+def _pour_from(answer: Any, target: Any, start: Any) -> Any:
+    """Store an answer's numbers as far as there is room, in a target of a pointer, that room and a
+    step. Returns where they end."""
 
-    def real(answer: float, target: Any, start: int, room: int) -> int:
-        if start < room:
-            target[start] = answer
+    def real(answer: float, target: Any, start: int) -> int:
+        if start < target[1]:
+            target[0][start * target[2]] = answer
         return start + 1
 
-    def parts(answer: complex, target: Any, start: int, room: int) -> int:
-        return _pour_from((answer.real, answer.imag), target, start, room)
-
-    def each(answer: Any, target: Any, start: int, room: int) -> int:
+    def each(answer: Any, target: Any, start: int) -> int:
         for item in answer:
-            start = _pour_from(item, target, start, room)
+            start = _pour_from(item, target, start)
         return start
 
-    def in_turn(answer: Any, target: Any, start: int, room: int) -> int:
-        return _pour_from(answer[1:], target, _pour_from(answer[0], target, start, room), room)
+    def in_turn(answer: Any, target: Any, start: int) -> int:
+        return _pour_from(answer[1:], target, _pour_from(answer[0], target, start))
 
-    def refuse(answer: Any, target: Any, start: int, room: int) -> int:
+    def refuse(answer: Any, target: Any, start: int) -> int:
         fail(message, ())
         return start
 
     if isinstance(answer, types.Complex):
-        return parts
+        return lambda answer, target, start: _pour_from((answer.real, answer.imag), target, start)
     if isinstance(answer, types.Number):
         return real
     if isinstance(answer, types.Array):
-        return lambda answer, target, start, room: _pour_from(answer.flat, target, start, room)
-    if isinstance(answer, types.NumpyFlatType | types.List):
+        return lambda answer, target, start: _pour_from(answer.flat, target, start)
+    if isinstance(answer, types.NumpyFlatType | types.List | types.UniTuple):
         return each
     if isinstance(answer, types.BaseTuple):
-        return in_turn if len(answer) else lambda answer, target, start, room: start
+        return in_turn if len(answer) else lambda answer, target, start: start
     message = f"a term's function must return numbers or fill a parameter named out, not {answer}"
     return refuse
 
 
 @public
-def _pour(answer: Any, address: int, room: int) -> int:
-    return _pour_from(answer, pointer(address, np.float64), 0, room)
+def _pour(answer: Any, address: int, room: int, step: int) -> int:
+    return _pour_from(answer, (pointer(address, np.float64), room, step), 0)
 
 
 @generic
@@ -185,6 +186,13 @@ def _item_at(tree: Any, position: int, factor: str = "x") -> str:
     return f"{factor}[{(position - tree.start) * tree.leaf.shape[0] // tree.leaf.doubles}]"
 
 
+def _schedule(places: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Terms in a row share the steps of a variable that they have in common. So those with the same
+    largest one are brought together, within runs that fit the cache."""
+    largest = places[:, np.argmax(sizes * (places != places[0]).any(axis=0))]
+    return np.argsort(np.arange(len(places)) // RUN * (largest.max() + 1) + largest)
+
+
 class _BoundKind:
     def __init__(self, manifold: Manifold, terms: Terms, name: str, autodiff: str | None) -> None:
         self.terms, self.name = terms, name
@@ -207,12 +215,16 @@ class _BoundKind:
             count=terms._count,
             height=terms._size,
             arrays=len(columns),
+            pitch=pitch_of(int(self.sizes.sum())),
             sizes=self.sizes.ctypes.data,
             places=self.places.ctypes.data,
             loss=terms._loss,
             loss_scale=terms._f_scale,
             is_parallel=table.may_be_parallel(),
         )
+        if table.entries[SLOPES] is None:
+            self.schedule = _schedule(self.places, self.sizes)
+            self.record.schedule = self.schedule.ctypes.data
         if roots is not None:
             self.record.roots, self.record.root_axes = roots.ctypes.data, roots.ndim
             self.record.root_size = roots.shape[-1]
@@ -252,7 +264,9 @@ class _BoundKind:
             raise TypeError(f"for autodiff, {terms._name} must return its residuals, not fill out")
         args = (*(column[0] for column in terms._data), *terms._args)
         occasion = Occasion(varying=frozenset(range(len(terms._data))))
-        return derive(Task("residual", lambda x, *rest: function(*x, *rest), self.form, args, occasion))
+        return derive(
+            Task("residual", lambda x, *rest: function(*x, *rest), self.form, args, occasion)
+        )
 
     def describe(self, term: int) -> str:
         def item(choice: Choice) -> str:
@@ -290,7 +304,9 @@ class BoundTerms:
         self, manifold: Manifold, kinds: list[Terms], fixed: Any, autodiff: str | None
     ) -> None:
         if autodiff not in (None, "pytensor"):
-            raise ValueError(f"terms are compiled, so autodiff must be 'pytensor', not {autodiff!r}")
+            raise ValueError(
+                f"terms are compiled, so autodiff must be 'pytensor', not {autodiff!r}"
+            )
         names = [f"{terms._name} (residual[{k}])" for k, terms in enumerate(kinds)]
         self.kinds = [
             _BoundKind(manifold, terms, name if len(kinds) > 1 else terms._name, autodiff)

@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._blocks.pattern import is_worth_sharing
+from rgeo._blocks.pattern import fetch_use, is_worth_sharing
 from rgeo._cholesky.panels import add_outer, factor_panel
 from rgeo._cholesky.supernodes import Factor, height_of, width_of
-from rgeo._native.jit import helper, linked
-from rgeo._native.memory import Struct, address_of, empty, keep
+from rgeo._native.jit import linked
+from rgeo._native.memory import Struct, address_of, array_at, empty, keep
 from rgeo._native.pool import threaded
+from rgeo._native.prefetch import prefetch
+from rgeo._native.short_loops import short_loops, spliced
 from rgeo._numerics.annotations import Indices, Vector
 from rgeo._numerics.counting import boundary, ints, reals
+from rgeo._numerics.vectors import fill
 
 _WORTH_SHARING = 300_000  # multiplications
 _ROUND = 100_000_000  # multiplications, after which the caller may look at the clock
@@ -32,13 +35,13 @@ class Normal(metaclass=Struct):
     rows: Indices  # where each member starts in the panel in hand
 
 
-@helper(lean=True)
+@spliced
 def _map_rows(factor: Factor, node: int, rows: Any) -> None:
     for k in range(ints(factor.first_member)[node], ints(factor.first_member)[node + 1] - 1):
         rows[ints(factor.members)[k]] = ints(factor.offsets)[k]
 
 
-@helper(lean=True)
+@spliced
 def _columns_of(factor: Factor, place: int) -> int:
     """The address of a place's first column."""
     node, first = ints(factor.node_of)[place], ints(factor.first)
@@ -50,36 +53,45 @@ def _columns_of(factor: Factor, place: int) -> int:
 @linked(lean=True)
 def _assemble(normal: Normal, place: int, rows: Any) -> None:
     """Set a place's columns to those of J'J + diag(damping)."""
+    short_loops()
     factor, pattern = normal.factor, normal.factor.pattern
     block, starts, places = ints(factor.order)[place], ints(pattern.starts), ints(factor.places)
     out, stride = _columns_of(factor, place), ints(factor.strides)[ints(factor.node_of)[place]]
     own, target = starts[block + 1] - starts[block], reals(out)
-    for i in range(np.uintp(own * stride)):
-        target[i] = 0.0
+    fill(array_at(out, (own * stride,), np.float64), 0.0)
     for c in range(own):
         target[c * stride + rows[place] + c] = reals(normal.damping)[ints(factor.first)[place] + c]
     last = len(factor.order) if factor.is_whole or place < factor.leaves else place
     first_entry, first_row = ints(pattern.first_entry), ints(pattern.first_row)
     for use in range(ints(pattern.first_use)[block], ints(pattern.first_use)[block + 1]):
-        term = ints(pattern.users)[use]
-        matrix = address_of(normal.jacobian) + 8 * ints(pattern.first_value)[term]
-        b, step = matrix + 8 * ints(pattern.use_columns)[use], ints(pattern.widths)[term]
+        fetch_use(pattern, reals(normal.jacobian), use)
+        term, b = (
+            ints(pattern.users)[use],
+            address_of(normal.jacobian) + 8 * ints(pattern.use_values)[use],
+        )
+        matrix, step = b - 8 * ints(pattern.use_columns)[use], ints(pattern.widths)[term]
         depth = first_row[term + 1] - first_row[term]
         for entry in range(first_entry[term], first_entry[term + 1]):
             other = ints(pattern.blocks)[entry]
             if place <= places[other] <= last:
-                a, count = matrix + 8 * ints(pattern.columns)[entry], starts[other + 1] - starts[other]
+                a, count = (
+                    matrix + 8 * ints(pattern.columns)[entry],
+                    starts[other + 1] - starts[other],
+                )
                 add_outer(1.0, a, b, step, depth, count, own, out + 8 * rows[places[other]], stride)
 
 
-@helper(lean=True)
+@spliced
 def _subtract(
     factor: Factor, source: int, at: int, columns: int, out: int, stride: int, rows: Any
 ) -> None:
     """Update so many columns from those of the source's member `at` on. Members that are
     neighbours in the target as well go in one piece."""
     members, offsets, first = ints(factor.members), ints(factor.offsets), ints(factor.first)
-    panel, places = address_of(factor.values) + 8 * ints(factor.panels)[source], ints(factor.first_place)
+    panel, places = (
+        address_of(factor.values) + 8 * ints(factor.panels)[source],
+        ints(factor.first_place),
+    )
     step, depth = ints(factor.strides)[source], first[places[source + 1]] - first[places[source]]
     k, end = at, ints(factor.first_member)[source + 1] - 1 if factor.is_whole else at + 1
     while k < end:
@@ -91,7 +103,21 @@ def _subtract(
         add_outer(-1.0, a, b, step, depth, offsets[k] - top, columns, out + 8 * row, stride)
 
 
-@helper(lean=True)
+@spliced
+def _fetch_source(factor: Factor, soon: int, later: int) -> None:
+    """A place's leaves lie scattered, so ask early for their numbers, and earlier for where."""
+    source, at = ints(factor.sources)[later], ints(factor.source_members)[later]
+    prefetch(ints(factor.members), at)
+    prefetch(ints(factor.offsets), at)
+    source, at = ints(factor.sources)[soon], ints(factor.source_members)[soon]
+    values, stride = reals(factor.values), ints(factor.strides)[source]
+    start = ints(factor.panels)[source] + ints(factor.offsets)[at]
+    for column in range(start, start + 3 * stride, stride):
+        for line in range(0, 24, 8):
+            prefetch(values, column + line)
+
+
+@spliced
 def _finish(normal: Normal, node: int) -> None:
     factor = normal.factor
     start, panel = factor.first[factor.first_place[node]], factor.panels[node]
@@ -107,6 +133,7 @@ def _finish(normal: Normal, node: int) -> None:
 
 @linked
 def _leaves(job: Any, part: int, parts: int) -> None:
+    short_loops()
     (normal,) = job[0]
     factor = normal.factor
     rows, work = empty((len(factor.order),), np.intp), factor.work[: factor.leaves + 1]
@@ -120,8 +147,10 @@ def _leaves(job: Any, part: int, parts: int) -> None:
 @linked
 def _complement(job: Any, part: int, parts: int) -> None:
     """The other places' columns, less what the leaves take from them: the Schur complement."""
+    short_loops()
     (normal,) = job[0]
     factor, leaves, node = normal.factor, normal.factor.leaves, -1
+    count = len(factor.sources) - 1
     rows, work, sources = empty((len(factor.order),), np.intp), factor.work[leaves:], factor.sources
     first, last = leaves + boundary(work, part, parts), leaves + boundary(work, part + 1, parts)
     for place in range(first, last):
@@ -133,6 +162,7 @@ def _complement(job: Any, part: int, parts: int) -> None:
         for k in range(factor.first_source[place], factor.first_source[place + 1]):
             if ints(sources)[k] >= leaves:
                 break
+            _fetch_source(factor, min(k + 4, count), min(k + 8, count))
             at = ints(factor.source_members)[k]
             _subtract(factor, ints(sources)[k], at, own, out, factor.strides[node], ints(rows))
     keep(rows)
@@ -141,6 +171,7 @@ def _complement(job: Any, part: int, parts: int) -> None:
 @linked(lean=True)
 def _updates(job: Any, part: int, parts: int) -> None:
     """What earlier nodes, other than leaves, take from one node."""
+    short_loops()
     normal, node = job[0]
     factor, rows = normal.factor, ints(normal.rows)
     members, offsets, sources = ints(factor.members), ints(factor.offsets), ints(factor.sources)

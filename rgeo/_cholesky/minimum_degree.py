@@ -135,7 +135,9 @@ def _prune_lists(work: _Elimination, pivot: int) -> None:
     for v in work.lists[start[pivot] : start[pivot] + length[pivot]]:
         for k in range(start[v], start[v] + cliques[v]):
             clique = lists[k]
-            outside[clique] = (outside[clique] if mark[clique] == stamp else degree[clique]) - weight[v]
+            outside[clique] = (
+                outside[clique] if mark[clique] == stamp else degree[clique]
+            ) - weight[v]
             mark[clique] = stamp
     for v in work.lists[start[pivot] : start[pivot] + length[pivot]]:
         end, beyond, digest = start[v], 0, 0

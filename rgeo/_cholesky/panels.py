@@ -7,17 +7,18 @@ numbers past the end of a column are rewritten with what they held.
 import math
 from typing import Any
 
-from rgeo._native.jit import helper, linked
+from rgeo._native.jit import linked
+from rgeo._native.short_loops import short_loops, spliced
 from rgeo._native.simd import LANES, fma, load, store, zero
 from rgeo._numerics.counting import reals
 
 
-@helper(lean=True, spliced=True)
+@spliced
 def add_to(target: Any, at: int, weight: float, lanes: Any) -> None:
     store(target, at, LANES, fma(weight, lanes, load(target, at, LANES)))
 
 
-@helper(lean=True, spliced=True)
+@spliced
 def _add_column(target: Any, at: int, sign: float, tall: int, a: Any, b: Any, c: Any) -> None:
     add_to(target, at, sign, a)
     if tall > 1:
@@ -26,7 +27,7 @@ def _add_column(target: Any, at: int, sign: float, tall: int, a: Any, b: Any, c:
         add_to(target, at + 2 * LANES, sign, c)
 
 
-@helper(lean=True, spliced=True)
+@spliced
 def _strip(
     tall: int,
     rest: int,
@@ -64,9 +65,18 @@ def _strip(
 
 @linked(lean=True)
 def add_outer(
-    sign: float, a: int, b: int, step: int, depth: int, rows: int, columns: int, out: int, stride: int
+    sign: float,
+    a: int,
+    b: int,
+    step: int,
+    depth: int,
+    rows: int,
+    columns: int,
+    out: int,
+    stride: int,
 ) -> None:
     """out[c stride + i] += sign times the sum over k of a[k step + i] b[k step + c]."""
+    short_loops()
     for i in range(0, rows, 3 * LANES):
         left, right, target, rest = reals(a + 8 * i), reals(b), reals(out + 8 * i), rows - i
         if rest > 2 * LANES:
@@ -82,6 +92,7 @@ def factor_panel(panel: int, stride: int, width: int, height: int, floors: Any, 
     """Turn a panel into its columns of L, with the inverses of the diagonal's entries. A pivot that
     rounding has taken below half of its floor is replaced by its pin, which holds that coordinate
     nearly still. Returns the least ratio of a pivot to its pin."""
+    short_loops()
     values, least = reals(panel), math.inf
     for c in range(width):
         strip, column = c - c % 3, c * stride

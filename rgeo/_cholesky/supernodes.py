@@ -8,16 +8,18 @@ first. The first nodes are the leaves, of one place each.
 import numpy as np
 
 from rgeo._blocks.pattern import Pattern
-from rgeo._bundle.arena import Arena, indices, new, new_annex, numbers
+from rgeo._bundle.arena import Arena, indices, matrix, new, new_annex, numbers
 from rgeo._cholesky.adjacency import Graph, graph_of, sort_leaves_first, without_leaves
 from rgeo._cholesky.minimum_degree import order_by_degree
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, empty
 from rgeo._native.simd import LANES
-from rgeo._numerics.annotations import Indices, Vector
+from rgeo._numerics.annotations import Indices, Matrix, Vector
 from rgeo._numerics.counting import accumulate, filled, longer, rewind, set_all
+from rgeo._numerics.vectors import fill
 
 _WIDEST = 48  # panel, so that a strip of it stays in the first-level cache
+_SHARES = 32
 
 
 class Factor(metaclass=Struct):
@@ -46,7 +48,8 @@ class Factor(metaclass=Struct):
     offsets: Indices  # its first row in the panel
     tallest: int
     values: Vector
-    permuted: Vector
+    permuted: Vector  # a right side
+    sums: Matrix  # what each share of the leaves takes from the rest of it
 
 
 @helper(lean=True)
@@ -236,7 +239,10 @@ def _lay_out(arena: Arena, factor: Factor) -> None:
                 factor.loads[factor.node_of[place]] += width * own * below
     accumulate(factor.work)
     factor.values = numbers(arena, accumulate(factor.panels))
-    factor.permuted = numbers(arena, pattern.dim)
+    factor.permuted, rest = numbers(arena, pattern.dim + LANES), pattern.dim - first[factor.leaves]
+    shares = factor.panels[factor.leaves] // (20 * rest + 20_000)
+    factor.sums = matrix(arena, min(max(shares, 1), _SHARES), rest + LANES)
+    fill(factor.permuted, 0.0)
 
 
 @linked

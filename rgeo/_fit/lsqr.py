@@ -44,7 +44,7 @@ def new_lsqr(run: Run, model: Model, max_iter: int) -> Lsqr:
 def _rescale(run: Run, model: Model, norms: Vector) -> None:
     """The scales are also the preconditioner. A floor spoils that, so it sinks with the caution.
     Small differences would spoil a clustered spectrum, so they are evened out."""
-    floor = max(fit_of(run).caution**2 * least_scale(run, largest(norms)), 1e-300)
+    floor = max(fit_of(run).caution ** 2 * least_scale(run, largest(norms)), 1e-300)
     usual, scales = length(norms) / math.sqrt(len(norms)), model.scales
     for k in range(len(scales)):
         size = max(min(max(usual, norms[k] / 3.0), 6.0 * norms[k]), floor)
@@ -125,7 +125,7 @@ def lsqr(run: Run, model: Model, work: Lsqr, radius: float, out: Vector) -> None
     alpha = _next_right(run, model, work, 0.0)
     copy(work.right, direction)
     first_slope, rho_bar, top, solved = alpha * rest, alpha, alpha, alpha == 0.0
-    model.fall, little = 0.0, negligible(run, model)
+    model.fall, little = 0.0, max(negligible(run, model), model.ftol * run.here.fun)
     for _ in range(0 if solved else work.budget):
         poll(run)
         beta = _next_left(run, model, work, alpha)

@@ -36,6 +36,7 @@ _PROBES = 4
 class Model(metaclass=Struct):
     weights: Vector  # the diagonal of W, or empty for I
     side: Vector  # b
+    ftol: float
     norms: Vector  # of the columns of W J, one for each number of a flat point
     terms: float  # the size of the numbers from which the residual is computed
     scales: Vector  # the variables z are the step's coordinates or entries times these

@@ -98,7 +98,6 @@ def _adopt(work: Sparse, pattern: Pattern) -> bool:
     work.gradient, work.squares, work.step = numbers(home, n), numbers(home, n), numbers(home, n)
     work.remainder, work.preconditioned = numbers(home, n), numbers(home, n)
     work.direction, work.pulled = numbers(home, n), numbers(home, n)
-    fill(work.squares, 0.0)
     work.budget = (1e8 + 3000.0 * size, np.inf, -1.0)[work.wanted]
     _plan_factor(work)
     return True
@@ -180,7 +179,7 @@ def adapt_damping(work: Sparse, ratio: float) -> None:
         return
     factor = max(1.0 - (2.0 * ratio - 1.0) ** 3, 1.0 / 3.0)
     if abs(ratio - 1.0) < 1e-3:
-        factor = 1e-2
+        factor = 0.01
     work.damping, work.growth = factor * work.damping, 2.0
     if work.damping < work.floor:
         work.damping = 0.0
@@ -251,7 +250,7 @@ def _iterate(run: Run, model: Model, work: Sparse, damping: float) -> bool:
 def _solve(run: Run, model: Model, work: Sparse, damping: float) -> None:
     if work.factored != max(damping, work.floor):
         _factorize(run, work, max(damping, work.floor))
-    if work.normal.factor.is_whole and damping > 1e3 * work.floor and not run.expired:
+    if work.normal.factor.is_whole and damping > work.floor and not run.expired:
         solve(work.normal.factor, work.gradient, work.step)
         scale(-1.0, work.step, work.step)
         model.fall, is_solved = -0.5 * dot(work.gradient, work.step), True
@@ -270,6 +269,13 @@ def _solve(run: Run, model: Model, work: Sparse, damping: float) -> None:
 @helper(lean=True)
 def _to_step(work: Sparse, out: Vector) -> None:
     to_tangent(work.pattern.cells, work.pattern.cell_starts, work.bases, work.step, out)
+
+
+@linked(lean=True)
+def undamped_step(run: Run, model: Model, work: Sparse, out: Vector) -> None:
+    """As far as one solve with a whole factor can find it."""
+    _solve(run, model, work, 2.0 * work.floor if work.normal.factor.is_whole else 0.0)
+    _to_step(work, out)
 
 
 @linked(lean=True)

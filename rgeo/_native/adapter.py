@@ -194,11 +194,14 @@ class Emitter:
             address = WORD(entry_address(compiled))
             status, value = emit_call(context, builder, address, signature, values)
         with cgutils.if_unlikely(builder, status.is_error):
-            emit_adopt(context, builder, exception_address(builder, status))
-            self.release()
-            emit_relay(context, builder)
+            self.on_error(status)
         value = imputils.fix_returning_optional(context, builder, signature, status, value)
         return signature.return_type, value
+
+    def on_error(self, status: Any) -> None:
+        emit_adopt(self.context, self.builder, exception_address(self.builder, status))
+        self.release()
+        emit_relay(self.context, self.builder)
 
     def finish(self, number: Any) -> Adapter:
         self.context.call_conv.return_value(self.builder, number)

@@ -58,6 +58,12 @@ def zero(typing_context: Any) -> Any:
 
 
 @intrinsic
+def splat(typing_context: Any, number: Any) -> Any:
+    """The number in every lane."""
+    return _lanes(types.float64), lambda context, builder, _, values: _splat(builder, values[0])
+
+
+@intrinsic
 def load(typing_context: Any, data: Any, start: Any, count: Any) -> Any:
     """Up to `count` numbers from `data[start]` on, padded with zeros."""
 

@@ -4,18 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._native.jit import helper, linked
+from rgeo._native.jit import linked
 from rgeo._native.memory import empty, pointer
+from rgeo._native.short_loops import spliced
 from rgeo._numerics.annotations import Indices
 
 
-@helper(lean=True)
+@spliced
 def ints(array: Any) -> Any:
     """A pointer, which is indexed with no test for a negative index."""
     return pointer(array, np.intp)
 
 
-@helper(lean=True)
+@spliced
 def reals(array: Any) -> Any:
     return pointer(array, np.float64)
 

@@ -15,7 +15,8 @@ from rgeo._blocks.cells import (
 )
 from rgeo._blocks.pattern import Pattern, value_count
 from rgeo._blocks.steps import Steps, new_steps, stencil_of
-from rgeo._blocks.term_slopes import blame_slope, is_given, take_differences, take_given
+from rgeo._blocks.term_differences import take_differences
+from rgeo._blocks.term_slopes import blame_slope, is_given, take_given
 from rgeo._blocks.term_values import blame_value, evaluate_terms
 from rgeo._bundle.arena import indices, new, numbers
 from rgeo._bundle.residual_forms import Sample
