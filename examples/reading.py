@@ -1,19 +1,23 @@
 """Reads the examples' input files, whichever way they were saved."""
 
+import bz2
 import codecs
+import gzip
 import io
 import sys
+import zlib
 from pathlib import Path
-
-import scipy.io
 
 
 def read_text(path):
-    """The text of a file in UTF-8 or UTF-16, with any byte-order mark and line ends."""
+    """The text of a file in UTF-8 or UTF-16, with any byte-order mark and line ends. It may be
+    compressed by gzip or bzip2."""
     try:
         content = Path(path).read_bytes()
-    except OSError as error:
-        sys.exit(f"{path}: {error.strerror}")
+        if content.startswith((b"\x1f\x8b", b"BZh")):
+            content = (bz2 if content.startswith(b"BZh") else gzip).decompress(content)
+    except (OSError, EOFError, ValueError, zlib.error) as error:
+        sys.exit(f"{path}: {getattr(error, 'strerror', None) or error}")
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
     elif 0 in content[:2]:  # these formats start with an ASCII character
@@ -33,6 +37,8 @@ def read_fields(path):
 
 def read_matrix_market(path):
     """A SciPy sparse matrix or an array."""
+    import scipy.io
+
     text = read_text(path).strip() + "\n"
     try:
         return scipy.io.mmread(io.BytesIO(text.encode()))

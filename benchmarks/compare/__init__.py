@@ -1,8 +1,18 @@
 """Tables of rgeo against its peers. Each module here has a `main` that prints one or more."""
 
+import importlib
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
+
+
+def example(name):
+    """A module of `examples/`."""
+    if (folder := str(Path(__file__).parents[2] / "examples")) not in sys.path:
+        sys.path.insert(0, folder)
+    return importlib.import_module(name)
 
 
 def best_seconds(*calls, seconds=1.0, rounds=3):
