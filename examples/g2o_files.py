@@ -20,7 +20,8 @@ FIELDS = {
 
 class Edges(NamedTuple):
     ends: np.ndarray  # counted from 0
-    motions: np.ndarray
+    turns: np.ndarray
+    shifts: np.ndarray
     kappa: np.ndarray
     tau: np.ndarray
 
@@ -51,7 +52,7 @@ def precision(blocks):
 
 def poses_in(table, d):
     turns = planar(table[:, 2]) if d == 2 else Rotation.from_quat(table[:, 3:7]).as_matrix()
-    return homogeneous(turns, table[:, :d])
+    return turns, table[:, :d]
 
 
 def numbers_of(poses):
@@ -91,7 +92,7 @@ def from_lines(name, numbered):
     usable = (np.minimum(tau, kappa) >= 0) & np.isfinite(tau + kappa)
     require(usable, "the information matrix is not positive semidefinite")
     names, ends = np.unique(ids.ravel(), return_inverse=True)
-    edges = Edges(ends.reshape(-1, 2), poses_in(table, d), kappa, tau)
+    edges = Edges(ends.reshape(-1, 2), *poses_in(table, d), kappa, tau)
     return Graph(edges, names.tolist(), guesses, others)
 
 
@@ -99,14 +100,14 @@ def read(path):
     return from_lines(path, read_fields(path))
 
 
-def write(path, graph, poses):
+def write(path, graph, turns, places):
     """The first pose of each connected part stays where the graph's vertex line has it, if any."""
-    (ends, _, kappa, tau), d = graph.edges, poses.shape[1] - 1
+    (ends, *_, kappa, tau), poses, d = graph.edges, homogeneous(turns, places), places.shape[1]
     firsts, frames = anchors(len(poses), ends[kappa + tau > 0]), np.linalg.inv(poses)
     for first in np.unique(firsts):
         guess = np.array([graph.guesses.get(graph.ids[first], [np.nan])])
         if np.isfinite(guess).all() and (d == 2 or guess[0, 3:].any()):
-            frames[first] = poses_in(guess, d)[0] @ frames[first]
+            frames[first] = homogeneous(*poses_in(guess, d))[0] @ frames[first]
     vertices = graph.guesses | dict(zip(graph.ids, numbers_of(frames[firsts] @ poses).tolist()))
     tag = "VERTEX_SE2" if d == 2 else "VERTEX_SE3:QUAT"
     lines = [(tag, name, *numbers) for name, numbers in sorted(vertices.items())] + graph.others

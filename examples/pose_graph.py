@@ -15,37 +15,50 @@ from numba import njit
 from timing import timed
 
 import rgeo
-from rgeo import euclidean, product, rigid
+from rgeo import euclidean, product, rotations
 
 
 @njit(cache=True)
-def mismatch(start, end, motion, out):
-    """The first rows of end - start @ motion."""
-    n = len(motion)
-    for i in range(len(out) // n):
-        for j in range(n):
-            out[i * n + j] = end[i, j]
-            for k in range(n):
-                out[i * n + j] -= start[i, k] * motion[k, j]
+def mismatch(start, end, turn, shift, out):
+    """Ri' Rj - Rij and Ri' (tj - ti) - tij. In the start's axes the solver sees that whole loops
+    can turn at no cost, and needs a tenth of the iterations."""
+    (axes, origin), (rotation, place), d = start, end, len(shift)
+    for i in range(d):
+        for k in range(d):
+            for j in range(d):
+                out[i * d + j] += axes[k, i] * rotation[k, j]
+            out[i * d + k] -= turn[i, k]
+            out[d * d + i] += axes[k, i] * (place[k] - origin[k])
+        out[d * d + i] -= shift[i]
 
 
-def fit(manifold, x0, ends, motions, weights, ftol):
-    """Nothing else would keep a connected part from drifting, so its first variable is held."""
-    held = np.unique(trajectories.anchors(len(x0), ends[weights.any(axis=1)]))
-    edges = rgeo.Terms(mismatch, [*ends.T], motions, weights=weights, size=weights.shape[1])
-    return rgeo.least_squares(edges, x0, manifold, fixed=[held], method="gn", ftol=ftol)
+@njit(cache=True)
+def linear_mismatch(start, end, turn, shift, out):
+    """end - start @ turn - shift."""
+    for j in range(len(out)):
+        out[j] = end[j] - shift[j]
+        for k in range(len(out)):
+            out[j] -= start[k] * turn[k, j]
 
 
-def optimise(ends, motions, kappa, tau):
-    """The result's x is a stack of homogeneous matrices, and its cost is half of the objective."""
-    n, d = ends.max() + 1, motions.shape[1] - 1
-    x0, weights = np.tile(np.eye(d + 1), (n, 1, 1)), np.column_stack([kappa] * d + [tau])
-    # For a start, let the rotations be any matrices. Each of their rows is then a linear problem.
-    for row in range(d):
-        rows, turns = x0[:, row, None, :d], motions[:, :d, :d]
-        rows[:] = fit(euclidean.manifold(rows.shape), rows, ends, turns, weights[:, :d], 1e-3).x
-    x0[:, :d, :d] = trajectories.nearest_rotations(x0[:, :d, :d])
-    return fit(product.power(rigid.manifold(d), n), x0, ends, motions, np.tile(weights, d), 1e-9)
+def optimise(ends, turns, shifts, kappa, tau):
+    """The result's x is the rotations and the places, and its cost is half of the objective."""
+    n, d = ends.max() + 1, shifts.shape[1]
+
+    def fit(function, data, weights, x0, manifold=None):
+        edges = rgeo.Terms(function, [*ends.T], data, weights=weights, size=weights.shape[1])
+        held = trajectories.anchors(n, ends[weights[:, 0] + weights[:, -1] > 0])  # against drift
+        return rgeo.least_squares(edges, x0, manifold, fixed=[held], method="gn", ftol=1e-6)
+
+    # The start: rows of any matrices that fit the turns, made rotations; then the best places.
+    axes, weights = np.tile(np.eye(d), (n, 1, 1)), np.column_stack([kappa] * d**2 + [tau] * d)
+    data = turns, np.zeros_like(shifts)
+    rows = [fit(linear_mismatch, data, weights[:, :d], axes[:, i]).x for i in range(d - 1)]
+    turned = trajectories.rotations_from(rows)
+    data = axes[ends[:, 0]], np.einsum("eij,ej->ei", turned[ends[:, 0]], shifts)
+    places = fit(linear_mismatch, data, weights[:, -d:], np.zeros((n, d))).x
+    poses = product.power(product.manifold((rotations.manifold(d), euclidean.manifold(d))), n)
+    return fit(mismatch, (turns, shifts), weights, (turned, places), poses)
 
 
 def main(arguments=None):
@@ -58,12 +71,12 @@ def main(arguments=None):
     result, seconds = timed(optimise, *graph.edges)
     if not result.success:
         sys.exit(f"{options.path or 'the spiral'}: {result.message}")
-    print(f"{len(result.x)} poses, {len(graph.edges.ends)} edges, {result.nit} iterations")
+    print(f"{len(graph.ids)} poses, {len(graph.edges.ends)} edges, {result.nit} iterations")
     print(f"seconds {seconds:.3g}\nobjective {2 * result.fun:.10g}")
     if options.write:
-        g2o_files.write(options.write, graph, result.x)
+        g2o_files.write(options.write, graph, *result.x)
     if options.plot:
-        trajectories.draw(options.plot, graph.edges, result.x)
+        trajectories.draw(options.plot, graph.edges, result.x[1])
 
 
 if __name__ == "__main__":

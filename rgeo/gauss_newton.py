@@ -53,6 +53,7 @@ from rgeo._solver.stopping import (
     ARRIVED,
     NO_GAIN,
     advance,
+    announce,
     measure_noise,
     rounding,
     slope_is_wrong,
@@ -304,9 +305,9 @@ def _descend(run: Run, line: Line) -> float:
 
 @linked(lean=True)
 def _leap(run: Run, method: _Method, tolerance: float) -> bool:
-    """Steps may gain little only because they are damped. Returns whether some part of the undamped
-    one gained more than the tolerance."""
-    model, line, t = method.model, method.line, 1.0
+    """Steps may gain little only because they are damped. So try the undamped one, and parts of it.
+    Returns whether that gained more than the tolerance."""
+    model, line, before, t = method.model, method.line, run.here.fun, 1.0
     if model.promise < np.inf:
         copy(model.leap, line.direction)
     elif method.solver == _CHOLESKY:
@@ -314,14 +315,17 @@ def _leap(run: Run, method: _Method, tolerance: float) -> bool:
     else:
         lsqr(run, model, method.iterative, np.inf, line.direction)
     aim(run, line)
-    while tolerance < -t * (1.0 - 0.5 * t) * line.slope < np.inf and not run.expired:
-        if try_step(run, line, t) < -tolerance:
+    least = rounding(run)
+    while least < -t * (1.0 - 0.5 * t) * line.slope < np.inf and not run.expired:
+        if try_step(run, line, t) < -least:
             differentiate(run, run.trial)
             if run.trial.grad_norm < np.inf:
                 advance(run, t * line.length, True)
-                return True
-        t *= 0.5
-    return False
+                break
+        t, least = 0.5 * t, max(tolerance, least)
+    if 0.0 < before - run.here.fun <= tolerance:
+        announce(run)
+    return before - run.here.fun > tolerance
 
 
 @linked(lean=True)

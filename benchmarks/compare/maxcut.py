@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.compare import best_seconds, duration, figure, print_table
+from benchmarks.compare import example, best_seconds, duration, figure, print_table
 from rgeo import oblique
 
 RANK, GTOL, PATIENCE = 20, 1e-6, 40.0
@@ -98,9 +98,7 @@ def main():
     if not os.environ.get("RGEO_DATA"):
         print("\nMax-cut is skipped: set RGEO_DATA to the folder of public data sets.")
         return
-    sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
-    import maxcut
-
+    maxcut = example("maxcut")
     folder = Path(os.environ["RGEO_DATA"]) / "maxcut"
     graphs = {name: maxcut.read_graph(folder / f"{name}.txt") for name in ("G1", "G14", "G11")}
     print_table(

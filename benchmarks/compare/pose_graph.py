@@ -14,14 +14,15 @@ import numpy as np
 from benchmarks.compare import best_seconds, duration, example, figure, print_table
 
 
-def gtsam_solver(ends, motions, kappa, tau):
+def gtsam_solver(ends, turns, shifts, kappa, tau):
     """A function that returns the least objective. Building the graphs is left out of it."""
     import gtsam
 
     graph, measurements = gtsam.NonlinearFactorGraph(), gtsam.NonlinearFactorGraph()
-    noise, d = gtsam.noiseModel.Diagonal.Precisions, motions.shape[1] - 1
+    noise, d = gtsam.noiseModel.Diagonal.Precisions, shifts.shape[1]
     names = "{}", "FrobeniusBetweenFactor{}", "BetweenFactor{}", "PriorFactor{}"
     pose, frobenius, between, prior = (getattr(gtsam, name.format(f"Pose{d}")) for name in names)
+    motions = example("trajectories").homogeneous(turns, shifts)
     for (i, j), m, k, t in zip(ends.tolist(), motions, kappa, tau):
         motion = pose(m) if d == 3 else pose(*m[:2, 2], np.arctan2(m[1, 0], m[0, 0]))
         by_columns = noise(np.repeat([k, t], [d * (d + 1), d + 1]))
@@ -31,7 +32,7 @@ def gtsam_solver(ends, motions, kappa, tau):
     for factors in graph, measurements:
         factors.add(prior(0, pose(), noise(np.full(3 * (d - 1), 1e4))))
     options = gtsam.GaussNewtonParams()
-    options.setRelativeErrorTol(1e-6)  # further digits come slowly; rgeo goes on to 1e-9
+    options.setRelativeErrorTol(1e-6)  # as rgeo's ftol
     options.setAbsoluteErrorTol(0.0)
     initialize = gtsam.InitializePose3.initialize if d == 3 else gtsam.lago.initialize
 

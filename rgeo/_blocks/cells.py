@@ -81,12 +81,13 @@ def is_curved(cells: Cells, index: int) -> bool:
 def keep_rows(cells: Cells, index: int, k: int, point: Vector, bases: Vector) -> None:
     """Put each item of a curved block of the point in row k of its place among the bases."""
     short_loops()
-    first, positions, source = ints(cells.first), ints(cells.positions), reals(point)
-    for cell in range(cells.first_cell[index], cells.first_cell[index + 1]):
-        size = first[cell + 1] - first[cell]
-        row = reals(bases[cells.basis_at[cell] + k * size :])
+    start, end = cells.first_cell[index], cells.first_cell[index + 1]
+    size, source = cells.first[start + 1] - cells.first[start], reals(point)
+    positions, basis_at = ints(cells.positions[cells.first[start] :]), ints(cells.basis_at)
+    for item in range(end - start):
+        at = basis_at[start + item] + k * size
         for j in range(size):
-            row[j] = source[positions[first[cell] + j]]
+            reals(bases)[at + j] = source[positions[item * size + j]]
 
 
 @linked(lean=True)

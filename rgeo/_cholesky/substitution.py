@@ -40,25 +40,49 @@ def _panel(factor: Factor, node: int) -> tuple[Any, int, int, int]:
     return values, ints(factor.strides)[node], start, first[places[node + 1]] - start
 
 
-@linked(lean=True)
-def _down(factor: Factor, node: int, target: Any) -> None:
-    """Solve for a node's coordinates, and subtract from the target what they take from later ones.
-    The target must have a register to spare at its end."""
-    short_loops()
+@spliced
+def _down_triangle(factor: Factor, node: int) -> None:
     (values, stride, start, width), y = _panel(factor, node), reals(factor.permuted)
-    members, offsets, first = ints(factor.members), ints(factor.offsets), ints(factor.first)
-    last, places = ints(factor.first_member)[node + 1] - 1, ints(factor.first_place)
     for c in range(width):
         y[start + c] = known = y[start + c] * values[c * stride + c]
         for i in range(c + 1, width):
             y[start + i] -= known * values[c * stride + i]
-    for k in range(ints(factor.first_member)[node] + places[node + 1] - places[node], last):
+
+
+@spliced
+def _down_leaf(factor: Factor, leaf: int, target: Any) -> None:
+    """Solve for its coordinates, and subtract from the target what they take from later ones."""
+    _down_triangle(factor, leaf)
+    (values, stride, start, width), y = _panel(factor, leaf), reals(factor.permuted)
+    members, offsets, first = ints(factor.members), ints(factor.offsets), ints(factor.first)
+    for k in range(ints(factor.first_member)[leaf] + 1, ints(factor.first_member)[leaf + 1] - 1):
         shift = first[members[k]] - offsets[k]
         for i in range(offsets[k], offsets[k + 1], LANES):
             sums = zero()
             for c in range(width):
                 sums = fma(y[start + c], load(values, c * stride + i, offsets[k + 1] - i), sums)
             add_to(target, i + shift, -1.0, sums)
+
+
+@linked(lean=True)
+def _down(factor: Factor, node: int, below: Any) -> None:
+    """The same for another node, whose columns are best read from end to end."""
+    short_loops()
+    _down_triangle(factor, node)
+    (values, stride, start, width), y = _panel(factor, node), reals(factor.permuted)
+    members, offsets, first = ints(factor.members), ints(factor.offsets), ints(factor.first)
+    last, places = ints(factor.first_member)[node + 1] - 1, ints(factor.first_place)
+    height = offsets[last]
+    for i in range(width, height, LANES):
+        store(below, i, LANES, zero())
+    for c in range(width):
+        known = y[start + c]
+        for i in range(width, height, LANES):
+            add_to(below, i, known, load(values, c * stride + i, LANES))
+    for k in range(ints(factor.first_member)[node] + places[node + 1] - places[node], last):
+        shift = first[members[k]] - offsets[k]
+        for i in range(offsets[k], offsets[k + 1]):
+            y[i + shift] -= below[i]
 
 
 @linked(lean=True)
@@ -73,7 +97,7 @@ def _down_leaves(job: Any, part: int, parts: int) -> None:
         fill(factor.sums[share], 0.0)
         target = reals(address_of(factor.sums[share]) - 8 * factor.first[factor.leaves])
         for leaf in range(first, last):
-            _down(factor, leaf, target)
+            _down_leaf(factor, leaf, target)
 
 
 @linked(lean=True)
@@ -86,12 +110,21 @@ def _up(factor: Factor, node: int, known: Any) -> None:
         shift = first[members[k]] - offsets[k]
         for i in range(offsets[k], offsets[k + 1], LANES):
             store(known, i, LANES, load(y, i + shift, offsets[k + 1] - i))
-    for c in range(width):
-        sums = zero()
-        for i in range(width, offsets[last], LANES):
-            count = offsets[last] - i
-            sums = fma(load(values, c * stride + i, count), load(known, i, count), sums)
-        y[start + c] -= total(sums)
+    height = offsets[last]
+    for c in range(0, width, 3):
+        second, third = min(c + 1, width - 1) * stride, min(c + 2, width - 1) * stride
+        sum0 = sum1 = sum2 = zero()
+        for i in range(width, height, LANES):
+            count = height - i
+            lanes = load(known, i, count)
+            sum0 = fma(load(values, c * stride + i, count), lanes, sum0)
+            sum1 = fma(load(values, second + i, count), lanes, sum1)
+            sum2 = fma(load(values, third + i, count), lanes, sum2)
+        y[start + c] -= total(sum0)
+        if c + 1 < width:
+            y[start + c + 1] -= total(sum1)
+        if c + 2 < width:
+            y[start + c + 2] -= total(sum2)
     for c in range(width - 1, -1, -1):
         rest = y[start + c]
         for i in range(width - 1, c, -1):
@@ -125,7 +158,7 @@ def solve(factor: Factor, given: Vector, out: Vector) -> None:
     for share in range(len(factor.sums)):
         combine(1.0, rest, 1.0, factor.sums[share], rest)
     for node in range(factor.leaves, factor.nodes):
-        _down(factor, node, reals(factor.permuted))
+        _down(factor, node, reals(spare))
     for node in range(factor.nodes - 1, factor.leaves - 1, -1):
         _up(factor, node, reals(spare))
     _move(factor, factor.leaves, len(factor.order), False, factor.permuted, out)

@@ -216,7 +216,7 @@ def _iterate(run: Run, model: Model, work: Sparse, damping: float) -> bool:
     solve(factor, remainder, direction)
     first = now = dot(remainder, direction)
     noise = (work.accuracy * misfit(run)) ** 2 / work.factored if factor.is_whole else 0.0
-    little, usual = max(negligible(run, model), rounding(run)), 1e-4 if factor.is_whole else 1e-2
+    little, usual = max(negligible(run, model), rounding(run), model.ftol * run.here.fun), 1e-4 if factor.is_whole else 1e-2
     fill(step, 0.0)
     model.fall = 0.0
     for count in range(work.max_iter):
@@ -228,6 +228,8 @@ def _iterate(run: Run, model: Model, work: Sparse, damping: float) -> bool:
         t = now / curvature
         combine(1.0, step, t, direction, step)
         model.fall += 0.5 * t * now
+        if count == 0 and factor.is_whole and abs(t - 1.0) < 1e-2 and model.fall > 1e2 * little:
+            return True
         multiply.pull_back(pattern, work.values, model.image, pulled, pulled[:0])
         for k in range(len(step)):
             remainder[k] -= t * (pulled[k] + damping * squares[k] * direction[k])

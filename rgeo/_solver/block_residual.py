@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rgeo._blocks import multiply, steps
+from rgeo._blocks import multiply
 from rgeo._blocks.batches import batch_at, new_batch, pattern_of
 from rgeo._blocks.cells import (
     find_bases,
@@ -14,7 +14,7 @@ from rgeo._blocks.cells import (
     to_tangent,
 )
 from rgeo._blocks.pattern import Pattern, value_count
-from rgeo._blocks.steps import Steps, new_steps, stencil_of
+from rgeo._blocks.steps import Steps, begin, new_steps, review, stencil_of
 from rgeo._blocks.term_differences import take_differences
 from rgeo._blocks.term_slopes import blame_slope, is_given, take_given
 from rgeo._blocks.term_values import blame_value, evaluate_terms
@@ -25,10 +25,11 @@ from rgeo._bundle.term_binding import Kind, Kinds
 from rgeo._native.handles import invoke
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of, at, pointer
+from rgeo._native.short_loops import short_loops
 from rgeo._numerics import loss
 from rgeo._numerics.annotations import Indices, Vector
-from rgeo._numerics.counting import ints
-from rgeo._numerics.vectors import fill, largest
+from rgeo._numerics.counting import ints, reals
+from rgeo._numerics.vectors import fill, largest, scale
 from rgeo._solver.run import Run, poll
 
 
@@ -106,25 +107,30 @@ def prepare_sample(run: Run, blocks: Blocks, x: Vector, sample: Sample) -> None:
         sample.squares = numbers(run.arena, pattern.dim)
     find_bases(pattern.cells, x, sample.bases)
     if blocks.is_differenced:
-        steps.begin(blocks.steps, x, sample.bases)
+        begin(blocks.steps, x, sample.bases)
 
 
 @linked(lean=True)
 def _move_curved_cells(run: Run, blocks: Blocks, x: Vector, bases: Vector) -> None:
     """Take each of their steps once, for all the terms that will need it."""
-    pattern, cells = blocks.pattern, blocks.pattern.cells
+    short_loops()
+    cells, starts, steps = blocks.pattern.cells, ints(blocks.pattern.cell_starts), blocks.steps
+    step, vectors, basis_at = reals(cells.given), reals(bases), ints(cells.basis_at)
     for index in range(run.space.block_count):
         bundle, first = block(run.space, index), cells.first_cell[index]
-        for turn in range(2 * bundle.dim if is_curved(cells, index) else 0):
-            axis, side, step = turn >> 1, turn & 1, cells.given
-            for cell in range(first, first + bundle.count):
-                start, size = pattern.cell_starts[cell], cells.first[cell + 1] - cells.first[cell]
-                h = stencil_of(blocks.steps, start + axis).first if start >= 0 else 0.0
+        size = cells.first[first + 1] - cells.first[first]
+        positions = ints(cells.positions[cells.first[first] :])
+        span = cells.given[positions[0] : positions[0] + bundle.count * size]
+        for axis in range(bundle.dim if is_curved(cells, index) else 0):
+            for item in range(bundle.count):
+                start, vector = starts[first + item], basis_at[first + item] + axis * size
+                h = stencil_of(steps, start + axis).first if start >= 0 else 0.0
                 for j in range(size):
-                    along = bases[cells.basis_at[cell] + axis * size + j]
-                    step[cells.positions[cells.first[cell] + j]] = (-h if side else h) * along
-            invoke(bundle, RETRACT, x, step, None, None, cells.image)
-            keep_rows(cells, index, axis, cells.image, blocks.moved[side * cells.room :])
+                    step[positions[item * size + j]] = h * vectors[vector + j]
+            for side in range(2):
+                invoke(bundle, RETRACT, x, cells.given, None, None, cells.image)
+                keep_rows(cells, index, axis, cells.image, blocks.moved[side * cells.room :])
+                scale(-1.0, span, span)
 
 
 @linked(lean=True)
@@ -133,7 +139,7 @@ def differentiate_terms(
 ) -> None:
     prepare_sample(run, blocks, x, sample)
     pattern, batches, c, is_first = blocks.pattern, blocks.batches, blocks.coordinates, True
-    while is_first or (blocks.is_differenced and steps.review(blocks.steps, sample.squares)):
+    while is_first or (blocks.is_differenced and review(blocks.steps, sample.squares)):
         poll(run)
         if blocks.is_differenced:
             _move_curved_cells(run, blocks, x, sample.bases)
