@@ -38,7 +38,10 @@ def homogeneous(turns, shifts):
 
 def dead_reckoning(ends, turns, shifts):
     """The places that come of trusting the first edge into each pose from an earlier one."""
-    poses, motions = np.tile(np.eye(len(turns[0]) + 1), (ends.max() + 1, 1, 1)), homogeneous(turns, shifts)
+    poses, motions = (
+        np.tile(np.eye(len(turns[0]) + 1), (ends.max() + 1, 1, 1)),
+        homogeneous(turns, shifts),
+    )
     forward = np.flatnonzero(ends[:, 0] < ends[:, 1])
     for edge in forward[np.unique(ends[forward, 1], return_index=True)[1]]:
         poses[ends[edge, 1]] = poses[ends[edge, 0]] @ motions[edge]

@@ -51,6 +51,7 @@ if TYPE_CHECKING:
         unit_spd,
         unitary,
     )
+    from rgeo._door.covariance import covariance
     from rgeo._door.eigenspace import eigenspace
     from rgeo._door.least_squares import least_squares
     from rgeo._door.minimize import minimize
@@ -78,6 +79,7 @@ __all__ = [
     "check_hessian",
     "check_manifold",
     "circle",
+    "covariance",
     "descent",
     "eigenspace",
     "euclidean",
@@ -122,6 +124,7 @@ __all__ = [
 _HOMES = {
     "Each": "_door.worker_threads",
     "Eigenspace": "_eigen.driver",
+    "covariance": "_door.covariance",
     "eigenspace": "_door.eigenspace",
     "hessian_extremes": "_door.pointwise",
     "least_squares": "_door.least_squares",

@@ -13,69 +13,68 @@ import numpy as np
 from rgeo._bundle.arena import new
 from rgeo._bundle.result import Result, Status
 from rgeo._bundle.space import carry, inner
-from rgeo._fit.lsqr import Lsqr, lsqr, new_lsqr, prepare
+from rgeo._fit.box import Box, bounded_step, enter, new_box, survey_face
+from rgeo._fit.linear_solvers import (
+    CHOLESKY,
+    LINEAR_SOLVERS,
+    QR,
+    Stepper,
+    leap,
+    minimise,
+    new_stepper,
+    take_model,
+)
 from rgeo._fit.model import (
     Model,
     adapt_caution,
     check_adjoint,
     linearize,
     misfit,
-    new_model,
     outlook,
 )
-from rgeo._fit.qr_step import Dense, assemble, bend_step, dense_step, new_dense
-from rgeo._fit.sparse_step import (
-    CHEAPER,
-    PARTIAL,
-    WHOLE,
-    Sparse,
-    adapt_damping,
-    new_sparse,
-    sparse_step,
-    take_point,
-    undamped_step,
-)
+from rgeo._fit.qr_step import bend_step
+from rgeo._fit.sparse_step import adapt_damping
 from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import Struct
-from rgeo._numerics.annotations import Point
+from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import choice, fail
 from rgeo._numerics.loss import LOSSES
-from rgeo._numerics.vectors import copy
-from rgeo._solver.basis import has_coordinates
+from rgeo._solver.bounds import flat_bounds, set_bounds
 from rgeo._solver.lifecycle import abandon, begin, count_or, finish, given_or, start
 from rgeo._solver.objective import differentiate, evaluate, move
-from rgeo._solver.oversight import finished
-from rgeo._solver.residual import JVP, fit_of, has_residual, is_differenced, sample_of
-from rgeo._solver.run import Run, reach
+from rgeo._solver.residual import (
+    check_sparsity,
+    has_residual,
+    is_differenced,
+    set_loss,
+)
+from rgeo._solver.run import JVP, Run, reach
 from rgeo._solver.step_length import Line, aim, new_line, try_step, wolfe
 from rgeo._solver.stopping import (
     ARRIVED,
     NO_GAIN,
     advance,
     announce,
+    finished,
+    is_doubtful,
     measure_noise,
     rounding,
     slope_is_wrong,
 )
+from rgeo._solver.survey import conclude
 
 __all__ = ["solve"]
 
 _METHODS = "lm, gn"
-_LINEAR_SOLVERS = "auto, qr, lsqr, cholesky, cg"
-_AUTO, _QR, _LSQR, _CHOLESKY, _CG = range(5)
 _PATIENCE = 5.0
 
 
 class _Method(metaclass=Struct):
     model: Model
+    stepper: Stepper
+    box: Box  # if there are bounds
     line: Line  # its direction is the step proposed
-    searches: bool
-    solver: int
-    max_inner: int
-    dense: Dense
-    iterative: Lsqr
-    sparse: Sparse
     radius: float  # in the scaled variables
     least_promise: float
     gain: float  # of the last step that was accepted
@@ -95,6 +94,7 @@ def solve(
     linear_solver: str = "auto",
     max_inner: int | None = None,
     ftol: float | None = None,
+    bounds: Any = None,
 ) -> Result:
     """Minimise the squares of a `Problem`'s residual r from x0.
 
@@ -108,109 +108,107 @@ def solve(
     max_iter, max_time, history : as for `rtr.solve`.
     method : "lm", a trust region in scaled variables (8.34), or "gn", a line search along the
         Gauss-Newton step (Algorithm 14).
-    loss : rho(z) is z for "linear", min(z, 1) + 2 max(sqrt(z) - 1, 0) for "huber" and log(1 + z)
-        for "cauchy".
+    loss : rho(z) is z for "linear", min(z, 1) + 2 max(sqrt(z) - 1, 0) for "huber",
+        2 sqrt(1 + z) - 2 for "soft_l1", log(1 + z) for "cauchy" and arctan(z) for "arctan".
     f_scale : s, the size from which a residual counts as an outlier.
     linear_solver : "qr" factorises the Jacobian in a tangent basis, and "lsqr" only multiplies by
-        it. "auto" is "qr" for dense Jacobians and for small problems.
-    max_inner : limit on the iterations of LSQR in one step. Default: 100 dim.
+        it. For a sparse one, "cholesky" factorises J'J, and "cg" iterates with a part of that
+        factor. "auto" chooses by the Jacobian's form and size.
+    max_inner : limit on the iterations of a linear solver in one step. Default: 100 dim.
+    ftol : also stop, with success, once steps gain less than this part of the cost, and the
+        undamped step does too.
+    bounds : `(low, high)`, each a point or one number for all Euclidean variables. Only those can
+        have finite bounds. `grad_norm` then leaves out the slopes that bounds hold.
     """
-    searches, rho = choice(method, _METHODS, "method") == 1, choice(loss, LOSSES, "loss")
-    which = choice(linear_solver, _LINEAR_SOLVERS, "linear_solver")
+    is_damped, rho = choice(method, _METHODS, "method") == 0, choice(loss, LOSSES, "loss")
+    which = choice(linear_solver, LINEAR_SOLVERS, "linear_solver")
     limit = count_or("max_inner", given_or(max_inner, np.inf), 0)
+    low, high = flat_bounds(problem, bounds)
     run = start(problem, x0, gtol, max_iter, max_time, history)
-    _fit(run, searches, rho, float(f_scale), which, limit, given_or(ftol, 0.0))
+    _fit(run, is_damped, rho, float(f_scale), which, limit, given_or(ftol, 0.0), low, high)
     return finish(problem, run)
-
-
-@helper(lean=True)
-def _suits_qr(run: Run) -> bool:
-    dim, sample = run.space.dim, sample_of(run.here)
-    if has(run.problem, JVP) or sample.is_sparse or sample.is_in_blocks:
-        return dim <= 100 and dim * (run.space.size + len(sample.residual)) <= 1 << 20
-    # A stored basis is dear to keep orthonormal, and any basis is dear beside a few rows.
-    return dim <= 200 or (has_coordinates(run) and 4 * len(sample.residual) >= dim)
-
-
-@helper(lean=True)
-def _choose_solver(run: Run, which: int) -> int:
-    """One of `_QR`, `_LSQR` and `_CHOLESKY`, which also stands for `_CG`."""
-    if which == _QR or which == _LSQR or not run.here.grad_norm < np.inf:
-        return _LSQR if which != _QR else _QR
-    is_sparse = sample_of(run.here).is_sparse or sample_of(run.here).is_in_blocks
-    if which == _AUTO:
-        return _QR if _suits_qr(run) else _CHOLESKY if is_sparse else _LSQR
-    if not is_sparse:
-        fail("this linear_solver needs terms, a sparse jac or jac_sparsity", ())
-    return _CHOLESKY
 
 
 @linked(on_error=abandon)
 def _fit(
-    run: Run, searches: bool, loss: int, f_scale: float, which: int, max_inner: int, ftol: float
+    run: Run,
+    is_damped: bool,
+    loss: int,
+    f_scale: float,
+    which: int,
+    max_inner: int,
+    ftol: float,
+    low: Vector,
+    high: Vector,
 ) -> None:
     if not has_residual(run):
         fail("gauss_newton.solve needs a problem with a residual", ())
-    if not 0.0 < f_scale < np.inf:
-        fail("f_scale must be positive and finite, not {}", (f_scale,))
     if not 0.0 <= ftol < 1.0:
         fail("ftol must be at least 0 and less than 1, not {}", (ftol,))
-    fit, method = fit_of(run), new(run.arena, _Method)
-    fit.loss, fit.loss_scale = loss, f_scale
+    set_loss(run, loss, f_scale)
+    if len(low):
+        set_bounds(run, low, high)
     begin(run, _PATIENCE)
-    method.searches, method.line = searches, new_line(run, False, 1e-4, 0.9)
-    method.solver, method.max_inner = _choose_solver(run, which), max_inner or 100 * run.space.dim
-    method.model = model = new_model(run, run.space.dim if method.solver == _QR else run.space.size)
-    model.ftol = ftol
-    if method.solver == _QR:
-        method.dense = new_dense(run, model)
-    elif method.solver == _LSQR:
-        method.iterative = new_lsqr(run, model, method.max_inner)
-    else:
-        factor = CHEAPER if which == _AUTO else WHOLE if which == _CHOLESKY else PARTIAL
-        method.sparse = new_sparse(run, factor, not searches, method.max_inner)
+    method = new(run.arena, _Method)
+    method.stepper = new_stepper(run, which, is_damped, max_inner or 100 * run.space.dim)
+    method.model, method.line = method.stepper.model, new_line(run, False, 1e-4, 0.9)
+    method.model.ftol = ftol
+    if len(run.low):
+        method.box = new_box(run, method.model)
     if has(run.problem, JVP) and run.space.dim > 0:
-        check_adjoint(run, model)
+        check_adjoint(run, method.model)
     method.radius = method.least_promise = method.gain = np.inf
     _iterate(run, method)
     if run.status == Status.STALLED.value and not is_differenced(run):
         _suspect_jacobian(run, method)
+    if run.problem.sparsity and run.nit > 0 and run.here.grad_norm < np.inf:
+        check_sparsity(run, run.here)  # a derivative may have been zero at the start
 
 
 @linked(lean=True)
 def _iterate(run: Run, method: _Method) -> None:
     """Linearise the residual, minimise that model, and move by one of the two methods."""
+    model = method.model
     _examine(run, method)
-    while not finished(run):
-        before, tolerance = run.here.fun, method.model.ftol * run.here.fun
-        if method.model.promise < tolerance or max(method.gain, method.model.fall) < tolerance:
-            if not _leap(run, method, tolerance):
-                run.status = Status.MAX_TIME.value if run.expired else Status.CONVERGED.value
+    while not _is_over(run, method):
+        before, tolerance = run.here.fun, model.ftol * run.here.fun
+        if tolerance > 0.0 and min(model.promise, max(method.gain, model.fall)) < tolerance:
+            _leap(run, method, tolerance)
+            if run.status != Status.RUNNING.value:
                 return
-        elif method.searches:
-            _search(run, method)
-        else:
+        elif method.stepper.is_damped:
             _trust(run, method)
-        method.gain = before - run.here.fun if run.accepted else method.gain
+        else:
+            _search(run, method)
+        method.gain = before - run.here.fun if run.accepted else np.inf
         _examine(run, method)
+
+
+@linked(lean=True)
+def _is_over(run: Run, method: _Method) -> bool:
+    while finished(run):
+        if is_doubtful(run) and len(run.low) == 0:
+            conclude(run)
+        elif is_doubtful(run) and survey_face(run, method.box):
+            _examine(run, method)
+            continue
+        return True
+    return False
 
 
 @linked(lean=True)
 def _examine(run: Run, method: _Method) -> None:
     """Model the residual if the point is new, propose a step, and inform the stopping rule."""
-    model = method.model
+    model, stepper = method.model, method.stepper
     if not max(run.gtol, 0.0) < run.here.grad_norm < np.inf or run.space.dim == 0:
         return  # the run is over
     if run.nit == 0 or run.accepted:
         linearize(run, model)
-        if method.solver == _CHOLESKY and not take_point(run, model, method.sparse):
-            method.solver, method.iterative = _LSQR, new_lsqr(run, model, method.max_inner)
-            model.sees_all = False
-        if method.solver == _QR:
-            assemble(run, model, method.dense, not method.searches)
-        elif method.solver == _LSQR:
-            prepare(run, model, method.iterative)
-    first = run.nit == 0 and not method.searches and method.solver != _CHOLESKY
+        if len(run.low):
+            enter(run, stepper, method.box, True)
+        else:
+            take_model(run, stepper, True)
+    first = run.nit == 0 and stepper.is_damped and stepper.solver != CHOLESKY
     _propose(run, method, _first_radius(run, model) if first else method.radius)
     if np.isnan(model.fall):
         run.status = Status.NOT_FINITE.value
@@ -224,14 +222,10 @@ def _examine(run: Run, method: _Method) -> None:
 def _propose(run: Run, method: _Method, radius: float) -> None:
     """Minimise the model within the radius, and aim the line along that step."""
     method.radius = radius
-    if method.solver == _QR:
-        dense_step(run, method.model, method.dense, radius, method.line.direction)
-    elif method.solver == _CHOLESKY:
-        if method.searches:
-            method.sparse.damping = 0.0
-        sparse_step(run, method.model, method.sparse, radius, method.line.direction)
+    if len(run.low):
+        bounded_step(run, method.stepper, method.box, radius, method.line.direction)
     else:
-        lsqr(run, method.model, method.iterative, radius, method.line.direction)
+        minimise(run, method.stepper, radius, method.line.direction)
     aim(run, method.line)  # its verdict on the angle would refuse good steps in scaled variables
 
 
@@ -244,8 +238,8 @@ def _first_radius(run: Run, model: Model) -> float:
 def _trust(run: Run, method: _Method) -> None:
     """One iteration of Levenberg-Marquardt."""
     model, ratio = method.model, _try_step(run, method)
-    if method.solver == _CHOLESKY:  # to seek the edge of a region would take several factors
-        adapt_damping(method.sparse, ratio)
+    if method.stepper.solver == CHOLESKY:  # to seek the edge of a region would take several factors
+        adapt_damping(method.stepper.sparse, ratio)
         method.radius = np.inf if ratio > 1e-4 else 0.5 * model.size
     elif not ratio >= 0.25:
         method.radius = (0.5 if ratio > 0.0 else 0.25) * model.size
@@ -263,7 +257,8 @@ def _try_step(run: Run, method: _Method) -> float:
     move(run, step, trial)
     evaluate(run, trial)
     falls_short = here.fun - trial.fun + rounding(run) < 0.75 * fall
-    if falls_short and method.solver == _QR and bend_step(run, method.model, method.dense, step):
+    may_bend = method.stepper.solver == QR and not (len(run.low) and method.box.has_clipped)
+    if falls_short and may_bend and bend_step(run, method.model, method.stepper.dense, step):
         aim(run, line)
         move(run, step, trial)
         evaluate(run, trial)
@@ -304,28 +299,29 @@ def _descend(run: Run, line: Line) -> float:
 
 
 @linked(lean=True)
-def _leap(run: Run, method: _Method, tolerance: float) -> bool:
+def _leap(run: Run, method: _Method, tolerance: float) -> None:
     """Steps may gain little only because they are damped. So try the undamped one, and parts of it.
-    Returns whether that gained more than the tolerance."""
-    model, line, before, t = method.model, method.line, run.here.fun, 1.0
-    if model.promise < np.inf:
-        copy(model.leap, line.direction)
-    elif method.solver == _CHOLESKY:
-        undamped_step(run, model, method.sparse, line.direction)
-    else:
-        lsqr(run, model, method.iterative, np.inf, line.direction)
+    The run ends if that gains little too, unless the edge of the cost's domain was in the way."""
+    line, t, change = method.line, 1.0, 0.0
+    if not (len(run.low) and method.box.has_clipped):
+        leap(run, method.stepper, line.direction)
     aim(run, line)
-    least = rounding(run)
-    while least < -t * (1.0 - 0.5 * t) * line.slope < np.inf and not run.expired:
-        if try_step(run, line, t) < -least:
+    least, is_taken = max(rounding(run), 0.02 * tolerance), False
+    while least < -t * (1.0 - 0.5 * t) * line.slope < np.inf and not (is_taken or run.expired):
+        change = try_step(run, line, t)
+        if change < -least:
             differentiate(run, run.trial)
-            if run.trial.grad_norm < np.inf:
-                advance(run, t * line.length, True)
-                break
-        t, least = 0.5 * t, max(tolerance, least)
-    if 0.0 < before - run.here.fun <= tolerance:
-        announce(run)
-    return before - run.here.fun > tolerance
+            is_taken = run.trial.grad_norm < np.inf
+        t, least = t if is_taken else 0.5 * t, max(tolerance, least)
+    if is_taken or np.isnan(change) or run.expired:
+        advance(run, t * line.length, is_taken)
+        if is_taken and -change <= tolerance:
+            run.status = Status.CONVERGED.value
+            announce(run)
+    elif t < 1.0 and slope_is_wrong(run, 0.1 * t, line.direction):
+        run.status = Status.BAD_GRADIENT.value
+    else:
+        run.status = Status.CONVERGED.value
 
 
 @linked(lean=True)

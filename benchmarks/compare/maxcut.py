@@ -5,13 +5,12 @@ since it asks for it again with every Hessian product.
 """
 
 import os
-import sys
 import time
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.compare import example, best_seconds, duration, figure, print_table
+from benchmarks.compare import best_seconds, duration, example, figure, print_table
 from rgeo import oblique
 
 RANK, GTOL, PATIENCE = 20, 1e-6, 40.0

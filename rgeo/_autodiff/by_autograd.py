@@ -24,6 +24,14 @@ def derive(task: Task) -> Derived:
         """Autograd gives d/dRe - i d/dIm."""
         return in_form(form, tree, np.conj)
 
+    def flat(x: Any) -> Any:
+        """A residual as real numbers."""
+        anp = optional("autograd.numpy", "autograd", "")
+        values = anp.ravel(function(x))
+        if not anp.iscomplexobj(values):
+            return values
+        return anp.ravel(anp.stack([anp.real(values), anp.imag(values)], axis=1))
+
     if task.role == "cost":
         gradient = autograd.grad(function)
         products = AtLastPoint(lambda x: autograd.make_vjp(gradient)(_plain(x))[0])
@@ -32,12 +40,8 @@ def derive(task: Task) -> Derived:
             "ehess": lambda x, u: conjugate(products.at(x)(_plain(u))),
         }
     elif task.wants_jacobian and not isinstance(form, tuple):
-        raw = {"jac": autograd.jacobian(function)}
+        raw = {"jac": autograd.jacobian(flat)}
     else:
-
-        def flat(x: Any) -> Any:
-            return optional("autograd.numpy", "autograd", "").ravel(function(x))
-
         raw = {
             "jvp": lambda x, u: autograd.make_jvp(flat)(_plain(x))(_plain(u))[1],
             "vjp": lambda x, w: conjugate(autograd.make_vjp(flat)(_plain(x))[0](w)),

@@ -60,6 +60,8 @@ class _Differentiator:
                 f"PyTorch cannot follow what {self.task.role} returned back to x; "
                 "leave out detach(), item(), numpy() and torch.tensor([...])"
             )
+        if value.is_complex() and self.task.role == "residual":
+            value = self.torch.stack((value.real, value.imag), 1).reshape(-1)
         return inputs, value
 
     def pulled(self, outputs: Any, weights: Any, inputs: Any, again: bool = False) -> list[Any]:

@@ -64,6 +64,12 @@ class Program:
         outputs = self.jax.core.eval_jaxpr(self.jaxpr, data[:count], *parts, *data[count:])
         return jnp.concatenate([jnp.ravel(output) for output in outputs])
 
+    def _reals(self, flat: Any, data: Any) -> Any:
+        jnp, values = self.jax.numpy, self.values(flat, data)
+        return (
+            jnp.stack((values.real, values.imag), 1).ravel() if jnp.iscomplexobj(values) else values
+        )
+
     def _cost(self, flat: Any, data: Any) -> Any:
         return self.values(flat, data)[0].astype(float)
 
@@ -78,13 +84,13 @@ class Program:
         return self.jax.jvp(lambda y: self.jax.grad(self._cost)(y, data), (flat,), (u,))[1]
 
     def jac(self, flat: Any, data: Any) -> Any:
-        return self.jax.jacfwd(self.values)(flat, data)
+        return self.jax.jacfwd(self._reals)(flat, data)
 
     def jvp(self, flat: Any, data: Any, u: Any) -> Any:
-        return self.jax.jvp(lambda y: self.values(y, data), (flat,), (u,))[1]
+        return self.jax.jvp(lambda y: self._reals(y, data), (flat,), (u,))[1]
 
     def vjp(self, flat: Any, data: Any, w: Any) -> Any:
-        return self.jax.vjp(lambda y: self.values(y, data), flat)[1](w)[0]
+        return self.jax.vjp(lambda y: self._reals(y, data), flat)[1](w)[0]
 
     def _lowered(self, name: str, length: int) -> Any:
         def unpacking(packet: Any, *large: Any) -> Any:

@@ -7,7 +7,15 @@ from rgeo._autodiff.task import Derived, Occasion, has_factors
 from rgeo._bundle.habits import pointing_out_keywords
 from rgeo._bundle.manifold import Manifold, require_manifold, taking_tangents
 from rgeo._bundle.options import choose
-from rgeo._bundle.roles import FUNCTIONS, Function, describe, describe_derived, describe_terms
+from rgeo._bundle.roles import (
+    PARTS,
+    Function,
+    describe,
+    describe_derived,
+    describe_terms,
+    for_complex_residual,
+)
+from rgeo._bundle.sparsity import BoundSparsity
 from rgeo._bundle.term_binding import BoundTerms
 from rgeo._bundle.terms import kinds_in
 from rgeo._native import handles
@@ -40,7 +48,7 @@ class Problem:
         stops the run by returning True.
     field, field_jacobian : `(x)` and `(x, u)`, in place of a cost: a vector field whose zero
         `newton.solve` is to find, and its derivative along u. Both are made tangent.
-    residual : `(x)`, in place of a cost: m real numbers, half of whose sum of squares is the cost.
+    residual : `(x)`, in place of a cost: m numbers, half of whose squared moduli sum to the cost.
         `gauss_newton.solve` makes the most of it, but every solver takes it. It may also be
         `Terms`, or a list of them.
     fixed : with terms, a list of the variables to hold as they are in x0. Each entry is as in the
@@ -50,6 +58,8 @@ class Problem:
         column for each entry of x (a `linalg.Csr` if jitted). Default: central differences.
     jvp, vjp : `(x, u)` and `(x, v)`, in place of jac: the residual's derivative along u, and the
         Euclidean gradient of `v @ residual` for v of shape `(m,)`.
+    jac_sparsity : in place of jac, a sparse or dense matrix of its shape, which is nonzero wherever
+        jac may be. Differences are then taken along many variables at once. From Python only.
     autodiff : "pytensor", "jax", "torch" or "autograd", to derive the rest from the cost or the
         residual alone. "pytensor" takes plain NumPy and gives compiled functions; the others take
         their library's operations. The first two trace the function now, so make a new problem
@@ -77,10 +87,11 @@ class Problem:
         jvp: Function | None = None,
         vjp: Function | None = None,
         autodiff: str | None = None,
+        jac_sparsity: Any = None,
         fixed: list[Any] | None = None,
     ) -> None:
         given = locals()
-        functions = {name: given[name] for name in (*FUNCTIONS, "fixed") if given[name] is not None}
+        functions = {name: given[name] for name in PARTS if given[name] is not None}
         self.__setstate__((manifold, functions, args, autodiff))
 
     def __getstate__(self) -> tuple[Any, ...]:
@@ -104,6 +115,12 @@ class Problem:
         if not isinstance(args, tuple):
             raise TypeError(f"args must be a tuple, as in args=(a,), not {type(args).__name__}")
         self._terms, kinds = None, kinds_in(functions.get("residual"))
+        self._sparsity = None
+        if "jac_sparsity" in functions and not kinds:
+            if autodiff or functions.keys() & {"jac", "jvp"} or "residual" not in functions:
+                raise TypeError("jac_sparsity is for a residual that has no derivative or autodiff")
+            functions = dict(functions)
+            self._sparsity = BoundSparsity(manifold, functions.pop("jac_sparsity"))
         if kinds:
             entries = describe_terms(functions, len(args))
             self._terms = BoundTerms(manifold, kinds, functions.get("fixed"), autodiff)
@@ -132,6 +149,10 @@ class Problem:
         # For each argument of the jitted functions, its place in args if it has one.
         self._functions, self._sources = functions, (*derived.sources, *range(len(native)))
         self._derived = derived
+        if autodiff is None and handles.is_jitted(functions.get("vjp")):
+            kinds_given = manifold._layout.point_type, native
+            if handles.gives_complex(functions["residual"], *kinds_given):
+                entries = for_complex_residual(entries)
         self._link(entries, derived.data + native)
 
     def _link(self, entries: Any, native: tuple[Any, ...]) -> None:
@@ -141,6 +162,7 @@ class Problem:
         binding.record.owner, binding.record.space = id(self), self._space._address
         binding.record.is_derived = self._autodiff is not None
         binding.record.terms = self._terms.address if self._terms else 0
+        binding.record.sparsity = self._sparsity.address if self._sparsity else 0
         self._binding, self._address = binding, ctypes.addressof(binding.record)
         self._numba_type_ = owned_type(Bundle.numba_type, layout.point_type)
 

@@ -42,7 +42,8 @@ class Exchange(metaclass=Struct):
 
     arena: Arena
     size: int  # of a flat point
-    count: int  # of residuals, or 0 before the first call
+    count: int  # of real residuals, or 0 before the first call
+    is_complex: bool  # then each real part is followed by its imaginary part
     values: Vector
     sample: Sample
     point: Vector  # shows `jac` the shapes of a point; this struct's address lies just before it
@@ -50,11 +51,15 @@ class Exchange(metaclass=Struct):
 
 
 @linked
-def _expect(exchange: Exchange, count: int, name: str) -> None:
+def _expect(exchange: Exchange, count: int, is_complex: bool, name: str) -> None:
     if count == 0:
         fail("{} is empty", (name,))
     if exchange.count == 0:
         exchange.count, exchange.values = count, numbers(exchange.arena, count)
+        exchange.is_complex = is_complex
+    if count != exchange.count and (exchange.is_complex or is_complex):
+        message = "{} has {} real numbers, but the residual at x0 had {}; a complex number is two"
+        fail(message, (name, count, exchange.count))
     if count != exchange.count:
         message = "{} has length {}, but the residual at x0 had length {}"
         fail(message, (name, count, exchange.count))
@@ -63,26 +68,29 @@ def _expect(exchange: Exchange, count: int, name: str) -> None:
 @generic
 def _take_values(answer: Any, exchange: Any, name: Any) -> Any:
     def take_number(answer: float, exchange: Exchange, name: str) -> None:
-        _expect(exchange, 1, name)
+        _expect(exchange, 1, False, name)
         exchange.values[0] = real_number(answer, name)
 
     def take_array(answer: Array, exchange: Exchange, name: str) -> None:
-        _expect(exchange, answer.size, name)
+        _expect(exchange, answer.size, False, name)
         store(answer, viewed(exchange.values, answer.shape, np.float64), name)
+
+    def take_complex(answer: Array, exchange: Exchange, name: str) -> None:
+        _expect(exchange, 2 * answer.size, True, name)
+        store(answer, viewed(exchange.values, answer.shape, np.complex128), name)
 
     def take_sequence(answer: Any, exchange: Exchange, name: str) -> None:
         _take_values(np.array(answer), exchange, name)
 
-    if isinstance(getattr(answer, "dtype", answer), types.Complex):
-        message = "{} is complex; return its real and imaginary parts as separate entries"
-    elif isinstance(answer, types.Array):
-        return take_array
-    elif isinstance(answer, types.Number):
+    if isinstance(answer, types.Array):
+        return take_complex if isinstance(answer.dtype, types.Complex) else take_array
+    if isinstance(answer, types.Complex):
+        return lambda answer, exchange, name: _take_values((answer,), exchange, name)
+    if isinstance(answer, types.Number):
         return take_number
-    elif isinstance(answer, types.List | types.UniTuple) and answer.dtype in types.number_domain:
+    if isinstance(answer, types.List | types.UniTuple) and answer.dtype in types.number_domain:
         return take_sequence
-    else:
-        message = f"{{}} must be an array of real numbers, not {answer}"
+    message = f"{{}} must be an array of numbers, not {answer}"
     return lambda answer, exchange, name: fail(message, (name,))
 
 
@@ -98,6 +106,27 @@ def _copy_values(view: None, address: int) -> Vector:
     given = empty(values.shape, values)
     copy(values, given)
     return given
+
+
+@public
+def _copy_real_values(view: None, address: int) -> Vector:
+    if at(Exchange, address).is_complex:
+        fail(
+            "a jitted vjp of a complex residual needs that jitted too, and a Problem made in Python",
+            (),
+        )
+    return _copy_values(view, address)
+
+
+@public
+def _copy_complex_values(view: None, address: int) -> Array:
+    given = _copy_values(view, address)
+    return viewed(given, (len(given) // 2,), np.complex128)
+
+
+def _values_for_python(view: None, address: int) -> Array:
+    given = _copy_values(view, address)
+    return given.view(complex) if _exchange_at(address).is_complex else given
 
 
 @linked
@@ -118,6 +147,27 @@ def _transpose(rows: Matrix, out: Matrix, first: int) -> None:
 
 
 @helper(lean=True)
+def _real_row(derivative: complex, is_imaginary: bool) -> complex:
+    """The Euclidean gradient of one part of a residual that has this complex derivative."""
+    real, imaginary = derivative.real, derivative.imag
+    return complex(imaginary, real) if is_imaginary else complex(real, -imaginary)
+
+
+@linked
+def _take_complex_rows(
+    answer: Array, doubles: int, exchange: Exchange, first: int, name: str
+) -> int:
+    clean, out = shaped(answer, answer.shape, np.complex128, name), exchange.sample.transposed
+    rows = viewed(clean, (exchange.count // 2, 2 * answer.size // exchange.count), clean)
+    for i in range(exchange.count):
+        for k in range(rows.shape[1]):
+            gradient = _real_row(rows[i >> 1, k], i & 1 == 1)
+            out[first + doubles * k + doubles - 1, i] = gradient.imag
+            out[first + doubles * k, i] = gradient.real
+    return first + doubles * rows.shape[1]
+
+
+@helper(lean=True)
 def _ends_with(shape: tuple[int, ...], end: tuple[int, ...]) -> bool:
     same = len(shape) >= len(end)
     for i in range(len(end) if same else 0):
@@ -134,9 +184,13 @@ def _take_dense(answer: Any, point: Any, exchange: Any, first: Any, name: Any) -
 
     def take_array(answer: Array, point: Array, exchange: Exchange, first: int, name: str) -> int:
         m, n, shape = exchange.count, point.size, answer.shape
+        is_halved = exchange.is_complex and answer.size != m * n
+        m = m // 2 if is_halved else m
         as_matrix = len(shape) <= 2 and shape[0] == m
         if not (answer.size == m * n and (as_matrix or _ends_with(shape, point.shape))):
             fail(_WRONG_SHAPE, (name, shape, (m,) + point.shape))
+        if is_halved:
+            return _take_complex_rows(answer, point.itemsize // 8, exchange, first, name)
         clean = flat(shaped(answer, shape, point, name))
         width = len(clean) // m
         _transpose(viewed(clean, (m, width), clean), exchange.sample.transposed, first)
@@ -192,25 +246,28 @@ def _take_sparse(a: Csr, point: Any, exchange: Exchange, name: str) -> None:
         places[0] = 0
         exchange.places = places[: _list_places(point, places, 0) + 1]
     places = exchange.places
-    if a.shape != (m, len(places) - 1):
-        fail(_WRONG_SHAPE, (name, a.shape, (m, len(places) - 1)))
+    times = 1 + exchange.is_complex
+    if a.shape != (m // times, len(places) - 1):
+        fail(_WRONG_SHAPE, (name, a.shape, (m // times, len(places) - 1)))
     check_structure(a, name)
     if len(sample.indptr) == 0:
         sample.indptr = indices(arena, m + 1)
-    needed = np.intp(a.indptr[m]) * (2 if len(places) <= exchange.size else 1)
+    needed = times * np.intp(a.indptr[m // times]) * (2 if len(places) <= exchange.size else 1)
     if needed > len(sample.data):
         room = max(needed, 2 * len(sample.data))
         sample.data, sample.indices = numbers(arena, room), indices(arena, room)
     sample.is_sparse, data, columns, count = True, sample.data, sample.indices, 0
     sample.indptr[0] = 0
     for i in range(m):
-        for k in range(np.intp(a.indptr[i]), np.intp(a.indptr[i + 1])):
-            j = np.intp(a.indices[k])
-            data[count], columns[count] = a.data[k].real, places[j]
+        row = i >> (times - 1)
+        for k in range(np.intp(a.indptr[row]), np.intp(a.indptr[row + 1])):
+            j, gradient = np.intp(a.indices[k]), complex(a.data[k])
+            gradient = _real_row(gradient, i & 1 == 1) if times == 2 else gradient
+            data[count], columns[count] = gradient.real, places[j]
             if places[j + 1] - places[j] == 2:
                 count += 1
-                data[count], columns[count] = a.data[k].imag, places[j] + 1
-            elif a.data[k].imag != 0:
+                data[count], columns[count] = gradient.imag, places[j] + 1
+            elif gradient.imag != 0 and times == 1:
                 fail("{} is complex but must be real", (name,))
             count += 1
         sample.indptr[i + 1] = count
@@ -285,6 +342,8 @@ def _jacobian_stored(answer: Any, point: Any, address: int) -> float | None:
     return stored(answer.T, field_view(sample.transposed))
 
 
-VALUES = Input(Span.NONE, _copy_values)
+VALUES, PYTHON_VALUES = Input(Span.NONE, _copy_values), Input(Span.NONE, _values_for_python)
+REAL_VALUES = Input(Span.NONE, _copy_real_values)
+COMPLEX_VALUES = Input(Span.NONE, _copy_complex_values)
 TO_VALUES = Output(Span.NONE, _store_values, _values_from_python, shortcut=_values_stored)
 TO_JACOBIAN = Output(Span.POINT, _store_jacobian, _jacobian_from_python, shortcut=_jacobian_stored)

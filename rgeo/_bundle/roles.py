@@ -7,7 +7,14 @@ from typing import Any
 from rgeo._bundle import forms
 from rgeo._bundle.ambient_forms import TO_AMBIENT, TO_NUMBER_AND_AMBIENT
 from rgeo._bundle.forms import reads
-from rgeo._bundle.residual_forms import TO_JACOBIAN, TO_VALUES, VALUES
+from rgeo._bundle.residual_forms import (
+    COMPLEX_VALUES,
+    PYTHON_VALUES,
+    REAL_VALUES,
+    TO_JACOBIAN,
+    TO_VALUES,
+    VALUES,
+)
 from rgeo._bundle.result import snapshot
 from rgeo._native import handles
 from rgeo._native.adapter import Entry, Input, Span
@@ -34,7 +41,7 @@ ROLES = {
 
 # To a solver, a vector field is the gradient of a problem that has no cost.
 _FIELD_ROLES = {"field": "grad", "field_jacobian": "hess"}
-FUNCTIONS = (*ROLES, *_FIELD_ROLES)
+PARTS = (*ROLES, *_FIELD_ROLES, "jac_sparsity", "fixed")  # of a problem, by keyword
 _RESIDUAL_ROLES = {"residual", "jac", "jvp", "vjp"}
 
 
@@ -74,6 +81,11 @@ def _check_roles(names: Mapping[str, Any]) -> None:
 
 def _entry(name: str, function: Function, arg_count: int) -> Entry:
     form = ROLES[_FIELD_ROLES.get(name, name)]
+    if name == "vjp":
+        form = (
+            (*reads(0), (1, REAL_VALUES if handles.is_jitted(function) else PYTHON_VALUES)),
+            form[1],
+        )
     entry = handles.describe(name, function, *form, arg_count, name == "callback")
     return entry._replace(takes_out=False) if name == "jac" else entry  # it has no fixed shape
 
@@ -94,6 +106,12 @@ def describe(functions: Mapping[str, Function], arg_count: int) -> tuple[Entry |
 
     entries = {_FIELD_ROLES.get(name, name): entry(name) for name in functions}
     return tuple(map(entries.get, ROLES))
+
+
+def for_complex_residual(entries: tuple[Entry | None, ...]) -> tuple[Entry | None, ...]:
+    """The entries, with a complex vector for a jitted vjp, which comes last."""
+    vjp: Any = entries[-1]
+    return *entries[:-1], vjp._replace(inputs=(*reads(0), (1, COMPLEX_VALUES)))
 
 
 def describe_terms(functions: Mapping[str, Function], arg_count: int) -> tuple[Entry | None, ...]:

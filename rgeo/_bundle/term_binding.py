@@ -2,20 +2,21 @@
 
 import ctypes
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import types
 
 from rgeo._autodiff.task import Occasion, Task
 from rgeo._bundle import forms
-from rgeo._bundle.manifold import Manifold, Part
-from rgeo._bundle.terms import Choice, Terms, choices_of
+from rgeo._bundle.manifold import Manifold
+from rgeo._bundle.selection import Choice, Located, choices_of, item_at, locate
+from rgeo._bundle.terms import Terms
 from rgeo._native import handles, layouts
 from rgeo._native.adapter import Bundle, Entry
 from rgeo._native.bridge import python_object
 from rgeo._native.jit import generic, public
-from rgeo._native.layouts import Layout, Leaf, Placement
+from rgeo._native.layouts import Layout, Placement
 from rgeo._native.memory import Struct, in_ctypes, pointer
 from rgeo._native.term_adapter import Gives, TermCall, pitch_of
 from rgeo._numerics.arguments import fail
@@ -102,88 +103,11 @@ def _has_rows(block: Any, height: int) -> bool:
     return height == 1 or _row_count(block) == height
 
 
-class Stack(NamedTuple):
-    """One array of a point."""
-
-    leaf: Leaf
-    start: int
-    part: Part
-
-
-def stacks_of(manifold: Manifold) -> Any:
-    """A list in place of each tuple of the point, and a `Stack` in place of each array."""
-    parts = (part for part in manifold._parts for _ in layouts.leaves(part.form))
-    start = 0
-
-    def visit(form: Any) -> Any:
-        nonlocal start
-        if isinstance(form, tuple):
-            return list(map(visit, form))
-        start += form.doubles
-        return Stack(form, start - form.doubles, next(parts))
-
-    return visit(manifold._form)
-
-
-def _flattened(tree: Any) -> list[Stack]:
-    return [stack for part in tree for stack in _flattened(part)] if type(tree) is list else [tree]
-
-
-class Located(NamedTuple):
-    form: Any  # of one item
-    places: list[np.ndarray]  # for each of its arrays, where each chosen item starts
-
-
-def locate(manifold: Manifold, choice: Choice, name: str) -> Located:
-    tree, form = stacks_of(manifold), manifold._form
-    for depth, step in enumerate(choice.path):
-        if not (isinstance(form, tuple) and 0 <= step < len(form)):
-            within = Choice(choice.path[:depth], None).factor
-            has = f"has {len(form)} factors" if isinstance(form, tuple) else "is a single array"
-            raise ValueError(f"{name} names {choice.factor}, but {within} {has}")
-        tree, form = tree[step], form[step]
-    stacks, indices = _flattened(tree), choice.indices
-    if indices is None:
-        if len(stacks) < len(list(layouts.leaves(stacks[0].part.form))):
-            raise ValueError(f"{name} names {choice.factor}, which is only a part of a variable")
-        return Located(form, [np.intp(stack.start) for stack in stacks])
-    n = stacks[0].leaf.shape[0]
-    is_stack = all(
-        stack.leaf.shape[0] == n and (stack.part.is_flat or stack.part.count % n == 0)
-        and (stack.part.is_flat or stack.leaf not in layouts.leaves(stack.part.form))
-        for stack in stacks
-    )  # fmt: skip
-    if not is_stack or len(stacks) < len(list(layouts.leaves(stacks[0].part.form))):
-        raise ValueError(
-            f"{name} takes items of {choice.factor}, which is not a stack of variables. Make it "
-            "with product.power, or name a factor, as in (0, indices), or take it whole, as in "
-            "(0, None)"
-        )
-    if indices.size and not 0 <= indices.min() <= indices.max() < n:
-        row = np.argmax((indices < 0) | (indices >= n))
-        raise ValueError(
-            f"{name} has the index {indices.flat[row]} in row {row}, but {choice.factor} has "
-            f"items 0 to {n - 1}"
-        )
-    item = layouts.mapped(lambda leaf: Leaf(leaf.shape[1:] or (1,), leaf.dtype), form)
-    indices = indices.astype(np.intp, copy=False)
-    return Located(item, [stack.start + stack.leaf.doubles // n * indices for stack in stacks])
-
-
 def _mark(located: Located, marks: np.ndarray) -> None:
     for leaf, places in zip(layouts.leaves(located.form), located.places, strict=True):
         firsts = np.zeros_like(marks)
         firsts[places] = True
         marks[np.flatnonzero(firsts)[:, None] + np.arange(leaf.doubles)] = True
-
-
-def _item_at(tree: Any, position: int, factor: str = "x") -> str:
-    if type(tree) is list:
-        k = max(k for k, part in enumerate(tree) if _flattened(part)[0].start <= position)
-        return _item_at(tree[k], position, f"{factor}[{k}]")
-    if not (tree.part.is_flat or tree.part.count > 1):
-        return factor
-    return f"{factor}[{(position - tree.start) * tree.leaf.shape[0] // tree.leaf.doubles}]"
 
 
 def _schedule(places: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -323,8 +247,8 @@ class BoundTerms:
             for variable in kind.located:
                 _mark(variable, known)
         if not known.all():
-            item = _item_at(stacks_of(manifold), int(np.argmin(known)))
-            raise ValueError(f"no term touches {item}; give it one, or list it in fixed")
+            item = item_at(manifold, int(np.argmin(known)))
+            raise ValueError(f"no term touches x{item}; give it one, or list it in fixed")
         addresses = [ctypes.addressof(kind.record) for kind in self.kinds]
         self._addresses = (ctypes.c_ssize_t * len(addresses))(*addresses)
         self._record = in_ctypes(Kinds)(

@@ -3,7 +3,7 @@
 import inspect
 import math
 import numbers
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -12,51 +12,12 @@ from rgeo._bundle.forms import as_numbers
 from rgeo._bundle.options import choose
 from rgeo._bundle.options import size as whole_size
 from rgeo._bundle.roles import Function
+from rgeo._bundle.selection import choices_of
 from rgeo._native.handles import is_jitted
 from rgeo._native.sources import pickled_as
 from rgeo._numerics.cleaning import cleaned
-from rgeo._numerics.loss import LOSSES
+from rgeo._numerics.loss import LOSS_CODES
 from rgeo._numerics.masks import unmasked
-
-_LOSSES = {name: code for code, name in enumerate(LOSSES.split(", "))}
-
-
-class Choice(NamedTuple):
-    """Items of a factor of a point. Without indices it is the factor itself."""
-
-    path: tuple[int, ...]
-    indices: np.ndarray | None
-
-    @property
-    def factor(self) -> str:
-        return "x" + "".join(f"[{step}]" for step in self.path)
-
-
-def _is_whole(value: Any) -> bool:
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
-
-
-def choice_of(given: Any, name: str) -> Choice:
-    """From `indices`, `(factor, indices)` or `(factor, None)`."""
-    factor, indices = given if isinstance(given, tuple) and len(given) == 2 else ((), given)
-    path = factor if isinstance(factor, tuple) else (factor,)
-    if not all(map(_is_whole, path)):
-        raise TypeError(f"{name} must be indices, or a pair of a factor's number and indices")
-    if indices is None:
-        return Choice(tuple(map(int, path)), None)
-    array = np.asarray(unmasked(indices, name))
-    if array.ndim > 1 or (array.size and array.dtype.kind not in "iu"):
-        raise TypeError(
-            f"the indices of {name} must be a vector of integers, not {array.dtype} of shape "
-            f"{array.shape}"
-        )
-    return Choice(tuple(map(int, path)), array.copy() if array.size else np.zeros(0, np.intp))
-
-
-def choices_of(given: Any, name: str) -> list[Choice]:
-    if not isinstance(given, list):
-        raise TypeError(f"{name} must be a list, as in [i, j] or [(0, i), (1, j)]")
-    return [choice_of(item, f"{name}[{k}]") for k, item in enumerate(given)]
 
 
 def _roots(weights: Any, count: int) -> np.ndarray:
@@ -175,7 +136,7 @@ class Terms:
         if self._fills and size is None:
             raise TypeError(f"{self._name} fills out, so size must say how long that is")
         self._roots = None if weights is None else _roots(weights, self._count)
-        self._loss = -1 if loss is None else choose("loss", loss, _LOSSES)
+        self._loss = -1 if loss is None else choose("loss", loss, LOSS_CODES)
         if not (f_scale is None or (isinstance(f_scale, numbers.Real) and 0 < f_scale < math.inf)):
             raise ValueError(f"f_scale must be positive and finite, not {f_scale!r}")
         self._f_scale = float(f_scale or 0.0)

@@ -5,11 +5,12 @@ from typing import Any
 
 from rgeo import euclidean, gauss_newton
 from rgeo._bundle.forms import as_numbers
-from rgeo._bundle.manifold import Manifold
+from rgeo._bundle.manifold import Manifold, require_manifold
 from rgeo._bundle.result import Result, Status
 from rgeo._bundle.roles import Function
 from rgeo._bundle.terms import kinds_in
 from rgeo._door import preparation
+from rgeo._door.limits import as_bounds
 
 
 def least_squares(
@@ -20,7 +21,9 @@ def least_squares(
     jac: Function | None = None,
     jvp: Function | None = None,
     vjp: Function | None = None,
+    jac_sparsity: Any = None,
     args: Any = (),
+    bounds: Any = None,
     fixed: list[Any] | None = None,
     method: str = "lm",
     loss: str = "linear",
@@ -42,21 +45,25 @@ def least_squares(
 
     Parameters
     ----------
+    residual : a function; or `Terms`, or a list of them.
     x0, args, rng, autodiff, progress : as for `minimize`.
     manifold : default: all arrays of the shape of x0, real or complex as it is.
+    jac_sparsity, fixed : as for `Problem`.
+    bounds : `(low, high)` or SciPy's `Bounds`, for real Euclidean variables. Each side is None, a
+        number, or an array that broadcasts to x; for a tuple x, it may be a tuple of those.
     method : "lm" for Levenberg-Marquardt, or "gn" for Gauss-Newton with a line search.
-    loss, f_scale : "linear", or "huber" or "cauchy" to discount residuals larger than f_scale.
-    gtol, max_iter, max_time, history, options : as for `gauss_newton.solve`.
+    loss, f_scale : "linear"; or "huber", "soft_l1", "cauchy" or "arctan" to discount residuals
+        larger than f_scale.
+    gtol, max_iter, max_time, history, options : as for `gauss_newton.solve`, which has `ftol`.
     """
     given = {"method": method, "loss": loss, "f_scale": f_scale, "history": history}
     given |= {"gtol": gtol, "max_iter": max_iter, "max_time": max_time}
     settings = preparation.solver_options(gauss_newton.solve, method, given | options)
-    if not (callable(residual) or kinds_in(residual)):
-        raise TypeError(f"residual must be a function or Terms, not {type(residual).__name__}")
-    if manifold is None:
-        x0, manifold = _in_flat_space(x0)
+    x0, manifold = on_manifold(residual, x0, manifold)
+    if bounds is not None:
+        settings["bounds"] = as_bounds(bounds, manifold)
     functions = {"residual": residual, "jac": jac, "jvp": jvp, "vjp": vjp, "callback": callback}
-    functions |= {"fixed": fixed}
+    functions |= {"jac_sparsity": jac_sparsity, "fixed": fixed}
     with preparation.watched(progress, functions):
         problem = preparation.bind(manifold, functions, args, autodiff)
         result = gauss_newton.solve(
@@ -68,7 +75,12 @@ def least_squares(
     return result
 
 
-def _in_flat_space(x0: Any) -> tuple[Any, Manifold]:
+def on_manifold(residual: Any, x0: Any, manifold: Manifold | None) -> tuple[Any, Manifold]:
+    """The point and its manifold, which by default is flat."""
+    if not (callable(residual) or kinds_in(residual)):
+        raise TypeError(f"residual must be a function or Terms, not {type(residual).__name__}")
+    if manifold is not None:
+        return x0, require_manifold(manifold)
     if x0 is None:
         raise TypeError("x0 can be None only with a manifold to draw it from")
     x = as_numbers(x0, "x0")

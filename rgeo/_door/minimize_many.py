@@ -10,9 +10,10 @@ from rgeo._bundle.forms import as_arrays
 from rgeo._bundle.manifold import Manifold, require_manifold
 from rgeo._bundle.options import size
 from rgeo._bundle.result import Result, Status
-from rgeo._bundle.roles import FUNCTIONS
+from rgeo._bundle.roles import PARTS
 from rgeo._door import preparation
 from rgeo._door.cluster import solve_on_cluster
+from rgeo._door.limits import as_bounds
 from rgeo._door.minimize import METHODS
 from rgeo._door.worker_threads import Batch, Each, solve_here
 from rgeo._native.layouts import joined, leaves, mapped, named_leaves
@@ -56,11 +57,13 @@ def minimize_many(
     options : the functions and options that `minimize` takes, but for `history` and `progress`.
     """
     solve, fixed = preparation.solver(method, EVERY_METHOD)
-    given = {"cost": cost} | {name: options.pop(name) for name in FUNCTIONS if name in options}
+    given = {"cost": cost} | {name: options.pop(name) for name in PARTS if name in options}
     if options.pop("history", False):
         raise TypeError("minimize_many keeps no history; solve one item alone for that")
     settings = fixed | preparation.solver_options(solve, method, options)
     require_manifold(manifold)
+    if "bounds" in settings:
+        settings["bounds"] = as_bounds(settings["bounds"], manifold)
     args = args if type(args) is tuple else (args,)
     args = tuple(_checked(arg, f"args[{i}]") for i, arg in enumerate(args))
     starts = _starts(x0, manifold, rng, _count(x0, manifold, args, count))

@@ -73,6 +73,8 @@ def _unscale(model: Model, z: Vector, out: Vector) -> None:
     scales = model.scales
     for k in range(len(z)):
         out[k] = z[k] / scales[k]
+    for k in model.held:
+        out[k] = 0.0
 
 
 @helper(lean=True)

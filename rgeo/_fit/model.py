@@ -14,20 +14,19 @@ from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics import loss
-from rgeo._numerics.annotations import EPS, Vector
+from rgeo._numerics.annotations import EPS, Indices, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import copy, dot, fill, length
 from rgeo._solver.block_residual import blocks_squares
 from rgeo._solver.random_tangents import draw_tangent, fill_uniform
 from rgeo._solver.residual import (
-    JVP,
     fit_of,
     is_differenced,
     jacobian_times,
     sample_of,
     transposed_times,
 )
-from rgeo._solver.run import Run, reach, vector
+from rgeo._solver.run import JVP, Run, reach, vector
 from rgeo._solver.stopping import ARRIVED, ELSEWHERE, NO_GAIN, UNSURE, rounding
 
 _PROBES = 4
@@ -36,6 +35,7 @@ _PROBES = 4
 class Model(metaclass=Struct):
     weights: Vector  # the diagonal of W, or empty for I
     side: Vector  # b
+    held: Indices  # positions that a step must leave alone
     ftol: float
     norms: Vector  # of the columns of W J, one for each number of a flat point
     terms: float  # the size of the numbers from which the residual is computed
@@ -132,9 +132,11 @@ def _sparse_norms(run: Run, model: Model) -> None:
 def _weigh_outliers(run: Run, model: Model) -> None:
     """Outliers are first given the curvature of a parabola that lies above their cost, which is
     safe but converges slowly. Their true curvature takes over as the caution falls."""
-    fit = fit_of(run)
-    for i, r in enumerate(sample_of(run.here).residual):
-        slope, curvature = loss.derivatives(fit.loss, fit.loss_scale, r)
+    fit, residual = fit_of(run), sample_of(run.here).residual
+    for i, r in enumerate(residual):
+        size = loss.modulus(residual, i, fit.exchange.is_complex)
+        slope, curvature = loss.derivatives(fit.loss, fit.loss_scale, size)
+        curvature = slope if fit.exchange.is_complex else curvature  # as it is around the circle
         model.weights[i] = math.sqrt(max(curvature, fit.caution * slope, 1e-300))
         model.side[i] = slope * r / model.weights[i]
 

@@ -9,7 +9,7 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.vectors import combine, copy, fill, largest, length, scale
-from rgeo._solver.basis import Basis, follow, from_coordinates, new_basis, require_room
+from rgeo._solver.basis import Basis, from_coordinates, new_basis, require_room
 from rgeo._solver.residual import fit_of, is_differenced, jacobian_times, sample_of
 from rgeo._solver.run import Run, poll
 
@@ -36,6 +36,8 @@ def _column(run: Run, model: Model, dense: Dense, k: int, out: Vector) -> float:
     fill(model.z, 0.0)
     model.z[k] = 1.0
     from_coordinates(run, dense.basis, model.z, model.tangent)
+    for position in model.held:
+        model.tangent[position] = 0.0
     jacobian_times(run, model.tangent, out)
     weigh(model, out)
     size, noise = length(out), 0.0
@@ -48,13 +50,18 @@ def _column(run: Run, model: Model, dense: Dense, k: int, out: Vector) -> float:
     return size
 
 
+@helper(lean=True)
+def _free_count(run: Run, model: Model) -> int:
+    return (fit_of(run).blocks.pattern.dim if run.problem.terms else run.space.dim) - len(
+        model.held
+    )
+
+
 @linked(lean=True)
 def assemble(run: Run, model: Model, dense: Dense, scaled: bool) -> None:
-    """Take note of a new point. Unless `scaled`, only very uneven variables are, so that the
+    """Take note of the model. Unless `scaled`, only very uneven variables are, so that the
     shortest solution is that of the pseudo-inverse."""
     lengths = dense.lengths
-    if run.nit > 0:
-        follow(run, dense.basis)
     for k in range(len(lengths)):
         poll(run)
         lengths[k] = _column(run, model, dense, k, dense.factors.first.columns[k])
@@ -75,7 +82,7 @@ def assemble(run: Run, model: Model, dense: Dense, scaled: bool) -> None:
     factorize(run, dense.factors, lengths, model.side, floor)
     rank, pivots = dense.factors.rank, dense.factors.first.diagonal
     least_pivot = 1e-5 if is_differenced(run) else 1e-7
-    model.sees_all = rank == len(lengths) and abs(pivots[rank - 1]) > least_pivot
+    model.sees_all = rank == _free_count(run, model) and abs(pivots[rank - 1]) > least_pivot
     _solve(run, model, dense, np.inf, model.leap)
     model.promise, dense.leap_size = model.fall, model.size
 

@@ -8,6 +8,7 @@ from rgeo._numerics.vectors import dot
 
 LOSSES = "linear, huber, cauchy, soft_l1, arctan"
 LINEAR, HUBER, CAUCHY, SOFT_L1, ARCTAN = range(5)
+LOSS_CODES = {name: code for code, name in enumerate(LOSSES.split(", "))}
 
 
 @helper(lean=True)
@@ -23,17 +24,25 @@ def discounted(loss: int, scale: float, size: float) -> float:
     return scale * scale * (math.log1p(z) if loss == CAUCHY else math.atan(z))
 
 
+@helper(lean=True)
+def modulus(residual: Vector, i: int, is_complex: bool) -> float:
+    """Of the residual that has this real number."""
+    return math.hypot(residual[i], residual[i ^ 1]) if is_complex else abs(residual[i])
+
+
 @linked(lean=True)
-def _robust_cost(loss: int, scale: float, residual: Vector) -> float:
+def _robust_cost(loss: int, scale: float, residual: Vector, is_complex: bool) -> float:
     total = 0.0
-    for r in residual:
-        total += discounted(loss, scale, abs(r))
+    for i in range(0, len(residual), 1 + is_complex):
+        total += discounted(loss, scale, modulus(residual, i, is_complex))
     return 0.5 * total
 
 
 @helper(lean=True)
-def cost(loss: int, scale: float, residual: Vector) -> float:
-    return 0.5 * dot(residual, residual) if loss == LINEAR else _robust_cost(loss, scale, residual)
+def cost(loss: int, scale: float, residual: Vector, is_complex: bool) -> float:
+    if loss == LINEAR:
+        return 0.5 * dot(residual, residual)
+    return _robust_cost(loss, scale, residual, is_complex)
 
 
 @helper(lean=True)

@@ -13,6 +13,7 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of, at, pointer, viewed
 from rgeo._numerics import loss as _loss
 from rgeo._numerics.annotations import EPS, Vector
+from rgeo._numerics.arguments import fail
 from rgeo._numerics.sparse import Csr, sparse_product, sparse_transposed_product
 from rgeo._numerics.vectors import combine, copy, dot, fill, length, scale
 from rgeo._solver.basis import require_room
@@ -25,9 +26,9 @@ from rgeo._solver.block_residual import (
     row_count,
     terms_cost,
 )
-from rgeo._solver.run import Iterate, Run, poll, vector
-
-RESIDUAL, JAC, JVP, VJP = range(8, 12)  # they follow the roles in `_solver.objective`
+from rgeo._solver.bounds import confine, drop_held_slopes
+from rgeo._solver.grouped_differences import Groups, new_groups, take_differences, unforeseen_row
+from rgeo._solver.run import JAC, JVP, RESIDUAL, VJP, Iterate, Run, poll, vector
 
 
 class Fit(metaclass=Struct):
@@ -37,6 +38,7 @@ class Fit(metaclass=Struct):
     influence: Vector  # the cost's derivative with respect to each residual
     caution: float  # for outliers: 1 at first, and less while steps go well
     blocks: Blocks  # if the Jacobian is made so
+    groups: Groups  # if it has a known sparsity
     # For finite differences
     search: Search
     stencil: Stencil
@@ -68,6 +70,14 @@ def fit_of(run: Run) -> Fit:
     if run.fit == 0:
         _new_fit(run)
     return at(Fit, run.fit)
+
+
+@linked(lean=True)
+def set_loss(run: Run, loss: int, f_scale: float) -> None:
+    if not 0.0 < f_scale < np.inf:
+        fail("f_scale must be positive and finite, not {}", (f_scale,))
+    fit = fit_of(run)
+    fit.loss, fit.loss_scale = loss, f_scale
 
 
 @helper(lean=True)
@@ -111,12 +121,15 @@ def evaluate_residual(run: Run, point: Iterate) -> None:
         point.sample = address_of(new(run.arena, Sample))
         sample_of(point).residual = numbers(run.arena, fit.exchange.count)
     sample, point.has_residual = sample_of(point), True
+    if len(run.low) and not confine(run, point.x):
+        point.fun = np.nan
+        return
     if run.problem.terms:
         point.fun = terms_cost(run, fit.blocks, point.x, sample.residual)
         return
     _call_residual(run, point.x, sample.residual)
     sample.residual = fit.exchange.values  # the first call has to claim the room itself
-    point.fun = _loss.cost(fit.loss, fit.loss_scale, sample.residual)
+    point.fun = _loss.cost(fit.loss, fit.loss_scale, sample.residual, fit.exchange.is_complex)
 
 
 @linked(lean=True)
@@ -188,31 +201,60 @@ def _difference_jacobian(run: Run, fit: Fit, point: Iterate) -> None:
 
 
 @linked
+def _difference_groups(run: Run, fit: Fit, point: Iterate) -> None:
+    is_first = address_of(fit.groups) == 0
+    if is_first:
+        fit.groups = new_groups(run, fit.exchange)
+        fit.blocks = fit.groups.blocks
+    take_differences(run, fit.groups, point.x, sample_of(point))
+    if is_first:
+        check_sparsity(run, point)
+
+
+@linked
+def check_sparsity(run: Run, point: Iterate) -> None:
+    row = unforeseen_row(run, fit_of(run).groups, point.x, sample_of(point))
+    if row >= 0:
+        fail("residual {} depends on a variable that jac_sparsity does not list for it", (row,))
+
+
+@linked
+def _find_influence(run: Run, fit: Fit, residual: Vector) -> None:
+    if len(fit.influence) == 0:
+        fit.influence = numbers(run.arena, len(residual))
+    for i in range(len(residual)):
+        size = _loss.modulus(residual, i, fit.exchange.is_complex)
+        fit.influence[i] = residual[i] * _loss.derivatives(fit.loss, fit.loss_scale, size)[0]
+
+
+@linked
 def differentiate_residual(run: Run, point: Iterate) -> None:
     """Compute the Jacobian, if it is a matrix, and the cost's Euclidean gradient."""
     if not point.has_residual:
         evaluate_residual(run, point)
     fit, sample = fit_of(run), sample_of(point)
-    point.has_egrad, influence = True, sample.residual
+    point.has_egrad = True
     if not point.fun < np.inf:
         fill(point.egrad, np.nan)
         return
     run.ngev += 1
     if run.problem.terms:
         differentiate_terms(run, fit.blocks, point.x, sample, fit.caution, point.egrad)
-        return
-    if has(run.problem, JAC):
-        fit.exchange.sample = sample
-        invoke(run.problem, JAC, point.x, None, None, None, fit.exchange.point)
-    elif is_differenced(run):
-        _difference_jacobian(run, fit, point)
-    if fit.loss != _loss.LINEAR:
-        if len(fit.influence) == 0:
-            fit.influence = numbers(run.arena, len(influence))
-        influence = fit.influence
-        for i, r in enumerate(sample.residual):
-            influence[i] = r * _loss.derivatives(fit.loss, fit.loss_scale, r)[0]
-    _pull_back(run, point, influence, point.egrad)
+    else:
+        if has(run.problem, JAC):
+            fit.exchange.sample = sample
+            invoke(run.problem, JAC, point.x, None, None, None, fit.exchange.point)
+        elif run.problem.sparsity:
+            _difference_groups(run, fit, point)
+        elif is_differenced(run):
+            _difference_jacobian(run, fit, point)
+        if fit.loss != _loss.LINEAR:
+            _find_influence(run, fit, sample.residual)
+        _pull_back(
+            run, point, fit.influence if len(fit.influence) else sample.residual, point.egrad
+        )
+    if len(run.low):
+        drop_held_slopes(run, point.x, point.egrad)
 
 
 @linked

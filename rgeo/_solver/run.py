@@ -12,6 +12,7 @@ from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Matrix, Vector
 
 COST, EGRAD, EHESS, GRAD, HESS, COST_AND_EGRAD, PRECONDITIONER, CALLBACK = range(8)
+RESIDUAL, JAC, JVP, VJP = range(8, 12)
 
 _SIGNAL_INTERVAL = 0.1  # seconds
 
@@ -67,6 +68,7 @@ class Run(metaclass=Struct):
     max_time: float
     low: Vector  # the bounds on a flat point, or empty
     high: Vector
+    is_on_face: bool  # whether those are for a survey
     longest_step: float
     first_length: float  # of a step to try when nothing is known
     is_asked_to_stop: bool
