@@ -22,6 +22,7 @@ from rgeo._fit.linear_solvers import (
     leap,
     minimise,
     new_stepper,
+    outdoes_survey,
     take_model,
 )
 from rgeo._fit.model import (
@@ -54,6 +55,7 @@ from rgeo._solver.step_length import Line, aim, new_line, try_step, wolfe
 from rgeo._solver.stopping import (
     ARRIVED,
     NO_GAIN,
+    UNSURE,
     advance,
     announce,
     finished,
@@ -68,6 +70,7 @@ __all__ = ["solve"]
 
 _METHODS = "lm, gn"
 _PATIENCE = 5.0
+_SPENT = 1e-10  # of the cost
 
 
 class _Method(metaclass=Struct):
@@ -173,23 +176,35 @@ def _iterate(run: Run, method: _Method) -> None:
     while not _is_over(run, method):
         before, tolerance = run.here.fun, model.ftol * run.here.fun
         if tolerance > 0.0 and min(model.promise, max(method.gain, model.fall)) < tolerance:
-            _leap(run, method, tolerance)
-            if run.status != Status.RUNNING.value:
-                return
+            _leap(run, method, tolerance, Status.CONVERGED.value)
+        elif _is_spent(run, method):
+            _leap(run, method, _SPENT * before, Status.ROUNDING.value)
         elif method.stepper.is_damped:
             _trust(run, method)
         else:
             _search(run, method)
+        if run.status <= Status.ROUNDING.value or run.status == Status.BAD_GRADIENT.value:
+            return
         method.gain = before - run.here.fun if run.accepted else np.inf
         _examine(run, method)
+
+
+@helper(lean=True)
+def _is_spent(run: Run, method: _Method) -> bool:
+    """The points of a bundle may recede for ever, until they cease to matter. Then the model's
+    minimum is out of reach, no variable alone gains anything, and nor do steps."""
+    is_slight = max(method.gain, method.model.fall) < _SPENT * run.here.fun
+    is_level = run.gtol < 0.0 and run.outlook == UNSURE and run.nit >= 50
+    return is_slight and is_level and outdoes_survey(run, method.stepper)
 
 
 @linked(lean=True)
 def _is_over(run: Run, method: _Method) -> bool:
     while finished(run):
-        if is_doubtful(run) and len(run.low) == 0:
+        needs_survey = is_doubtful(run) and not outdoes_survey(run, method.stepper)
+        if needs_survey and len(run.low) == 0:
             conclude(run)
-        elif is_doubtful(run) and survey_face(run, method.box):
+        elif needs_survey and survey_face(run, method.box):
             _examine(run, method)
             continue
         return True
@@ -299,7 +314,7 @@ def _descend(run: Run, line: Line) -> float:
 
 
 @linked(lean=True)
-def _leap(run: Run, method: _Method, tolerance: float) -> None:
+def _leap(run: Run, method: _Method, tolerance: float, verdict: int) -> None:
     """Steps may gain little only because they are damped. So try the undamped one, and parts of it.
     The run ends if that gains little too, unless the edge of the cost's domain was in the way."""
     line, t, change = method.line, 1.0, 0.0
@@ -316,12 +331,12 @@ def _leap(run: Run, method: _Method, tolerance: float) -> None:
     if is_taken or np.isnan(change) or run.expired:
         advance(run, t * line.length, is_taken)
         if is_taken and -change <= tolerance:
-            run.status = Status.CONVERGED.value
+            run.status = verdict
             announce(run)
     elif t < 1.0 and slope_is_wrong(run, 0.1 * t, line.direction):
         run.status = Status.BAD_GRADIENT.value
     else:
-        run.status = Status.CONVERGED.value
+        run.status = verdict
 
 
 @linked(lean=True)

@@ -100,7 +100,8 @@ def judge(search: Search, signal: float, bend: float, noise: float, enough: floa
         factor = 1e-3 if search.attempts < 3 or not signal < np.inf else 1.0
     if factor < 1.0:
         search.too_long, search.old_bend, search.old_curve = h, bend, curve
-    following = min(max(factor * h, search.shortest), search.longest)
+    least = search.shortest if signal > 0.0 else max(search.shortest, 1e-40 * search.longest)
+    following = min(max(factor * h, least), search.longest)
     if following >= search.too_long and noise < search.old_bend:
         following = math.sqrt(h * search.too_long)
     search.h, search.is_over = following, 0.3 * h < following < 3.0 * h

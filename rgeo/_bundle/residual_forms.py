@@ -90,7 +90,7 @@ def _take_values(answer: Any, exchange: Any, name: Any) -> Any:
         return take_number
     if isinstance(answer, types.List | types.UniTuple) and answer.dtype in types.number_domain:
         return take_sequence
-    message = f"{{}} must be an array of numbers, not {answer}"
+    message = f"{{}} must be an array of real numbers, or of complex ones, not {answer}"
     return lambda answer, exchange, name: fail(message, (name,))
 
 

@@ -14,7 +14,7 @@ from rgeo._numerics.annotations import Point
 def as_bounds(bounds: Any, manifold: Manifold) -> tuple[Point, Point]:
     """Each side as a point."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        bounds = bounds.lb, bounds.ub
+        bounds = [side.item() if side.size == 1 else side for side in (bounds.lb, bounds.ub)]
     if not (isinstance(bounds, tuple | list) or np.ndim(bounds)) or len(bounds) != 2:
         raise TypeError("bounds must be a pair (low, high), each with an entry for every variable")
     form, stacks = manifold._form, stacks_of(manifold)

@@ -18,13 +18,14 @@ from rgeo._fit.sparse_system import (
 )
 from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import Struct
+from rgeo._native.memory import Struct, address_of
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import copy
 from rgeo._solver.basis import follow, has_coordinates
 from rgeo._solver.residual import sample_of
 from rgeo._solver.run import JVP, Run
+from rgeo._solver.survey import LARGEST_FRAME
 
 LINEAR_SOLVERS = "auto, qr, lsqr, cholesky, cg"
 AUTO, QR, LSQR, CHOLESKY, CG = range(5)
@@ -71,6 +72,14 @@ def new_stepper(run: Run, wanted: int, is_damped: bool, max_inner: int) -> Stepp
         factor = CHEAPER if wanted == AUTO else WHOLE if wanted == CHOLESKY else PARTIAL
         stepper.sparse = new_sparse(run, factor, is_damped, max_inner)
     return stepper
+
+
+@helper(lean=True)
+def outdoes_survey(run: Run, stepper: Stepper) -> bool:
+    """In a large problem a survey has only Hessian products, which see less than a whole factor."""
+    if stepper.solver != CHOLESKY or run.space.dim <= LARGEST_FRAME:
+        return False
+    return address_of(stepper.sparse.normal) != 0 and stepper.sparse.normal.factor.is_whole
 
 
 @linked(lean=True)

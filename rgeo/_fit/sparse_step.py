@@ -33,8 +33,8 @@ def adapt_damping(work: Sparse, ratio: float) -> None:
     if abs(ratio - 1.0) < 1e-3:
         factor = 0.01
     work.damping, work.growth = factor * work.damping, 2.0
-    if work.damping < work.floor:
-        work.damping = 0.0
+    if work.damping < 2.0 * work.floor:
+        work.damping = 0.0 if abs(ratio - 1.0) < 0.05 or work.damping == 0.0 else 2.0 * work.floor
 
 
 @linked(lean=True, sums=True)
@@ -43,6 +43,27 @@ def _scaled_square(work: Sparse, c: Vector) -> float:
     for k in range(len(c)):
         total += squares[k] * c[k] * c[k]
     return total
+
+
+@linked(lean=True)
+def _least_pivot(work: Sparse) -> float:
+    least = np.inf
+    for pivot in work.normal.pivots:
+        least = min(least, pivot)
+    return max(least, work.floor)
+
+
+@linked(lean=True)
+def _drop_free_directions(work: Sparse) -> None:
+    """Along those, a step is errors in J over the damping. Each turn takes away nearly all of it."""
+    step = work.step
+    for _ in range(3):
+        for k in range(len(step)):
+            work.remainder[k] = work.factored * work.squares[k] * step[k]
+        solve(work.normal.factor, work.remainder, work.pulled)
+        combine(1.0, step, -1.0, work.pulled, step)
+        if _scaled_square(work, work.pulled) < 1e-4 * _scaled_square(work, step):
+            return
 
 
 @helper(lean=True)
@@ -70,6 +91,8 @@ def _iterate(
     first = now = dot(remainder, direction)
     if first <= noise:
         copy(direction, step)
+        if damping == 0.0:
+            _drop_free_directions(work)
         model.fall = 0.5 * first
         return True
     fill(step, 0.0)
@@ -93,7 +116,9 @@ def _iterate(
         before, now = now, dot(remainder, preconditioned)
         if now <= max((roughly if model.fall > little else close) * first, noise):
             return True
-        if _may_afford_more(work, count):
+        if (factor.is_whole and count >= 8 and model.fall > little) or _may_afford_more(
+            work, count
+        ):
             return False
         combine(1.0, preconditioned, now / before, direction, direction)
     return False
@@ -119,16 +144,14 @@ def _solve(run: Run, model: Model, work: Sparse, damping: float) -> None:
     else:
         little = max(negligible(run, model), rounding(run), model.ftol * run.here.fun)
         # What errors in J would seem to gain along a direction that the residual ignores.
-        least = work.factored if work.normal.factor.is_whole else 1.0
+        least = work.factored if work.normal.factor.is_whole else 1e-2 * _least_pivot(work)
         noise = (work.accuracy * misfit(run)) ** 2 / least
         is_solved = _iterate(run, model, work, damping, little, noise, 1e-12)
     model.size = math.sqrt(_scaled_square(work, work.step))
     model.fall += 0.5 * damping * model.size**2
     if damping == 0.0 and is_solved:
-        model.promise, least = model.fall, np.inf
-        for pivot in work.normal.pivots:
-            least = min(least, pivot)
-        model.sees_all = work.normal.factor.is_whole and least > 1e3 * work.floor
+        model.promise = model.fall
+        model.sees_all = work.normal.factor.is_whole and _least_pivot(work) > 1e3 * work.floor
         _to_step(work, model.leap)
 
 

@@ -163,13 +163,14 @@ def _central(run: Run, fit: Fit, point: Iterate, out: Vector) -> tuple[float, fl
 def _difference(run: Run, fit: Fit, point: Iterate, k: int, size: float, out: Vector) -> None:
     """The derivative along the projection of axis k, in which x has this size."""
     search, usual = fit.search, usual_step(size)
-    noise = EPS * (length(sample_of(point).residual) + fit.terms)
+    misfit = length(sample_of(point).residual)
     low, high = (run.low[k], run.high[k]) if len(run.low) else (-np.inf, np.inf)
     open_search(search, fit.stretch[k] * usual, size)
     while not search.is_over:
         lay_out(fit.stencil, search.h, point.x[k], low, high)
         signal, bend = _central(run, fit, point, fit.attempt)
-        if judge(search, signal, bend, noise, 1e-9):
+        own = 0.5 * size * signal / search.h if bend < signal else 0.0  # `terms` is 0 at first
+        if judge(search, signal, bend, EPS * (misfit + max(fit.terms, own)), 1e-9):
             fit.stretch[k] = search.best / usual
             copy(fit.attempt, out)
 

@@ -39,7 +39,7 @@ from rgeo._solver.stopping import rounding
 from rgeo._solver.subproblem import Stop, Subproblem, new_subproblem
 from rgeo._solver.variables import times_squared_scales
 
-_CHEAP_FRAME, _LARGEST_FRAME = 30, 200  # dimensions
+_CHEAP_FRAME, LARGEST_FRAME = 30, 200  # dimensions
 _GLANCE = 100  # Hessian products, for a large problem that shows no sign of trouble
 
 # What a look at the current point came to.
@@ -115,7 +115,7 @@ def conclude(run: Run) -> None:
 
 @helper(lean=True)
 def _fits_frame(run: Run) -> bool:
-    return run.space.dim <= _LARGEST_FRAME
+    return run.space.dim <= LARGEST_FRAME
 
 
 @helper(lean=True)

@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pytest
 import scipy.sparse
+from fit.graphs import Graph, planar_jac
 from numba import njit
 from support.problems import brockett_data, brockett_problem
 
@@ -39,6 +40,32 @@ def test_follows_the_path_of_exact_derivatives(backend):
         )
         assert result.success and result.fun == pytest.approx(least, rel=1e-13)  # so, in float64
         assert result.nit == exact.nit and abs(result.nhev - exact.nhev) <= 3
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_complex_residuals(backend, dtype, rng):
+    a, b = rng.standard_normal((8, 3, 2)) @ [1, 1j], rng.standard_normal((8, 2)) @ [1, 1j]
+    given = (lambda x, a, b: (a * x).sum(1) - b), np.zeros(3, dtype)
+    if backend == "pytensor":
+        with pytest.raises(TypeError, match="complex"):
+            rgeo.least_squares(*given, args=(a, b), autodiff=backend)
+        return
+    result = rgeo.least_squares(*given, args=(a, b), autodiff=backend)
+    system = (a, b) if dtype is complex else (np.r_[a.real, a.imag], np.r_[b.real, b.imag])
+    np.testing.assert_allclose(result.x, np.linalg.lstsq(*system)[0], rtol=1e-9)
+
+
+def test_terms_follow_the_path_of_an_exact_jacobian():
+    pytest.importorskip("pytensor")
+    graph = Graph(300)
+
+    def relative(start, end, turn, shift):
+        seen = (start[0].T @ end[0] - turn).ravel(), start[0].T @ (end[1] - start[1]) - shift
+        return np.concatenate(seen)
+
+    derived = graph.solve(relative, autodiff="pytensor", max_iter=3)
+    exact = graph.solve(jac=planar_jac, max_iter=3)
+    assert derived.fun == pytest.approx(exact.fun, rel=1e-12)
 
 
 def test_tuple_points_and_every_kind_of_argument(backend, rng):

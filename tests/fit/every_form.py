@@ -1,5 +1,7 @@
 """One least-squares problem on any manifold, with its Jacobian in every form."""
 
+import itertools
+
 import numpy as np
 import scipy.sparse
 from support.trees import each, gaussian, leaves, plus, ravel
@@ -17,6 +19,7 @@ def fit_in_every_form(manifold, is_quotient, rng):
         "flat": {"jac": lambda x: each(lambda j: j.reshape(len(a), -1), stacked)},
         "sparse": {"jac": lambda x: scipy.sparse.coo_array(a)},
         "differences": {},
+        "groups": {"jac_sparsity": np.ones(a.shape)},
         "products": {
             "jvp": lambda x, u: (a.conj() @ ravel(u)).real,
             "vjp": lambda x, v: each(lambda j: np.tensordot(v, j, 1), stacked),
@@ -29,7 +32,8 @@ def fit_in_every_form(manifold, is_quotient, rng):
         return (a.conj() @ ravel(plus(x, best, -1.0))).real
 
     for form, given in forms.items():
-        for method, solver in ("lm", "qr"), ("gn", "qr"), ("lm", "lsqr"), ("gn", "lsqr"):
+        solvers = {"sparse": ("qr", "lsqr", "cholesky"), "groups": ("cholesky",)}
+        for method, solver in itertools.product(("lm", "gn"), solvers.get(form, ("qr", "lsqr"))):
             result = least_squares(
                 residual, x0, manifold, method=method, linear_solver=solver, **given
             )

@@ -187,7 +187,9 @@ BAD = {
         "residual": lambda x: np.r_[x - 1, [1] * bool(x.any())]
     },
     "residual returned is empty": {"residual": lambda x: []},
-    "residual returned is complex": {"residual": lambda x: x + 1j},
+    "has 4 real numbers, but the residual at x0 had 2": {
+        "residual": lambda x: x - 1j if x.any() else x - 1
+    },
     "residual returned must be an array of numbers": {"residual": lambda x: None},
     "residual returned must be an array of real numbers": {"residual": njit(lambda x: None)},
     "residual must be a function": {"residual": None},
@@ -212,8 +214,11 @@ BAD = {
     "method must be one of lm, gn": {"method": "trf"},
     "loss must be one of linear, huber, cauchy": {"loss": "square"},
     "f_scale must be positive": {"f_scale": 0},
-    "linear_solver must be one of": {"linear_solver": "cholesky"},
-    "has no option 'ftol'": {"ftol": 1e-8},
+    "linear_solver must be one of": {"linear_solver": "lu"},
+    "need terms, a sparse jac or jac_sparsity": {"linear_solver": "cholesky"},
+    "ftol must be at least 0 and less than 1": {"ftol": -1e-8},
+    "fixed needs a residual that is given as Terms": {"fixed": [[0]]},
+    "has no option 'xtol'": {"xtol": 1e-8},
     "x0 holds NaN": {"x0": [0, np.nan]},
     "x0 is empty": {"x0": []},
     "x0 can be None only with a manifold": {"x0": None},
