@@ -200,15 +200,30 @@ def _is_spent(run: Run, method: _Method) -> bool:
 
 @linked(lean=True)
 def _is_over(run: Run, method: _Method) -> bool:
+    """A verdict that the model cannot vouch for is checked, and the run may go on after all."""
     while finished(run):
-        needs_survey = is_doubtful(run) and not outdoes_survey(run, method.stepper)
-        if needs_survey and len(run.low) == 0:
+        if not is_doubtful(run):
+            return True
+        if outdoes_survey(run, method.stepper):
+            _leap_if_unsure(run, method)
+        elif len(run.low):
+            survey_face(run, method.box)
+        else:
             conclude(run)
-        elif needs_survey and survey_face(run, method.box):
-            _examine(run, method)
-            continue
-        return True
+        if run.status != Status.RUNNING.value:
+            return True
+        _examine(run, method)
     return False
+
+
+@helper(lean=True)
+def _leap_if_unsure(run: Run, method: _Method) -> None:
+    if run.outlook in (ARRIVED, NO_GAIN) or run.here.grad_norm == 0.0 or run.nit >= run.max_iter:
+        return
+    verdict, run.status = run.status, Status.RUNNING.value
+    _leap(run, method, _SPENT * run.here.fun, verdict)
+    if run.status == Status.RUNNING.value and not (run.accepted or run.expired):
+        run.status = Status.STALLED.value
 
 
 @linked(lean=True)
@@ -333,6 +348,8 @@ def _leap(run: Run, method: _Method, tolerance: float, verdict: int) -> None:
         if is_taken and -change <= tolerance:
             run.status = verdict
             announce(run)
+        elif is_taken and t == 1.0 and method.stepper.solver == CHOLESKY:
+            method.stepper.sparse.damping, method.radius = 0.0, np.inf
     elif t < 1.0 and slope_is_wrong(run, 0.1 * t, line.direction):
         run.status = Status.BAD_GRADIENT.value
     else:

@@ -182,3 +182,21 @@ def spread_squares(cells: Cells, starts: Indices, bases: Vector, c: Vector, out:
             for k in range(dims[cell] if basis != FLAT and start >= 0 else 0):
                 total += given[start + k] * vectors[basis + k * size + j] ** 2
             target[positions[first[cell] + j]] = total
+
+
+@linked(lean=True)
+def gather_squares(
+    cells: Cells, starts: Indices, bases: Vector, norms: Vector, out: Vector
+) -> None:
+    """For each coordinate, the mean square of the norms along the axes that it moves."""
+    short_loops()
+    first, positions, basis_at = ints(cells.first), ints(cells.positions), ints(cells.basis_at)
+    vectors, given, dims = reals(bases), reals(norms), ints(cells.dims)
+    for cell in range(cells.count):
+        start, size, basis = starts[cell], first[cell + 1] - first[cell], basis_at[cell]
+        for k in range(dims[cell] if start >= 0 else 0):
+            total = 0.0
+            for j in range(size):
+                weight = 1.0 if basis == FLAT else vectors[basis + k * size + j]
+                total += (weight * given[positions[first[cell] + j]]) ** 2
+            reals(out)[start + k] = total

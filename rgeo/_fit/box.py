@@ -149,10 +149,10 @@ def bounded_step(run: Run, stepper: Stepper, box: Box, radius: float, step: Vect
 
 
 @linked(lean=True)
-def survey_face(run: Run, box: Box) -> bool:
+def survey_face(run: Run, box: Box) -> None:
     """The survey knows no bounds. So for its time, variables that are on one are fixed there, and
-    the cost is undefined beyond the others. Returns whether the run must go on, because after the
-    survey's moves a bound no longer holds its variable."""
+    the cost is undefined beyond the others. The run must go on if, after the survey's
+    moves, a bound no longer holds its variable."""
     x, low, high, was_success = run.here.x, run.low, run.high, run.status <= Status.ROUNDING.value
     run.low, run.high, run.is_on_face = box.direction, box.attempt, True
     for k in range(len(x)):
@@ -169,7 +169,6 @@ def survey_face(run: Run, box: Box) -> bool:
         aim_afresh(run)
     elif is_released and not was_success and run.status <= Status.ROUNDING.value:
         run.status = Status.STALLED.value
-    return run.status == Status.RUNNING.value
 
 
 @helper(lean=True)

@@ -7,6 +7,7 @@ The same iterations serve where the whole factor is too large, with a part of it
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,16 @@ from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import combine, copy, dot, fill, scale
 from rgeo._solver.run import Run, poll
 from rgeo._solver.stopping import rounding
+
+_PATIENCE = 8
+
+
+class Goal(NamedTuple):
+    damping: float
+    little: float  # a step that gains no more may end the run, so it is solved closely:
+    close: float  # until the remainder's square has fallen to this part,
+    noise: float  # or to this
+    patience: int  # iterations with a whole factor, for a step that gains more
 
 
 @helper(lean=True)
@@ -38,8 +49,8 @@ def adapt_damping(work: Sparse, ratio: float) -> None:
 
 
 @linked(lean=True, sums=True)
-def _scaled_square(work: Sparse, c: Vector) -> float:
-    total, squares = 0.0, work.squares
+def _scaled_square(squares: Vector, c: Vector) -> float:
+    total = 0.0
     for k in range(len(c)):
         total += squares[k] * c[k] * c[k]
     return total
@@ -59,10 +70,10 @@ def _drop_free_directions(work: Sparse) -> None:
     step = work.step
     for _ in range(3):
         for k in range(len(step)):
-            work.remainder[k] = work.factored * work.squares[k] * step[k]
+            work.remainder[k] = work.floor * work.pins[k] * step[k]
         solve(work.normal.factor, work.remainder, work.pulled)
         combine(1.0, step, -1.0, work.pulled, step)
-        if _scaled_square(work, work.pulled) < 1e-4 * _scaled_square(work, step):
+        if _scaled_square(work.pins, work.pulled) < 1e-4 * _scaled_square(work.pins, step):
             return
 
 
@@ -78,11 +89,9 @@ def _may_afford_more(work: Sparse, iterations: int) -> bool:
 
 
 @linked(lean=True)
-def _iterate(
-    run: Run, model: Model, work: Sparse, damping: float, little: float, noise: float, close: float
-) -> bool:
-    """Conjugate gradients. A step that gains little may end the run, so its remainder must fall to
-    the part `close`, or to the noise. Returns whether the solve reached its goal."""
+def _iterate(run: Run, model: Model, work: Sparse, goal: Goal) -> bool:
+    """Conjugate gradients. Returns whether they reached the goal."""
+    damping, little, noise = goal.damping, goal.little, goal.noise
     pattern, factor, squares = work.pattern, work.normal.factor, work.squares
     step, direction, remainder = work.step, work.direction, work.remainder
     preconditioned, pulled = work.preconditioned, work.pulled
@@ -100,7 +109,9 @@ def _iterate(
     for count in range(work.max_iter):
         poll(run)
         multiply.times(pattern, work.values, direction, model.image)
-        curvature = dot(model.image, model.image) + damping * _scaled_square(work, direction)
+        curvature = dot(model.image, model.image) + damping * _scaled_square(
+            work.squares, direction
+        )
         if not curvature > 0.0 or run.expired:
             return False
         t = now / curvature
@@ -114,11 +125,10 @@ def _iterate(
         drop_held(model, work, remainder)
         solve(factor, remainder, preconditioned)
         before, now = now, dot(remainder, preconditioned)
-        if now <= max((roughly if model.fall > little else close) * first, noise):
+        if now <= max((roughly if model.fall > little else goal.close) * first, noise):
             return True
-        if (factor.is_whole and count >= 8 and model.fall > little) or _may_afford_more(
-            work, count
-        ):
+        is_enough = factor.is_whole and count + 1 >= goal.patience and model.fall > little
+        if is_enough or _may_afford_more(work, count):
             return False
         combine(1.0, preconditioned, now / before, direction, direction)
     return False
@@ -127,27 +137,31 @@ def _iterate(
 @linked(lean=True)
 def solve_normal(run: Run, model: Model, work: Sparse) -> bool:
     """J'J step = -gradient, closely. Returns False if it has no solution that J can vouch for."""
-    if work.factored != work.floor:
-        factorize(run, model, work, work.floor)
-    is_solved = _iterate(run, model, work, 0.0, np.inf, 0.0, max(1e2 * work.accuracy, 1e-12))
-    return is_solved and model.fall >= (1e2 * work.accuracy) ** 2 * _scaled_square(work, work.step)
+    if work.factored != 0.0:
+        factorize(run, model, work, 0.0)
+    is_solved = _iterate(
+        run, model, work, Goal(0.0, np.inf, max(1e2 * work.accuracy, 1e-12), 0.0, 0)
+    )
+    return is_solved and model.fall >= (1e2 * work.accuracy) ** 2 * _scaled_square(
+        work.pins, work.step
+    )
 
 
 @linked(lean=True)
-def _solve(run: Run, model: Model, work: Sparse, damping: float) -> None:
-    if work.factored != max(damping, work.floor):
-        factorize(run, model, work, max(damping, work.floor))
-    if work.normal.factor.is_whole and damping > work.floor and not run.expired:
+def _solve(run: Run, model: Model, work: Sparse, damping: float, patience: int) -> None:
+    if work.factored != damping:
+        factorize(run, model, work, damping)
+    if work.normal.factor.is_whole and damping > 0.0 and not run.expired:
         solve(work.normal.factor, work.gradient, work.step)
         scale(-1.0, work.step, work.step)
         model.fall, is_solved = -0.5 * dot(work.gradient, work.step), True
     else:
         little = max(negligible(run, model), rounding(run), model.ftol * run.here.fun)
         # What errors in J would seem to gain along a direction that the residual ignores.
-        least = work.factored if work.normal.factor.is_whole else 1e-2 * _least_pivot(work)
+        least = work.floor if work.normal.factor.is_whole else 1e-2 * _least_pivot(work)
         noise = (work.accuracy * misfit(run)) ** 2 / least
-        is_solved = _iterate(run, model, work, damping, little, noise, 1e-12)
-    model.size = math.sqrt(_scaled_square(work, work.step))
+        is_solved = _iterate(run, model, work, Goal(damping, little, 1e-12, noise, patience))
+    model.size = math.sqrt(_scaled_square(work.squares, work.step))
     model.fall += 0.5 * damping * model.size**2
     if damping == 0.0 and is_solved:
         model.promise = model.fall
@@ -162,8 +176,8 @@ def _to_step(work: Sparse, out: Vector) -> None:
 
 @linked(lean=True)
 def undamped_step(run: Run, model: Model, work: Sparse, out: Vector) -> None:
-    """As far as one solve with a whole factor can find it."""
-    _solve(run, model, work, 2.0 * work.floor if work.normal.factor.is_whole else 0.0)
+    """The step to the model's minimum, or else the first that gains more than a little."""
+    _solve(run, model, work, 0.0, 1)
     _to_step(work, out)
 
 
@@ -172,11 +186,11 @@ def sparse_step(run: Run, model: Model, work: Sparse, radius: float, out: Vector
     """Propose a step with the present damping, or with more if that one is beyond the radius."""
     if work.factored != work.factored:
         model.promise, model.sees_all = np.inf, False
-    _solve(run, model, work, work.damping)
+    _solve(run, model, work, work.damping, _PATIENCE)
     is_little = model.fall <= max(negligible(run, model), rounding(run))
     if is_little and work.damping > 0.0 and radius == np.inf:
         work.damping = 0.0
-        _solve(run, model, work, 0.0)
+        _solve(run, model, work, 0.0, _PATIENCE)
     for _ in range(30):
         if not model.size > 1.5 * radius or run.expired:
             break
@@ -188,5 +202,5 @@ def sparse_step(run: Run, model: Model, work: Sparse, radius: float, out: Vector
             solve(work.normal.factor, work.remainder, work.pulled)
         more = (model.size / radius - 1.0) / dot(work.remainder, work.pulled) if is_ready else 0.0
         work.damping = max(work.damping + more, 2.0 * work.damping, work.floor)
-        _solve(run, model, work, work.damping)
+        _solve(run, model, work, work.damping, _PATIENCE)
     _to_step(work, out)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rgeo._blocks import multiply
-from rgeo._blocks.cells import Cells, find_bases, from_tangent, new_cells
+from rgeo._blocks.cells import Cells, find_bases, from_tangent, gather_squares, new_cells
 from rgeo._blocks.compressed import Compressed, has_structure, new_compressed, to_blocks
 from rgeo._blocks.pattern import Pattern, value_count
 from rgeo._bundle.arena import Arena, indices, new, new_annex, numbers
@@ -18,7 +18,7 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.arguments import fail
-from rgeo._numerics.vectors import copy, largest, scale
+from rgeo._numerics.vectors import copy, largest
 from rgeo._solver.basis import numbers_in_memory
 from rgeo._solver.residual import fit_of, is_differenced, sample_of
 from rgeo._solver.run import Run, poll
@@ -44,13 +44,14 @@ class Sparse(metaclass=Struct):
     # In coordinates
     gradient: Vector
     squares: Vector  # of the scales
+    pins: Vector  # the squared size of a column, or of what its rounding comes from
     step: Vector
     remainder: Vector
     preconditioned: Vector
     direction: Vector
     pulled: Vector
     damping: float  # over those squares
-    floor: float  # the least that a factor gets
+    floor: float  # the least that a factor gets, over the pins
     factored: float  # the damping of the present factor, or NaN
     growth: float  # of the damping after a failure
     accuracy: float  # of the Jacobian
@@ -90,7 +91,7 @@ def _adopt(work: Sparse, pattern: Pattern) -> bool:
     work.pattern, work.own_values = pattern, numbers(home, 0)
     work.gradient, work.squares, work.step = numbers(home, n), numbers(home, n), numbers(home, n)
     work.remainder, work.preconditioned = numbers(home, n), numbers(home, n)
-    work.direction, work.pulled = numbers(home, n), numbers(home, n)
+    work.direction, work.pulled, work.pins = numbers(home, n), numbers(home, n), numbers(home, n)
     work.budget = (1e8 + 3000.0 * size, np.inf, -1.0)[work.wanted]
     plan_factor(work)
     return True
@@ -158,8 +159,10 @@ def take_point(run: Run, model: Model, work: Sparse) -> bool:
         from_tangent(pattern.cells, pattern.cell_starts, work.bases, run.here.egrad, work.gradient)
         copy(sample.squares, norms)
     least, squares = max(least_scale(run, math.sqrt(largest(norms))) ** 2, 1e-280), work.squares
+    gather_squares(pattern.cells, pattern.cell_starts, work.bases, model.norms, work.pins)
     for k in range(len(norms)):
-        squares[k] = max(norms[k], least)
+        squares[k], pin = max(norms[k], least), max(norms[k], work.pins[k])
+        work.pins[k] = pin if pin > 1e-40 * least else least
     drop_held(model, work, work.gradient)
     work.factored = np.nan
     return True
@@ -189,12 +192,14 @@ def take_side(model: Model, work: Sparse) -> None:
 def factorize(run: Run, model: Model, work: Sparse, damping: float) -> None:
     normal, node = work.normal, work.normal.factor.leaves
     normal.jacobian, work.factored = work.values, damping
-    permute(normal.factor, work.squares, normal.pins)
-    scale(damping, work.squares, work.pulled)
+    permute(normal.factor, work.pins, normal.pins)
+    diagonal, squares, pins, floor = work.pulled, work.squares, work.pins, work.floor
+    for k in range(len(diagonal)):
+        diagonal[k] = max(damping * squares[k], floor * pins[k])
     for position in model.held:
         if _coordinate_of(work, position) >= 0:
-            work.pulled[_coordinate_of(work, position)] *= 1e20 / damping
-    permute(normal.factor, work.pulled, normal.damping)
+            diagonal[_coordinate_of(work, position)] = 1e20 * pins[_coordinate_of(work, position)]
+    permute(normal.factor, diagonal, normal.damping)
     eliminate_leaves(normal)
     while node < normal.factor.nodes and not run.expired:
         node = eliminate_from(normal, node)

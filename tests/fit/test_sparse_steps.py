@@ -65,6 +65,18 @@ def test_accuracy_beyond_that_of_the_normal_equations(method):
     assert result.success and abs(result.x - best).max() < 1e-6 and result.nit < 15
 
 
+@pytest.mark.parametrize("method", ["lm", "gn"])
+@pytest.mark.parametrize("options", [{}, {"ftol": 1e-5}])
+def test_many_lines_through_timestamps(method, options, rng):
+    t, y = 1.7e9 + 10 * np.arange(20.0), rng.normal(0.3 * np.arange(20), 1, (150, 20))
+    a = scipy.sparse.block_diag([np.column_stack([t, np.ones(20)])] * 150, "csr")
+    least = 0.5 * np.polyfit(t - t[0], y.T, 1, full=True)[1].sum()
+    for given in {"jac": lambda x: a}, {"jac_sparsity": a}:
+        options = options | {"method": method}
+        result = least_squares(lambda x: a @ x - y.ravel(), np.zeros(300), **given, **options)
+        assert result.success and result.fun == pytest.approx(least, rel=1e-4)
+
+
 def test_a_factor_that_would_be_dense_is_not_made(rng):
     n = 60_000  # its factor would take hours
     columns = rng.integers(n, size=12 * n)
