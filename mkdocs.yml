@@ -24,6 +24,7 @@ nav:
       - solvers.md
       - derivatives.md
       - least-squares.md
+      - terms.md
       - Eigenspaces: eigenspace.md
       - fast-costs.md
       - Jitted pipelines: pipelines.md

@@ -1,5 +1,6 @@
 """What rgeo's analysis makes of a sparse Jacobian."""
 
+import contextlib
 import functools
 from typing import NamedTuple
 
@@ -9,10 +10,14 @@ from numba import njit
 
 from rgeo import euclidean
 from rgeo._blocks.cells import new_cells
-from rgeo._blocks.compressed import new_compressed
-from rgeo._bundle.arena import new_arena, release
+from rgeo._blocks.compressed import new_compressed, to_blocks
+from rgeo._blocks.pattern import value_count
+from rgeo._bundle.arena import Arena, indices, new, new_arena, numbers, release
+from rgeo._cholesky.elimination import Normal, eliminate_from, eliminate_leaves
 from rgeo._cholesky.supernodes import analyse, height_of, width_of
+from rgeo._native.memory import address_of, at
 from rgeo._native.owned import record
+from rgeo._numerics.vectors import fill
 
 
 class Size(NamedTuple):
@@ -22,23 +27,62 @@ class Size(NamedTuple):
 
 
 @njit
-def _measure(manifold, columns, starts):
+def _prepare(manifold, data, columns, starts):
+    """The addresses of an arena, and of J'J + I in it."""
     arena = new_arena()
-    pattern = new_compressed(arena, new_cells(arena, record(manifold)), columns, starts).pattern
-    factor, nonzeros, multiplications = analyse(arena, pattern, np.inf, np.inf), 0, 0
+    made = new_compressed(arena, new_cells(arena, record(manifold)), columns, starts)
+    normal, n = new(arena, Normal), made.pattern.dim
+    normal.factor = analyse(arena, made.pattern, np.inf, np.inf)
+    normal.jacobian, normal.pins = numbers(arena, value_count(made.pattern)), numbers(arena, n)
+    normal.damping, normal.pivots, normal.rows = normal.pins, numbers(arena, n), indices(arena, n)
+    fill(normal.pins, 1.0)
+    to_blocks(made, data, data, normal.jacobian)
+    return address_of(arena), address_of(normal)
+
+
+@njit
+def _factorize(address):
+    normal = at(Normal, address)
+    eliminate_leaves(normal)
+    node = normal.factor.leaves
+    while node < normal.factor.nodes:
+        node = eliminate_from(normal, node)
+
+
+@njit
+def _measure(address):
+    factor, nonzeros, multiplications = at(Normal, address).factor, 0, 0
     for node in range(factor.nodes):
         for column in range(width_of(factor, node)):
             below = height_of(factor, node) - column
             nonzeros, multiplications = nonzeros + below, multiplications + below * below // 2
-    answer = nonzeros, multiplications, factor.leaves
-    release(arena)
-    return answer
+    return nonzeros, multiplications, factor.leaves
+
+
+@njit
+def _release(address):
+    release(at(Arena, address))
+
+
+@contextlib.contextmanager
+def _analysed(jacobian):
+    rows = jacobian.tocsr()
+    arrays = rows.data, rows.indices.astype(np.intp), rows.indptr.astype(np.intp)
+    arena, normal = _prepare(euclidean.manifold(rows.shape[1]), *arrays)
+    yield normal
+    _release(arena)
 
 
 def factor_size(jacobian):
-    rows = jacobian.tocsr()
-    indices = rows.indices.astype(np.intp), rows.indptr.astype(np.intp)
-    return Size(*_measure(euclidean.manifold(rows.shape[1]), *indices))
+    with _analysed(jacobian) as normal:
+        return Size(*_measure(normal))
+
+
+@contextlib.contextmanager
+def refactoring(jacobian):
+    """A function that forms and factorises J'J + I."""
+    with _analysed(jacobian) as normal:
+        yield functools.partial(_factorize, normal)
 
 
 def grid(shape):

@@ -35,7 +35,7 @@ def adjust(pixels, camera_of, point_of, cameras, points):
     stacks = product.power(camera, len(cameras[0])), product.power(space, len(points))
     sightings = rgeo.Terms(reprojection, [(0, camera_of), (1, point_of)], pixels)
     # Points that were seen from one side recede for ever, each time for a little less gain.
-    return rgeo.least_squares(sightings, (cameras, points), product.manifold(stacks), ftol=5e-6)
+    return rgeo.least_squares(sightings, (cameras, points), product.manifold(stacks), ftol=1e-5)
 
 
 def main(arguments=None):

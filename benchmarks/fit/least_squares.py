@@ -5,6 +5,7 @@ from numba import njit
 
 import rgeo
 from benchmarks import nist_models
+from benchmarks.compare import example
 from rgeo import euclidean, gauss_newton, least_squares, linalg
 
 
@@ -82,3 +83,23 @@ class Banded(_Fit):
         self.problem = rgeo.Problem(euclidean.manifold(n), residual=cubic, args=(a,), **given)
         self.x0, self.options = np.zeros(n), {"method": method}
         self.solve()
+
+
+class Examples:
+    """Terms and their sparse factor, on the examples' own data."""
+
+    params = (["bundle", "pose graph"],)
+    param_names = ("problem",)
+
+    def setup(self, problem):
+        if problem == "bundle":
+            self.solve, self.data = example("bundle_adjustment").adjust, example("bal_files").knot()
+        else:
+            self.solve, self.data = (
+                example("pose_graph").optimise,
+                example("g2o_files").spiral().edges,
+            )
+        self.time_solve()
+
+    def time_solve(self, *params):
+        assert self.solve(*self.data).success

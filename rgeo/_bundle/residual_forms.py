@@ -112,7 +112,7 @@ def _copy_values(view: None, address: int) -> Vector:
 def _copy_real_values(view: None, address: int) -> Vector:
     if at(Exchange, address).is_complex:
         fail(
-            "a jitted vjp of a complex residual needs that jitted too, and a Problem made in Python",
+            "a jitted vjp of a complex residual needs it jitted too, and a Problem from Python",
             (),
         )
     return _copy_values(view, address)

@@ -142,6 +142,7 @@ class Terms:
         self._f_scale = float(f_scale or 0.0)
 
     def _common_length(self) -> int:
+        listed: dict[str, Any]
         listed = {f"variables[{k}]": choice.indices for k, choice in enumerate(self._variables)}
         listed |= {f"data[{k}]": column for k, column in enumerate(self._data)}
         lengths = [(name, len(array)) for name, array in listed.items() if np.ndim(array)]

@@ -74,7 +74,7 @@ def _merge(work: _Elimination, keeper: int, v: int) -> None:
 
 @linked
 def _open(arena: Arena, graph: Graph, weights: Indices) -> _Elimination:
-    """A vertex that touches a good part of all is left out, since it would be read at every step."""
+    """A vertex that touches a good part of all is left out, since every step would read it."""
     work, (first, neighbours), n = new(arena, _Elimination), graph, len(weights)
     work.arena, work.lists, work.used = arena, indices(arena, 2 * first[n] + n), first[n]
     work.start, work.length, work.cliques = indices(arena, n), indices(arena, n), indices(arena, n)

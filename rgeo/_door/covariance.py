@@ -75,7 +75,8 @@ def covariance(
         )
     if variance is None and m <= is_free.sum():
         raise ValueError(
-            f"{m} residuals for {is_free.sum()} coordinates leave none to estimate the variance; give it"
+            f"{m} residuals for {is_free.sum()} coordinates leave none to estimate the variance; "
+            "give it"
         )
     return (
         (2.0 * cost / (m - is_free.sum()) if variance is None else variance)
@@ -109,7 +110,7 @@ def _inverse(columns: Array, is_free: Array, chosen: Array, least: float) -> Arr
     """From J', by singular values. A coordinate that they leave open gets NaN."""
     lengths = np.linalg.norm(columns[is_free], axis=1, keepdims=True)
     lengths[lengths == 0.0] = 1.0
-    triangle = np.linalg.qr((columns[is_free] / lengths).T, "r")
+    triangle: Any = np.linalg.qr((columns[is_free] / lengths).T, "r")
     directions, values, _ = np.linalg.svd(triangle.T)
     rank = np.count_nonzero(values > least)
     roots = np.zeros((len(columns), rank))

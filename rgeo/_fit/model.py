@@ -149,9 +149,7 @@ def linearize(run: Run, model: Model) -> None:
         _weigh_outliers(run, model)
     else:
         copy(sample.residual, model.side)
-    if has(run.problem, JVP):
-        estimate_norms(run, model, False, norms)
-    elif sample.is_in_blocks and len(model.weights):
+    if has(run.problem, JVP) or (sample.is_in_blocks and len(model.weights)):
         estimate_norms(run, model, False, norms)
     elif sample.is_in_blocks:
         blocks_squares(fit_of(run).blocks, sample, norms)

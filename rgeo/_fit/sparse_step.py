@@ -66,7 +66,7 @@ def _least_pivot(work: Sparse) -> float:
 
 @linked(lean=True)
 def _drop_free_directions(work: Sparse) -> None:
-    """Along those, a step is errors in J over the damping. Each turn takes away nearly all of it."""
+    """Along those, a step is errors in J over the damping. Each turn removes nearly all of it."""
     step = work.step
     for _ in range(3):
         for k in range(len(step)):

@@ -29,7 +29,7 @@ from rgeo._native.jit import compile_for, emit_call, emit_propagate, helper, lin
 from rgeo._native.memory import Struct, at, in_ctypes
 from rgeo._native.threads import thread_count
 
-_PARTS_A_THREAD = 4
+_PARTS_A_THREAD = 16
 _WAKEFUL = 5e-3  # seconds that a thread watches for more work before it sleeps
 _COUNT_LASTS = 0.1  # seconds, since asking for the number of threads takes the GIL
 _GIL_KEPT = 1e-3  # seconds of waiting, after which a worker may be waiting for the GIL in turn

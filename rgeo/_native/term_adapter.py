@@ -250,7 +250,7 @@ class _TermEmitter(Emitter):
 
     def values(self, extra: list[Any]) -> None:
         """A loop with a second way out is never vectorised, and any division may raise. So where
-        the number of residuals is sure, a hasty loop goes first, and a careful one only if need be."""
+        the number of residuals is sure, a hasty loop goes first, and a careful one if need be."""
         builder, height = self.builder, self.plan.height
         inputs = self.variables(self.place(WORD(0), 0)) + self.data(extra, self.words[FIRST])
         keywords = {"out": (_VECTOR, None)} if self.entry.takes_out else {}

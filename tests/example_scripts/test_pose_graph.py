@@ -1,9 +1,11 @@
 import itertools
 
+import g2o_files
 import numpy as np
 import pose_graph
 import pytest
 import scipy.optimize
+import trajectories
 from scipy.spatial.transform import Rotation
 
 INFORMATION = np.diag([4.0, 9, 16, 50, 60, 70]) + 0.5
@@ -22,8 +24,10 @@ def run(capsys):
     return last_number
 
 
-def test_published_pose_graph(run, data):
+def test_published_pose_graphs(run, data):
     assert round(run(data / "posegraph" / "sphere2500.g2o")) == 1687
+    assert round(run(data / "posegraph" / "intel.g2o"), 2) == 52.35
+    assert run(data / "posegraph" / "manhattan.g2o") == pytest.approx(6432, abs=1)
     # GTSAM reaches the same value.
     assert run(data / "posegraph" / "smallGrid3D.g2o") == pytest.approx(1025.398056)
 
@@ -64,8 +68,27 @@ def test_a_graph_without_loops_fits_exactly(run, tmp_path, picture):
         np.testing.assert_allclose(axes.lines[0].get_data_3d(), [[0, 1], [0, 0], [0, 0]], atol=1e-9)
 
 
-def test_dead_reckoning_stays_on_the_sphere_without_noise(rng):
-    places = pose_graph.dead_reckoning(*pose_graph.spiral_graph(rng, noise=1e-12)[:3])
+@pytest.mark.parametrize(
+    ("text", "poses"),
+    [
+        (
+            f"VERTEX_SE2 4 1 2 {np.pi / 2}\nVERTEX_SE2 9 7 7 0\nEDGE_SE2 4 6 3 0 0.5 1 0 0 1 0 1",
+            {4: [1, 2, np.pi / 2], 6: [1, 5, np.pi / 2 + 0.5], 9: [7, 7, 0]},
+        ),
+        (f"FIX 0\n{EDGE}", {0: [0, 0, 0, 0, 0, 0, 1], 1: [1, 0, 0, 0, 0, 0, 1]}),
+    ],
+)
+def test_the_result_is_written_in_the_frame_of_the_first_pose(run, tmp_path, picture, text, poses):
+    given, written = tmp_path / "given.g2o", tmp_path / "written.g2o"
+    given.write_text(text)
+    run(given, "--write", str(written), *picture.option)
+    graph = g2o_files.read(written)
+    assert graph.others == g2o_files.read(given).others and len(picture.panels()) == 2
+    assert graph.guesses == {name: pytest.approx(pose, abs=1e-9) for name, pose in poses.items()}
+
+
+def test_dead_reckoning_stays_on_the_sphere_without_noise():
+    places = trajectories.dead_reckoning(*g2o_files.spiral(noise=1e-12).edges[:3])
     centre = -10 * np.array([np.cos(1.2), 0, -np.sin(1.2)])
     np.testing.assert_allclose(np.linalg.norm(places - centre, axis=1), 10)
 

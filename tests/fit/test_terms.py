@@ -238,11 +238,11 @@ def test_threads_change_no_bit_and_pass_on_exceptions(tmp_path):
         for threads in 1, 3:
             numba.set_num_threads(threads)
             time.sleep(0.2)  # rgeo asks for the number only so often
-            found = Graph(3000).solve(max_iter=3).x[1], bundle_adjustment.adjust(*bal_files.knot()).x[1]
+            results = Graph(3000).solve(max_iter=3), bundle_adjustment.adjust(*bal_files.knot())
             try:
                 holding_the_gil(problem, np.zeros(9000))
             except KeyError as error:
-                print(hash(found[0].tobytes()), hash(found[1].tobytes()), error)
+                print([hash(result.x[1].tobytes()) for result in results], error)
     """
     folders = ":".join(map(str, (ROOT, ROOT / "tests", ROOT / "examples")))
     alone, together = script(tmp_path, text, NUMBA_NUM_THREADS=3, PYTHONPATH=folders).splitlines()

@@ -46,7 +46,7 @@ def test_reference_has_every_public_name():
 
 
 @pytest.mark.parametrize(
-    "name", sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"reading"})
+    "name", sorted(p.stem for p in (ROOT / "examples").glob("*.py") if "__main__" in p.read_text())
 )
 def test_gallery_shows_every_example(name):
     gallery = (ROOT / "docs/gallery.md").read_text("utf-8")
