@@ -52,13 +52,13 @@ def _fill_table(
     """`notes` gets a row for each of a stencil's numbers, and one of the coordinates' sizes. All
     are 0 for a fixed coordinate. What the last term, if any, has left is used again."""
     cells, pitch, width, x = steps.pattern.cells, batch.kind.pitch, batch.width, reals(steps.x)
+    starts = ints(steps.pattern.cell_starts)
     for k in range(batch.piece_count):
         piece = piece_of(batch, k)
         position, row, column = position_of(batch, term, piece), piece.number * pitch, piece.column
         if last >= 0 and position == position_of(batch, last, piece):
             continue
         length, dim, cell = piece.length, piece.dim, ints(cells.owner)[position]
-        start = ints(steps.pattern.cell_starts)[cell]
         for j in range(length):
             lanes = splat(x[position + j])
             for turn in range(row + j * pitch, row + j * pitch + 2 * width + 1, 2 * LANES):
@@ -66,13 +66,11 @@ def _fill_table(
                 store(table, turn + LANES, LANES, lanes)
         for axis in range(length if dim == FLAT else dim):
             at = column + axis
-            if start < 0:
+            coordinate = starts[cell + axis] if dim == FLAT else starts[cell] + axis
+            if starts[cell + axis if dim == FLAT else cell] < 0:
                 for note in range(_NOTES):
                     notes[note * pitch + at] = 0.0
                 continue
-            coordinate = (
-                ints(steps.pattern.cell_starts)[cell + axis] if dim == FLAT else start + axis
-            )
             stencil = stencil_of(steps, coordinate)
             notes[at], notes[pitch + at] = stencil.slope_first, stencil.slope_second
             notes[2 * pitch + at], notes[3 * pitch + at] = stencil.bend_first, stencil.bend_second

@@ -24,6 +24,7 @@ from rgeo._numerics.sparse import for_compiled_code
 
 VALUES, SLOPES = range(2)  # the roles in a kind's bundle
 RUN = 512  # terms
+_MOST_NUMBERS = 2000  # the adapter's tables grow with their square
 
 
 class Kind(metaclass=Struct):
@@ -130,6 +131,11 @@ class _BoundKind:
         for k, places in enumerate(columns):
             self.places[:, k] = places
         self.sizes = np.array([leaf.doubles for leaf in layouts.leaves(self.form)], np.intp)
+        if self.sizes.sum() > _MOST_NUMBERS:
+            raise ValueError(
+                f"the variables of {name} have {self.sizes.sum()} numbers, and a term can take "
+                f"{_MOST_NUMBERS}; give it items by their indices, or use a sparse jac"
+            )
         self.binding = self._compile(autodiff)
         table, roots = self.binding.table, terms._roots
         table.compile_all()
@@ -160,7 +166,7 @@ class _BoundKind:
         rows = tuple(column.shape[1:] for column in terms._data) + (None,) * len(terms._args)
 
         def entry(name: str, function: Any, gives: Gives, fills: bool, start: int = 0) -> Entry:
-            functions[name], is_derived = function, start > 0 or gives is Gives.GRADIENT
+            functions[name], is_derived = function, gives is Gives.GRADIENT
             share = (start, None) if is_derived else (0, len(terms._data) + len(terms._args))
             shapes = rows[slice(*share)]
             call = TermCall(gives, self.form, shapes, is_derived, terms._size, _pour, _has_rows)

@@ -151,7 +151,10 @@ def solve_normal(run: Run, model: Model, work: Sparse) -> bool:
 def _solve(run: Run, model: Model, work: Sparse, damping: float, patience: int) -> None:
     if work.factored != damping:
         factorize(run, model, work, damping)
-    if work.normal.factor.is_whole and damping > 0.0 and not run.expired:
+    if run.expired:  # the factor may be unfinished
+        fill(work.step, 0.0)
+        model.fall, is_solved = 0.0, False
+    elif work.normal.factor.is_whole and damping > 0.0:
         solve(work.normal.factor, work.gradient, work.step)
         scale(-1.0, work.step, work.step)
         model.fall, is_solved = -0.5 * dot(work.gradient, work.step), True
@@ -204,3 +207,5 @@ def sparse_step(run: Run, model: Model, work: Sparse, radius: float, out: Vector
         work.damping = max(work.damping + more, 2.0 * work.damping, work.floor)
         _solve(run, model, work, work.damping, _PATIENCE)
     _to_step(work, out)
+    if model.promise == np.inf:
+        copy(out, model.leap)

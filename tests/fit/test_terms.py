@@ -29,6 +29,11 @@ def gap(a, b, measured):
 
 
 @njit
+def weighed(x, a, b):
+    return x[0] * a[0] + x[1] * a[1] + x[2] * a[2] - b
+
+
+@njit
 def scaled_gap(a, b, scale, measured, offset):
     return scale[0] * (b[0] - a[0]) - measured + offset
 
@@ -182,6 +187,19 @@ def test_a_jacobian_may_be_returned_and_a_wrong_one_is_no_success(rng):
     assert solve(-1).status == Status.BAD_GRADIENT
 
 
+@pytest.mark.parametrize("held", [[0], [1, 2], [0, 1, 2]])
+def test_numbers_of_a_shared_variable_are_fixed(held, rng):
+    a, b, x0 = rng.standard_normal((300, 3)), rng.standard_normal(300), np.arange(3.0)
+    result = least_squares(Terms(weighed, [None], (a, b)), x0, fixed=[held])
+    free = np.setdiff1d(range(3), held)
+    x0[free] = np.linalg.lstsq(a[:, free], b - a[:, held] @ x0[held])[0]
+    assert result.success and result.x == pytest.approx(x0, rel=1e-8)
+
+
+def test_a_time_limit_is_not_taken_for_another_ending():
+    assert Graph(300).solve(max_time=0).status == Status.MAX_TIME
+
+
 def test_differences_keep_to_the_domain():
     terms = Terms(lambda x, y: np.sqrt(x[0]) - y, [np.arange(300)], np.linspace(1e-4, 1, 300))
     result = least_squares(terms, np.r_[0.0, np.full(299, 1e-9)])
@@ -309,6 +327,8 @@ def test_bad_input_is_named(message):
         least_squares(Terms(**given), GRAPH.x0, GRAPH.manifold, **options)
 
 
-def test_only_stacks_have_items():
+def test_only_stacks_have_items_and_terms_are_small():
+    with pytest.raises(ValueError, match="towards have 3000 numbers"):
+        least_squares(Terms(towards, [None], np.ones(2)), np.ones(3000))
     with pytest.raises(ValueError, match="not a stack of variables"):
         least_squares(Terms(towards, [[0, 1]], np.ones(2)), np.eye(2)[0], sphere.manifold(2))
