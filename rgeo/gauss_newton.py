@@ -34,6 +34,7 @@ from rgeo._fit.model import (
     outlook,
 )
 from rgeo._fit.qr_step import bend_step
+from rgeo._fit.sparse_bend import bend_sparse_step
 from rgeo._fit.sparse_step import adapt_damping
 from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked, public
@@ -279,6 +280,21 @@ def _trust(run: Run, method: _Method) -> None:
     advance(run, method.line.length, ratio > 1e-4)
 
 
+@linked(lean=True)
+def _bend(run: Run, method: _Method) -> None:
+    """Try to make up for a step that fell short. A sparse one is bent only if it gained nothing."""
+    stepper, step, is_bent = method.stepper, method.line.direction, False
+    if stepper.solver == QR and not (len(run.low) and method.box.has_clipped):
+        is_bent = bend_step(run, method.model, stepper.dense, step)
+        if is_bent:
+            move(run, step, run.trial)
+            evaluate(run, run.trial)
+    elif stepper.solver == CHOLESKY and run.trial.fun > run.here.fun:
+        is_bent = bend_sparse_step(run, method.model, stepper.sparse, step)
+    if is_bent:
+        aim(run, method.line)
+
+
 @helper(lean=True)
 def _try_step(run: Run, method: _Method) -> float:
     """Evaluate the trial point. Returns the real fall over the model's, or NaN."""
@@ -286,12 +302,8 @@ def _try_step(run: Run, method: _Method) -> float:
     step, fall = line.direction, method.model.fall
     move(run, step, trial)
     evaluate(run, trial)
-    falls_short = here.fun - trial.fun + rounding(run) < 0.75 * fall
-    may_bend = method.stepper.solver == QR and not (len(run.low) and method.box.has_clipped)
-    if falls_short and may_bend and bend_step(run, method.model, method.stepper.dense, step):
-        aim(run, line)
-        move(run, step, trial)
-        evaluate(run, trial)
+    if here.fun - trial.fun + rounding(run) < 0.75 * fall:
+        _bend(run, method)
     real_fall = here.fun - trial.fun
     if not real_fall + rounding(run) > 0.25 * fall:
         measure_noise(run, step, line.length)
@@ -313,7 +325,8 @@ def _search(run: Run, method: _Method) -> None:
     longest = 1e3 * max(reach(run), run.space.typical_distance)
     if line.length > longest:
         _propose(run, method, 1e-2 * model.size * longest / line.length)
-    t = _descend(run, line)
+    is_bent = method.stepper.solver == CHOLESKY and _succeeds_if_bent(run, method)
+    t = 1.0 if is_bent else _descend(run, line)
     if t == 0.0 and method.radius == np.inf and run.outlook != NO_GAIN:
         _propose(run, method, min(_first_radius(run, model), 0.1 * model.size))
         t = _descend(run, line)
@@ -321,6 +334,18 @@ def _search(run: Run, method: _Method) -> None:
     damped = model.size > 0.9 * method.radius
     method.radius = 4.0 * t * model.size if t > 0.0 and (damped or t < 1e-2) else np.inf
     advance(run, t * line.length, t > 0.0)
+
+
+@linked(lean=True)
+def _succeeds_if_bent(run: Run, method: _Method) -> bool:
+    """Whether the whole step fails as it is, but does well once bent."""
+    line = method.line
+    if not try_step(run, line, 1.0) > 0.0:
+        return False
+    if not bend_sparse_step(run, method.model, method.stepper.sparse, line.step):
+        return False
+    differentiate(run, run.trial)
+    return run.trial.grad_norm < np.inf
 
 
 @helper(lean=True)

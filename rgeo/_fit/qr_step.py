@@ -10,7 +10,13 @@ from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.vectors import combine, copy, fill, largest, length, scale
 from rgeo._solver.basis import Basis, from_coordinates, new_basis, require_room
-from rgeo._solver.residual import fit_of, is_differenced, jacobian_times, sample_of
+from rgeo._solver.residual import (
+    fit_of,
+    has_robust_terms,
+    is_differenced,
+    jacobian_times,
+    sample_of,
+)
 from rgeo._solver.run import Run, poll
 
 
@@ -119,7 +125,7 @@ def bend_step(run: Run, model: Model, dense: Dense, step: Vector) -> bool:
     The residual at the trial point shows its own second derivative along the step. Allowing for
     that follows a curved valley several times as far, with no further Jacobian.
     """
-    if run.problem.terms and fit_of(run).blocks.is_robust:  # their loss has changed the residual
+    if has_robust_terms(run):
         return False
     shortfall = model.fall - (run.here.fun - run.trial.fun)
     combine(1.0, sample_of(run.trial).residual, -1.0, sample_of(run.here).residual, model.image)

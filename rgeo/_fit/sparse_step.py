@@ -23,7 +23,8 @@ from rgeo._numerics.vectors import combine, copy, dot, fill, scale
 from rgeo._solver.run import Run, poll
 from rgeo._solver.stopping import rounding
 
-_PATIENCE = 8
+_PATIENCE = 4
+_LEAST_FLOOR = 1e-15  # a long chain bends more softly than the usual floor can tell
 
 
 class Goal(NamedTuple):
@@ -49,7 +50,7 @@ def adapt_damping(work: Sparse, ratio: float) -> None:
 
 
 @linked(lean=True, sums=True)
-def _scaled_square(squares: Vector, c: Vector) -> float:
+def scaled_square(squares: Vector, c: Vector) -> float:
     total = 0.0
     for k in range(len(c)):
         total += squares[k] * c[k] * c[k]
@@ -73,7 +74,7 @@ def _drop_free_directions(work: Sparse) -> None:
             work.remainder[k] = work.floor * work.pins[k] * step[k]
         solve(work.normal.factor, work.remainder, work.pulled)
         combine(1.0, step, -1.0, work.pulled, step)
-        if _scaled_square(work.pins, work.pulled) < 1e-4 * _scaled_square(work.pins, step):
+        if scaled_square(work.pins, work.pulled) < 1e-4 * scaled_square(work.pins, step):
             return
 
 
@@ -109,9 +110,7 @@ def _iterate(run: Run, model: Model, work: Sparse, goal: Goal) -> bool:
     for count in range(work.max_iter):
         poll(run)
         multiply.times(pattern, work.values, direction, model.image)
-        curvature = dot(model.image, model.image) + damping * _scaled_square(
-            work.squares, direction
-        )
+        curvature = dot(model.image, model.image) + damping * scaled_square(work.squares, direction)
         if not curvature > 0.0 or run.expired:
             return False
         t = now / curvature
@@ -127,8 +126,8 @@ def _iterate(run: Run, model: Model, work: Sparse, goal: Goal) -> bool:
         before, now = now, dot(remainder, preconditioned)
         if now <= max((roughly if model.fall > little else goal.close) * first, noise):
             return True
-        is_enough = factor.is_whole and count + 1 >= goal.patience and model.fall > little
-        if is_enough or _may_afford_more(work, count):
+        work.is_hampered = factor.is_whole and count + 1 >= goal.patience and model.fall > little
+        if work.is_hampered or _may_afford_more(work, count):
             return False
         combine(1.0, preconditioned, now / before, direction, direction)
     return False
@@ -142,13 +141,14 @@ def solve_normal(run: Run, model: Model, work: Sparse) -> bool:
     is_solved = _iterate(
         run, model, work, Goal(0.0, np.inf, max(1e2 * work.accuracy, 1e-12), 0.0, 0)
     )
-    return is_solved and model.fall >= (1e2 * work.accuracy) ** 2 * _scaled_square(
+    return is_solved and model.fall >= (1e2 * work.accuracy) ** 2 * scaled_square(
         work.pins, work.step
     )
 
 
 @linked(lean=True)
 def _solve(run: Run, model: Model, work: Sparse, damping: float, patience: int) -> None:
+    work.is_hampered = False
     if work.factored != damping:
         factorize(run, model, work, damping)
     if run.expired:  # the factor may be unfinished
@@ -164,7 +164,7 @@ def _solve(run: Run, model: Model, work: Sparse, damping: float, patience: int) 
         least = work.floor if work.normal.factor.is_whole else 1e-2 * _least_pivot(work)
         noise = (work.accuracy * misfit(run)) ** 2 / least
         is_solved = _iterate(run, model, work, Goal(damping, little, 1e-12, noise, patience))
-    model.size = math.sqrt(_scaled_square(work.squares, work.step))
+    model.size = math.sqrt(scaled_square(work.squares, work.step))
     model.fall += 0.5 * damping * model.size**2
     if damping == 0.0 and is_solved:
         model.promise = model.fall
@@ -190,6 +190,9 @@ def sparse_step(run: Run, model: Model, work: Sparse, radius: float, out: Vector
     if work.factored != work.factored:
         model.promise, model.sees_all = np.inf, False
     _solve(run, model, work, work.damping, _PATIENCE)
+    while work.is_hampered and work.floor > _LEAST_FLOOR:
+        work.floor, work.factored = max(1e-2 * work.floor, _LEAST_FLOOR), np.nan
+        _solve(run, model, work, work.damping, _PATIENCE)
     is_little = model.fall <= max(negligible(run, model), rounding(run))
     if is_little and work.damping > 0.0 and radius == np.inf:
         work.damping = 0.0

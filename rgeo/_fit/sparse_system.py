@@ -52,6 +52,7 @@ class Sparse(metaclass=Struct):
     pulled: Vector
     damping: float  # over those squares
     floor: float  # the least that a factor gets, over the pins
+    is_hampered: bool  # whether that floor kept the last solve from its goal
     factored: float  # the damping of the present factor, or NaN
     growth: float  # of the damping after a failure
     accuracy: float  # of the Jacobian

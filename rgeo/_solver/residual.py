@@ -91,6 +91,12 @@ def has_residual(run: Run) -> bool:
 
 
 @helper(lean=True)
+def has_robust_terms(run: Run) -> bool:
+    """Their loss changes a point's residual when its Jacobian is taken."""
+    return run.problem.terms != 0 and fit_of(run).blocks.is_robust
+
+
+@helper(lean=True)
 def is_differenced(run: Run) -> bool:
     if run.problem.terms:
         return fit_of(run).blocks.is_differenced

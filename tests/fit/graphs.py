@@ -7,6 +7,8 @@ from numba import njit
 import rgeo
 from rgeo import euclidean, product, rotations
 
+POSE = product.manifold((rotations.manifold(2), euclidean.manifold(2)))
+
 
 @njit
 def planar(start, end, turn, shift):
@@ -50,8 +52,7 @@ class Graph:
         seen = np.einsum("eki,ek->ei", turned(angles[i]), places[j] - places[i])
         self.shifts = unit * rng.normal(seen, noise)
         self.x0 = turned(rng.normal(angles, 0.05)), unit * rng.normal(places, 0.05) + origin
-        pose = product.manifold((rotations.manifold(2), euclidean.manifold(2)))
-        self.manifold = product.power(pose, n)
+        self.manifold = product.power(POSE, n)
 
     def terms(self, function=planar, **options):
         return rgeo.Terms(function, [*self.ends], (self.turns, self.shifts), **options)

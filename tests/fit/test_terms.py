@@ -10,7 +10,7 @@ from solvers.memory import allocations
 from support.processes import ROOT, script
 
 import rgeo
-from fit.graphs import Graph, planar, planar_jac, slopes
+from fit.graphs import POSE, Graph, planar, planar_jac, slopes, turned
 from rgeo import Status, Terms, euclidean, gauss_newton, least_squares, product, spd, sphere
 
 RHO = {
@@ -64,6 +64,21 @@ def test_a_free_gauge_changes_nothing(jac, method):
     held, free = (graph.solve(jac=jac, method=method, fixed=fixed) for fixed in ([[0]], []))
     assert free.success and free.fun == pytest.approx(held.fun, rel=1e-11) and free.nit < 25
     assert abs(free.x[1].mean(0) - graph.x0[1].mean(0)).max() < 0.1
+
+
+@jacobians
+def test_a_long_chain_with_few_loops_bends_in_a_few_steps(jac, rng):
+    n, graph = 8000, Graph(2)
+    angles = np.cumsum(rng.normal(0, 0.05, n))
+    graph.x0 = turned(angles), np.cumsum(turned(angles)[:, :, 0], 0)
+    i, j = graph.ends = np.c_[[range(n - 1), range(1, n)], rng.integers(n, size=(2, 5))]
+    graph.turns = turned(rng.normal(angles[j] - angles[i], 0.003))
+    seen = np.einsum("eki,ek->ei", graph.x0[0][i], graph.x0[1][j] - graph.x0[1][i])
+    graph.shifts = rng.normal(seen, 0.02)
+    graph.manifold = product.power(POSE, n)
+    weights = [[0.5 / 0.003**2] * 4 + [1 / 0.02**2] * 2]
+    result = graph.solve(jac=jac, weights=weights, method="gn", ftol=1e-6)
+    assert result.success and result.nit < 15 and 2 * result.fun < 40  # chi-squared, of 15 degrees
 
 
 @jacobians
