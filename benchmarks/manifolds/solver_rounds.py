@@ -6,6 +6,8 @@ from numba import njit
 from benchmarks.manifolds.direct_calls import CALLS
 from rgeo import (
     circle,
+    doubly_stochastic,
+    flag,
     hyperboloid,
     oblique,
     poincare,
@@ -16,6 +18,7 @@ from rgeo import (
     skew,
     subsphere,
     symmetric,
+    tucker,
 )
 
 MANIFOLDS = {
@@ -30,6 +33,9 @@ MANIFOLDS = {
     "100 poincare 5": lambda: product.power(poincare.manifold(5), 100),
     "100 hyperboloid 5": lambda: product.power(hyperboloid.manifold(5), 100),
     "psd 200 5": lambda: psd.manifold(200, 5),
+    "doubly stochastic 30": lambda: doubly_stochastic.manifold(30),
+    "flag 200 2 5": lambda: flag.manifold(200, (2, 5)),
+    "tucker 100 5": lambda: tucker.manifold((100, 100, 100), (5, 5, 5)),
 }
 
 
