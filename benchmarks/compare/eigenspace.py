@@ -6,10 +6,11 @@ import warnings
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import eigsh, lobpcg
+from scipy.sparse.linalg import eigsh, lobpcg, splu
 
 from benchmarks.compare import best_seconds, duration, figure, print_table
 from benchmarks.eigen.eigenspace import few_steps, seconds_per_iteration
+from benchmarks.eigen.hermitian import in_random_phases, magnetic, mhd1280b
 from benchmarks.pencils import harwell_boeing, laplacian, peak_bytes
 from rgeo import eigenspace
 
@@ -17,18 +18,27 @@ K, TOL, LOBPCG_LIMIT = 4, 1e-7, 1500
 
 
 def residual(a, b, values, vectors):
-    scaled = b @ vectors * values
+    scaled = (vectors if b is None else b @ vectors) * values
     return max(np.linalg.norm(a @ vectors - scaled, axis=0) / np.linalg.norm(scaled, axis=0))
 
 
-def tuned_lobpcg(a, b, x0, answer):
+def jacobi(a):
+    return sp.diags_array(1 / a.diagonal().real)
+
+
+def exact(a):
+    return splu(a.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+
+
+def tuned_lobpcg(a, b, x0, answer, precondition=jacobi, largest=False):
     """Its tolerance is absolute and one for all vectors. This takes the loosest that gives the
     relative residual TOL, or else the one that comes nearest."""
-    jacobi = sp.diags_array(1 / a.diagonal())
-    loosest = TOL * max(answer.values * np.linalg.norm(b @ answer.vectors, axis=0))
+    images = answer.vectors if b is None else b @ answer.vectors
+    loosest = TOL * max(answer.values * np.linalg.norm(images, axis=0))
 
     def solver(tol):
-        return lambda: lobpcg(a, x0.copy(), b, jacobi, tol=tol, maxiter=LOBPCG_LIMIT, largest=False)
+        options = {"tol": tol, "maxiter": LOBPCG_LIMIT, "largest": largest}
+        return lambda: lobpcg(a, x0.copy(), b, precondition and precondition(a), **options)
 
     errors = {}
     for tol in loosest * 0.7 ** np.arange(8):
@@ -64,6 +74,46 @@ def race(name, a, b):
         yield name, label, duration(seconds[label]), f"{errors[label]:.0e}", ratio
 
 
+def complex_race(name, a, b, largest=False):
+    """Each of lobpcg's runs against `eigenspace` with the same preconditioner, and with its own.
+    All start at random, and the time to make a preconditioner counts."""
+    x0 = np.random.default_rng(0).standard_normal((a.shape[0], 2 * K)).view(complex)
+    answer = eigenspace(a, K, b, largest=largest)
+
+    def ours(precondition):
+        def solve():
+            choice = precondition(a) if callable(precondition) else precondition
+            return eigenspace(a, K, b, largest=largest, tol=TOL, preconditioner=choice)[:2]
+
+        return solve
+
+    shared = {"none": None} if largest else {"Jacobi": jacobi, "SuperLU": exact}
+    theirs = [tuned_lobpcg(a, b, x0, answer, choice, largest) for choice in shared.values()]
+    solvers = *theirs, *map(ours, shared.values()), ours("auto")
+    seconds = best_seconds(*solvers, seconds=0.5, rounds=2)
+    errors = [residual(a, b, *solver()) for solver in solvers]
+    for i, label in enumerate(shared):
+        runs = i, len(shared) + i, -1
+        times = (duration(seconds[run]) for run in runs)
+        speeds = (figure(seconds[i] / seconds[run]) for run in runs[1:])
+        yield name, label, *times, *speeds, ", ".join(f"{errors[run]:.0e}" for run in runs)
+
+
+def complex_table():
+    a, b = magnetic(64)
+    pencils = {"magnetic 64^2": (a, None), "magnetic 64^2, with B": (a, b)}
+    pencils["Laplacian 16^3 in random phases"] = tuple(map(in_random_phases, laplacian(16)))
+    if data := os.environ.get("RGEO_DATA"):
+        pencils["mhd1280b, largest"] = mhd1280b(data), None, True
+    with warnings.catch_warnings(action="ignore"):
+        rows = [row for name, pencil in pencils.items() for row in complex_race(name, *pencil)]
+    header = "pencil", "preconditioner", "lobpcg", "eigenspace, the same", "eigenspace, auto"
+    header += "speed, the same", "speed, auto", "residuals"
+    print_table(
+        f"{K} eigenpairs of complex pencils, to a relative residual of {TOL:g}", header, rows
+    )
+
+
 def scaling(side, steps):
     a, b = laplacian(side, 2)
     seconds, nonzeros = seconds_per_iteration(a, b, steps), a.nnz + b.nnz
@@ -81,6 +131,7 @@ def main():
     header = "pencil", "solver", "time", "residual", "speed against lobpcg"
     print_table(f"The {K} lowest eigenpairs to a relative residual of {TOL:g}", header, rows)
     print(f"\nlobpcg gives up after {LOBPCG_LIMIT} iterations.")
+    complex_table()
     header = "n", "nonzeros", "time an iteration", "ns a nonzero", "peak memory / n k numbers"
     rows = scaling(316, 60), scaling(1000, 15)
     print_table("Bilinear elements on a square, with Jacobi", header, rows)

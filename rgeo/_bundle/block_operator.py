@@ -8,6 +8,14 @@ import numpy as np
 from numba import types
 
 from rgeo._bundle import forms
+from rgeo._bundle.split_blocks import (
+    join_into,
+    joined,
+    split,
+    split_into,
+    times_dense,
+    times_sparse,
+)
 from rgeo._native import handles, simd
 from rgeo._native.adapter import Bundle, Entry, Input, Output, Span
 from rgeo._native.jit import helper, linked, public
@@ -15,7 +23,7 @@ from rgeo._native.layouts import Layout, Leaf, Placement
 from rgeo._native.memory import Struct, address_of, array_at, empty, in_ctypes, pointer, scratch
 from rgeo._native.owned import owned_type, record
 from rgeo._numerics.annotations import Array, Matrix, Vector
-from rgeo._numerics.arguments import store
+from rgeo._numerics.arguments import shaped, store
 from rgeo._numerics.masks import unmasked
 from rgeo._numerics.matmul import matmul
 from rgeo._numerics.sparse import Csr, csr, for_compiled_code, is_scipy_sparse
@@ -36,10 +44,12 @@ class Handle(metaclass=Struct):
 @linked
 def multiply(handle: Handle, x: Matrix, out: Matrix) -> None:
     """out = the operator times x, unchecked. A bundle's layout is fixed and a block's width is
-    not, so each block travels as its address and shape."""
-    words = scratch((6,), np.intp)
-    words[0], words[1], words[2] = address_of(x), len(x), x.shape[1]
-    words[3], words[4], words[5] = address_of(out), len(x), x.shape[1]
+    not, so each block travels as its address and shape. One with twice the rows is a split block,
+    which the function sees side by side. A complex operator takes no other."""
+    words, is_split = scratch((6,), np.intp), len(x) == 2 * handle.size
+    rows, width = (handle.size, 2 * x.shape[1]) if is_split else x.shape
+    words[0], words[1], words[2] = address_of(x), rows, width
+    words[3], words[4], words[5] = address_of(out), rows, width
     handles.invoke(handle.bundle, 0, words, None, None, None, address_of(words) + 24)
     handle.columns += x.shape[1]
     if handle.factor != 1.0:
@@ -72,6 +82,21 @@ def _store_block(answer: Any, view: None, address: int, name: str) -> float:
 
 
 @public
+def _join_block(view: None, address: int) -> Array:
+    parts = _block_at(address)
+    block = empty((len(parts), parts.shape[1] // 2), np.complex128)
+    join_into(parts, block)
+    return block
+
+
+@public
+def _split_block(answer: Any, view: None, address: int, name: str) -> float:
+    parts = _block_at(address)
+    split_into(shaped(answer, (len(parts), parts.shape[1] // 2), np.complex128, name), parts)
+    return 0.0
+
+
+@public
 def _times_matrix(x: Matrix, product: Matrix, a: Any) -> None:
     matmul(a, x, product)
 
@@ -92,12 +117,18 @@ def _product(operator: Any, x: Matrix, out: Matrix) -> None:
 
 _BLOCK, _COPIED_BLOCK = Input(Span.NONE, _read_block), Input(Span.NONE, _copy_block)
 _TO_BLOCK = Output(Span.NONE, _store_block, forms.TO_POINT.from_python)
+_COMPLEX_BLOCK = Input(Span.NONE, _join_block)
+_TO_COMPLEX_BLOCK = Output(Span.NONE, _split_block, forms.TO_POINT.from_python)
 _NO_POINT = Layout(Leaf((1,), np.dtype(np.float64)))
 
 
 class Operator:
     """An n x n linear map. `function(x, *args)` gives its product with an (n, m) block, or, if
-    `fills`, `function(x, product, *args)` writes it. `matrix` is None unless entries are known."""
+    `fills`, `function(x, product, *args)` writes it. `matrix` is None unless entries are known.
+
+    A real operator multiplies a complex block as two real ones. The function of a complex operator
+    gets complex blocks, or, if it fills, split ones side by side.
+    """
 
     _numba_type_ = owned_type(Handle.numba_type, types.float64[:, ::1])
 
@@ -110,14 +141,18 @@ class Operator:
         fills: bool = False,
         matrix: Any = None,
         inverse: "Operator | None" = None,
+        is_complex: bool = False,
     ) -> None:
         self._recipe = name, n, function, args, fills, matrix
-        self.name, self.n, self.matrix = name, n, matrix
+        self.name, self.n, self.matrix, self.is_complex = name, n, matrix, is_complex
         self._inverse = inverse
         jitted = handles.weakly(function)
         # A Python function may keep or change what it is given.
-        inputs = ((0, _BLOCK if jitted else _COPIED_BLOCK), (4, _BLOCK))[: 1 + fills]
-        entry = Entry(name, jitted, inputs, forms.TO_TRUTH if fills else _TO_BLOCK, True, False)
+        given, returned = _BLOCK if jitted else _COPIED_BLOCK, _TO_BLOCK
+        if is_complex and not fills:
+            given, returned = _COMPLEX_BLOCK, _TO_COMPLEX_BLOCK
+        inputs = ((0, given), (4, _BLOCK))[: 1 + fills]
+        entry = Entry(name, jitted, inputs, forms.TO_TRUTH if fills else returned, True, False)
         native = for_compiled_code(args) if jitted else ()
         place = Placement(_NO_POINT)
         self._binding = handles.Binding((entry,), {name: function}, args, native, place)
@@ -127,15 +162,21 @@ class Operator:
         self._address: int = ctypes.addressof(self.handle)
 
     def with_inverse(self, inverse: "Operator") -> "Operator":
-        return Operator(*self._recipe, inverse)
+        return Operator(*self._recipe, inverse, self.is_complex)
+
+    def called_with(self, dtype: type) -> "Operator":
+        """The same function, to be given blocks of float or of complex."""
+        return Operator(*self._recipe, None, dtype is complex)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Operator, (*self._recipe, self._inverse)
+        return Operator, (*self._recipe, self._inverse, self.is_complex)
 
     def __matmul__(self, x: Array) -> Array:
+        is_split = self.is_complex or x.dtype.kind == "c"
+        x = split(x) if is_split else np.require(x, np.float64, ("C", "W"))
         out = np.empty(x.shape)
-        _product(self, np.require(x, np.float64, ("C", "W")), out)
-        return out
+        _product(self, x, out)
+        return joined(out) if is_split else out
 
 
 def size_of_operator(value: Any, name: str) -> int | None:
@@ -149,7 +190,8 @@ def size_of_operator(value: Any, name: str) -> int | None:
 
 
 def as_operator(value: Any, name: str, n: int, args: tuple[Any, ...] = ()) -> Operator:
-    """Any matrix, LinearOperator or function `(x, *args)`, checked to be n x n."""
+    """Any matrix, LinearOperator or function `(x, *args)`, checked to be n x n. A function counts
+    as real, and so does a LinearOperator unless its dtype is complex."""
     value = unmasked(value, name)
     size = size_of_operator(value, name)
     if size is None:
@@ -157,7 +199,8 @@ def as_operator(value: Any, name: str, n: int, args: tuple[Any, ...] = ()) -> Op
     if size != n:
         raise ValueError(f"{name} has shape {(size, size)} but must have shape {(n, n)}")
     if hasattr(value, "matmat"):
-        return Operator(name, n, value.matmat)
+        is_complex = getattr(getattr(value, "dtype", None), "kind", "") == "c"
+        return Operator(name, n, value.matmat, is_complex=is_complex)
     if isinstance(value, Csr) or is_scipy_sparse(value):
         import scipy.sparse
 
@@ -167,7 +210,8 @@ def as_operator(value: Any, name: str, n: int, args: tuple[Any, ...] = ()) -> Op
     else:
         native = matrix = forms.as_numbers(value, name)
     if matrix.dtype.kind == "c":
-        raise ValueError(f"{name} is complex but must be real")
+        times = times_sparse if isinstance(native, Csr) else times_dense
+        return Operator(name, n, times, (native,), True, matrix, is_complex=True)
     if isinstance(native, Csr) and _is_diagonal(native):
         return Operator(name, n, times_diagonal, (native.data,), True, matrix)
     return Operator(name, n, _times_matrix, (native,), True, matrix)

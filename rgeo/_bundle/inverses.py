@@ -1,4 +1,4 @@
-"""Inverses of symmetric positive definite matrices, exact or approximate, as operators."""
+"""Inverses of Hermitian positive definite matrices, exact or approximate, as operators."""
 
 import math
 import threading
@@ -6,9 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numba import types
 
 from rgeo._bundle.block_operator import Operator, as_operator
-from rgeo._native.jit import helper, public
+from rgeo._bundle.split_blocks import put_lanes, row_product
+from rgeo._native.jit import generic, helper, public
 from rgeo._native.memory import pointer, scratch
 from rgeo._native.simd import LANES, fma, load, store, zero
 from rgeo._numerics.annotations import Array, Indices, Matrix, Vector
@@ -20,8 +22,8 @@ _PRODUCTS_WORTH = 3e3  # with the matrix, that its factorisation may cost
 
 
 def compiled_inverse(name: str, matrix: Any) -> Operator | None:
-    """An inverse that runs without Python. It is approximate if the matrix is sparse and its
-    factors are not. None if the matrix is not positive definite."""
+    """An inverse of a real matrix that runs without Python. It is approximate if the matrix is
+    sparse and its factors are not. None if the matrix is not positive definite."""
     n = matrix.shape[0]
     if isinstance(matrix, np.ndarray):
         inverse = interruptibly(n, _dense_inverse, matrix)
@@ -31,14 +33,19 @@ def compiled_inverse(name: str, matrix: Any) -> Operator | None:
     if factorisation_work(matrix) > _PRODUCTS_WORTH * matrix.nnz:
         return incomplete_cholesky(name, matrix)
     factors = interruptibly(n, sparse_factors, matrix)
-    if factors is None:
-        return None
-    import scipy.sparse
+    return factors and by_substitution(name, factors)
 
-    pivots = factors.U.diagonal() ** -0.5
-    upper = scipy.sparse.diags_array(pivots) @ scipy.sparse.triu(factors.U, 1)
-    args = csr(upper.T), csr(upper), pivots, factors.perm_r.astype(np.intp)
-    return Operator(name, n, _solve_reordered, args, True)
+
+def by_substitution(name: str, factors: Any) -> Operator:
+    """The inverse from `sparse_factors`, which solves for all columns at once, without Python."""
+    lower = factors.U.T.conj()
+    pivots = lower.diagonal().real ** -0.5
+    lower.data *= pivots[lower.indices]
+    lower.setdiag(0.0)
+    lower.eliminate_zeros()
+    args = csr(lower), csr(lower.T.conj(False)), pivots, factors.perm_r.astype(np.intp)
+    is_complex = lower.dtype.kind == "c"
+    return Operator(name, len(pivots), _solve_reordered, args, True, is_complex=is_complex)
 
 
 def _dense_inverse(matrix: Array) -> Array | None:
@@ -55,15 +62,15 @@ def sparse_factors(matrix: Any) -> Any:
     """SuperLU's factors of a matrix by rows, or None if it is not positive definite."""
     from scipy.sparse.linalg import splu
 
-    if not (matrix.diagonal() > 0.0).all():
+    if not (matrix.diagonal().real > 0.0).all():
         return None
     try:
-        factors = splu(matrix.T.copy(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        factors = splu(matrix.T.conj(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     except RuntimeError:  # exactly singular
         return None
     # Without row exchanges, the pivots have the signs of the eigenvalues.
     is_symmetric = np.array_equal(factors.perm_r, factors.perm_c)
-    return factors if is_symmetric and (factors.U.diagonal() > 0.0).all() else None
+    return factors if is_symmetric and (factors.U.diagonal().real > 0.0).all() else None
 
 
 def factorisation_work(matrix: Any) -> float:
@@ -90,12 +97,13 @@ def incomplete_cholesky(name: str, matrix: Any) -> Operator:
     diagonal, as Manteuffel (1980) proposed."""
     import scipy.sparse
 
-    below, diagonal = scipy.sparse.tril(matrix, -1, "csr"), matrix.diagonal()
+    below, diagonal = scipy.sparse.tril(matrix, -1, "csr"), matrix.diagonal().real
     below.sum_duplicates()
     lower, pivots, extra = below.copy(), diagonal.copy(), 1e-3
     while not interruptibly(len(pivots), _factor_incompletely, csr(lower), pivots):
         lower, pivots, extra = below.copy(), (1.0 + extra) * diagonal, 4.0 * extra
-    return Operator(name, len(pivots), _solve_triangles, (csr(lower), csr(lower.T), pivots), True)
+    args, is_complex = (csr(lower), csr(lower.T.conj(False)), pivots), lower.dtype.kind == "c"
+    return Operator(name, len(pivots), _solve_triangles, args, True, is_complex=is_complex)
 
 
 def interruptibly(n: int, function: Callable[..., Any], *args: Any) -> Any:
@@ -124,16 +132,16 @@ def _factor_incompletely(lower: Csr, pivots: Vector) -> bool:
     """Turn the sorted rows below a diagonal into those of L, where L L' matches the matrix on its
     pattern, and the diagonal into 1 / diag(L). Returns whether every pivot was safely positive."""
     data, columns, starts = lower.data, lower.indices, lower.indptr
-    row = np.zeros(len(pivots))
+    row = np.zeros(len(pivots), data.dtype)
     for i in range(len(pivots)):
         pivot = pivots[i]
         reach = 64 + 8 * (starts[i + 1] - starts[i])  # or one full row would cost n^2
         for k in range(starts[i], starts[i + 1]):
             j, entry = columns[k], data[k]
             for m in range(max(starts[j], starts[j + 1] - reach), starts[j + 1]):
-                entry -= data[m] * row[columns[m]]
+                entry -= data[m].conjugate() * row[columns[m]]
             data[k] = row[j] = entry * pivots[j]
-            pivot -= data[k] * data[k]
+            pivot -= (data[k] * data[k].conjugate()).real
         if not pivot > 1e-6 * pivots[i]:
             return False
         pivots[i] = 1.0 / math.sqrt(pivot)
@@ -143,7 +151,7 @@ def _factor_incompletely(lower: Csr, pivots: Vector) -> bool:
 
 
 @helper(lean=True)
-def _substitute(triangle: Csr, pivots: Vector, i: int, x: Matrix, out: Matrix) -> None:
+def _substitute_real(triangle: Csr, pivots: Vector, i: int, x: Matrix, out: Matrix) -> None:
     p, given, solved = x.shape[1], pointer(x, np.float64), pointer(out, np.float64)
     data, columns = pointer(triangle.data, np.float64), pointer(triangle.indices, triangle.indices)
     for j in range(0, p, LANES):
@@ -151,6 +159,30 @@ def _substitute(triangle: Csr, pivots: Vector, i: int, x: Matrix, out: Matrix) -
         for k in range(triangle.indptr[i], triangle.indptr[i + 1]):
             row = fma(-data[k], load(solved, columns[k] * p + j, p - j), row)
         store(solved, i * p + j, p - j, fma(pivots[i], row, zero()))
+
+
+@helper(lean=True, spliced=True)
+def _solved_lanes(x: Matrix, i: int, j: int, known: Any, pivot: float) -> Any:
+    p, given = x.shape[1] >> 1, pointer(x, np.float64)
+    real = fma(-1.0, known[0], load(given, 2 * p * i + j, p - j))
+    imaginary = fma(-1.0, known[1], load(given, 2 * p * i + p + j, p - j))
+    return fma(pivot, real, zero()), fma(pivot, imaginary, zero())
+
+
+@helper(lean=True)
+def _substitute_split(triangle: Csr, pivots: Vector, i: int, x: Matrix, out: Matrix) -> None:
+    for j in range(0, x.shape[1] >> 1, 2 * LANES):
+        near, far = row_product(triangle, i, out, j)
+        near = _solved_lanes(x, i, j, near, pivots[i])
+        far = _solved_lanes(x, i, j + LANES, far, pivots[i])
+        put_lanes(out, i, j, near)
+        put_lanes(out, i, j + LANES, far)
+
+
+@generic(lean=True)
+def _substitute(triangle: Any, pivots: Any, i: Any, x: Any, out: Any) -> Any:
+    one_row = _substitute_split if triangle[0].dtype == types.complex128 else _substitute_real
+    return lambda triangle, pivots, i, x, out: one_row(triangle, pivots, i, x, out)
 
 
 @public(lean=True)

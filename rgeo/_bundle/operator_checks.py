@@ -1,5 +1,7 @@
-"""Checks that an operator is symmetric, finite and definite, from its products alone."""
+"""Checks that an operator is Hermitian, finite and definite, from its products alone."""
 
+import threading
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +12,12 @@ from rgeo._numerics.annotations import Array
 _PROBES = 6
 _DEFINITENESS_STEPS = 2000
 SINGULAR = 1e-13  # an eigenvalue of a matrix whose diagonal is scaled to 1
+_FILTERS = threading.RLock()  # of warnings, which all threads share
 
 
 class Symmetric(NamedTuple):
+    """An operator that equals its adjoint."""
+
     operator: Operator
     row_sizes: Array  # estimates of the rows' Euclidean lengths
     probe: Array  # a random column, the same for all operators of a size
@@ -21,16 +26,66 @@ class Symmetric(NamedTuple):
 
 def root_mean_squares(block: Array) -> Array:
     """Of each row, however large or small."""
-    tops = np.abs(block).max(axis=1)
+    block = np.abs(block)
+    tops = block.max(axis=1)
     scaled = block / np.where(tops > 0.0, tops, 1.0)[:, None]
     return tops * np.sqrt(np.einsum("ij,ij->i", scaled, scaled) / block.shape[1])
 
 
-def symmetric(value: Any, name: str, n: int, args: tuple[Any, ...] = ()) -> Symmetric:
-    """A finite symmetric operator. A matrix that is so only to rounding is symmetrised."""
-    operator = as_operator(value, name, n, args)
-    probes = np.random.default_rng(0).standard_normal((n, _PROBES))
-    images = operator @ probes
+def real_or_complex(operator: Operator, x: Array) -> tuple[Operator, Array]:
+    """The operator, and its product with a real block. A function turns out to be complex if it
+    gives complex numbers for that, cannot take it, or has to drop imaginary parts."""
+    if operator.is_complex or operator.matrix is not None:
+        return operator, operator @ x
+    try:
+        with _FILTERS, warnings.catch_warnings():
+            warnings.simplefilter("error", np.exceptions.ComplexWarning)
+            return operator, operator @ x
+    except (TypeError, ValueError, np.exceptions.ComplexWarning) as error:
+        has_dropped, gave_complex = isinstance(error, Warning), "must be real" in str(error)
+    widened = operator.called_with(complex)
+    widened.handle.columns = operator.handle.columns = x.shape[1]
+    try:
+        image = widened @ x
+    except (TypeError, ValueError):
+        if gave_complex:
+            raise
+        image = None
+    if image is None:  # its fault lies elsewhere, and is best told for real numbers
+        return operator, operator @ x
+    # A real function may well drop rounding, as after a Fourier transform.
+    if has_dropped and (root_mean_squares(image.imag) <= 1e-13 * root_mean_squares(image)).all():
+        return operator, image.real.copy()
+    return widened, image
+
+
+def as_real(operator: Operator) -> Operator:
+    """Refuse a complex matrix. A function is refused only once it gives complex numbers."""
+    if operator.is_complex and operator.matrix is not None:
+        raise ValueError(f"{operator.name} is complex but must be real")
+    return operator.called_with(float) if operator.is_complex else operator
+
+
+def symmetric(value: Any, name: str, n: int) -> Symmetric:
+    """`hermitian`, for what must be real."""
+    operator, probes = as_real(as_operator(value, name, n)), _probes(n)
+    return _checked(value, operator, probes, operator @ probes)
+
+
+def hermitian(value: Any, name: str, n: int, args: tuple[Any, ...]) -> Symmetric:
+    """A finite operator that equals its adjoint. A matrix that does so only to rounding is replaced
+    by the mean of the two."""
+    probes = _probes(n)
+    operator, images = real_or_complex(as_operator(value, name, n, args), probes)
+    return _checked(value, operator, probes, images)
+
+
+def _probes(n: int) -> Array:
+    return np.random.default_rng(0).standard_normal((n, _PROBES))
+
+
+def _checked(value: Any, operator: Operator, probes: Array, images: Array) -> Symmetric:
+    name, n = operator.name, operator.n
     top, sample = np.abs(images).max(), (probes[:, :1].copy(), images[:, :1].copy())
     if not top < np.inf:
         raise ValueError(f"{name} holds NaN or infinity")
@@ -39,19 +94,40 @@ def symmetric(value: Any, name: str, n: int, args: tuple[Any, ...] = ()) -> Symm
     row_sizes = root_mean_squares(images)
     images /= top
     form = probes.T @ images
-    asymmetry = np.abs(form - form.T).max() / np.linalg.norm(row_sizes / top)
-    coarse = operator.matrix is None or getattr(value, "dtype", None) == np.float32
-    if asymmetry > (1e-5 if coarse else 1e-9):
+    asymmetry = np.abs(form - form.conj().T).max() / np.linalg.norm(row_sizes / top)
+    coarse = operator.matrix is None or getattr(value, "dtype", None) in ("f4", "c8")
+    allowed = 1e-5 if coarse else 1e-9
+    kind, mirror = ("Hermitian", "adjoint") if operator.is_complex else ("symmetric", "transpose")
+    if operator.is_complex and _is_complex_symmetric(operator, form, probes, row_sizes, allowed):
         raise ValueError(
-            f"{name} is not symmetric: it differs from its transpose by about "
+            f"{name} is not Hermitian: it is complex symmetric, which is to say equal to its "
+            "transpose and not to its conjugate transpose"
+        )
+    if asymmetry > allowed:
+        raise ValueError(
+            f"{name} is not {kind}: it differs from its {mirror} by about "
             f"{asymmetry / 4:.0e} of its norm"
         )
     if asymmetry > 1e-13 and operator.matrix is not None:
         weights = np.where(row_sizes > 0.0, row_sizes, np.inf) ** -0.5
-        if (weights * (abs(operator.matrix - operator.matrix.T) @ weights)).max() > 1e-2:
-            raise ValueError(f"{name} is not symmetric: its small rows differ from their columns")
-        operator = as_operator(0.5 * (operator.matrix + operator.matrix.T), name, n)
+        adjoint = operator.matrix.T.conj()
+        if (weights * (abs(operator.matrix - adjoint) @ weights)).max() > 1e-2:
+            raise ValueError(f"{name} is not {kind}: its small rows differ from their columns")
+        operator = as_operator(0.5 * (operator.matrix + adjoint), name, n)
     return Symmetric(operator, row_sizes, *sample)
+
+
+def _is_complex_symmetric(
+    operator: Operator, form: Array, probes: Array, row_sizes: Array, allowed: float
+) -> bool:
+    """Whether it is its transpose but not its adjoint, given its form on the real probes."""
+    if row_sizes.max() > 1e4 * row_sizes.min():  # a few large rows would hide the rest
+        probes = np.where(row_sizes > 0.0, row_sizes, np.inf)[:, None] ** -0.5 * probes[:, :2]
+        form = probes.T @ (operator @ probes)
+    imaginary = np.abs(form.imag).max()
+    return bool(
+        imaginary > allowed * np.abs(form).max() and np.abs(form - form.T).max() < 1e-4 * imaginary
+    )
 
 
 def is_singular(b: Symmetric) -> bool:
@@ -86,15 +162,17 @@ def _least_curvature(b: Operator, weights: Array) -> float:
     shrink. So a random residual that vanishes shows that there is none.
     """
     residual = np.random.default_rng(1).standard_normal(weights.shape) * (weights > 0.0)
-    direction, squares, least = residual.copy(), np.vdot(residual, residual), np.inf
+    squares, least = np.vdot(residual, residual), np.inf
+    residual = residual.astype(complex if b.is_complex else float, copy=False)
+    direction = residual.copy()
     for _ in range(_DEFINITENESS_STEPS):
         image = weights * (b @ (weights * direction))
-        curvature = np.vdot(direction, image)
-        least = min(least, curvature / np.vdot(direction, direction))
+        curvature = np.vdot(direction, image).real
+        least = min(least, curvature / np.vdot(direction, direction).real)
         if least < SINGULAR:
             break
         residual -= squares / curvature * image
-        previous, squares = squares, np.vdot(residual, residual)
+        previous, squares = squares, np.vdot(residual, residual).real
         if squares < 1e-6:  # every part began at about 1
             break
         direction = residual + squares / previous * direction

@@ -1,4 +1,4 @@
-"""The Python entry point for the extreme eigenpairs of a symmetric pencil."""
+"""The Python entry point for the extreme eigenpairs of a Hermitian pencil."""
 
 import numbers
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from rgeo._bundle.block_operator import size_of_operator
 from rgeo._bundle.forms import as_numbers
-from rgeo._bundle.operator_checks import symmetric
+from rgeo._bundle.operator_checks import hermitian
 from rgeo._bundle.options import choose, size
 from rgeo._door.preparation import Announcing
 from rgeo._eigen.driver import Eigenspace, Solver
@@ -34,13 +34,14 @@ def eigenspace(
     n: int | None = None,
     args: tuple[Any, ...] = (),
 ) -> Eigenspace:
-    """The k lowest or highest eigenpairs of A x = lambda B x, for real symmetric A and B.
+    """The k lowest or highest eigenpairs of A x = lambda B x, for Hermitian A and B.
 
     Parameters
     ----------
     A, B : arrays, sparse matrices, LinearOperators, or functions `(x, *args)`, jitted or not, that
         multiply an (n, m) block. B is positive definite, and the identity by default. For the
         lowest eigenvalues it may be semidefinite, if A is positive definite where B vanishes.
+        Either may be real or complex. A real function is only ever given real blocks.
     largest : whether to find the highest eigenvalues, rather than the lowest. Signs count.
     x0 : a start, of shape (n, m) for any m. Missing columns are drawn at random.
     preconditioner : "auto", which factorises A - shift B where that pays; "jacobi"; "ichol";
@@ -70,8 +71,9 @@ def eigenspace(
     limit = 30 * n + 5000 if max_iter is None else min(size("max_iter", max_iter, 0), 2**62)
     args = args if type(args) is tuple else (args,)
 
-    a, b = symmetric(A, "A", n, args), None if B is None else symmetric(B, "B", n, args)
-    solver = Solver(a, b, k, bool(largest), limit)
+    a, b = hermitian(A, "A", n, args), None if B is None else hermitian(B, "B", n, args)
+    is_complex = np.iscomplexobj(x0) or any(m.operator.is_complex for m in (a, b) if m is not None)
+    solver = Solver(a, b, k, bool(largest), limit, is_complex)
     solver.task.tol, solver.task.strict = _DEFAULT_TOL if tol is None else tol, tol is not None
     solver.task.trust_region = trust_region
     solver.run(x0, guard, preconditioner, args, rng)
@@ -80,8 +82,6 @@ def eigenspace(
 
 def _clean_start(x0: Any) -> Array:
     x0 = as_numbers(x0, "x0")
-    if x0.dtype.kind == "c":
-        raise ValueError("x0 is complex but must be real")
     if x0.ndim not in (1, 2) or x0.size == 0:
         raise ValueError(f"x0 has shape {x0.shape} but must have shape (n, m)")
     if not np.isfinite(x0).all():

@@ -91,7 +91,8 @@ def is_sound(task: Task, s: Search) -> bool:
     for j in range(task.k):
         margin = needed(task, s, BALANCED, j) / image_norm(s, BALANCED, j)
         for i in range(j + 1):
-            sound &= abs(s.mass[i, j] - (i == j)) <= _LARGEST_SKEW
+            sound &= abs(s.mass[i, s.parts * j] - (i == j)) <= _LARGEST_SKEW
+            sound &= s.parts == 1 or abs(s.mass[i, 2 * j + 1]) <= _LARGEST_SKEW
         for i in range(task.k, len(s.values)):
             sound &= s.values[i] >= s.values[j] - margin
     return sound

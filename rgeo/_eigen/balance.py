@@ -71,7 +71,7 @@ def probed(operator: Operator, rows: Rows, probes: int, goal: float, rounds: int
     def measure(weights: Array) -> Array:
         noise = rng.standard_normal((operator.n, probes))
         images = operator @ (weights[:, None] * noise)
-        along = (noise * images).sum(axis=1) / (noise * noise).sum(axis=1)
+        along = (noise * images.real).sum(axis=1) / (noise * noise).sum(axis=1)
         np.divide(along, weights, diagonal, where=weights > 0.0)
         return weights * root_mean_squares(images)
 
@@ -81,8 +81,9 @@ def probed(operator: Operator, rows: Rows, probes: int, goal: float, rounds: int
 def _as_given(checked: Symmetric) -> Rows:
     matrix, factor = checked.operator.matrix, checked.operator.handle.factor
     lengths = abs(factor) * checked.row_sizes
-    diagonal = np.full(len(lengths), np.nan) if matrix is None else factor * matrix.diagonal()
-    return Rows(lengths, lengths, diagonal)
+    if matrix is None:
+        return Rows(lengths, lengths, np.full(len(lengths), np.nan))
+    return Rows(lengths, lengths, factor * matrix.diagonal().real)
 
 
 def mass_rows(b: Symmetric | None, n: int) -> Rows:
@@ -144,10 +145,10 @@ def bulk_of_spectrum(a: Symmetric, b: Symmetric | None, balance: Balance) -> tup
     of_a, of_b = weighed_image(a), weighed_image(b)
     length = np.linalg.norm(of_b)
     of_a, of_b = of_a / length, of_b / length
-    centre = float(np.vdot(of_a, of_b))
+    centre = float(np.vdot(of_a, of_b).real)
     width = float(np.linalg.norm(of_a - centre * of_b))
     # Under a large shift a light row does not look light, yet it dominates these sums.
     of_a, of_b = of_a[of_b != 0.0], of_b[of_b != 0.0]
-    middle = float(np.median(of_a / of_b))
+    middle = float(np.median((of_a / of_b).real))
     usual = float(np.median(np.abs(of_a - middle * of_b)) / np.median(np.abs(of_b)))
     return (middle, usual) if 0.0 < 10.0 * usual < width else (centre, width)

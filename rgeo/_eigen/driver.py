@@ -1,6 +1,7 @@
 """What `eigenspace` does around its compiled loop: the start, the preconditioner, the result."""
 
 import ctypes
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from rgeo._bundle.inverses import interruptibly
 from rgeo._bundle.operator_checks import SINGULAR, Symmetric, definiteness
 from rgeo._bundle.options import choose
 from rgeo._bundle.result import Status
+from rgeo._bundle.split_blocks import joined, split
 from rgeo._eigen import preconditioners
 from rgeo._eigen.accuracy import Task
 from rgeo._eigen.balance import Balance, bulk_of_spectrum, mass_rows, probed, stiffness_rows, unit
@@ -45,7 +47,7 @@ class Eigenspace(NamedTuple):
     """What `eigenspace` found.
 
     values : (k,), ascending.
-    vectors : (n, k), with B-orthonormal columns.
+    vectors : (n, k), with B-orthonormal columns. They are complex if A, B or x0 is.
     residuals : (k,), |A x - lambda B x| / |lambda B x| from fresh products, with a floor near zero.
     success, status : whether the residuals meet the tolerance; `message` puts the status in words.
     nit : Rayleigh-Ritz steps.
@@ -78,12 +80,19 @@ class Eigenspace(NamedTuple):
         return "\n".join(f"{name:>9}: {value}" for name, value in rows.items())
 
 
+@functools.cache
+def _unused_model() -> Model:
+    """Every run needs a problem, and binding one takes as long as a small pencil's iteration."""
+    return Model(1, False)
+
+
 class Solver:
     """Runs the compiled iteration, in stages if the preconditioner is to improve on the way."""
 
     def __init__(
-        self, a: Symmetric, b: Symmetric | None, k: int, largest: bool, limit: int
+        self, a: Symmetric, b: Symmetric | None, k: int, largest: bool, limit: int, is_complex: bool
     ) -> None:
+        self.is_complex = is_complex
         self.a, self.b, self.limit = a.operator, b and b.operator, limit
         self.task = in_ctypes(Task)(a=self.a._address, k=k)
         self.a.handle.factor = unit(a.row_sizes) * (-1.0 if largest else 1.0)
@@ -102,7 +111,7 @@ class Solver:
         if not self.balance.a.sizes.all():
             raise ValueError(NO_MASS)
         self.task.centre, self.task.width = bulk_of_spectrum(a, b, self.balance)
-        self.starts = Starts(self.balance, self.b if self.task.singular else None)
+        self.starts = Starts(self.balance, self.b if self.task.singular else None, is_complex)
         self.pencil = None
         if self.a.matrix is not None:
             self.pencil = Pencil(self.a, self.b, self.balance)
@@ -120,7 +129,7 @@ class Solver:
         if choice is None:
             return
         if not isinstance(choice, str):
-            self._switch_to(preconditioners.users(choice, self.a.n, args))
+            self._switch_to(preconditioners.users(choice, self.a.n, args, self.is_complex))
             return
         makers = {"auto": None, "jacobi": Pencil.jacobi, "ichol": Pencil.incomplete_cholesky}
         make = choose("preconditioner", choice, makers)
@@ -195,12 +204,16 @@ class Solver:
 
     def _solve(self, x: Array) -> None:
         task, p = self.task, x.shape[1]
-        self.x, self.values, self.residuals = np.ascontiguousarray(x), np.empty(p), np.empty(p)
+        self.values, self.residuals = np.empty(p), np.empty(p)
+        x = split(x) if self.is_complex else np.ascontiguousarray(x)
         while True:
-            model, rows = Model(x.size, self.preconditioner is not None), self.balance.table()
+            is_preconditioned, rows = self.preconditioner is not None, self.balance.table()
+            model = Model(x.size, is_preconditioned) if task.trust_region else _unused_model()
+            rows = np.repeat(rows, 2, axis=1) if self.is_complex else rows
             task.model, task.max_iter = model.address, int(min(self.limit, task.nit + self.stage))
-            iterate(ctypes.addressof(task), rows, self.x, self.values, self.residuals)
+            iterate(ctypes.addressof(task), rows, x, self.values, self.residuals)
             if task.status != Status.MAX_ITER or task.nit >= self.limit:
+                self.x = joined(x) if self.is_complex else x
                 return
             if self.pencil is None:
                 self._refine_sizes()
@@ -220,20 +233,21 @@ class Solver:
         """
         k, scales = self.task.k, self.starts.scales
         sizes = np.linalg.norm(scales[:, 0] ** 2 * self.balance.a.sizes)
+        uniform: Any = functools.partial(rng.uniform, -1.0, 1.0)
         while True:
             x = self.starts.padded(x0, p, rng)
             given = np.ascontiguousarray(x[:, : x0.shape[1]])
             a_given, b_given = self.a @ given, self._times_b(given)
-            inverse = np.linalg.pinv(given.T @ b_given, hermitian=True)
-            error = scales * (a_given - b_given @ (inverse @ (given.T @ a_given)))
+            inverse = np.linalg.pinv(given.conj().T @ b_given, hermitian=True)
+            error = scales * (a_given - b_given @ (inverse @ (given.conj().T @ a_given)))
             noise = 0.1 * min(float(np.linalg.norm(error) / sizes), len(x) ** -0.5)
-            x[:, : x0.shape[1]] += noise * scales * rng.uniform(-1.0, 1.0, given.shape)
+            x[:, : x0.shape[1]] += noise * self.starts.noise(uniform, given.shape[1])
             before = self.values[:k] if self.task.min_iter else None
             self.task.min_iter = self.task.nit + 3
             del given, a_given, error
             self._solve(x)
-            overlaps = b_given.T @ self.x[:, :k]
-            kept = np.trace(overlaps.T @ inverse @ overlaps)
+            overlaps = b_given.conj().T @ self.x[:, :k]
+            kept = np.trace(overlaps.conj().T @ inverse @ overlaps).real
             misled = noise * math.sqrt(len(x)) < 1e-3 and kept < min(x0.shape[1], k) - 0.25
             slack = max(self.task.tol, 1e-12) * np.abs(self.values[:k])
             fell = before is None or (self.values[:k] < before - slack).any()

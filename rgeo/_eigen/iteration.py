@@ -45,7 +45,8 @@ _FORMS_EVERY, _PRODUCTS_EVERY = 12, 200
 
 @public
 def iterate(task: int, rows: Matrix, x: Matrix, values: Vector, residuals: Vector) -> None:
-    """Carry out the `Task` at an address from the block x, which the Ritz vectors replace."""
+    """Carry out the `Task` at an address from the block x, which the Ritz vectors replace.
+    It is a split block if the pencil is complex."""
     run = new_run()
     run.problem, run.max_time = at(Task, task).model, np.inf
     run.space = at(Space, run.problem.space)
@@ -181,7 +182,7 @@ def _iterate(
     run: Run, task: Task, rows: Matrix, x: Matrix, values: Vector, residuals: Vector
 ) -> None:
     start_clock(run)
-    s = new_search(run, task.a, task.b, address_of(task.b) != 0, x.shape[1])
+    s = new_search(run, task.a, task.b, address_of(task.b) != 0, len(x), x.shape[1])
     s.singular, s.rows, s.resolution = task.singular, rows, np.inf
     region = new_region(run, s, task.preconditioner) if task.trust_region else at(Region, 0)
     copy(x, s.w)

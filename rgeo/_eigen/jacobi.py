@@ -1,4 +1,4 @@
-"""Jacobi's method, for small symmetric matrices whose eigenvalues differ vastly in size.
+"""Jacobi's method, for small Hermitian matrices whose eigenvalues differ vastly in size.
 
 LAPACK's error in every eigenpair is in proportion to the largest eigenvalue. That of rotations is
 in proportion to each pair's own (Demmel and Veselić, 1992).
@@ -8,33 +8,35 @@ import math
 
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import empty
-from rgeo._numerics.annotations import EPS, Matrix
+from rgeo._numerics.annotations import EPS, Array
 from rgeo._numerics.vectors import fill
 
 _SWEEPS = 30
 
 
 @helper(lean=True)
-def _turn_rows(a: Matrix, i: int, j: int, cosine: float, sine: float) -> None:
+def _turn_rows(a: Array, i: int, j: int, cosine: float, sine: complex) -> None:
     for k in range(a.shape[1]):
-        a[i, k], a[j, k] = cosine * a[i, k] - sine * a[j, k], sine * a[i, k] + cosine * a[j, k]
+        upper, lower = a[i, k], a[j, k]
+        a[i, k], a[j, k] = cosine * upper - sine * lower, sine.conjugate() * upper + cosine * lower
 
 
 @linked(lean=True)
-def _annihilate(a: Matrix, rows: Matrix, i: int, j: int) -> None:
-    half_gap = 0.5 * (a[j, j] - a[i, i])
-    tangent = a[i, j] / (half_gap + math.copysign(math.hypot(half_gap, a[i, j]), half_gap))
-    cosine = 1.0 / math.sqrt(1.0 + tangent * tangent)
-    first, second = a[i, i] - tangent * a[i, j], a[j, j] + tangent * a[i, j]
+def _annihilate(a: Array, rows: Array, i: int, j: int) -> None:
+    half_gap = 0.5 * (a[j, j].real - a[i, i].real)
+    tangent = a[i, j] / (half_gap + math.copysign(math.hypot(half_gap, abs(a[i, j])), half_gap))
+    cosine = 1.0 / math.sqrt(1.0 + (tangent * tangent.conjugate()).real)
+    moved = (tangent * a[i, j].conjugate()).real
+    first, second = a[i, i].real - moved, a[j, j].real + moved
     _turn_rows(a, i, j, cosine, tangent * cosine)
     _turn_rows(rows, i, j, cosine, tangent * cosine)
     a[i, i], a[j, j], a[i, j], a[j, i] = first, second, 0.0, 0.0
     for k in range(len(a)):
-        a[k, i], a[k, j] = a[i, k], a[j, k]
+        a[k, i], a[k, j] = a[i, k].conjugate(), a[j, k].conjugate()
 
 
 @linked
-def graded_eigenvectors(a: Matrix, vectors: Matrix) -> None:
+def graded_eigenvectors(a: Array, vectors: Array) -> None:
     """The eigenvectors of `a`, which is overwritten, as columns in order of rising values."""
     m, rows = len(a), empty(a.shape, a)
     fill(rows, 0.0)
@@ -52,6 +54,6 @@ def graded_eigenvectors(a: Matrix, vectors: Matrix) -> None:
     for i in range(m):
         place = 0
         for j in range(m):
-            place += a[j, j] < a[i, i] or (a[j, j] == a[i, i] and j > i)
+            place += a[j, j].real < a[i, i].real or (a[j, j] == a[i, i] and j > i)
         for j in range(m):
-            vectors[j, place] = rows[i, j]
+            vectors[j, place] = rows[i, j].conjugate()

@@ -3,25 +3,35 @@
 A is the operator as the iteration sees it: scaled, and negated if the largest values are wanted.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from rgeo._bundle.block_operator import Operator, as_operator, size_of_operator, times_diagonal
 from rgeo._bundle.inverses import (
+    by_substitution,
     factorisation_work,
     incomplete_cholesky,
     interruptibly,
     sparse_factors,
 )
+from rgeo._bundle.operator_checks import as_real, real_or_complex
 from rgeo._eigen.balance import Balance
 from rgeo._numerics.annotations import Array
 
 _NAME = "preconditioner"
 
 
-def users(value: Any, n: int, args: tuple[Any, ...]) -> Operator:
+def users(value: Any, n: int, args: tuple[Any, ...], may_be_complex: bool) -> Operator:
     """A matrix, operator or function to apply, a factorisation to solve with, or a PyAMG solver."""
+    operator = _as_given(value, n, args)
+    if may_be_complex:
+        return real_or_complex(operator, np.random.default_rng(4).standard_normal((n, 1)))[0]
+    return as_real(operator)
+
+
+def _as_given(value: Any, n: int, args: tuple[Any, ...]) -> Operator:
     if hasattr(value, "aspreconditioner"):
         value = value.aspreconditioner()
     if not hasattr(value, "solve"):
@@ -78,29 +88,36 @@ class Pencil:
 
     def exact(self, shift: float) -> Operator | None:
         """The inverse itself, or None if A - shift B is not positive definite."""
-        factor = _dense_solver if self.is_dense else _sparse_solver
-        solve = interruptibly(self.n, factor, self.shifted(shift))
-        return solve and Operator(_NAME, self.n, solve)
+        if self.is_known and (self._stiffness < shift * self._mass).any():
+            return None
+        return (_dense_inverse if self.is_dense else _sparse_inverse)(self.shifted(shift))
 
     def factorisation_cost(self, p: int) -> float:
         """About how many iterations on p vectors take as long as `exact`. Infinite if its factors
         might not fit in memory."""
         if self.is_dense:
             return self.n / (30.0 * p)
-        pattern = self.shifted(self.tiny_shift - 1.0)
+        pattern = self._a.matrix
+        is_whole = self._stiffness.all() and pattern.data.all() and pattern.has_canonical_format
+        if self._b_matrix is not None or not is_whole:
+            pattern = self.shifted(self.tiny_shift - 1.0)
         return factorisation_work(pattern) / (6.0 * pattern.nnz * p + 60.0 * self.n * p * p)
 
 
-def _dense_solver(matrix: Array) -> Any:
+def _dense_inverse(matrix: Array) -> Operator | None:
     import scipy.linalg
 
+    factorise = functools.partial(scipy.linalg.cho_factor, overwrite_a=True, check_finite=False)
     try:
-        factor = scipy.linalg.cho_factor(matrix, overwrite_a=True, check_finite=False)
+        factor = interruptibly(len(matrix), factorise, matrix)
     except np.linalg.LinAlgError:
         return None
-    return lambda x: scipy.linalg.cho_solve(factor, x, check_finite=False)
+    solve = functools.partial(scipy.linalg.cho_solve, factor, check_finite=False)
+    return Operator(_NAME, len(matrix), solve, is_complex=matrix.dtype.kind == "c")
 
 
-def _sparse_solver(matrix: Any) -> Any:
-    factors = sparse_factors(matrix)
-    return factors and factors.solve
+def _sparse_inverse(matrix: Any) -> Operator | None:
+    factors = interruptibly(matrix.shape[0], sparse_factors, matrix)
+    if factors is not None and matrix.dtype.kind == "c":  # where SuperLU's own solves are slow
+        return by_substitution(_NAME, factors)
+    return factors and Operator(_NAME, matrix.shape[0], factors.solve)

@@ -3,22 +3,36 @@
 X holds the p Ritz vectors, P the last step and W the new directions. Products with A and B are
 updated along with the vectors, so a step multiplies W alone. P is orthonormalised against X in
 the small space, as by Hetmaniuk and Lehoucq, "Basis selection in LOBPCG" (2006).
+
+The small matrices are real or complex, and the code that handles them is compiled for each at
+first use. ' is the adjoint, and a matrix of `rows` holds the adjoints of coefficient vectors.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
+from rgeo._eigen.coefficients import (
+    add_combination,
+    as_form,
+    crossed_forms,
+    inner_products,
+    real_change,
+    side_by_side,
+    subtract,
+    vdot,
+)
 from rgeo._eigen.jacobi import graded_eigenvectors
 from rgeo._eigen.residuals import measure, value_rounding
 from rgeo._eigen.search import Search, multiply_directions, set_width
-from rgeo._eigen.tall_blocks import CHUNK, copy_columns, overlaps, recombine
-from rgeo._native.jit import linked
+from rgeo._eigen.tall_blocks import CHUNK, copy_columns, recombine
+from rgeo._native.jit import helper, linked
 from rgeo._native.memory import empty
-from rgeo._numerics.annotations import EPS, Matrix, Vector
+from rgeo._numerics.annotations import EPS, Array, Matrix, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.factorizations import eigh, symmetrize
-from rgeo._numerics.products import add_product, adjoint, gram, product, row_block
+from rgeo._numerics.products import adjoint, gram, product, row_block
 from rgeo._numerics.vectors import combine, copy, dot, fill, largest
 from rgeo._solver.run import Run, poll
 
@@ -32,8 +46,13 @@ NO_MASS = (
 )
 
 
+@helper(lean=True)
+def _square(number: complex) -> float:
+    return (number * number.conjugate()).real
+
+
 @linked
-def _congruence(form: Matrix, change: Matrix, out: Matrix) -> None:
+def _congruence(form: Array, change: Array, out: Array) -> None:
     """out = change' form change."""
     half = empty(change.shape, change)
     product(form, change, half)
@@ -42,18 +61,19 @@ def _congruence(form: Matrix, change: Matrix, out: Matrix) -> None:
 
 
 @linked
-def _extend(known: Matrix, used: int, crossed: Matrix, out: Matrix) -> None:
+def _extend(known: Array, used: int, crossed: Array, out: Array) -> None:
     """The form of A or B on the used basis and W, from that on the basis and from `overlaps`."""
-    copy_columns(row_block(known, 0, used), 0, out, 0, used)
+    for i in range(used):
+        copy(known[i, :used], out[i, :used])
     for j in range(len(crossed)):
         for i in range(used + j + 1):
-            out[i, used + j] = out[used + j, i] = crossed[
-                j, i if i < used else len(known) + i - used
-            ]
+            entry = crossed[j, i if i < used else len(known) + i - used]
+            out[i, used + j], out[used + j, i] = entry.conjugate(), entry
+        out[used + j, used + j] = out[used + j, used + j].real
 
 
 @linked
-def _orthonormal_rows(form: Matrix, rows: Matrix, sound: Vector) -> int:
+def _orthonormal_rows(form: Array, rows: Array, sound: Vector) -> int:
     """Gram-Schmidt on the coordinate axes in the inner product `form`. A row that is too dependent
     to trust gets sound = 0 and is not used further. Returns the number of sound rows."""
     m, count = len(form), 0
@@ -61,16 +81,16 @@ def _orthonormal_rows(form: Matrix, rows: Matrix, sound: Vector) -> int:
     fill(rows, 0.0)
     for i in range(m):
         row, image = rows[i], images[i]
-        row[i] = 1.0 / math.sqrt(form[i, i]) if form[i, i] > 1e-290 else 0.0
-        combine(row[i], form[i], 0.0, form[i], image)
+        row[i] = 1.0 / math.sqrt(form[i, i].real) if form[i, i].real > 1e-290 else 0.0
+        combine(row[i].real, form[i], 0.0, form[i], image)
         for j in range(i):
             if sound[j]:
-                overlap = dot(rows[j], image)
-                combine(1.0, row, -overlap, rows[j], row)
-                combine(1.0, image, -overlap, images[j], image)
+                overlap = vdot(rows[j], image)
+                subtract(overlap, rows[j], row)
+                subtract(overlap, images[j], image)
         left, spent = dot(row, image), 0.0
         for j in range(i + 1):
-            spent += row[j] * row[j] * abs(form[j, j])
+            spent += _square(row[j]) * abs(form[j, j].real)
         sound[i] = left > _INDEPENDENT * spent
         if sound[i]:
             combine(1.0 / math.sqrt(left), row, 0.0, row, row)
@@ -80,43 +100,43 @@ def _orthonormal_rows(form: Matrix, rows: Matrix, sound: Vector) -> int:
 
 
 @linked
-def _separate(s: Search, rows: Matrix) -> None:
+def _separate(s: Search, rows: Array) -> None:
     """Replace W by the combinations that its rows give, which are far more independent."""
     width, used = s.w.shape[1], s.used
     old, own = empty((s.basis.shape[1], width), rows), empty((width, width), rows)
     fill(old, 0.0)
     for j in range(width):
         for i in range(used):
-            old[i, j] = rows[used + j, i]
+            old[i, j] = rows[used + j, i].conjugate()
         for i in range(width):
-            own[i, j] = rows[used + j, used + i]
-    product(s.w, own, s.a_w)
-    add_product(1.0, s.a_w, 1.0, s.basis, old, s.w)
+            own[i, j] = rows[used + j, used + i].conjugate()
+    add_combination(0.0, s.a_w, 1.0, s.w, own, s.a_w)
+    add_combination(1.0, s.a_w, 1.0, s.basis, old, s.w)
 
 
 @linked
-def _remove_basis(s: Search, weight: float) -> None:
+def _remove_basis(s: Search, weight: float, dtype: Any) -> None:
     """Make W orthogonal to the basis in the inner product of B + weight A."""
     shape = s.basis.shape[1], s.w.shape[1]
-    parts, more = empty(shape, s.w), empty(shape, s.w)
-    gram(s.b_basis, s.w, parts)
+    parts, more = empty(shape, dtype), empty(shape, dtype)
+    inner_products(s.b_basis, s.w, parts)
     if weight:
-        gram(s.a_basis, s.w, more)
+        inner_products(s.a_basis, s.w, more)
         combine(1.0, parts, weight, more, parts)
-    add_product(1.0, s.w, -1.0, s.basis, parts, s.w)
+    add_combination(1.0, s.w, -1.0, s.basis, parts, s.w)
 
 
 @linked(lean=True)
-def _largest_multiple(rows: Matrix, used: int) -> float:
+def _largest_multiple(rows: Array, used: int) -> float:
     top = 0.0
     for i in range(used, len(rows)):
         for j in range(used):
-            top = max(top, abs(rows[i, j]))
+            top = max(top, abs(rows[i, j].real), abs(rows[i, j].imag))
     return top
 
 
 @linked
-def _choose(s: Search, stiffness: Matrix, axes: Matrix, out: Matrix) -> int:
+def _choose(s: Search, stiffness: Array, axes: Array, out: Array) -> int:
     """The coefficients of the next X and P, given orthonormal `axes` whose last p span X. The
     stiffest directions come first, which keeps LAPACK's small eigenvalues accurate. Returns how
     many columns of `out` are used."""
@@ -128,12 +148,12 @@ def _choose(s: Search, stiffness: Matrix, axes: Matrix, out: Matrix) -> int:
     for i in range(m - p):
         spent = 0.0
         for j in range(len(axes)):
-            spent += axes[j, i] * axes[j, i] * abs(stiffness[j, j])
+            spent += _square(axes[j, i]) * abs(stiffness[j, j].real)
         reduced[i, i] += max(bias, 16.0 * EPS * spent)
     if EPS * largest(reduced) > s.resolution:
         graded_eigenvectors(reduced, vectors)
     else:
-        eigh(reduced, empty((m,), axes), vectors)
+        eigh(reduced, empty((m,), np.float64), vectors)
     fill(chosen, 0.0)
     adjoint(vectors, row_block(chosen, 0, p))
     used = p
@@ -144,7 +164,7 @@ def _choose(s: Search, stiffness: Matrix, axes: Matrix, out: Matrix) -> int:
         before = dot(step, step)
         for _ in range(2):
             for i in range(used):
-                combine(1.0, step, -dot(step, chosen[i]), chosen[i], step)
+                subtract(vdot(chosen[i], step), chosen[i], step)
         after = dot(step, step)
         independent = after > 1e-20 * before + 1e-290
         combine(1.0 / math.sqrt(after) if independent else 0.0, step, 0.0, step, step)
@@ -158,39 +178,49 @@ def _choose(s: Search, stiffness: Matrix, axes: Matrix, out: Matrix) -> int:
 @linked
 def _advance(run: Run, s: Search, change: Matrix) -> None:
     """Form the next basis, its products and the residual in one pass over memory."""
-    n, rows = len(s.basis), max(CHUNK, len(s.values))
+    n, rows = len(s.basis), s.parts * max(CHUNK, len(s.values))
+    used = len(change) - s.parts * s.w.shape[1]
     fill(s.squares, 0.0)
     for start in range(0, n, rows):
         count = min(rows, n - start)
         blocks = (s.basis, s.w), (s.a_basis, s.a_w), (s.b_basis, s.b_w)
         for i in range(2 + s.has_b):
-            basis, w = blocks[i]
-            recombine(row_block(basis, start, count), s.used, row_block(w, start, count), change)
+            basis, w = row_block(blocks[i][0], start, count), row_block(blocks[i][1], start, count)
+            recombine(side_by_side(basis, s.parts), used, side_by_side(w, s.parts), change)
         measure(s, start, count)
         poll(run)
 
 
-@linked
+@helper
 def step(run: Run, s: Search) -> None:
     """Move X to the p lowest Ritz vectors in span(X, P, W)."""
+    if s.parts == 1:
+        _step(run, s, np.float64)
+    else:
+        _step(run, s, np.complex128)
+
+
+@linked
+def _step(run: Run, s: Search, dtype: Any) -> None:
     p, width = len(s.values), s.w.shape[1]
     m = s.used + width
-    stiffness, mass, metric = empty((m, m), s.w), empty((m, m), s.w), empty((m, m), s.w)
-    rows, sound, count = empty((m, m), s.w), empty((m,), s.w), 0
+    stiffness, mass, metric = empty((m, m), dtype), empty((m, m), dtype), empty((m, m), dtype)
+    rows, sound, count = empty((m, m), dtype), empty((m,), s.w), 0
     shape = width, 2 * p + width
-    a_crossed, b_crossed = empty(shape, s.w), empty(shape, s.w)
+    a_crossed, b_crossed = empty(shape, dtype), empty(shape, dtype)
+    kept_stiffness, kept_mass = as_form(s.stiffness, dtype), as_form(s.mass, dtype)
     # (A, B + weight A) has the same eigenvectors, and no direction without length.
     weight = 1e-3 / largest(s.values) if s.singular and largest(s.values) > 0.0 else 0.0
     if s.wary:
-        _remove_basis(s, weight)
+        _remove_basis(s, weight, dtype)
     for attempt in range(4):
         if attempt:
             _separate(s, rows)
         multiply_directions(run, s, s.w, s.a_w, s.b_w)
         # W'(A X) agrees with the residual to the last digit, which X'(A W) does not.
-        overlaps(s.w, (s.a_basis, s.a_w), (s.b_basis, s.b_w), a_crossed, b_crossed)
-        _extend(s.stiffness, s.used, a_crossed, stiffness)
-        _extend(s.mass, s.used, b_crossed, mass)
+        crossed_forms(s.w, (s.a_basis, s.a_w), (s.b_basis, s.b_w), a_crossed, b_crossed)
+        _extend(kept_stiffness, s.used, a_crossed, stiffness)
+        _extend(kept_mass, s.used, b_crossed, mass)
         if not largest(stiffness) + largest(mass) < np.inf:
             fail("A, B or the preconditioner gave NaN or infinity during the iteration", ())
         combine(1.0, mass, weight, stiffness, metric)
@@ -206,35 +236,43 @@ def step(run: Run, s: Search) -> None:
         if sound[i]:
             column -= 1
             for j in range(m):
-                axes[j, column] = rows[i, j]
+                axes[j, column] = rows[i, j].conjugate()
     used = _choose(s, stiffness, axes, change)
-    _congruence(mass, change, s.mass)
+    _congruence(mass, change, kept_mass)
     for j in range(p):
-        if not s.mass[j, j] > 1e-12:
+        if not kept_mass[j, j].real > 1e-12:
             fail(NO_MASS, ())
         for i in range(m):
-            change[i, j] /= math.sqrt(s.mass[j, j])
-    _congruence(mass, change, s.mass)
-    _congruence(stiffness, change, s.stiffness)
+            change[i, j] /= math.sqrt(kept_mass[j, j].real)
+    _congruence(mass, change, kept_mass)
+    _congruence(stiffness, change, kept_stiffness)
     for j in range(p):
-        s.values[j] = s.stiffness[j, j]
-    _advance(run, s, change)
+        s.values[j] = kept_stiffness[j, j].real
+    _advance(run, s, real_change(change, s.used))
     s.used = used
 
 
 @linked
+def _measure_forms(s: Search, dtype: Any) -> float:
+    stiffness, mass = as_form(s.stiffness, dtype), as_form(s.mass, dtype)
+    drift = empty(mass.shape, mass)
+    copy(mass, drift)
+    inner_products(s.basis, s.a_basis, stiffness)
+    inner_products(s.basis, s.b_basis, mass)
+    combine(1.0, drift, -1.0, mass, drift)
+    for form in (stiffness, mass):
+        for i in range(len(form)):  # from P'(A X), as in `step`
+            form[i, i] = form[i, i].real
+            for j in range(i):
+                form[j, i] = form[i, j].conjugate()
+    return largest(drift)
+
+
+@helper
 def measure_forms(s: Search) -> float:
     """Replace the small forms, which gather rounding from step to step, by measured ones. Returns
     how far that of B had drifted."""
-    drift = empty(s.mass.shape, s.mass)
-    copy(s.mass, drift)
-    gram(s.basis, s.a_basis, s.stiffness)
-    gram(s.basis, s.b_basis, s.mass)
-    combine(1.0, drift, -1.0, s.mass, drift)
-    for i in range(len(drift)):  # from P'(A X), as in `step`
-        for j in range(i):
-            s.stiffness[j, i], s.mass[j, i] = s.stiffness[i, j], s.mass[i, j]
-    return largest(drift)
+    return _measure_forms(s, np.float64) if s.parts == 1 else _measure_forms(s, np.complex128)
 
 
 @linked
@@ -250,7 +288,7 @@ def refresh(run: Run, s: Search, count: int) -> None:
         copy_columns(s.b_w, 0, s.b_basis, start, width)
     measure_forms(s)
     for j in range(p):
-        s.values[j] = s.stiffness[j, j] / s.mass[j, j]
+        s.values[j] = s.stiffness[j, s.parts * j] / s.mass[j, s.parts * j]
     fill(s.squares, 0.0)
     for start in range(0, len(s.basis), CHUNK):
         measure(s, start, min(CHUNK, len(s.basis) - start))

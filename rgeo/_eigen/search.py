@@ -2,7 +2,7 @@
 
 from rgeo._bundle.arena import matrix, new, numbers
 from rgeo._bundle.block_operator import Handle, multiply
-from rgeo._eigen.tall_blocks import with_width
+from rgeo._eigen.tall_blocks import tall_block, with_width
 from rgeo._native.jit import linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Matrix, Vector
@@ -11,11 +11,16 @@ from rgeo._solver.run import Run, poll
 
 
 class Search(metaclass=Struct):
-    """The search space. Without B, each product with B is the block itself."""
+    """The search space. Without B, each product with B is the block itself.
+
+    The tall blocks of a complex pencil are split, with two rows for each variable. So lengths,
+    residuals and whatever else has real coefficients need not know that they are complex.
+    """
 
     a: Handle
     b: Handle
     has_b: bool
+    parts: int  # of a number: 1 if real, 2 if complex
     singular: bool  # whether B is only semidefinite
     wary: bool  # whether W has been seen to lie close to the basis
     resolution: float  # the error in the small eigenproblem that every Ritz pair can bear
@@ -24,7 +29,7 @@ class Search(metaclass=Struct):
     a_basis: Matrix
     b_basis: Matrix
     used: int  # columns of the basis
-    stiffness: Matrix  # basis' A basis
+    stiffness: Matrix  # basis' A basis, with a column for each part of an entry
     mass: Matrix  # basis' B basis
     w: Matrix
     a_w: Matrix
@@ -35,18 +40,19 @@ class Search(metaclass=Struct):
 
 
 @linked
-def new_search(run: Run, a: Handle, b: Handle, has_b: bool, p: int) -> Search:
-    s, n = new(run.arena, Search), a.size
-    s.a, s.b, s.has_b = a, b, has_b
-    s.basis, s.a_basis = matrix(run.arena, n, 2 * p), matrix(run.arena, n, 2 * p)
+def new_search(run: Run, a: Handle, b: Handle, has_b: bool, n: int, p: int) -> Search:
+    s = new(run.arena, Search)
+    s.a, s.b, s.has_b, s.parts = a, b, has_b, n // a.size
+    s.basis, s.a_basis = tall_block(run.arena, n, 2 * p), tall_block(run.arena, n, 2 * p)
     s.w, s.a_w, s.residual = (
-        matrix(run.arena, n, p),
-        matrix(run.arena, n, p),
-        matrix(run.arena, n, p),
+        tall_block(run.arena, n, p),
+        tall_block(run.arena, n, p),
+        tall_block(run.arena, n, p),
     )
-    s.b_basis = matrix(run.arena, n, 2 * p) if has_b else s.basis
-    s.b_w = matrix(run.arena, n, p) if has_b else s.w
-    s.stiffness, s.mass = matrix(run.arena, 2 * p, 2 * p), matrix(run.arena, 2 * p, 2 * p)
+    s.b_basis = tall_block(run.arena, n, 2 * p) if has_b else s.basis
+    s.b_w = tall_block(run.arena, n, p) if has_b else s.w
+    s.stiffness = matrix(run.arena, 2 * p, 2 * p * s.parts)
+    s.mass = matrix(run.arena, 2 * p, 2 * p * s.parts)
     s.values, s.squares = numbers(run.arena, p), matrix(run.arena, 6, p)
     for block in (s.basis, s.a_basis, s.b_basis, s.stiffness, s.mass):
         fill(block, 0.0)

@@ -1,5 +1,7 @@
 """Starting blocks in the variables' own units, and no wider than the rank of B allows."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from rgeo._bundle.block_operator import Operator
@@ -12,7 +14,8 @@ _STIFFEST = 1e6  # the energy of a random entry, at most, beside that of a typic
 
 
 class Starts:
-    def __init__(self, balance: Balance, singular_b: Operator | None) -> None:
+    def __init__(self, balance: Balance, singular_b: Operator | None, is_complex: bool) -> None:
+        self._is_complex = is_complex
         self._b, masses = singular_b, balance.b.sizes
         stiffness = balance.a.sizes / balance.typical_value
         sizes = np.where(masses > 0.0, masses + stiffness / _STIFFEST, stiffness)
@@ -28,7 +31,7 @@ class Starts:
         b, weights = self._b, self._weights
         noise = np.random.default_rng(3).standard_normal((b.n, min(p + 2, b.n)))
         frame = np.linalg.qr(weights * (b @ (weights * noise)))[0] * weights
-        masses = np.linalg.eigvalsh(frame.T @ (b @ frame))
+        masses = np.linalg.eigvalsh(frame.conj().T @ (b @ frame))
         rank = int(np.count_nonzero(masses > 0.1 * SINGULAR * masses[-1]))
         if rank < k:
             raise ValueError(
@@ -41,7 +44,13 @@ class Starts:
         """p independent columns: those of x0, then random ones."""
         n = len(self.scales)
         kept = np.empty((n, 0)) if x0 is None else self._independent(x0[:, :p])
-        return np.hstack([kept, self.scales * rng.standard_normal((n, p - kept.shape[1]))])
+        return np.hstack([kept, self.noise(rng.standard_normal, p - kept.shape[1])])
+
+    def noise(self, draw: Callable[[tuple[int, int]], Array], width: int) -> Array:
+        """Random columns in the variables' units. `draw(shape)` gives real numbers."""
+        n = len(self.scales)
+        block = draw((n, 2 * width)).view(complex) if self._is_complex else draw((n, width))
+        return self.scales * block
 
     def _independent(self, x: Array) -> Array:
         if self._b is None:

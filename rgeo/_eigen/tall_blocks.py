@@ -1,23 +1,31 @@
 """Passes over tall blocks that do several products' work at once, since memory is what is slow.
 
-Nothing here checks a shape. ' is the transpose.
+Nothing here checks a shape, and tall blocks must come from `tall_block`. ' is the transpose.
 """
 
 from typing import Any
 
 import numpy as np
 
+from rgeo._bundle.arena import Arena, matrix
+from rgeo._eigen.whole_tiles import SPARE_ROWS, add_pair, overlaps_in_tiles, recombine_in_tiles
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import address_of, array_at, empty, pointer, scratch
 from rgeo._native.prefetch import prefetch
 from rgeo._native.simd import LANES, fma, load, store, zero
 from rgeo._numerics.annotations import Matrix
-from rgeo._numerics.products import gram, product
+from rgeo._numerics.products import gram, product, row_block
 from rgeo._numerics.vectors import fill
 
 Pair = tuple[Matrix, Matrix]
 
 CHUNK = 64  # rows that pass through the first-level cache together
+_WIDEST_TILED = 128  # beyond this many columns BLAS wins
+
+
+@helper
+def tall_block(arena: Arena, rows: int, columns: int) -> Matrix:
+    return row_block(matrix(arena, rows + SPARE_ROWS, columns), 0, rows)
 
 
 @helper
@@ -36,11 +44,6 @@ def copy_columns(source: Matrix, start: int, target: Matrix, to: int, count: int
 
 
 @helper(lean=True)
-def _add_pair(factor: float, row: Any, sums: Any) -> Any:
-    return fma(factor, row[0], sums[0]), fma(factor, row[1], sums[1])
-
-
-@helper(lean=True)
 def _add_rows(block: Matrix, i: int, depth: int, change: Matrix, first: int, sums: Any) -> Any:
     """Add rows i to i + 7 of the block's first columns, times rows of `change`, to eight pairs."""
     source, c = pointer(block, np.float64), pointer(change, np.float64)
@@ -50,13 +53,13 @@ def _add_rows(block: Matrix, i: int, depth: int, change: Matrix, first: int, sum
         at, top, middle = (first + k) * wide, i * step + k, (i + 4) * step + k
         prefetch(source, (i + CHUNK) * step + 8 * k)
         row = load(c, at, wide), load(c, at + LANES, wide - LANES)
-        s0, s4 = _add_pair(source[top], row, s0), _add_pair(source[middle], row, s4)
-        s1 = _add_pair(source[top + step], row, s1)
-        s5 = _add_pair(source[middle + step], row, s5)
-        s2 = _add_pair(source[top + 2 * step], row, s2)
-        s6 = _add_pair(source[middle + 2 * step], row, s6)
-        s3 = _add_pair(source[top + 3 * step], row, s3)
-        s7 = _add_pair(source[middle + 3 * step], row, s7)
+        s0, s4 = add_pair(source[top], row, s0), add_pair(source[middle], row, s4)
+        s1 = add_pair(source[top + step], row, s1)
+        s5 = add_pair(source[middle + step], row, s5)
+        s2 = add_pair(source[top + 2 * step], row, s2)
+        s6 = add_pair(source[middle + 2 * step], row, s6)
+        s3 = add_pair(source[top + 3 * step], row, s3)
+        s7 = add_pair(source[middle + 3 * step], row, s7)
     return s0, s1, s2, s3, s4, s5, s6, s7
 
 
@@ -85,6 +88,9 @@ def recombine(basis: Matrix, used: int, w: Matrix, change: Matrix) -> None:
     """basis = [its used columns, w] change."""
     if basis.shape[1] <= 2 * LANES and len(basis) % 8 == 0:
         _recombine_narrow(basis, used, w, change)
+        return
+    if 2 * LANES < basis.shape[1] <= _WIDEST_TILED:
+        recombine_in_tiles(basis, used, w, change)
         return
     joined = scratch((len(basis), len(change)), basis)
     copy_columns(basis, 0, joined, 0, used)
@@ -144,6 +150,9 @@ def overlaps(w: Matrix, a: Pair, b: Pair, a_out: Matrix, b_out: Matrix) -> None:
     the first is at least twice as wide."""
     if a[0].shape[1] <= 2 * LANES:
         _overlaps_narrow(w, a, b, a_out, b_out)
+        return
+    if a[0].shape[1] <= _WIDEST_TILED:
+        overlaps_in_tiles(w, a + b, a_out, b_out)
         return
     for pair, out in ((a, a_out), (b, b_out)):
         for block, to in ((pair[0], 0), (pair[1], pair[0].shape[1])):

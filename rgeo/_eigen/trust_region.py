@@ -4,6 +4,7 @@ Algorithm 3 of Absil, Baker and Gallivan, "Trust-region methods on Riemannian ma
 X holds Ritz vectors, so the Hessian Z -> project(A Z - B Z diag(values)) treats each column alone,
 and those that have converged are left out. Tangents are B-orthogonal to all of X. The model
 is in balanced variables, so that neither its region nor its stopping rule depends on units.
+Complex vectors are real ones of twice the length, for which X stands as [X, i X].
 """
 
 import ctypes
@@ -15,6 +16,7 @@ from rgeo._bundle.arena import matrix, new, numbers
 from rgeo._bundle.block_operator import Handle, multiply
 from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.roles import ROLES
+from rgeo._bundle.split_blocks import beside_quarter_turn
 from rgeo._eigen.residuals import BALANCED, is_even, row_size
 from rgeo._eigen.search import Search, multiply_directions
 from rgeo._eigen.tall_blocks import copy_columns, with_width
@@ -132,9 +134,9 @@ def new_region(run: Run, s: Search, preconditioner: Handle) -> Region:
     region, (n, p) = new(run.arena, Region), s.residual.shape
     region.run, region.search, region.preconditioner = run, s, preconditioner
     region.x, region.b_x, region.normals = (
-        matrix(run.arena, n, p),
-        matrix(run.arena, n, p),
-        matrix(run.arena, n, p),
+        matrix(run.arena, n, s.parts * p),
+        matrix(run.arena, n, s.parts * p),
+        matrix(run.arena, n, s.parts * p),
     )
     region.gradient, region.shifts = matrix(run.arena, n, p), numbers(run.arena, p)
     uneven = 0 if is_even(s) else n
@@ -161,8 +163,11 @@ def propose(region: Region, residual: Matrix, columns: Vector, count: int, neede
     work.direction = _resized(work.direction, n * count)
     work.product = _resized(work.product, n * count)
     work.preconditioned = _resized(work.preconditioned, n * count)
-    copy_columns(s.basis, 0, region.x, 0, p)
-    copy_columns(s.b_basis, 0, region.b_x, 0, p)
+    for block, span in ((s.basis, region.x), (s.b_basis, region.b_x)):
+        if s.parts == 1:
+            copy_columns(block, 0, span, 0, p)
+        else:
+            beside_quarter_turn(block, len(s.values), span)
     for i in range(len(region.weights)):
         region.weights[i] = 1.0 / math.sqrt(row_size(s, i, s.values[int(columns[0])]))
     _weigh(region, region.x, True)

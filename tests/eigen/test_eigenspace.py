@@ -37,7 +37,9 @@ def check(result, expected, b=None, rtol=1e-9, atol=0.0):
     assert result.success, result
     np.testing.assert_allclose(result.values, expected, rtol, atol)
     x = result.vectors
-    np.testing.assert_allclose(x.T @ (x if b is None else b @ x), np.eye(len(expected)), atol=1e-9)
+    np.testing.assert_allclose(
+        x.conj().T @ (x if b is None else b @ x), np.eye(len(expected)), atol=1e-9
+    )
 
 
 def with_spectrum(values, rng):
@@ -369,7 +371,7 @@ HIDDEN = sp.block_diag([sp.eye_array(N - 2), [[1, 1.01], [1.01, 1]]])
         ({"A": altered(A, 0, 9, 1e-4)}, "A is not symmetric"),
         ({"A": aslinearoperator(sp.triu(A))}, "A is not symmetric"),
         ({"A": altered(A, 3, 3, np.inf)}, "A holds NaN"),
-        ({"A": A * (1 + 0j)}, "A is complex"),
+        ({"A": A * (1 + 1j)}, "A is not Hermitian"),
         ({"A": lambda x: x}, "size must come from n or x0"),
         ({"A": lambda x: x[1:], "n": N}, "what A returned has shape"),
         ({"A": aslinearoperator(A), "preconditioner": "jacobi"}, "needs the entries of A"),
