@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Callable
+from copy import copy as shallow_copy
 from typing import Any
 
 import numpy as np
@@ -107,7 +108,10 @@ def times_diagonal(x: Matrix, product: Matrix, diagonal: Vector) -> None:
     for i in range(len(x)):
         for j in range(0, p, simd.LANES):
             row = simd.fma(diagonal[i], simd.load(given, i * p + j, p - j), simd.zero())
-            simd.store(written, i * p + j, p - j, row)
+            if i < len(x) - simd.LANES:  # a mask is slow, and the next rows are yet to be written
+                simd.store(written, i * p + j, simd.LANES, row)
+            else:
+                simd.store(written, i * p + j, p - j, row)
 
 
 @public
@@ -206,15 +210,25 @@ def as_operator(value: Any, name: str, n: int, args: tuple[Any, ...] = ()) -> Op
 
         given = scipy.sparse.csr_array(value[:3], (n, n)) if isinstance(value, Csr) else value
         native: Any = csr(given)
-        matrix = scipy.sparse.csr_array(native[:3], (n, n))
+        if type(given) is scipy.sparse.csr_array and _holds_just(given, native):
+            matrix = shallow_copy(given)  # spares SciPy's checks of what `csr` has checked
+        else:
+            matrix = scipy.sparse.csr_array(native[:3], (n, n))
     else:
         native = matrix = forms.as_numbers(value, name)
     if matrix.dtype.kind == "c":
-        times = times_sparse if isinstance(native, Csr) else times_dense
-        return Operator(name, n, times, (native,), True, matrix, is_complex=True)
+        if isinstance(native, Csr):  # bare arrays are far quicker to bind than a tuple of them
+            return Operator(name, n, times_sparse, native[:3], True, matrix, is_complex=True)
+        return Operator(name, n, times_dense, (native,), True, matrix, is_complex=True)
     if isinstance(native, Csr) and _is_diagonal(native):
         return Operator(name, n, times_diagonal, (native.data,), True, matrix)
     return Operator(name, n, _times_matrix, (native,), True, matrix)
+
+
+def _holds_just(matrix: Any, a: Csr) -> bool:
+    """Whether a SciPy matrix has these very arrays, with no unused entries."""
+    is_shared = matrix.data is a.data and matrix.indices is a.indices and matrix.indptr is a.indptr
+    return is_shared and len(a.data) == len(a.indices) == a.indptr[-1]
 
 
 def _is_diagonal(a: Csr) -> bool:

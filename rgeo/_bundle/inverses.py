@@ -73,6 +73,24 @@ def sparse_factors(matrix: Any) -> Any:
     return factors if is_symmetric and (factors.U.diagonal().real > 0.0).all() else None
 
 
+@public(lean=True)
+def _squared_widths(indices: Array, indptr: Array) -> float:
+    """The sum over the rows of the squared distance from the first entry to the diagonal."""
+    total = 0.0
+    for i in range(len(indptr) - 1):
+        first = i
+        for k in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
+            first = min(first, indices[k])
+        total += float(i - first) ** 2
+    return total
+
+
+def is_narrow(matrix: Any) -> bool:
+    """Whether a matrix by rows, or the sum of two such, is free to factorise even in its given
+    order. That is far quicker to learn than `factorisation_work`."""
+    return _squared_widths(matrix.indices, matrix.indptr) <= 0.5 * _FREE_WORK
+
+
 def factorisation_work(matrix: Any) -> float:
     """About how many operations `sparse_factors` takes, beyond those that nobody would notice.
     Infinite if the factors might not fit in memory."""

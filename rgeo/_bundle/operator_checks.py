@@ -1,5 +1,6 @@
-"""Checks that an operator is Hermitian, finite and definite, from its products alone."""
+"""Checks that an operator is Hermitian, finite and definite. Its products are enough for them."""
 
+import math
 import threading
 import warnings
 from typing import Any, NamedTuple
@@ -7,7 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rgeo._bundle.block_operator import Operator, as_operator
-from rgeo._numerics.annotations import Array
+from rgeo._bundle.mirrored_entries import is_mirrored
+from rgeo._native.jit import public
+from rgeo._numerics.annotations import Array, Matrix, Vector
+from rgeo._numerics.sparse import is_scipy_sparse
 
 _PROBES = 6
 _DEFINITENESS_STEPS = 2000
@@ -20,16 +24,32 @@ class Symmetric(NamedTuple):
 
     operator: Operator
     row_sizes: Array  # estimates of the rows' Euclidean lengths
-    probe: Array  # a random column, the same for all operators of a size
-    image: Array  # its product
+    sample: tuple[Array, Array] | None  # the first probe and its product, if there were probes
+    diagonal: Array | None = None  # if the check came across it
+
+
+@public(lean=True)
+def _row_means(parts: Matrix, count: int, out: Vector) -> None:
+    for i in range(len(parts)):
+        top = total = 0.0
+        for j in range(parts.shape[1]):
+            top = max(top, abs(parts[i, j]))
+        inverse = 1.0 / max(top, 1e-300)
+        for j in range(parts.shape[1]):
+            total += (parts[i, j] * inverse) ** 2
+        out[i] = math.sqrt(total / count) / inverse
 
 
 def root_mean_squares(block: Array) -> Array:
-    """Of each row, however large or small."""
-    block = np.abs(block)
-    tops = block.max(axis=1)
-    scaled = block / np.where(tops > 0.0, tops, 1.0)[:, None]
-    return tops * np.sqrt(np.einsum("ij,ij->i", scaled, scaled) / block.shape[1])
+    """Of each row, however large or small. NaN for a row that is not finite."""
+    means = np.empty(len(block))
+    _row_means(np.ascontiguousarray(block).view(float), block.shape[1], means)
+    return means
+
+
+def inverse_roots(sizes: Array) -> Array:
+    """1 / sqrt(sizes), or 0 where they are not positive."""
+    return 1.0 / np.sqrt(np.where(sizes > 0.0, sizes, np.inf))
 
 
 def real_or_complex(operator: Operator, x: Array) -> tuple[Operator, Array]:
@@ -75,8 +95,13 @@ def symmetric(value: Any, name: str, n: int) -> Symmetric:
 def hermitian(value: Any, name: str, n: int, args: tuple[Any, ...]) -> Symmetric:
     """A finite operator that equals its adjoint. A matrix that does so only to rounding is replaced
     by the mean of the two."""
+    operator = as_operator(value, name, n, args)
+    if is_scipy_sparse(operator.matrix):
+        lengths, diagonal = np.empty(n), np.empty(n)
+        if is_mirrored(operator.matrix, lengths, diagonal):
+            return Symmetric(operator, lengths, None, diagonal)
     probes = _probes(n)
-    operator, images = real_or_complex(as_operator(value, name, n, args), probes)
+    operator, images = real_or_complex(operator, probes)
     return _checked(value, operator, probes, images)
 
 
@@ -84,17 +109,22 @@ def _probes(n: int) -> Array:
     return np.random.default_rng(0).standard_normal((n, _PROBES))
 
 
+def _form(probes: Array, images: Array) -> Array:
+    """probes' images, in real arithmetic."""
+    return (probes.T @ images.view(float)).view(images.dtype)
+
+
 def _checked(value: Any, operator: Operator, probes: Array, images: Array) -> Symmetric:
     name, n = operator.name, operator.n
-    top, sample = np.abs(images).max(), (probes[:, :1].copy(), images[:, :1].copy())
+    row_sizes = root_mean_squares(images)
+    top, sample = row_sizes.max(), (probes[:, :1].copy(), images[:, :1].copy())
     if not top < np.inf:
         raise ValueError(f"{name} holds NaN or infinity")
     if top == 0.0:
-        return Symmetric(operator, np.zeros(n), *sample)
-    row_sizes = root_mean_squares(images)
-    images /= top
-    form = probes.T @ images
-    asymmetry = np.abs(form - form.conj().T).max() / np.linalg.norm(row_sizes / top)
+        return Symmetric(operator, np.zeros(n), sample)
+    unit = 1.0 if 1e-100 < top < 1e100 else top  # so that no sum or square leaves the range
+    form = _form(probes, images if unit == 1.0 else images / unit)
+    asymmetry = np.abs(form - form.conj().T).max() / np.linalg.norm(row_sizes / unit)
     coarse = operator.matrix is None or getattr(value, "dtype", None) in ("f4", "c8")
     allowed = 1e-5 if coarse else 1e-9
     kind, mirror = ("Hermitian", "adjoint") if operator.is_complex else ("symmetric", "transpose")
@@ -109,12 +139,12 @@ def _checked(value: Any, operator: Operator, probes: Array, images: Array) -> Sy
             f"{asymmetry / 4:.0e} of its norm"
         )
     if asymmetry > 1e-13 and operator.matrix is not None:
-        weights = np.where(row_sizes > 0.0, row_sizes, np.inf) ** -0.5
+        weights = inverse_roots(row_sizes)
         adjoint = operator.matrix.T.conj()
         if (weights * (abs(operator.matrix - adjoint) @ weights)).max() > 1e-2:
             raise ValueError(f"{name} is not {kind}: its small rows differ from their columns")
         operator = as_operator(0.5 * (operator.matrix + adjoint), name, n)
-    return Symmetric(operator, row_sizes, *sample)
+    return Symmetric(operator, row_sizes, sample)
 
 
 def _is_complex_symmetric(
@@ -122,8 +152,8 @@ def _is_complex_symmetric(
 ) -> bool:
     """Whether it is its transpose but not its adjoint, given its form on the real probes."""
     if row_sizes.max() > 1e4 * row_sizes.min():  # a few large rows would hide the rest
-        probes = np.where(row_sizes > 0.0, row_sizes, np.inf)[:, None] ** -0.5 * probes[:, :2]
-        form = probes.T @ (operator @ probes)
+        probes = inverse_roots(row_sizes)[:, None] * probes[:, :2]
+        form = _form(probes, operator @ probes)
     imaginary = np.abs(form.imag).max()
     return bool(
         imaginary > allowed * np.abs(form).max() and np.abs(form - form.T).max() < 1e-4 * imaginary
@@ -148,7 +178,7 @@ def definiteness(b: Symmetric, diagonal: Array) -> float:
         raise ValueError(refusal + f"its diagonal entry {i} is {entry:g}")
     if not diagonal.any():
         raise ValueError(refusal + "it is zero")
-    weights = np.where(diagonal > 0.0, diagonal, np.inf)[:, None] ** -0.5
+    weights = inverse_roots(diagonal)[:, None]
     curvature = _least_curvature(operator, weights)
     if curvature < -1e-10:
         raise ValueError(refusal + "it has a negative eigenvalue")

@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from rgeo._eigen.tall_blocks import Pair, overlaps
+from rgeo._eigen.tall_blocks import Pair, overlaps, tall_gram
+from rgeo._eigen.tridiagonal import lowest_eigenvectors
 from rgeo._native.jit import generic, helper, linked
 from rgeo._native.memory import address_of, array_at, empty, keep
 from rgeo._numerics.annotations import Array, Matrix
 from rgeo._numerics.products import add_product, gram, row_block
 from rgeo._numerics.vectors import combine, dot, fill
+
+_SMALL = 40  # rows of a matrix, beyond which LAPACK is quicker
 
 
 def _by_field(coefficients: Any, real: Any, complex_: Any) -> Any:
@@ -63,6 +66,14 @@ def subtract(factor: Any, a: Any, out: Any) -> Any:
     )
 
 
+@generic
+def quick_eigenvectors(a: Any, out: Any) -> Any:
+    """`lowest_eigenvectors`, where that beats LAPACK. Returns whether it has filled `out`."""
+    return _by_field(
+        a, lambda a, out: False, lambda a, out: len(a) <= _SMALL and lowest_eigenvectors(a, out)
+    )
+
+
 @linked(lean=True)
 def _fold(products: Matrix, first: int, count: int, out: Array) -> None:
     """Some columns of a' b, from the real products of both side by side."""
@@ -91,7 +102,7 @@ def _unfold(coefficients: Array, out: Matrix) -> None:
 @linked
 def _complex_gram(a: Matrix, b: Matrix, out: Array) -> None:
     products = empty((2 * a.shape[1], 2 * b.shape[1]), a)
-    gram(side_by_side(a, 2), side_by_side(b, 2), products)
+    tall_gram(side_by_side(a, 2), side_by_side(b, 2), products)
     _fold(products, 0, b.shape[1], out)
 
 
@@ -145,14 +156,15 @@ def crossed_forms(w: Any, a: Any, b: Any, a_out: Any, b_out: Any) -> Any:
 @generic
 def real_change(change: Any, used: Any) -> Any:
     """What `recombine` takes for blocks side by side. A complex basis has its unused columns in
-    the middle, so they get rows of zeros."""
+    the middle, so they get rows of zeros, unless none is used."""
 
     def unfolded(change: Array, used: int) -> Matrix:
         wide, width = change.shape[1], len(change) - used
-        real = empty((2 * (wide + width), 2 * wide), np.float64)
+        old = 2 * wide if used else 0
+        real = empty((old + 2 * width, 2 * wide), np.float64)
         fill(real, 0.0)
-        _unfold(row_block(change, 0, used), row_block(real, 0, 2 * wide))
-        _unfold(row_block(change, used, width), row_block(real, 2 * wide, 2 * width))
+        _unfold(row_block(change, 0, used), row_block(real, 0, old))
+        _unfold(row_block(change, used, width), row_block(real, old, 2 * width))
         keep(change)
         return real
 

@@ -110,7 +110,7 @@ class Solver:
         self.balance = Balance(stiffness_rows(a, mass), mass)
         if not self.balance.a.sizes.all():
             raise ValueError(NO_MASS)
-        self.task.centre, self.task.width = bulk_of_spectrum(a, b, self.balance)
+        self._checked = a, b
         self.starts = Starts(self.balance, self.b if self.task.singular else None, is_complex)
         self.pencil = None
         if self.a.matrix is not None:
@@ -180,12 +180,16 @@ class Solver:
 
     def run(self, x0: Array | None, guard: int, preconditioner: Any, args: Any, rng: Any) -> None:
         k, n = self.task.k, self.a.n
+        if not self.task.strict:  # a given tolerance does not depend on it
+            self.task.centre, self.task.width = bulk_of_spectrum(*self._checked, self.balance)
         p = self.starts.width(k, min(max(k, 0 if x0 is None else x0.shape[1]) + guard, n))
         self._use(preconditioner, p, args)
         is_wide = (16 if p > 32 else 4) * p > n
         if is_wide and not self.task.singular and self.balance.grading < _GRADED:
             self._solve(self._whole_space(p))
-        elif x0 is None or guard == 0:
+        elif x0 is None:  # the guards do not lean, since they look for what is not expected
+            self._solve(self.starts.noise(p, rng, leaning=k if p > k else 0))
+        elif guard == 0:
             self._solve(self.starts.padded(x0, p, rng))
         else:
             self._solve_warily(x0, p, rng)
@@ -207,9 +211,9 @@ class Solver:
         self.values, self.residuals = np.empty(p), np.empty(p)
         x = split(x) if self.is_complex else np.ascontiguousarray(x)
         while True:
-            is_preconditioned, rows = self.preconditioner is not None, self.balance.table()
+            is_preconditioned = self.preconditioner is not None
             model = Model(x.size, is_preconditioned) if task.trust_region else _unused_model()
-            rows = np.repeat(rows, 2, axis=1) if self.is_complex else rows
+            rows = self.balance.table(1 + self.is_complex)
             task.model, task.max_iter = model.address, int(min(self.limit, task.nit + self.stage))
             iterate(ctypes.addressof(task), rows, x, self.values, self.residuals)
             if task.status != Status.MAX_ITER or task.nit >= self.limit:
@@ -233,7 +237,6 @@ class Solver:
         """
         k, scales = self.task.k, self.starts.scales
         sizes = np.linalg.norm(scales[:, 0] ** 2 * self.balance.a.sizes)
-        uniform: Any = functools.partial(rng.uniform, -1.0, 1.0)
         while True:
             x = self.starts.padded(x0, p, rng)
             given = np.ascontiguousarray(x[:, : x0.shape[1]])
@@ -241,7 +244,7 @@ class Solver:
             inverse = np.linalg.pinv(given.conj().T @ b_given, hermitian=True)
             error = scales * (a_given - b_given @ (inverse @ (given.conj().T @ a_given)))
             noise = 0.1 * min(float(np.linalg.norm(error) / sizes), len(x) ** -0.5)
-            x[:, : x0.shape[1]] += noise * self.starts.noise(uniform, given.shape[1])
+            x[:, : x0.shape[1]] += noise * self.starts.noise(given.shape[1], rng)
             before = self.values[:k] if self.task.min_iter else None
             self.task.min_iter = self.task.nit + 3
             del given, a_given, error
@@ -259,7 +262,9 @@ class Solver:
         task, status = self.task, Status(self.task.status)
         values = self.values[: task.k] * (self.b_unit / self.a.handle.factor)
         order = np.argsort(values)
-        vectors, residuals = self.x[:, order] * math.sqrt(self.b_unit), self.residuals[order]
+        vectors, residuals = self.x[:, order], self.residuals[order]
+        if self.b_unit != 1.0:
+            vectors *= math.sqrt(self.b_unit)
         success = status == Status.CONVERGED
         if success and not task.strict and residuals.max() > task.tol:
             status = Status.ROUNDING

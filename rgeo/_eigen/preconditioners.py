@@ -14,6 +14,7 @@ from rgeo._bundle.inverses import (
     factorisation_work,
     incomplete_cholesky,
     interruptibly,
+    is_narrow,
     sparse_factors,
 )
 from rgeo._bundle.operator_checks import as_real, real_or_complex
@@ -98,6 +99,8 @@ class Pencil:
         if self.is_dense:
             return self.n / (30.0 * p)
         pattern = self._a.matrix
+        if all(m is None or is_narrow(m) for m in (pattern, self._b_matrix)):
+            return 0.0
         is_whole = self._stiffness.all() and pattern.data.all() and pattern.has_canonical_format
         if self._b_matrix is not None or not is_whole:
             pattern = self.shifted(self.tiny_shift - 1.0)

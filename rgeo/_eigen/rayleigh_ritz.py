@@ -18,6 +18,7 @@ from rgeo._eigen.coefficients import (
     as_form,
     crossed_forms,
     inner_products,
+    quick_eigenvectors,
     real_change,
     side_by_side,
     subtract,
@@ -70,6 +71,16 @@ def _extend(known: Array, used: int, crossed: Array, out: Array) -> None:
             entry = crossed[j, i if i < used else len(known) + i - used]
             out[i, used + j], out[used + j, i] = entry.conjugate(), entry
         out[used + j, used + j] = out[used + j, used + j].real
+
+
+@linked
+def _measure_form(block: Matrix, images: Matrix, out: Array) -> None:
+    """out = block' images, made Hermitian from its lower half: from P'(A X), as in `step`."""
+    inner_products(block, images, out)
+    for i in range(len(out)):
+        out[i, i] = out[i, i].real
+        for j in range(i):
+            out[j, i] = out[i, j].conjugate()
 
 
 @linked
@@ -150,12 +161,14 @@ def _choose(s: Search, stiffness: Array, axes: Array, out: Array) -> int:
         for j in range(len(axes)):
             spent += _square(axes[j, i]) * abs(stiffness[j, j].real)
         reduced[i, i] += max(bias, 16.0 * EPS * spent)
+    fill(chosen, 0.0)
+    lowest = row_block(chosen, 0, p)
     if EPS * largest(reduced) > s.resolution:
         graded_eigenvectors(reduced, vectors)
-    else:
+        adjoint(vectors, lowest)
+    elif not quick_eigenvectors(reduced, lowest):
         eigh(reduced, empty((m,), np.float64), vectors)
-    fill(chosen, 0.0)
-    adjoint(vectors, row_block(chosen, 0, p))
+        adjoint(vectors, lowest)
     used = p
     for j in range(p if m > p else 0):
         step = chosen[used]
@@ -194,6 +207,8 @@ def _advance(run: Run, s: Search, change: Matrix) -> None:
 @helper
 def step(run: Run, s: Search) -> None:
     """Move X to the p lowest Ritz vectors in span(X, P, W)."""
+    if s.is_p_outdated:
+        measure_forms(s)
     if s.parts == 1:
         _step(run, s, np.float64)
     else:
@@ -217,10 +232,14 @@ def _step(run: Run, s: Search, dtype: Any) -> None:
         if attempt:
             _separate(s, rows)
         multiply_directions(run, s, s.w, s.a_w, s.b_w)
-        # W'(A X) agrees with the residual to the last digit, which X'(A W) does not.
-        crossed_forms(s.w, (s.a_basis, s.a_w), (s.b_basis, s.b_w), a_crossed, b_crossed)
-        _extend(kept_stiffness, s.used, a_crossed, stiffness)
-        _extend(kept_mass, s.used, b_crossed, mass)
+        if s.used:
+            # W'(A X) agrees with the residual to the last digit, which X'(A W) does not.
+            crossed_forms(s.w, (s.a_basis, s.a_w), (s.b_basis, s.b_w), a_crossed, b_crossed)
+            _extend(kept_stiffness, s.used, a_crossed, stiffness)
+            _extend(kept_mass, s.used, b_crossed, mass)
+        else:
+            _measure_form(s.w, s.a_w, stiffness)
+            _measure_form(s.w, s.b_w, mass)
         if not largest(stiffness) + largest(mass) < np.inf:
             fail("A, B or the preconditioner gave NaN or infinity during the iteration", ())
         combine(1.0, mass, weight, stiffness, metric)
@@ -253,25 +272,41 @@ def _step(run: Run, s: Search, dtype: Any) -> None:
 
 
 @linked
+def _measure_forms_of_x(s: Search, dtype: Any) -> None:
+    """Measure the forms on X alone, while W and its products are a copy of X and of its own."""
+    p = len(s.values)
+    form = empty((p, p), dtype)
+    for images, storage in (s.a_w, s.stiffness), (s.b_w, s.mass):
+        _measure_form(s.w, images, form)
+        kept = as_form(storage, dtype)
+        for i in range(p):
+            for j in range(p):
+                kept[i, j] = form[i, j]
+
+
+@linked
 def _measure_forms(s: Search, dtype: Any) -> float:
     stiffness, mass = as_form(s.stiffness, dtype), as_form(s.mass, dtype)
     drift = empty(mass.shape, mass)
     copy(mass, drift)
-    inner_products(s.basis, s.a_basis, stiffness)
-    inner_products(s.basis, s.b_basis, mass)
+    if s.used > len(s.values):
+        _measure_form(s.basis, s.a_basis, stiffness)
+        _measure_form(s.basis, s.b_basis, mass)
+    else:
+        set_width(s, s.used)
+        blocks = (s.basis, s.w), (s.a_basis, s.a_w), (s.b_basis, s.b_w)
+        for i in range(2 + s.has_b):
+            copy_columns(blocks[i][0], 0, blocks[i][1], 0, s.used)
+        _measure_forms_of_x(s, dtype)
     combine(1.0, drift, -1.0, mass, drift)
-    for form in (stiffness, mass):
-        for i in range(len(form)):  # from P'(A X), as in `step`
-            form[i, i] = form[i, i].real
-            for j in range(i):
-                form[j, i] = form[i, j].conjugate()
+    s.is_p_outdated = False
     return largest(drift)
 
 
 @helper
 def measure_forms(s: Search) -> float:
     """Replace the small forms, which gather rounding from step to step, by measured ones. Returns
-    how far that of B had drifted."""
+    how far that of B had drifted. If there is no P, it overwrites W."""
     return _measure_forms(s, np.float64) if s.parts == 1 else _measure_forms(s, np.complex128)
 
 
@@ -285,8 +320,15 @@ def refresh(run: Run, s: Search, count: int) -> None:
         copy_columns(s.basis, start, s.w, 0, width)
         multiply_directions(run, s, s.w, s.a_w, s.b_w)
         copy_columns(s.a_w, 0, s.a_basis, start, width)
-        copy_columns(s.b_w, 0, s.b_basis, start, width)
-    measure_forms(s)
+        if s.has_b:
+            copy_columns(s.b_w, 0, s.b_basis, start, width)
+    if count > p:
+        measure_forms(s)
+    elif s.parts == 1:
+        _measure_forms_of_x(s, np.float64)
+    else:
+        _measure_forms_of_x(s, np.complex128)
+    s.is_p_outdated = count <= p < s.used  # most often the run ends here, and never needs P again
     for j in range(p):
         s.values[j] = s.stiffness[j, s.parts * j] / s.mass[j, s.parts * j]
     fill(s.squares, 0.0)

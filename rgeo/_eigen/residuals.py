@@ -6,13 +6,15 @@ of units alters it.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from rgeo._eigen.search import Search
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import pointer
-from rgeo._native.simd import LANES, fma, load, store, zero
+from rgeo._native.simd import LANES, fma, load, registers, splat, store, zero
+from rgeo._native.simd_division import reciprocal
 from rgeo._numerics.annotations import EPS, Matrix
 
 ROUNDING = 32.0 * EPS  # of a residual, beside the terms that cancel in it
@@ -69,46 +71,64 @@ def row_size(s: Search, i: int, value: float) -> float:
     return s.rows[_A_SIZE, i] + abs(value) * s.rows[_B_SIZE, i]
 
 
+@helper(lean=True)
+def _add_squares(sums: Any, at: int, p: int, width: int, lanes: Any) -> None:
+    for row in range(3):
+        store(sums, at + row * p, width, fma(1.0, lanes[row], load(sums, at + row * p, width)))
+
+
 @linked(lean=True)
 def _measure_plain(s: Search, start: int, count: int) -> None:
     p, values, sums = len(s.values), pointer(s.values, np.float64), pointer(s.squares, np.float64)
     x, ax = pointer(s.basis, np.float64), pointer(s.a_basis, np.float64)
     bx, residual = pointer(s.b_basis, np.float64), pointer(s.residual, np.float64)
     lengths, n = pointer(s.rows, np.float64), len(s.basis)
-    for j in range(0, p, LANES):
+    # A masked store is slow. In this order, what spills over the end of a row is written again.
+    for j in range((p - 1) // LANES * LANES, -1, -LANES):
         width = p - j
         shift = fma(-1.0, load(values, j, width), zero())
-        rr, bb, xx = load(sums, j, width), load(sums, p + j, width), load(sums, 2 * p + j, width)
+        rr, bb, of_a, of_b = zero(), zero(), zero(), zero()
         for i in range(start, start + count):
             at = 2 * p * i + j
-            b, entry = load(bx, at, width), load(x, at, width)
-            r = fma(shift, b, load(ax, at, width))
-            of_a = fma(lengths[_A_LENGTH * n + i], entry, zero())
-            of_b = fma(fma(lengths[_B_LENGTH * n + i], shift, zero()), entry, zero())
-            store(residual, p * i + j, width, r)
-            rr, bb, xx = fma(r, r, rr), fma(b, b, bb), fma(of_a, of_a, fma(of_b, of_b, xx))
-        store(sums, j, width, rr)
-        store(sums, p + j, width, bb)
-        store(sums, 2 * p + j, width, xx)
+            b, entry = load(bx, at, LANES), load(x, at, LANES)
+            r = fma(shift, b, load(ax, at, LANES))
+            a_term = fma(lengths[_A_LENGTH * n + i], entry, zero())
+            b_term = fma(fma(lengths[_B_LENGTH * n + i], shift, zero()), entry, zero())
+            store(residual, p * i + j, LANES, r)
+            rr, bb = fma(r, r, rr), fma(b, b, bb)
+            of_a, of_b = fma(a_term, a_term, of_a), fma(b_term, b_term, of_b)
+        _add_squares(sums, PLAIN * p + j, p, width, (rr, bb, fma(1.0, of_a, of_b)))
+
+
+@linked(lean=True)
+def _measure_balanced(s: Search, start: int, count: int) -> None:
+    p, sums, sizes = len(s.values), pointer(s.squares, np.float64), pointer(s.rows, np.float64)
+    x, bx = pointer(s.basis, np.float64), pointer(s.b_basis, np.float64)
+    residual, n, moduli = pointer(s.residual, np.float64), len(s.basis), registers()
+    for j in range(0, p, LANES):
+        for lane in range(LANES):
+            moduli[lane] = abs(s.values[min(j + lane, p - 1)])
+        values, rr, bb, xx = load(moduli, 0, LANES), zero(), zero(), zero()
+        for i in range(start, start + count):
+            size = fma(sizes[_B_SIZE * n + i], values, splat(sizes[_A_SIZE * n + i]))
+            weight, r = reciprocal(size), load(residual, p * i + j, p - j)
+            b, entry = load(bx, 2 * p * i + j, LANES), load(x, 2 * p * i + j, LANES)
+            rr, bb = fma(fma(r, weight, zero()), r, rr), fma(fma(b, weight, zero()), b, bb)
+            xx = fma(fma(entry, size, zero()), entry, xx)
+        _add_squares(sums, BALANCED * p + j, p, p - j, (rr, bb, xx))
 
 
 @linked(lean=True)
 def measure(s: Search, start: int, count: int) -> None:
-    """The residual in some rows, and their share of the squared lengths."""
+    """The residual in some rows, and their share of the squared lengths. It spoils the residual
+    in the rows that follow."""
     _measure_plain(s, start, count)
-    for j in range(len(s.values)):
-        if is_even(s):
-            for row in range(3):
-                s.squares[BALANCED + row, j] = s.squares[PLAIN + row, j]
-            continue
-        rr = bb = xx = 0.0
-        for i in range(start, start + count):
-            size = row_size(s, i, s.values[j])
-            r, b, x, weight = s.residual[i, j], s.b_basis[i, j], s.basis[i, j], 1.0 / size
-            rr, bb, xx = rr + r * weight * r, bb + b * weight * b, xx + x * size * x
-        s.squares[BALANCED, j] += rr
-        s.squares[BALANCED + 1, j] += bb
-        s.squares[BALANCED + 2, j] += xx
+    if not is_even(s):
+        _measure_balanced(s, start, count)
+        return
+    for row in range(3):
+        for j in range(len(s.values)):
+            s.squares[BALANCED + row, j] = s.squares[PLAIN + row, j]
 
 
 @linked(lean=True)

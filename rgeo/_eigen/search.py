@@ -31,6 +31,7 @@ class Search(metaclass=Struct):
     used: int  # columns of the basis
     stiffness: Matrix  # basis' A basis, with a column for each part of an entry
     mass: Matrix  # basis' B basis
+    is_p_outdated: bool  # whether the forms await measuring, beyond their part for X
     w: Matrix
     a_w: Matrix
     b_w: Matrix

@@ -1,28 +1,28 @@
 """Starting blocks in the variables' own units, and no wider than the rank of B allows."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from rgeo._bundle.block_operator import Operator
-from rgeo._bundle.operator_checks import SINGULAR
+from rgeo._bundle.operator_checks import SINGULAR, inverse_roots
 from rgeo._eigen.balance import Balance
-from rgeo._numerics.annotations import Array
+from rgeo._native.jit import public
+from rgeo._numerics.annotations import Array, Matrix, Vector
 
 FAINT = 1e-8  # an eigenvalue of the balanced B whose vector has a length that is hard to compute
+_LEAST_PROMISE = 1e-3  # so that every row has a part in every column
 _STIFFEST = 1e6  # the energy of a random entry, at most, beside that of a typical one
 
 
 class Starts:
     def __init__(self, balance: Balance, singular_b: Operator | None, is_complex: bool) -> None:
-        self._is_complex = is_complex
+        self._balance, self._is_complex = balance, is_complex
         self._b, masses = singular_b, balance.b.sizes
         stiffness = balance.a.sizes / balance.typical_value
         sizes = np.where(masses > 0.0, masses + stiffness / _STIFFEST, stiffness)
         if balance.is_even:
             sizes = np.full_like(sizes, sizes.mean())
-        self.scales = sizes[:, None] ** -0.5
-        self._weights = np.where(masses > 0.0, masses, np.inf)[:, None] ** -0.5
+        self.scales = 1.0 / np.sqrt(sizes[:, None])
+        self._weights = inverse_roots(masses)[:, None]
 
     def width(self, k: int, p: int) -> int:
         """How many of p vectors to use. Guards must have clear mass, and the k wanted ones some."""
@@ -40,17 +40,20 @@ class Starts:
             )
         return int(np.clip(np.count_nonzero(masses > FAINT * masses[-1]), k, p))
 
-    def padded(self, x0: Array | None, p: int, rng: np.random.Generator) -> Array:
+    def padded(self, x0: Array, p: int, rng: np.random.Generator) -> Array:
         """p independent columns: those of x0, then random ones."""
-        n = len(self.scales)
-        kept = np.empty((n, 0)) if x0 is None else self._independent(x0[:, :p])
-        return np.hstack([kept, self.noise(rng.standard_normal, p - kept.shape[1])])
+        kept = self._independent(x0[:, :p])
+        return np.hstack([kept, self.noise(p - kept.shape[1], rng)])
 
-    def noise(self, draw: Callable[[tuple[int, int]], Array], width: int) -> Array:
-        """Random columns in the variables' units. `draw(shape)` gives real numbers."""
-        n = len(self.scales)
-        block = draw((n, 2 * width)).view(complex) if self._is_complex else draw((n, width))
-        return self.scales * block
+    def noise(self, width: int, rng: np.random.Generator, leaning: int = 0) -> Array:
+        """Random columns in the variables' units, of which the first few may lean towards the
+        promising rows. Sixteen bits an entry are enough, and quick to draw."""
+        scales, parts = self.scales[:, 0], 1 + self._is_complex
+        block = np.empty((len(scales), parts * width))
+        draws = rng.integers(0, 2**64, block.size // 4 + 1, np.uint64).view(np.int16)
+        leant = scales * _promise(self._balance) if leaning else scales
+        _scale_draws(draws, parts * leaning, leant, scales, block)
+        return block.view(complex) if self._is_complex else block
 
     def _independent(self, x: Array) -> Array:
         if self._b is None:
@@ -59,6 +62,25 @@ class Starts:
         x = self.scales * _topped(x / self.scales)
         triangle = np.linalg.qr(self._weights * (self._b @ x)).R
         return x[:, np.abs(triangle.diagonal()) > 1e-6]
+
+
+def _promise(balance: Balance) -> Array | float:
+    """A weight for each row. Without a positive diagonal entry, as when the largest values of a
+    definite matrix are wanted, the lowest vectors are small on the soft rows."""
+    if balance.is_even or not ((balance.a.diagonal <= 0.0) & (balance.b.sizes > 0.0)).all():
+        return 1.0
+    ratios = balance.a.sizes / balance.b.sizes
+    return np.maximum((ratios / ratios.max()) ** 2, _LEAST_PROMISE)
+
+
+@public(lean=True)
+def _scale_draws(draws: Array, count: int, first: Vector, rest: Vector, out: Matrix) -> None:
+    """Move 16-bit numbers to (-1, 1), and scale the rows of `count` columns and of the rest."""
+    width = out.shape[1]
+    for i in range(len(out)):
+        for j in range(width):
+            uniform = (draws[np.uintp(i * width + j)] + 0.5) * 2.0**-15
+            out[i, j] = uniform * (first[i] if j < count else rest[i])
 
 
 def _topped(x: Array) -> Array:

@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 
 from rgeo._bundle.arena import Arena, matrix
-from rgeo._eigen.whole_tiles import SPARE_ROWS, add_pair, overlaps_in_tiles, recombine_in_tiles
+from rgeo._eigen.whole_tiles import (
+    SPARE_ROWS,
+    add_pair,
+    add_triple,
+    gram_in_tiles,
+    overlaps_in_tiles,
+    recombine_in_tiles,
+)
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import address_of, array_at, empty, pointer, scratch
 from rgeo._native.prefetch import prefetch
@@ -19,7 +26,7 @@ from rgeo._numerics.vectors import fill
 
 Pair = tuple[Matrix, Matrix]
 
-CHUNK = 64  # rows that pass through the first-level cache together
+CHUNK = 72  # rows that pass through the first-level cache together, in whole tiles of any kind
 _WIDEST_TILED = 128  # beyond this many columns BLAS wins
 
 
@@ -38,9 +45,13 @@ def with_width(block: Matrix, width: int) -> Matrix:
 def copy_columns(source: Matrix, start: int, target: Matrix, to: int, count: int) -> None:
     given, written = pointer(source, np.float64), pointer(target, np.float64)
     for i in range(len(source)):
-        for j in range(0, count, LANES):
-            lanes = load(given, i * source.shape[1] + start + j, count - j)
-            store(written, i * target.shape[1] + to + j, count - j, lanes)
+        here, there = i * source.shape[1] + start, i * target.shape[1] + to
+        if count < LANES:
+            store(written, there, count, load(given, here, count))
+            continue
+        for first in range(0, count, LANES):
+            j = min(first, count - LANES)  # to overlap is quicker than to mask
+            store(written, there + j, LANES, load(given, here + j, LANES))
 
 
 @helper(lean=True)
@@ -99,11 +110,6 @@ def recombine(basis: Matrix, used: int, w: Matrix, change: Matrix) -> None:
 
 
 @helper(lean=True)
-def _add_row(factor: float, row: Any, sums: Any) -> Any:
-    return fma(factor, row[0], sums[0]), fma(factor, row[1], sums[1]), fma(factor, row[2], sums[2])
-
-
-@helper(lean=True)
 def _deposit(sums: Any, wide: int, out: Matrix, j: int) -> None:
     target, start = pointer(out, np.float64), j * out.shape[1]
     places = (0, wide), (LANES, wide - LANES), (wide, len(out))
@@ -136,8 +142,8 @@ def _overlaps_narrow(w: Matrix, a: Pair, b: Pair, a_out: Matrix, b_out: Matrix) 
                 prefetch(factors, (i + CHUNK) * width)
                 first, second = factors[i * width + j], factors[i * width + beside]
                 a_row, b_row = _joined_row(a[0], a[1], i, j), _joined_row(b[0], b[1], i, j)
-                a0, a1 = _add_row(first, a_row, a0), _add_row(second, a_row, a1)
-                b0, b1 = _add_row(first, b_row, b0), _add_row(second, b_row, b1)
+                a0, a1 = add_triple(first, a_row, a0), add_triple(second, a_row, a1)
+                b0, b1 = add_triple(first, b_row, b0), add_triple(second, b_row, b1)
             _deposit(a0, wide, a_out, j)
             _deposit(a1, wide, a_out, j + 1)
             _deposit(b0, wide, b_out, j)
@@ -159,3 +165,12 @@ def overlaps(w: Matrix, a: Pair, b: Pair, a_out: Matrix, b_out: Matrix) -> None:
             part = empty((w.shape[1], block.shape[1]), w)
             gram(w, block, part)
             copy_columns(part, 0, out, to, block.shape[1])
+
+
+@helper
+def tall_gram(a: Matrix, b: Matrix, out: Matrix) -> None:
+    """out = a' b."""
+    if LANES < b.shape[1] <= _WIDEST_TILED:
+        gram_in_tiles(a, b, out)
+    else:
+        gram(a, b, out)

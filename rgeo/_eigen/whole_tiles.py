@@ -1,4 +1,4 @@
-"""The passes of `tall_blocks` for rows of more than two registers, in tiles of six rows by two.
+"""The passes of `tall_blocks` for rows of more than two registers, in tiles of twelve.
 
 Masks would take registers, and a masked store is slow on many processors. So a tile reads past
 the edge of a tall block, and what it makes of that is dropped. The block needs `SPARE_ROWS`.
@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import empty, keep, pointer
+from rgeo._native.memory import empty, keep, pointer, scratch
 from rgeo._native.simd import LANES, fma, load, store, zero
 from rgeo._numerics.annotations import Matrix
 from rgeo._numerics.vectors import fill
 
 _HEIGHT, _WIDTH = 6, 2 * LANES
+_LOW, _BROAD = 4, 3 * LANES  # the other shape of tile
 _DEPTH = 48  # rows that stay in the first-level cache while every tile meets them
 SPARE_ROWS = 2 * _WIDTH  # that must follow a tall block in memory
 
@@ -22,6 +23,23 @@ SPARE_ROWS = 2 * _WIDTH  # that must follow a tall block in memory
 @helper(lean=True)
 def add_pair(factor: float, row: Any, sums: Any) -> Any:
     return fma(factor, row[0], sums[0]), fma(factor, row[1], sums[1])
+
+
+@helper(lean=True)
+def add_triple(factor: float, row: Any, sums: Any) -> Any:
+    return fma(factor, row[0], sums[0]), fma(factor, row[1], sums[1]), fma(factor, row[2], sums[2])
+
+
+@helper(lean=True)
+def _triple_at(data: Any, at: int) -> Any:
+    return load(data, at, LANES), load(data, at + LANES, LANES), load(data, at + 2 * LANES, LANES)
+
+
+@helper(lean=True)
+def _put_triple(data: Any, at: int, row: Any) -> None:
+    store(data, at, LANES, row[0])
+    store(data, at + LANES, LANES, row[1])
+    store(data, at + 2 * LANES, LANES, row[2])
 
 
 @helper(lean=True)
@@ -56,7 +74,7 @@ def _put_tile(sums: Any, target: Any, at: int, wide: int) -> None:
 @linked
 def recombine_in_tiles(basis: Matrix, used: int, w: Matrix, change: Matrix) -> None:
     (n, wide), width = basis.shape, w.shape[1]
-    room = empty((_HEIGHT, wide), basis)
+    room = scratch((_HEIGHT, wide), basis)
     old, added = pointer(basis, np.float64), pointer(w, np.float64)
     c, draft, z = pointer(change, np.float64), pointer(room, np.float64), (zero(), zero())
     for i in range(0, n, _HEIGHT):
@@ -75,8 +93,7 @@ def recombine_in_tiles(basis: Matrix, used: int, w: Matrix, change: Matrix) -> N
 
 
 @linked(lean=True)
-def _add_overlaps(w: Matrix, block: Matrix, start: int, count: int, out: Any, wide: int) -> None:
-    """Add the share of some rows in w' block to `out`, whose rows are `wide` apart."""
+def _add_by_pairs(w: Matrix, block: Matrix, start: int, count: int, out: Any, wide: int) -> None:
     left, right = pointer(w, np.float64), pointer(block, np.float64)
     width, columns = w.shape[1], block.shape[1]
     for j in range(0, columns, _WIDTH):
@@ -94,11 +111,42 @@ def _add_overlaps(w: Matrix, block: Matrix, start: int, count: int, out: Any, wi
             _put_tile(_accumulate(left, steps, right, block_steps, count, sums), out, at, wide)
 
 
+@linked(lean=True)
+def _add_by_triples(w: Matrix, block: Matrix, start: int, count: int, out: Any, wide: int) -> None:
+    left, right = pointer(w, np.float64), pointer(block, np.float64)
+    width, columns = w.shape[1], block.shape[1]
+    for j in range(0, columns, _BROAD):
+        for i in range(0, width, _LOW):
+            at, first, along = i * wide + j, start * width + i, start * columns + j
+            s0, s1 = _triple_at(out, at), _triple_at(out, at + wide)
+            s2, s3 = _triple_at(out, at + 2 * wide), _triple_at(out, at + 3 * wide)
+            for _ in range(count):
+                row = _triple_at(right, along)
+                s0, s1 = add_triple(left[first], row, s0), add_triple(left[first + 1], row, s1)
+                s2, s3 = add_triple(left[first + 2], row, s2), add_triple(left[first + 3], row, s3)
+                first, along = first + width, along + columns
+            _put_triple(out, at, s0)
+            _put_triple(out, at + wide, s1)
+            _put_triple(out, at + 2 * wide, s2)
+            _put_triple(out, at + 3 * wide, s3)
+
+
+@helper(lean=True)
+def _add_overlaps(w: Matrix, block: Matrix, start: int, count: int, out: Any, wide: int) -> None:
+    """Add the share of some rows in w' block to `out`, whose rows are `wide` apart. Both shapes of
+    tile take as long, so the one that needs fewer serves."""
+    rows, columns = -w.shape[1], -block.shape[1]  # negated, so that the divisions round up
+    if (rows // _LOW) * (columns // _BROAD) < (rows // _HEIGHT) * (columns // _WIDTH):
+        _add_by_triples(w, block, start, count, out, wide)
+    else:
+        _add_by_pairs(w, block, start, count, out, wide)
+
+
 @linked
 def overlaps_in_tiles(w: Matrix, blocks: Any, a_out: Matrix, b_out: Matrix) -> None:
     """`blocks` are the two for `a_out`, then the two for `b_out`."""
     (n, width), first = w.shape, blocks[0].shape[1]
-    sums = empty((4, width + _HEIGHT, first + _WIDTH), w)
+    sums = empty((4, width + _HEIGHT, first + _BROAD), w)
     fill(sums, 0.0)
     for start in range(0, n, _DEPTH):
         for part in range(4):
@@ -108,3 +156,16 @@ def overlaps_in_tiles(w: Matrix, blocks: Any, a_out: Matrix, b_out: Matrix) -> N
         for j in range(first + width):
             part, column = (0, j) if j < first else (1, j - first)
             a_out[i, j], b_out[i, j] = sums[part, i, column], sums[2 + part, i, column]
+
+
+@linked
+def gram_in_tiles(a: Matrix, b: Matrix, out: Matrix) -> None:
+    """out = a' b."""
+    sums = empty((a.shape[1] + _HEIGHT, b.shape[1] + _BROAD), a)
+    fill(sums, 0.0)
+    for start in range(0, len(a), _DEPTH):
+        count = min(_DEPTH, len(a) - start)
+        _add_overlaps(a, b, start, count, pointer(sums, np.float64), sums.shape[1])
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = sums[i, j]
