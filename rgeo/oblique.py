@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rgeo import sphere
-from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.manifold import Manifold, constructor, made_of_frames
 from rgeo._bundle.options import Transports, choose_moves, field, size
 from rgeo._geometry import unit_rows
 from rgeo._geometry.kernels import Trusted, kernel
@@ -206,7 +206,7 @@ def manifold(
         "projection": (None, {}),
         "parallel": ("exp", {"transport_along": parallel_transport}),
     }
-    return Manifold(
+    rows = Manifold(
         (n, p),
         n * (p * dtype.itemsize // 8 - 1),
         project=project,
@@ -224,3 +224,4 @@ def manifold(
         name=f"oblique({n}, {p})",
         requirement="have rows of length 1",
     )
+    return made_of_frames(rows, p, 1)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from rgeo import stiefel
-from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.manifold import Manifold, constructor, made_of_frames
 from rgeo._bundle.options import Transports, choose_moves, size
 from rgeo._geometry import frames
 from rgeo._geometry import tiny_rotations as tiny
@@ -340,7 +340,7 @@ def _group(n: int, retraction: str | None, transport: str, dtype: Any, **own: An
         "isometric": (None, {"transport": isometric_transport}),
         "parallel": ("exp", {"transport_along": parallel_transport}),
     }
-    return Manifold(
+    group = Manifold(
         (n, n),
         n * n if dtype is np.complex128 else n * (n - 1) // 2,
         project=project,
@@ -356,6 +356,7 @@ def _group(n: int, retraction: str | None, transport: str, dtype: Any, **own: An
         dtype=dtype,
         **own,
     )
+    return made_of_frames(group, n, n)
 
 
 @constructor

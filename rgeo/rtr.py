@@ -4,7 +4,7 @@ Algorithm 1 of Absil, Baker and Gallivan, "Trust-region methods on Riemannian ma
 with truncated CG for the subproblem.
 """
 
-# `_iterate` is the algorithm.
+# `_iterate` is the algorithm, and `_solver.region` has its steps.
 
 from typing import Any
 
@@ -13,44 +13,41 @@ import numpy as np
 from rgeo._bundle.arena import new
 from rgeo._bundle.result import Result, Status
 from rgeo._bundle.space import inner, norm
-from rgeo._native.jit import helper, linked, public
+from rgeo._native.jit import linked, public
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import combine, scale
-from rgeo._solver.forcing import check_forcing, default_limit, forcing, gradient_scale
+from rgeo._solver.forcing import check_forcing
 from rgeo._solver.lifecycle import abandon, begin, count_or, finish, given_or, start
 from rgeo._solver.objective import differentiate, evaluate, hessian, is_preconditioned, move
 from rgeo._solver.oversight import choose_units, finished
 from rgeo._solver.random_tangents import draw_tangent, seed_from
+from rgeo._solver.region import (
+    LARGEST_RADIUS,
+    PATIENCE,
+    Region,
+    has_broken_down,
+    inner_target,
+    new_region,
+    solve_subproblem,
+    try_and_resize,
+)
 from rgeo._solver.run import Run, reach, vector
 from rgeo._solver.steihaug import truncated_cg
 from rgeo._solver.stopping import (
     advance,
     aim_afresh,
-    measure_noise,
-    needed_grad_norm,
     rounding,
 )
-from rgeo._solver.subproblem import Stop, Subproblem, allow_average, new_subproblem, retreat
+from rgeo._solver.subproblem import Stop, retreat
 
 __all__ = ["solve"]
 
-_PATIENCE = 5.0
-_LARGEST_RADIUS = 1e100  # its square must not overflow
 
-
-class _Region(metaclass=Struct):
-    work: Subproblem
-    radius: float
-    max_radius: float
-    kappa: float
-    theta: float
-    max_inner: int
-    reference: float  # G
-    randomize: bool
-    kick: Vector  # the random point that the inner iteration starts from
-    kicked_grad: Vector  # the model's gradient there
+class _Kick(metaclass=Struct):
+    step: Vector  # the random point that the inner iteration starts from
+    grad: Vector  # the model's gradient there
 
 
 @public
@@ -111,95 +108,45 @@ def _minimize(
 ) -> None:
     if not max_radius > 0.0:
         fail("max_radius must be positive, not {}", (max_radius,))
-    if not 0.0 < radius <= min(max_radius, _LARGEST_RADIUS):
+    if not 0.0 < radius <= min(max_radius, LARGEST_RADIUS):
         fail("radius must be positive, finite and at most max_radius, not {}", (radius,))
     check_forcing(kappa, theta)
-    region = new(run.arena, _Region)
-    region.max_inner = max_inner or default_limit(run)
-    region.radius, region.max_radius = radius, min(max_radius, _LARGEST_RADIUS)
-    region.kappa, region.theta, region.randomize = kappa, theta, randomize
-    run.longest_step = max_radius
-    begin(run, _PATIENCE)
+    run.longest_step, kick = max_radius, new(run.arena, _Kick)
+    begin(run, PATIENCE)
     choose_units(run)
-    if is_default:
-        region.radius = min(run.first_length, region.max_radius)
-    region.work = new_subproblem(run)
-    allow_average(run, region.work)
+    region = new_region(run, max_radius)
+    region.kappa, region.theta, region.max_inner = kappa, theta, max_inner or region.max_inner
+    region.radius = region.radius if is_default else radius
     if randomize:
-        region.kick, region.kicked_grad = vector(run), vector(run)
-    _iterate(run, region)
-    while randomize and _leave_saddle(run, region):
-        _iterate(run, region)
+        kick.step, kick.grad = vector(run), vector(run)
+    _iterate(run, region, kick)
+    while randomize and _leave_saddle(run, region, kick):
+        _iterate(run, region, kick)
 
 
 @linked(lean=True)
-def _iterate(run: Run, region: _Region) -> None:
+def _iterate(run: Run, region: Region, kick: _Kick) -> None:
     """Minimise the model in the region, try that step, and resize the region by the outcome."""
     work, accepted = region.work, True
     while not finished(run):
         if not accepted and retreat(work, region.radius):
             region.radius = work.size
+        elif len(kick.step):
+            _solve_from_kick(run, region, kick, inner_target(run, region))
+            _prefer_cauchy_point(run, region)
         else:
-            _solve_subproblem(run, region)
-        if work.stop == Stop.NOT_FINITE.value and work.size == 0.0:
-            run.status = Status.NOT_FINITE.value
+            solve_subproblem(run, region)
+        if has_broken_down(run, work):
             return
-
-        length = _length(run, work)
-        rho = _try_step(run, work, length)
-        accepted = rho > 0.1
-        if not rho >= 0.25:  # from the step, which may have ended well inside the region
-            region.radius = 0.25 * work.size if work.size > 0.0 else region.radius
-        elif rho > 0.75 and work.size >= 0.999 * region.radius:
-            region.radius *= min(2.0, region.max_radius / length)
-        region.reference = gradient_scale(run, length)
-        advance(run, length, accepted)
-
-
-@helper(lean=True)
-def _length(run: Run, work: Subproblem) -> float:
-    if is_preconditioned(run):
-        return norm(run.space, run.here.x, work.step)
-    return work.size
-
-
-@helper(lean=True)
-def _solve_subproblem(run: Run, region: _Region) -> None:
-    size = run.here.grad_norm
-    target = forcing(size, region.reference, region.kappa, region.theta)
-    target = max(target, needed_grad_norm(run))
-    if run.is_rescaled:  # the residual's plain norm would see only the finest variables
-        region.work.reduction, target = min(max(target / size, 1e-4), 0.1), 0.0
-    if region.randomize:
-        _solve_from_kick(run, region, target)
-        _prefer_cauchy_point(run, region)
-    else:
-        truncated_cg(run, region.work, run.here.grad, region.radius, target, region.max_inner)
+        accepted = try_and_resize(run, region)
 
 
 @linked(lean=True)
-def _try_step(run: Run, work: Subproblem, length: float) -> float:
-    """Evaluate the trial point. Returns rho, the real decrease over the promised, or NaN."""
-    move(run, work.step, run.trial)
-    evaluate(run, run.trial)
-    decrease = run.here.fun - run.trial.fun
-    # With the rounding added to both terms, rho tends to 1 where both are mere rounding.
-    if not decrease + rounding(run) > 0.25 * (rounding(run) - work.model):
-        measure_noise(run, work.step, length)
-    rho = (decrease + rounding(run)) / (rounding(run) - work.model)
-    if rho > 0.1:
-        differentiate(run, run.trial)
-        if not run.trial.grad_norm < np.inf:
-            return np.nan
-    return rho
-
-
-@linked(lean=True)
-def _solve_from_kick(run: Run, region: _Region, target: float) -> None:
+def _solve_from_kick(run: Run, region: Region, kicked: _Kick, target: float) -> None:
     """Truncated CG from a random step, so short that the region may be centred on it. A negative
     target asks for a search of the curvature alone."""
     space, here, work = run.space, run.here, region.work
-    kick, grad = region.kick, region.kicked_grad
+    kick, grad = kicked.step, kicked.grad
     draw_tangent(run, 1e-6 * min(region.radius, reach(run)), kick)
     hessian(run, kick, grad)
     model = inner(space, here.x, kick, here.grad) + 0.5 * inner(space, here.x, kick, grad)
@@ -214,7 +161,7 @@ def _solve_from_kick(run: Run, region: _Region, target: float) -> None:
 
 
 @linked(lean=True)
-def _prefer_cauchy_point(run: Run, region: _Region) -> None:
+def _prefer_cauchy_point(run: Run, region: Region) -> None:
     """Fall back on the best step along the gradient, which global convergence rests on."""
     here, work = run.here, region.work
     if is_preconditioned(run):  # the region has another shape
@@ -232,13 +179,13 @@ def _prefer_cauchy_point(run: Run, region: _Region) -> None:
 
 
 @linked(lean=True)
-def _leave_saddle(run: Run, region: _Region) -> bool:
+def _leave_saddle(run: Run, region: Region, kick: _Kick) -> bool:
     """At a stationary point, step along negative curvature if that really lowers the cost."""
     here, work = run.here, region.work
     if run.status > Status.ROUNDING.value or run.space.dim == 0:
         return False
     region.radius = min(run.space.typical_distance / 8.0, region.max_radius)
-    _solve_from_kick(run, region, -1.0)
+    _solve_from_kick(run, region, kick, -1.0)
     if work.stop != Stop.NEGATIVE_CURVATURE.value:
         return False
     if inner(run.space, here.x, work.step, here.grad) > 0.0:

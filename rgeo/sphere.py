@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.manifold import Manifold, constructor, made_of_frames
 from rgeo._bundle.options import Transports, choose_moves, field, size
 from rgeo._geometry.complement import from_complement, to_complement
 from rgeo._geometry.kernels import Trusted, kernel
@@ -266,7 +266,7 @@ def manifold(
         "differentiated": ("qr", {"transport_along": differentiated_transport}),
         "parallel": ("exp", {"transport_along": parallel_transport}),
     }
-    return Manifold(
+    unit_vectors = Manifold(
         (n,),
         n * dtype.itemsize // 8 - 1,
         project=project,
@@ -284,3 +284,4 @@ def manifold(
         name=f"sphere({n})",
         requirement="have length 1",
     )
+    return made_of_frames(unit_vectors, n, 1)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.manifold import Manifold, constructor, made_of_frames
 from rgeo._bundle.options import Transports, choose_moves, field
 from rgeo._geometry.complement import from_complement, to_complement
 from rgeo._geometry.frames import (
@@ -257,7 +257,7 @@ def manifold(
         "differentiated": ("qr", {"transport_along": differentiated_transport}),
         "isometric": (None, {"transport": isometric_transport}),
     }
-    return Manifold(
+    frames = Manifold(
         (n, p),
         2 * n * p - p * p if dtype.kind == "c" else n * p - p * (p + 1) // 2,
         project=project,
@@ -275,3 +275,4 @@ def manifold(
         name=f"stiefel({n}, {p})",
         requirement=REQUIREMENT,
     )
+    return made_of_frames(frames, n, p)

@@ -124,6 +124,7 @@ class Part:
     count: int = 1
     curves: Kernel | None = None  # see `along_curves`
     is_flat: bool = False  # whether each of its numbers is free
+    frames: tuple[int, int] = (0, 0)  # see `made_of_frames`
 
     @property
     def is_plain(self) -> bool:
@@ -134,6 +135,18 @@ class Part:
     def anatomy(self) -> list[int]:
         sizes = [leaf.doubles for leaf in layouts.leaves(self.form)]
         return [self.is_flat, len(sizes), *sizes]
+
+
+def _bind(part: Part, placement: Placement) -> handles.Binding:
+    entries = (_built_in_entries if part.built_in else _entries)(
+        part.kernels, len(part.data), isinstance(part.form, Factors), part.built_in
+    )
+    native = for_compiled_code(part.data)
+    return handles.Binding(entries, dict(part.kernels), part.data, native, placement)
+
+
+def _words(values: list[int]) -> Any:
+    return (ctypes.c_ssize_t * len(values))(*values)
 
 
 class Manifold:
@@ -219,34 +232,35 @@ class Manifold:
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._name, self._parts, self._form, self.typical_distance, self._random_point = state
         self._layout, self._bindings, self.dim, start = Layout(self._form), [], 0, 0
+        self._singles = []
         for part in self._parts:
             layout = Layout(part.form, part.count, start)
-            entries = (_built_in_entries if part.built_in else _entries)(
-                part.kernels, len(part.data), isinstance(part.form, Factors), part.built_in
-            )
-            placement = Placement(layout, part.count, part.dim, self.dim)
-            native = for_compiled_code(part.data)
-            binding = handles.Binding(entries, dict(part.kernels), part.data, native, placement)
+            binding = _bind(part, Placement(layout, part.count, part.dim, self.dim))
             self._bindings.append(binding)
+            if start or part.count > 1:
+                binding = _bind(part, Placement(Layout(part.form), 1, part.dim))
+            self._singles.append(binding)
             start, self.dim = layout.end, self.dim + part.count * part.dim
         tables = [binding.table.entries for binding in self._bindings]
         self._offered = {name for name, *entries in zip(_ROLES, *tables) if all(entries)}
-        addresses = [ctypes.addressof(binding.record) for binding in self._bindings]
-        self._blocks = (ctypes.c_ssize_t * len(addresses))(*addresses)
-        words = [word for part in self._parts for word in part.anatomy]
-        self._anatomy = (ctypes.c_ssize_t * len(words))(*words)
+        self._lists = {
+            "blocks": _words([ctypes.addressof(binding.record) for binding in self._bindings]),
+            "singles": _words([ctypes.addressof(binding.record) for binding in self._singles]),
+            "anatomy": _words([word for part in self._parts for word in part.anatomy]),
+            "frames": _words([word for part in self._parts for word in part.frames]),
+        }
         self._record = in_ctypes(Space)(
             owner=id(self),
             layout=self._layout.address,
-            blocks=ctypes.addressof(self._blocks),
-            block_count=len(addresses),
-            anatomy=ctypes.addressof(self._anatomy),
+            **{name: ctypes.addressof(words) for name, words in self._lists.items()},
+            block_count=len(self._parts),
             items=sum(part.count for part in self._parts),
             size=start,
             dim=self.dim,
             typical_distance=self.typical_distance,
             euclidean_metric=not any("inner" in dict(part.kernels) for part in self._parts),
             tests_membership=any("contains" in dict(part.kernels) for part in self._parts),
+            is_factored=any(isinstance(part.form, Factors) for part in self._parts),
             preconditions=any("precondition" in dict(part.kernels) for part in self._parts),
             path_matters=any(
                 dict(part.kernels).keys() >= {"transport", "transport_along"}
@@ -390,6 +404,13 @@ def unconstrained(manifold: Manifold) -> Manifold:
     """Note that a manifold is a whole space of arrays, so that each number is a variable."""
     name, (part,), *rest = manifold.__getstate__()
     return assemble(name, [replace(part, is_flat=True)], *rest)
+
+
+def made_of_frames(manifold: Manifold, rows: int, columns: int) -> Manifold:
+    """Note that a point's entries are a row of matrices of this shape, and that all the manifold
+    asks of them nearby is orthonormal columns."""
+    name, (part,), *rest = manifold.__getstate__()
+    return assemble(name, [replace(part, frames=(rows, columns))], *rest)
 
 
 def preconditioned(manifold: Manifold, precondition: Kernel) -> Manifold:

@@ -60,6 +60,11 @@ class Problem:
         Euclidean gradient of `v @ residual` for v of shape `(m,)`.
     jac_sparsity : in place of jac, a sparse or dense matrix of its shape, which is nonzero wherever
         jac may be. Differences are then taken along many variables at once. From Python only.
+    batch_egrad : `(x, indices)`, for `stochastic.solve`: the mean Euclidean gradient of those terms
+        of a finite sum. In place of any array it may return `(rows, values)`, which adds
+        `values[i]` to row `rows[i]` of zeros. A cost is then optional.
+    constraint : `(x)`, in place of a cost: m real numbers, for `augmented_lagrangian.solve` to keep
+        within limits. Its derivative is `jac`, or `vjp` alone.
     autodiff : "pytensor", "jax", "torch" or "autograd", to derive the rest from the cost or the
         residual alone. "pytensor" takes plain NumPy and gives compiled functions; the others take
         their library's operations. The first two trace the function now, so make a new problem
@@ -89,9 +94,13 @@ class Problem:
         autodiff: str | None = None,
         jac_sparsity: Any = None,
         fixed: list[Any] | None = None,
+        batch_egrad: Function | None = None,
+        constraint: Function | None = None,
     ) -> None:
         given = locals()
         functions = {name: given[name] for name in PARTS if given[name] is not None}
+        if autodiff is not None and functions.keys() == {"constraint"}:
+            functions = {"residual": constraint}
         self.__setstate__((manifold, functions, args, autodiff))
 
     def __getstate__(self) -> tuple[Any, ...]:
@@ -149,7 +158,7 @@ class Problem:
         # For each argument of the jitted functions, its place in args if it has one.
         self._functions, self._sources = functions, (*derived.sources, *range(len(native)))
         self._derived = derived
-        if autodiff is None and handles.is_jitted(functions.get("vjp")):
+        if autodiff is None and "residual" in functions and handles.is_jitted(functions.get("vjp")):
             kinds_given = manifold._layout.point_type, native
             if handles.gives_complex(functions["residual"], *kinds_given):
                 entries = for_complex_residual(entries)
@@ -210,6 +219,8 @@ _NEEDS = {
     "egrad": "riemannian_gradient",
     "cost_and_egrad": "riemannian_gradient",
     "residual": "riemannian_gradient",
+    "constraint": "riemannian_gradient",
+    "batch_egrad": "riemannian_gradient",
     "ehess": "riemannian_hessian",
 }
 

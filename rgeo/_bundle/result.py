@@ -21,7 +21,7 @@ HISTORY_ROW = np.dtype(
 
 @pickled_as("rgeo")
 class Status(enum.IntEnum):
-    """Why a solver stopped. Only the first two are successes."""
+    """Why a solver stopped. CONVERGED, ROUNDING and SETTLED are the successes."""
 
     CONVERGED = 0
     ROUNDING = 1
@@ -33,6 +33,8 @@ class Status(enum.IntEnum):
     NOT_FINITE = 7
     ERROR = 8
     RUNNING = 9
+    INFEASIBLE = 10
+    SETTLED = 11
 
     @property
     def message(self) -> str:
@@ -65,6 +67,15 @@ _MESSAGES = {
     ),
     Status.ERROR: "This item raised an exception. Solve it alone to see which.",
     Status.RUNNING: "Still running.",
+    Status.INFEASIBLE: (
+        "Stopped where the constraints are violated, and no step nearby violates them less. They "
+        "may contradict each other or the manifold, or another start may meet them. If their own "
+        "rounding is to blame, give ctol."
+    ),
+    Status.SETTLED: (
+        "Settled: a fresh search from x ended at the same cost. Without derivatives, that is "
+        "evidence of a local minimum, but no proof of a stationary point."
+    ),
 }
 _DIFFERENCED = (
     " Most of the work went on finite differences. Give a derivative, or pass autodiff='pytensor' "
@@ -78,7 +89,7 @@ class Result(NamedTuple):
 
     x : the last point accepted.
     fun, grad_norm : the cost there, and the norm of its Riemannian gradient.
-    success : whether x is stationary to the tolerance.
+    success : whether x is stationary to the tolerance; without derivatives, whether it has settled.
     status : a `Status`; `message` puts it in words.
     nit, nfev, ngev, nhev : iterations, and calls of the cost, gradient and Hessian product.
     history : empty unless asked for; else a structured array with a row for the start and for each
@@ -109,21 +120,28 @@ class Result(NamedTuple):
     def _was_slow_differences(self) -> bool:
         """Nothing else takes so many costs for each gradient."""
         is_long = self.nfev > 10_000 or self.status in (Status.MAX_ITER, Status.MAX_TIME)
-        return bool(is_long and self.nfev > 8 * max(self.ngev, self.nit + 1))
+        has_gradient = not np.isnan(self.grad_norm)
+        return bool(is_long and has_gradient and self.nfev > 8 * max(self.ngev, self.nit + 1))
 
     def __getattr__(self, name: str) -> Any:
         raise missing_attribute(self, name)
 
     def __repr__(self) -> str:
-        rows = {"message": self.message}
-        with np.printoptions(threshold=30, edgeitems=2, precision=6):
-            for name in (*self._fields[3:5], *self._fields[1:3], *self._fields[5:9], "x"):
-                value = getattr(self, name)
-                text = value.name if isinstance(value, Status) else repr(value)
-                rows[name] = text.replace("\n", "\n" + " " * 11)
-        if len(self.history):
-            rows["history"] = f"{len(self.history)} rows of {', '.join(HISTORY_ROW.names or ())}"
-        return "\n".join(f"{name:>9}: {value}" for name, value in rows.items())
+        return summary(self, ())
+
+
+def summary(result: Any, more: tuple[str, ...]) -> str:
+    """A table of a result's fields, with those that it has beyond a `Result`'s."""
+    rows, width = {"message": result.message}, max(map(len, ("grad_norm", *more)))
+    names = "success", "status", "fun", "grad_norm", *more, "nit", "nfev", "ngev", "nhev", "x"
+    with np.printoptions(threshold=30, edgeitems=2, precision=6):
+        for name in names:
+            value = getattr(result, name)
+            text = value.name if isinstance(value, Status) else repr(value)
+            rows[name] = text.replace("\n", "\n" + " " * (width + 2))
+    if len(result.history):
+        rows["history"] = f"{len(result.history)} rows of {', '.join(HISTORY_ROW.names or ())}"
+    return "\n".join(f"{name:>{width}}: {value}" for name, value in rows.items())
 
 
 _STATUSES = tuple(Status)
@@ -152,7 +170,8 @@ class Standing(metaclass=Struct):
 
 @helper
 def report(now: Standing, x: Point, history: Array) -> Result:
-    status, success = enum_member(Status, now.status), now.status <= 1
+    status = enum_member(Status, now.status)
+    success = now.status <= Status.ROUNDING.value or now.status == Status.SETTLED.value
     counts = now.nit, now.nfev, now.ngev, now.nhev
     return _returnable(Result(x, now.fun, now.grad_norm, success, status, *counts, history))
 

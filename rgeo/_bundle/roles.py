@@ -6,6 +6,7 @@ from typing import Any
 
 from rgeo._bundle import forms
 from rgeo._bundle.ambient_forms import TO_AMBIENT, TO_NUMBER_AND_AMBIENT
+from rgeo._bundle.batch_forms import BATCH, TO_LEDGER
 from rgeo._bundle.forms import reads
 from rgeo._bundle.residual_forms import (
     COMPLEX_VALUES,
@@ -21,8 +22,7 @@ from rgeo._native.adapter import Entry, Input, Span
 
 Function = Callable[..., Any]
 
-# What each function reads and returns, in the order of the roles in `_solver.objective` and
-# `_solver.residual`.
+# What each function reads and returns, in the order of the roles in `_solver.run`.
 ROLES = {
     "cost": (reads(0), forms.TO_NUMBER),
     "egrad": (reads(0), TO_AMBIENT),
@@ -36,12 +36,14 @@ ROLES = {
     "jac": (reads(0), TO_JACOBIAN),
     "jvp": (reads(0, 1), TO_VALUES),
     "vjp": ((*reads(0), (1, VALUES)), forms.TO_POINT),
+    "batch_egrad": ((*reads(0), (1, BATCH)), TO_LEDGER),
 }
 
 
 # To a solver, a vector field is the gradient of a problem that has no cost.
 _FIELD_ROLES = {"field": "grad", "field_jacobian": "hess"}
-PARTS = (*ROLES, *_FIELD_ROLES, "jac_sparsity", "fixed")  # of a problem, by keyword
+_ALIASES = _FIELD_ROLES | {"constraint": "residual"}
+PARTS = (*ROLES, *_ALIASES, "jac_sparsity", "fixed")  # of a problem, by keyword
 _RESIDUAL_ROLES = {"residual", "jac", "jvp", "vjp"}
 
 
@@ -57,6 +59,14 @@ def _check_residual_roles(names: Mapping[str, Any]) -> None:
 
 
 def _check_roles(names: Mapping[str, Any]) -> None:
+    if "constraint" in names:
+        if names.keys() - {"constraint", "jac", "vjp"} or len(names) > 2:
+            raise TypeError("a constraint is a Problem of its own, with jac or vjp and no more")
+        return
+    if "batch_egrad" in names:
+        if names.keys() <= {"batch_egrad", "callback"}:
+            return
+        names = {name: value for name, value in names.items() if name != "batch_egrad"}
     if names.keys() & _RESIDUAL_ROLES:
         _check_residual_roles(names)
         return
@@ -80,14 +90,15 @@ def _check_roles(names: Mapping[str, Any]) -> None:
 
 
 def _entry(name: str, function: Function, arg_count: int) -> Entry:
-    form = ROLES[_FIELD_ROLES.get(name, name)]
+    form = ROLES[_ALIASES.get(name, name)]
     if name == "vjp":
         form = (
             (*reads(0), (1, REAL_VALUES if handles.is_jitted(function) else PYTHON_VALUES)),
             form[1],
         )
     entry = handles.describe(name, function, *form, arg_count, name == "callback")
-    return entry._replace(takes_out=False) if name == "jac" else entry  # it has no fixed shape
+    has_fixed_shape = name not in ("jac", "batch_egrad")
+    return entry if has_fixed_shape else entry._replace(takes_out=False)
 
 
 @functools.cache
@@ -104,14 +115,14 @@ def describe(functions: Mapping[str, Function], arg_count: int) -> tuple[Entry |
             return _jitted_entry(name, reference, arg_count)
         return _entry(name, functions[name], arg_count)
 
-    entries = {_FIELD_ROLES.get(name, name): entry(name) for name in functions}
+    entries = {_ALIASES.get(name, name): entry(name) for name in functions}
     return tuple(map(entries.get, ROLES))
 
 
 def for_complex_residual(entries: tuple[Entry | None, ...]) -> tuple[Entry | None, ...]:
-    """The entries, with a complex vector for a jitted vjp, which comes last."""
-    vjp: Any = entries[-1]
-    return *entries[:-1], vjp._replace(inputs=(*reads(0), (1, COMPLEX_VALUES)))
+    """The entries, with a complex vector for a jitted vjp."""
+    inputs = *reads(0), (1, COMPLEX_VALUES)
+    return tuple(e._replace(inputs=inputs) if e and e.name == "vjp" else e for e in entries)
 
 
 def describe_terms(functions: Mapping[str, Function], arg_count: int) -> tuple[Entry | None, ...]:

@@ -27,13 +27,16 @@ class Space(metaclass=Struct):
     layout: int
     blocks: int  # address of the blocks' addresses
     block_count: int
+    singles: int  # address of those of the same blocks for one item, which starts a flat vector
     anatomy: int  # address of, for each block: whether it is flat, its arrays' count, their sizes
+    frames: int  # address of, for each block, its `Part.frames`
     items: int
     size: int  # of a flat point
     dim: int
     typical_distance: float
     euclidean_metric: bool
     tests_membership: bool
+    is_factored: bool  # a block's Euclidean derivatives are not shaped like its points
     preconditions: bool  # a block has a preconditioner of its own
     path_matters: bool  # a block has both kinds of transport, which may differ for tiny steps too
 
@@ -41,6 +44,11 @@ class Space(metaclass=Struct):
 @helper(lean=True)
 def block(space: Space, index: int) -> Bundle:
     return at(Bundle, pointer(space.blocks, np.intp)[index])
+
+
+@helper(lean=True)
+def single(space: Space, index: int) -> Bundle:
+    return at(Bundle, pointer(space.singles, np.intp)[index])
 
 
 @linked(lean=True)

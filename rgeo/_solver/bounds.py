@@ -15,6 +15,7 @@ from rgeo._native.layouts import doubles_at
 from rgeo._native.memory import address_of, array_at, empty
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.counting import ints
+from rgeo._numerics.vectors import fill
 from rgeo._solver.run import Run, vector
 
 
@@ -59,24 +60,39 @@ _refuse_in_python = in_python(_refuse)
 
 
 @linked
-def set_bounds(run: Run, given_low: Vector, given_high: Vector) -> None:
-    """Each side is a flat point, or one number for all the flat variables."""
-    space, x, low, high = run.space, run.here.x, vector(run), vector(run)
-    anatomy, word, start, is_bounded = ints(space.anatomy), 0, 0, False
+def list_flat_variables(run: Run) -> Vector:
+    """1 for each number of a point that belongs to a flat manifold, and 0 for the others."""
+    space, are_flat = run.space, vector(run)
+    anatomy, word, start = ints(space.anatomy), 0, 0
     for index in range(space.block_count):
-        is_flat, end = anatomy[word], start
+        end = start
         for array in range(anatomy[word + 1]):
             end += block(space, index).count * anatomy[word + 2 + array]
-        for k in range(start, end):
-            is_free = not is_flat and space.block_count > 1
-            low[k] = given_low[k] if len(given_low) > 1 else -np.inf if is_free else given_low[0]
-            high[k] = given_high[k] if len(given_high) > 1 else np.inf if is_free else given_high[0]
-            limits = not (low[k] == -np.inf and high[k] == np.inf)
-            if limits and not (is_flat and low[k] <= x[k] <= high[k]):
-                places = address_of(low), address_of(x), address_of(high)
-                _refuse_in_python(space.owner, k, int(not is_flat), places[0], places[1], places[2])
-            is_bounded |= limits
+        fill(are_flat[start:end], float(anatomy[word]))
         word, start = word + 2 + anatomy[word + 1], end
+    return are_flat
+
+
+@linked(lean=True)
+def refuse_bound(run: Run, k: int, is_curved: bool, low: Vector, high: Vector) -> None:
+    places = address_of(low), address_of(run.here.x), address_of(high)
+    _refuse_in_python(run.space.owner, k, int(is_curved), places[0], places[1], places[2])
+
+
+@linked
+def set_bounds(run: Run, given_low: Vector, given_high: Vector) -> None:
+    """Each side is a flat point, or one number for all the flat variables."""
+    x, low, high, are_flat = run.here.x, vector(run), vector(run), list_flat_variables(run)
+    is_bounded = False
+    for k in range(len(x)):
+        is_flat = are_flat[k] > 0.0
+        is_free = not is_flat and run.space.block_count > 1
+        low[k] = given_low[k] if len(given_low) > 1 else -np.inf if is_free else given_low[0]
+        high[k] = given_high[k] if len(given_high) > 1 else np.inf if is_free else given_high[0]
+        limits = not (low[k] == -np.inf and high[k] == np.inf)
+        if limits and not (is_flat and low[k] <= x[k] <= high[k]):
+            refuse_bound(run, k, not is_flat, low, high)
+        is_bounded |= limits
     if is_bounded:
         run.low, run.high = low, high
 

@@ -11,9 +11,9 @@ import numpy as np
 from rgeo._bundle.space import norm, project, retract
 from rgeo._native.handles import invoke
 from rgeo._native.jit import helper, linked
-from rgeo._numerics.annotations import EPS, Vector
+from rgeo._numerics.annotations import EPS, Pair, Vector
 from rgeo._numerics.arguments import fail
-from rgeo._numerics.vectors import fill, scale
+from rgeo._numerics.vectors import fill, largest, scale
 from rgeo._solver.run import COST, Iterate, Run, poll, reach, vector
 
 _MOST_DIFFERENCES = 1000
@@ -39,6 +39,8 @@ def usual_step(run: Run, x: Vector, k: int, axis: Vector, spare: Vector) -> floa
     fill(spare, 0.0)
     spare[k] = 1.0
     project(run.space, x, spare, axis)
+    if run.l1:  # that term gives all entries one unit, and leaves many at zero
+        return _USUAL * max(abs(x[k]), largest(x) or run.largest_extent or 1.0)
     if run.space.euclidean_metric:
         return _USUAL * max(abs(x[k]), min(reach(run), 1.0))
     size = norm(run.space, x, axis) or 1.0
@@ -55,15 +57,33 @@ def _cost_along(run: Run, at: Iterate, h: float, direction: Vector) -> float:
     return invoke(run.problem, COST, run.terms, None, None, None, None)
 
 
+@linked(lean=True)
+def _by_one_side(run: Run, at: Iterate, k: int, h: float, axis: Vector) -> Pair:
+    """The costs at h and -h, from a parabola on the side where the bounds leave more room."""
+    x = at.x[k]
+    toward = h if run.high[k] - x >= x - run.low[k] else -h
+    near, far = (x + toward) - x, (x + 2.0 * toward) - x
+    first = (_cost_along(run, at, near, axis) - at.plain) / near
+    bend = ((_cost_along(run, at, far, axis) - at.plain) / far - first) / (far - near)
+    slope = first - bend * near
+    return at.plain + h * (bend * h + slope), at.plain + h * (bend * h - slope)
+
+
 @helper(lean=True)
 def _slope(run: Run, at: Iterate, k: int, axis: Vector, h: float, longest: float) -> float:
     """The step grows while rounding hides its effect, and shrinks while the cost bends over it."""
-    x, noise, size = at.x[k], EPS * abs(at.fun), max(abs(at.fun), abs(run.first_fun))
+    x, noise, size = at.x[k], EPS * abs(at.plain), max(abs(at.plain), abs(run.first_fun))
     slope, has_grown, has_shrunk = np.nan, False, False
     for _ in range(8):
         h = (x + h) - x or h  # a step that x can take exactly
-        ahead, behind = _cost_along(run, at, h, axis), _cost_along(run, at, -h, axis)
-        rise, bend = abs(ahead - behind), abs(ahead - 2.0 * at.fun + behind)
+        if len(run.low) and not run.low[k] <= x - h <= x + h <= run.high[k]:
+            h = min(h, 0.49 * max(run.high[k] - x, x - run.low[k]))
+            if x + h == x:  # it is fixed
+                return 0.0
+            ahead, behind = _by_one_side(run, at, k, h, axis)
+        else:
+            ahead, behind = _cost_along(run, at, h, axis), _cost_along(run, at, -h, axis)
+        rise, bend = abs(ahead - behind), abs(ahead - 2.0 * at.plain + behind)
         if rise < np.inf:
             slope, run.spacing[k] = (ahead - behind) / (2.0 * h), h
         elif has_grown:
@@ -80,13 +100,19 @@ def _slope(run: Run, at: Iterate, k: int, axis: Vector, h: float, longest: float
     return slope
 
 
+@helper(lean=True)
+def slope_noise(run: Run, k: int) -> float:
+    """What the cost's rounding did to the last slope along axis k, if that was a difference."""
+    return 4.0 * EPS * abs(run.here.plain) / run.spacing[k] if len(run.spacing) else 0.0
+
+
 @linked(lean=True)
 def difference_gradient(run: Run, at: Iterate) -> None:
     """Set the slopes along the axes, at a point whose cost is known."""
     if len(run.stretch) == 0:
         _prepare(run)
-        run.first_fun = at.fun
-    if not abs(at.fun) < np.inf:
+        run.first_fun = at.plain
+    if not abs(at.plain) < np.inf:
         fill(at.egrad, np.nan)
         return
     for k in range(run.space.size):

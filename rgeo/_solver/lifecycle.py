@@ -32,6 +32,10 @@ NOT_TANGENT = (
     "what grad returned is not tangent to the manifold (pass a Euclidean gradient as egrad; "
     "on rotations a tangent is x @ w, not the skew matrix w)"
 )
+NO_COST = (
+    "this solver needs a cost; newton.solve finds the zeros of a field, and stochastic.solve takes "
+    "batch_egrad"
+)
 
 
 @generic
@@ -97,7 +101,7 @@ def abandon(run: Run) -> bool:
         close(run)
         return False
     run.status, run.keeps_history = Status.ERROR.value, False
-    run.here.fun = run.here.grad_norm = np.nan
+    run.here.fun = run.here.plain = run.here.grad_norm = np.nan
     return True
 
 
@@ -142,7 +146,7 @@ def settle(run: Run, patience: float) -> None:
 def begin(run: Run, patience: float) -> None:
     """`settle`, then compute the cost and the gradient."""
     if not has_cost(run):
-        fail("this solver needs a cost; newton.solve finds the zeros of a field", ())
+        fail(NO_COST, ())
     settle(run, patience)
     evaluate(run, run.here)
     differentiate(run, run.here)

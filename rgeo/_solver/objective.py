@@ -10,6 +10,8 @@ from rgeo._native.handles import has, invoke
 from rgeo._native.jit import helper, linked
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.vectors import combine, copy, largest, length, scale
+from rgeo._solver import penalty
+from rgeo._solver.bounds import confine
 from rgeo._solver.differences import difference_gradient
 from rgeo._solver.residual import (
     differentiate_residual,
@@ -42,25 +44,49 @@ def has_cost(run: Run) -> bool:
 def _evaluate_both(run: Run, at: Iterate) -> None:
     run.nfev += 1
     run.ngev += 1
-    at.fun = invoke(run.problem, COST_AND_EGRAD, at.x, None, None, run.arena, at.egrad)
+    at.plain = invoke(run.problem, COST_AND_EGRAD, at.x, None, None, run.arena, at.egrad)
     at.has_egrad = True
+
+
+@linked(lean=True)
+def _charge(run: Run, at: Iterate) -> float:
+    """What the run adds to the user's cost."""
+    if run.penalty:
+        penalty.measure(run, at)
+        return penalty.price(run, at)
+    total = 0.0
+    for k in range(len(at.x)):
+        total += abs(at.x[k])
+    return run.l1 * total
 
 
 @linked(lean=True)
 def evaluate(run: Run, at: Iterate) -> None:
     """Compute the cost at a new point. An infinite cost becomes NaN, which fails every test."""
     poll(run)
+    if run.penalty:
+        confine(run, at.x)
     if run.space.tests_membership and not largest(at.x) < np.inf:  # the retraction gave up
-        at.fun = np.nan
-    elif has(run.problem, COST):
+        at.fun = at.plain = np.nan
+        return
+    if has(run.problem, COST):
         run.nfev += 1
-        at.fun = invoke(run.problem, COST, at.x, None, None, None, None)
+        at.plain = invoke(run.problem, COST, at.x, None, None, None, None)
     elif has_residual(run):
         evaluate_residual(run, at)
+        at.plain = at.fun
     else:
         _evaluate_both(run, at)
+    at.fun = at.plain + _charge(run, at) if run.penalty or run.l1 else at.plain
     if not abs(at.fun) < np.inf:
         at.fun = np.nan
+
+
+@helper(lean=True)
+def evaluate_afresh(run: Run, at: Iterate) -> None:
+    """For a point that was not reached by `shift`."""
+    at.has_egrad = at.has_residual = at.has_noise = at.has_terms = False
+    evaluate(run, at)
 
 
 @helper(lean=True)
@@ -81,12 +107,22 @@ def has_slopes(run: Run) -> bool:
 
 @helper(lean=True)
 def has_hessian(run: Run) -> bool:
+    """Whether one was given, and is of use."""
+    if run.penalty:
+        return has(run.problem, EHESS) and penalty.has_hessian(run)
     return has(run.problem, EHESS) or has(run.problem, HESS)
 
 
 @linked(lean=True)
 def differentiate(run: Run, at: Iterate) -> None:
     """Compute the Riemannian gradient and its norm."""
+    _differentiate_cost(run, at)
+    if run.penalty:
+        penalty.add_gradient(run, at)
+
+
+@helper(lean=True)
+def _differentiate_cost(run: Run, at: Iterate) -> None:
     problem, space = run.problem, run.space
     if has(problem, GRAD):
         run.ngev += 1
@@ -161,20 +197,34 @@ def short_length(run: Run) -> float:
     return (5e-6 if lacks_gradient(run) else EPS**0.5) * reach(run)
 
 
+@helper(lean=True)
+def _differentiate_probe(run: Run) -> None:
+    if lacks_gradient(run):
+        evaluate(run, run.probe)
+    elif run.penalty:
+        confine(run, run.probe.x)
+        penalty.measure(run, run.probe)
+    if run.penalty:
+        penalty.keep_active_set(run, run.probe)
+    differentiate(run, run.probe)
+
+
 @linked(lean=True)
 def gradient_change(run: Run, factor: float, direction: Vector, out: Vector) -> None:
     """The gradient a short step away, brought back, less the gradient here."""
     move_probe(run, factor, direction)
-    if lacks_gradient(run):
-        evaluate(run, run.probe)
-    differentiate(run, run.probe)
+    is_cut = run.penalty != 0 and penalty.note_overshoot(run, run.probe.x)
+    _differentiate_probe(run)
     if run.space.path_matters:  # retrace the step, which a boundary may have reflected
         _space.carry(run.space, run.here.x, run.nudge, run.probe.x, run.nudge, run.ambient)
         scale(-1.0, run.ambient, run.ambient)
         _space.carry(run.space, run.probe.x, run.ambient, run.here.x, run.probe.grad, out)
     else:
         transport(run.space, run.probe.x, run.here.x, run.probe.grad, out)
-    combine(1.0, out, -1.0, run.here.grad, out)
+    if is_cut:  # what a bound cut off the step is taken backwards
+        move_probe(run, -1.0, penalty.of(run).overshoot)
+        _differentiate_probe(run)
+    combine(1.0, out, -1.0, run.probe.grad if is_cut else run.here.grad, out)
 
 
 @linked(lean=True, sums=True)
@@ -197,7 +247,8 @@ def _difference_step(run: Run, u: Vector, size: float) -> float:
     now, at_first, most = now / squares, at_first / squares, min(reach(run), 1.0)
     # A large size may be a unit or only an origin, so the step lies between those for each.
     unit = min(max(now, at_first, 1e-4 * most), most)
-    return max(1e-7 * math.sqrt(unit * max(unit, now)), 1e-11 * now) / size
+    part = 1e-5 if run.has_rough_slopes else 1e-7
+    return max(part * math.sqrt(unit * max(unit, now)), 1e-11 * now) / size
 
 
 @linked(lean=True)
@@ -221,11 +272,33 @@ def _difference_hessian(run: Run, u: Vector, out: Vector) -> None:
 
 
 @linked(lean=True)
+def _penalised_hessian(run: Run, direction: Vector, out: Vector) -> None:
+    """That of the cost and the penalty, among the variables that no bound holds."""
+    space, here, u = run.space, run.here, penalty.of(run).direction
+    copy(direction, u)
+    penalty.drop_held(run, u)
+    if has_hessian(run):
+        run.nhev += 1
+        if not here.has_terms:
+            penalty.whole_egrad(run, out)
+            apply(space, _space.HESSIAN_TERMS, here.x, out, None, None, run.terms)
+            here.has_terms = True
+        invoke(run.problem, EHESS, here.x, u, None, run.arena, run.ambient)
+        penalty.add_ehess(run, u, run.ambient)
+        apply(space, _space.HESSIAN, here.x, run.terms, run.ambient, u, out)
+    if not has_hessian(run) or (run.problem.is_derived and not largest(out) < np.inf):
+        _difference_hessian(run, u, out)
+    penalty.drop_held(run, out)
+
+
+@linked(lean=True)
 def hessian(run: Run, u: Vector, out: Vector) -> None:
     """The Riemannian Hessian at the current point, applied to u."""
     problem, space, here = run.problem, run.space, run.here
     poll(run)
-    if has(problem, EHESS):
+    if run.penalty:
+        _penalised_hessian(run, u, out)
+    elif has(problem, EHESS):
         run.nhev += 1
         if not here.has_terms:
             apply(space, _space.HESSIAN_TERMS, here.x, here.egrad, None, None, run.terms)
@@ -261,3 +334,5 @@ def precondition(run: Run, u: Vector, out: Vector) -> None:
         _space.precondition(run.space, run.here.x, u, out)
     else:
         copy(u, out)
+    if run.penalty:
+        penalty.drop_held(run, out)

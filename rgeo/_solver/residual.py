@@ -234,6 +234,19 @@ def _find_influence(run: Run, fit: Fit, residual: Vector) -> None:
         fit.influence[i] = residual[i] * _loss.derivatives(fit.loss, fit.loss_scale, size)[0]
 
 
+@helper
+def take_jacobian(run: Run, point: Iterate) -> None:
+    """Compute it, unless products stand in for it."""
+    fit = fit_of(run)
+    if has(run.problem, JAC):
+        fit.exchange.sample = sample_of(point)
+        invoke(run.problem, JAC, point.x, None, None, None, fit.exchange.point)
+    elif run.problem.sparsity:
+        _difference_groups(run, fit, point)
+    elif is_differenced(run):
+        _difference_jacobian(run, fit, point)
+
+
 @linked
 def differentiate_residual(run: Run, point: Iterate) -> None:
     """Compute the Jacobian, if it is a matrix, and the cost's Euclidean gradient."""
@@ -248,19 +261,11 @@ def differentiate_residual(run: Run, point: Iterate) -> None:
     if run.problem.terms:
         differentiate_terms(run, fit.blocks, point.x, sample, fit.caution, point.egrad)
     else:
-        if has(run.problem, JAC):
-            fit.exchange.sample = sample
-            invoke(run.problem, JAC, point.x, None, None, None, fit.exchange.point)
-        elif run.problem.sparsity:
-            _difference_groups(run, fit, point)
-        elif is_differenced(run):
-            _difference_jacobian(run, fit, point)
+        take_jacobian(run, point)
         if fit.loss != _loss.LINEAR:
             _find_influence(run, fit, sample.residual)
-        _pull_back(
-            run, point, fit.influence if len(fit.influence) else sample.residual, point.egrad
-        )
-    if len(run.low):
+        pull_back(run, point, fit.influence if len(fit.influence) else sample.residual, point.egrad)
+    if len(run.low) and not run.penalty:
         drop_held_slopes(run, point.x, point.egrad)
 
 
@@ -275,7 +280,7 @@ def _sparse_times(sample: Sample, transposed: bool, u: Vector, out: Vector) -> N
 
 
 @linked(lean=True)
-def _pull_back(run: Run, point: Iterate, v: Vector, out: Vector) -> None:
+def pull_back(run: Run, point: Iterate, v: Vector, out: Vector) -> None:
     sample, exchange = sample_of(point), fit_of(run).exchange
     if has(run.problem, VJP):
         exchange.values = v
@@ -293,7 +298,7 @@ def _pull_back(run: Run, point: Iterate, v: Vector, out: Vector) -> None:
 def transposed_times(run: Run, v: Vector, out: Vector) -> None:
     """The Euclidean gradient of <v, residual> at the current point."""
     run.nhev += has(run.problem, VJP)
-    _pull_back(run, run.here, v, out)
+    pull_back(run, run.here, v, out)
 
 
 @linked(lean=True)

@@ -12,7 +12,7 @@ from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Matrix, Vector
 
 COST, EGRAD, EHESS, GRAD, HESS, COST_AND_EGRAD, PRECONDITIONER, CALLBACK = range(8)
-RESIDUAL, JAC, JVP, VJP = range(8, 12)
+RESIDUAL, JAC, JVP, VJP, BATCH_EGRAD = range(8, 13)
 
 _SIGNAL_INTERVAL = 0.1  # seconds
 
@@ -24,9 +24,11 @@ class Iterate(metaclass=Struct):
     egrad: Vector
     grad: Vector
     fun: float
+    plain: float  # `fun` without a penalty or an l1 term
     grad_norm: float
     egrad_norm: float
     sample: int  # address of the residual and its Jacobian, if the problem has them
+    levels: int  # address of what is known of the constraints, if there are any
     has_egrad: bool
     has_residual: bool
     has_noise: bool  # whether the cost's noise was measured here
@@ -62,6 +64,9 @@ class Run(metaclass=Struct):
     next_choice: int  # the work after which that is chosen again
     seed: int
     fit: int  # address of what a residual needs, if the problem has one
+    penalty: int  # address of that on the constraints, if there are any
+    has_rough_slopes: bool  # whether one of those is differenced
+    l1: float  # the weight of that term
     # Limits
     gtol: float  # negative under the default rule
     max_iter: int
@@ -140,10 +145,16 @@ def reach(run: Run) -> float:
 
 
 @helper(lean=True)
+def shown_fun(run: Run) -> float:
+    """The cost that the user set out to minimise."""
+    return run.here.plain if run.penalty else run.here.fun
+
+
+@helper(lean=True)
 def standing(run: Run) -> Standing:
     """What a result would say now."""
     now = run.standing
-    now.fun, now.grad_norm, now.status = run.here.fun, run.here.grad_norm, run.status
+    now.fun, now.grad_norm, now.status = shown_fun(run), run.here.grad_norm, run.status
     now.nit, now.nfev, now.ngev, now.nhev = run.nit, run.nfev, run.ngev, run.nhev
     return now
 

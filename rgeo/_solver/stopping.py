@@ -29,7 +29,7 @@ from rgeo._solver.objective import (
     move_probe,
     short_length,
 )
-from rgeo._solver.run import CALLBACK, Run, poll, reach, standing
+from rgeo._solver.run import CALLBACK, Run, poll, reach, shown_fun, standing
 from rgeo._solver.sounding import sound_noise
 
 _REDUCTION = 1e-12
@@ -109,7 +109,7 @@ def record(run: Run) -> None:
             written[i] = copy_rows[i]
         run.history = longer
     row = run.history[run.nit]
-    row[0], row[1] = run.here.fun, run.here.grad_norm
+    row[0], row[1] = shown_fun(run), run.here.grad_norm
     row[2], row[3] = run.step if run.accepted else 0.0, clock() - run.started
     counts = pointer(row, np.int64)
     counts[4], counts[5], counts[6] = run.nfev, run.ngev, run.nhev

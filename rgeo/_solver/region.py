@@ -1,0 +1,96 @@
+"""The steps of a trust-region iteration: solve the subproblem, try the step, resize the region."""
+
+import numpy as np
+
+from rgeo._bundle.arena import new
+from rgeo._bundle.result import Status
+from rgeo._bundle.space import norm
+from rgeo._native.jit import helper, linked
+from rgeo._native.memory import Struct
+from rgeo._solver.forcing import default_limit, forcing, gradient_scale
+from rgeo._solver.objective import differentiate, evaluate, is_preconditioned, move
+from rgeo._solver.run import Run
+from rgeo._solver.steihaug import truncated_cg
+from rgeo._solver.stopping import advance, measure_noise, needed_grad_norm, rounding
+from rgeo._solver.subproblem import Stop, Subproblem, allow_average, new_subproblem
+
+PATIENCE = 5.0
+LARGEST_RADIUS = 1e100  # its square must not overflow
+
+
+class Region(metaclass=Struct):
+    work: Subproblem
+    radius: float
+    max_radius: float
+    kappa: float
+    theta: float
+    max_inner: int
+    reference: float  # for `forcing`
+
+
+@helper
+def new_region(run: Run, max_radius: float) -> Region:
+    region = new(run.arena, Region)
+    region.max_radius = min(max_radius, LARGEST_RADIUS)
+    region.radius, region.max_inner = min(run.first_length, region.max_radius), default_limit(run)
+    region.kappa, region.theta, region.work = 0.1, 1.0, new_subproblem(run)
+    allow_average(run, region.work)
+    return region
+
+
+@helper(lean=True)
+def inner_target(run: Run, region: Region) -> float:
+    """The residual at which truncated CG may stop."""
+    size = run.here.grad_norm
+    target = forcing(size, region.reference, region.kappa, region.theta)
+    target = max(target, needed_grad_norm(run))
+    if run.is_rescaled:  # the residual's plain norm would see only the finest variables
+        region.work.reduction, target = min(max(target / size, 1e-4), 0.1), 0.0
+    return target
+
+
+@helper(lean=True)
+def solve_subproblem(run: Run, region: Region) -> None:
+    target = inner_target(run, region)
+    truncated_cg(run, region.work, run.here.grad, region.radius, target, region.max_inner)
+
+
+@helper(lean=True)
+def has_broken_down(run: Run, work: Subproblem) -> bool:
+    """Whether the very first Hessian product was not finite. That ends the run."""
+    is_broken = work.stop == Stop.NOT_FINITE.value and work.size == 0.0
+    if is_broken:
+        run.status = Status.NOT_FINITE.value
+    return is_broken
+
+
+@helper(lean=True)
+def _try_step(run: Run, work: Subproblem, length: float) -> float:
+    """Evaluate the trial point. Returns rho, the real decrease over the promised, or NaN."""
+    move(run, work.step, run.trial)
+    evaluate(run, run.trial)
+    decrease = run.here.fun - run.trial.fun
+    # With the rounding added to both terms, rho tends to 1 where both are mere rounding.
+    if not decrease + rounding(run) > 0.25 * (rounding(run) - work.model):
+        measure_noise(run, work.step, length)
+    rho = (decrease + rounding(run)) / (rounding(run) - work.model)
+    if rho > 0.1:
+        differentiate(run, run.trial)
+        if not run.trial.grad_norm < np.inf:
+            return np.nan
+    return rho
+
+
+@linked(lean=True)
+def try_and_resize(run: Run, region: Region) -> bool:
+    """End an iteration. Returns whether its step was accepted."""
+    work = region.work
+    length = norm(run.space, run.here.x, work.step) if is_preconditioned(run) else work.size
+    rho = _try_step(run, work, length)
+    if not rho >= 0.25:  # from the step, which may have ended well inside the region
+        region.radius = 0.25 * work.size if work.size > 0.0 else region.radius
+    elif rho > 0.75 and work.size >= 0.999 * region.radius:
+        region.radius *= min(2.0, region.max_radius / length)
+    region.reference = gradient_scale(run, length)
+    advance(run, length, rho > 0.1)
+    return rho > 0.1
