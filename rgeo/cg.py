@@ -36,8 +36,11 @@ from rgeo._solver.stopping import advance, stumble
 
 __all__ = ["solve"]
 
-_RULES = "hager-zhang, fletcher-reeves, polak-ribiere, hestenes-stiefel, dai-yuan, hessian"
-_HAGER_ZHANG, _FLETCHER_REEVES, _POLAK_RIBIERE, _HESTENES_STIEFEL, _DAI_YUAN, _HESSIAN = range(6)
+_RULES = (
+    "hager-zhang, fletcher-reeves, polak-ribiere, hestenes-stiefel, dai-yuan, hessian, liu-storey"
+)
+_HAGER_ZHANG, _FLETCHER_REEVES, _POLAK_RIBIERE, _HESTENES_STIEFEL = range(4)
+_DAI_YUAN, _HESSIAN, _LIU_STOREY = range(4, 7)
 
 
 class _Memory(metaclass=Struct):
@@ -75,8 +78,9 @@ def solve(
     Parameters
     ----------
     gtol, max_iter, max_time, history : as for `rtr.solve`.
-    beta : "dai-yuan", "hager-zhang", "fletcher-reeves", "polak-ribiere", "hestenes-stiefel", or
-        "hessian", which makes directions conjugate with one Hessian product an iteration (8.27).
+    beta : "dai-yuan", "hager-zhang", "fletcher-reeves", "polak-ribiere", "hestenes-stiefel",
+        "liu-storey", or "hessian", which makes directions conjugate with one Hessian product an
+        iteration (8.27).
     restart : go back to steepest descent after this many iterations. That also happens whenever
         the direction would not lead downhill or beta is undefined.
     line_search : "wolfe" or "armijo". See `linesearch`, also for c1 and c2.
@@ -185,6 +189,8 @@ def _beta(run: Run, line: Line, memory: _Memory) -> float:
         return z_y / -old_steepest_slope
     if rule == _HESTENES_STIEFEL:
         return z_y / d_y
+    if rule == _LIU_STOREY:  # capped by conjugate descent's, as in Sato's (2022) hybrid
+        return max(min(z_y, z_grad) / -memory.old_slope, 0.0)
     if rule == _HAGER_ZHANG:
         y_p_y = z_y - z_old_grad - old_steepest_slope
         return max((z_y - 2.0 * y_p_y * (d_grad / d_y)) / d_y, 0.0)
