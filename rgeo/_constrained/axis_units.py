@@ -1,0 +1,36 @@
+"""The units of a few flat variables, where the usual way to find them has failed."""
+
+import numpy as np
+
+from rgeo._direct.chart import calibrate_to, new_chart
+from rgeo._native.jit import helper, linked
+from rgeo._numerics.annotations import Vector
+from rgeo._numerics.vectors import largest, length
+from rgeo._solver.run import Run
+from rgeo._solver.survey import LARGEST_FRAME
+from rgeo._solver.variables import times_squared_scales
+
+
+@helper(lean=True)
+def looks_uneven(run: Run, are_flat: Vector) -> bool:
+    """Whether a small, flat problem has slopes of very different sizes."""
+    grad, least, is_flat = run.here.grad, np.inf, True
+    for k in range(len(grad)):
+        least, is_flat = min(least, abs(grad[k]) or np.inf), is_flat and are_flat[k] > 0.0
+    is_uneven = least < 1e-4 * largest(grad) and run.here.fun != 0.0
+    return is_flat and len(grad) <= LARGEST_FRAME and is_uneven and run.max_iter > 0
+
+
+@linked
+def choose_units_by_axes(run: Run) -> None:
+    """From the cost's changes, for where it is too straight, or bounds too near, for curvatures."""
+    chart, least = new_chart(run, 0.0), np.inf
+    calibrate_to(run, chart, 1e-5 * abs(run.here.fun))
+    for k in range(len(chart.sizes)):
+        if len(run.low) and run.low[k] < run.high[k]:  # beyond its bounds a variable shows nothing
+            chart.sizes[k] = min(chart.sizes[k], 1e-2 * (run.high[k] - run.low[k]))
+        least = min(least, chart.sizes[k])
+    if least < 1e-4 * largest(chart.sizes):
+        run.scales, run.is_rescaled = chart.sizes, True
+        times_squared_scales(run, run.here.grad, chart.tangent)
+        run.first_length = 1e3 * length(chart.tangent) / chart.rise
