@@ -6,18 +6,21 @@ distance of about 35 from the centre, and a longer step ends there; `hyperboloid
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
 from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import size
-from rgeo._geometry.hyperbolic import heading, turn
+from rgeo._geometry.hyperbolic import heading
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.shapes import check_size, gaussian, real_vector
-from rgeo._native.jit import helper, public
+from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import scratch
+from rgeo._native.short_loops import spliced
 from rgeo._numerics.annotations import EPS, Array, Vector
 from rgeo._numerics.arguments import fail
+from rgeo._numerics.counting import reals
 from rgeo._numerics.vectors import combine, dot, gaussian_like, length, scale, unit_or_zero
 
 __all__ = [
@@ -42,10 +45,39 @@ __all__ = [
 _RIM = 1.0 - 4.0 * EPS
 
 
-@helper(lean=True)
+# The kernels of a stochastic step use plain loops. Points have few entries, and for those a chain
+# of masked vector operations spends its time waiting for its own stores.
+
+
+@linked(lean=True, sums=True)
+def _sum_of_products(a: Any, b: Any, n: int) -> float:
+    total = 0.0
+    for k in range(n):
+        total += a[k] * b[k]
+    return total
+
+
+@spliced
+def _dot(a: Vector, b: Vector) -> float:
+    return _sum_of_products(reals(a), reals(b), len(a))
+
+
+@spliced
 def _room(x: Vector) -> float:
     """1 - |x|^2, which is 2 / lambda."""
-    return 1.0 - dot(x, x)
+    return 1.0 - _dot(x, x)
+
+
+@spliced
+def _length(u: Vector) -> float:
+    squares = _dot(u, u)
+    return math.sqrt(squares) if 1e-290 < squares < 1e290 else length(u)
+
+
+@spliced
+def _combine(alpha: float, a: Vector, beta: float, b: Vector, out: Vector) -> None:
+    for k in range(len(a)):
+        reals(out)[k] = alpha * reals(a)[k] + beta * reals(b)[k]
 
 
 @public
@@ -64,7 +96,7 @@ def _checked_room(x: Vector, name: str) -> float:
 @kernel(real_vector)
 def inner(x: Array, u: Array, v: Array) -> float:
     """The metric lambda^2 u'v."""
-    return dot(u, v) * (2.0 / _room(x)) ** 2
+    return _dot(u, v) * (2.0 / _room(x)) ** 2
 
 
 @kernel(real_vector)
@@ -82,15 +114,19 @@ def project(x: Array, u: Array, out: Array) -> None:
 @kernel(real_vector)
 def exp(x: Array, u: Array, out: Array) -> None:
     """The Möbius sum of x and w = tanh(lambda |u| / 2) u / |u|."""
-    room, size = _room(x), length(u)
-    reach = math.tanh(size / room)
+    room, size = _room(x), _length(u)
+    growth = math.expm1(min(2.0 * size / room, 600.0))
+    reach, squared_sech = (
+        growth / (growth + 2.0),
+        4.0 / (growth + 2.0) * (growth + 1.0) / (growth + 2.0),
+    )
     factor = reach / size if size > 1e-300 else 1.0 / room
-    combine(1.0, x, factor, u, out)
+    _combine(1.0, x, factor, u, out)
     # 1 + 2 x'w + |x|^2 |w|^2, as a sum of positive terms.
-    weight = room / (dot(out, out) + room / math.cosh(min(size / room, 300.0)) ** 2)
-    combine(weight * factor, u, weight * reach * reach, x, out)
-    combine(1.0, x, 1.0, out, out)
-    while dot(out, out) > _RIM:
+    weight = room / (_dot(out, out) + room * squared_sech)
+    for k in range(len(x)):
+        out[k] = x[k] + weight * (factor * u[k] + reach * reach * x[k])
+    while _dot(out, out) > _RIM:
         scale(_RIM / length(out), out, out)
 
 
@@ -118,10 +154,16 @@ def log(x: Array, y: Array, out: Array) -> None:
 @kernel(real_vector)
 def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The parallel transport of u along the geodesic from x to y."""
-    chord, room = scratch(x.shape, x), _room(x)
-    combine(1.0, y, -1.0, x, chord)
-    scale(_room(y) / room, u, out)
-    turn(1.0 / room, x, chord, out)
+    chord, normal, room = scratch(x.shape, x), scratch(x.shape, x), _room(x)
+    _combine(1.0, y, -1.0, x, chord)
+    size = _length(chord)
+    inverse = 1.0 / size if size > 1e-300 else 0.0
+    # The two reflections of `hyperbolic.turn`
+    _combine(inverse, chord, -size / room, x, normal)
+    first = -2.0 * _dot(normal, u) / _dot(normal, normal) if inverse else 0.0
+    _combine(1.0, u, first, normal, out)
+    second, shrink = -2.0 * inverse * _dot(chord, out), _room(y) / room
+    _combine(shrink, out, shrink * second * inverse, chord, out)
 
 
 @kernel(real_vector)
@@ -145,7 +187,7 @@ def from_coordinates(x: Array, c: Array, out: Array) -> None:
 @kernel(real_vector)
 def riemannian_gradient(x: Array, egrad: Array, out: Array) -> None:
     """egrad / lambda^2."""
-    scale((0.5 * _room(x)) ** 2, egrad, out)
+    _combine((0.5 * _room(x)) ** 2, egrad, 0.0, egrad, out)
 
 
 @kernel(real_vector)
