@@ -13,6 +13,7 @@ import scipy.sparse
 from numba import njit
 
 import rgeo
+from rgeo._autodiff.task import has_factors
 from rgeo._door.minimize_many import EVERY_METHOD
 from rgeo._door.preparation import solver
 from rgeo._native.cache import PackageCache, folders
@@ -24,9 +25,11 @@ __all__: list[str] = []
 _SIZES: dict[str, tuple[Any, ...]] = {
     **dict.fromkeys(("sphere", "euclidean", "orthogonal", "rotations", "unitary", "rigid"), (4,)),
     **dict.fromkeys(("spd", "unit_spd", "symmetric", "skew", "circle", "positive"), (4,)),
-    **dict.fromkeys(("simplex", "poincare", "hyperboloid"), (4,)),
+    **dict.fromkeys(("simplex", "doubly_stochastic", "poincare", "hyperboloid"), (4,)),
     **dict.fromkeys(("stiefel", "grassmann", "oblique", "psd"), (5, 2)),
     "fixed_rank": (5, 4, 2),
+    "flag": (5, (1, 3)),
+    "tucker": ((4, 4, 4), (2, 2, 2)),
 }
 
 
@@ -40,6 +43,15 @@ def _solve_on(manifold: rgeo.Manifold, method: str) -> None:
     """A solve in the types that users' calls have, with and without a tolerance."""
     solve, fixed = solver(method, EVERY_METHOD)
     x0 = manifold.random_point(np.random.default_rng(0))
+    if method in _OWN_KEYWORDS:
+        (part,) = manifold._parts
+        is_refused = {"proximal": not (part.is_flat or part.frames[0])}
+        is_refused |= dict.fromkeys(("sgd", "adam"), has_factors(part.form))  # by this gradient
+        if not is_refused.get(method):
+            rgeo.minimize(
+                _constant, x0, manifold, method=method, max_iter=0, **_OWN_KEYWORDS[method]
+            )
+        return
     if solve is rgeo.gauss_newton.solve:
         problem = rgeo.Problem(manifold, residual=_residual)
     else:
@@ -50,7 +62,15 @@ def _solve_on(manifold: rgeo.Manifold, method: str) -> None:
 
 
 _constant, _residual = njit(lambda x: 0.0), njit(lambda x: np.zeros(1))
-_same, _second = njit(lambda x: x), njit(lambda x, u: u)
+_same, _first, _second = njit(lambda x: x), njit(lambda x, u: x), njit(lambda x, u: u)
+_OWN_KEYWORDS: dict[str, dict[str, Any]] = {
+    "alm": {"grad": _same},
+    "proximal": {"grad": _same, "l1": 1.0},
+    "nelder-mead": {},
+    "cma": {},
+    "sgd": {"batch_egrad": _first, "samples": 1},
+    "adam": {"batch_egrad": _first, "samples": 1},
+}
 
 
 def _eigenspaces() -> None:
@@ -58,6 +78,7 @@ def _eigenspaces() -> None:
     for b in (None, scipy.sparse.eye_array(2000, format="csr")):
         for preconditioner in ("auto", "jacobi"):
             rgeo.eigenspace(diagonal, 2, b, preconditioner=preconditioner)
+    rgeo.eigenspace(diagonal.astype(complex), 2)
 
 
 def _main(names: list[str]) -> None:

@@ -1,3 +1,4 @@
 """The Python entry points: cleaning input, messages, progress, checks, batches.
-May import: solvers, manifolds, _eigen, _fit, _solver, _bundle, _autodiff, _numerics, _native.
+May import: solvers, manifolds, _constrained, _eigen, _fit, _solver, _bundle, _autodiff,
+_numerics, _native.
 """

@@ -1,10 +1,9 @@
 """The Python entry point for minimising a cost."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from rgeo._bundle.manifold import Manifold
-from rgeo._bundle.result import Result
 from rgeo._door import preparation
 from rgeo._native.mistakes import generator
 
@@ -18,7 +17,28 @@ METHODS: dict[str, tuple[str, dict[str, Any]]] = {
     "bfgs": ("bfgs", {"dense": True}),
     "descent": ("descent", {}),
     "newton": ("newton", {}),
+    "alm": ("augmented_lagrangian", {}),
+    "proximal": ("proximal", {}),
+    "sgd": ("stochastic", {"method": "sgd"}),
+    "adam": ("stochastic", {"method": "adam"}),
+    "nelder-mead": ("nelder_mead", {}),
+    "cma": ("cma", {}),
 }
+# The keywords that only one solver takes, and its method.
+_CLAIMS = {"constraints": "alm", "bounds": "alm", "l1": "proximal", "batch_egrad": "adam"}
+
+
+def method_for(method: str, given: Mapping[str, Any]) -> str:
+    """The method that was named, or in place of the default the one that the keywords call for."""
+    claims = {name: owner for name, owner in _CLAIMS.items() if given.get(name) is not None}
+    if len(set(claims.values())) > 1:
+        raise TypeError(f"no method takes {' and '.join(claims)} together")
+    for name, owner in claims.items():
+        if method == "rtr":
+            return owner
+        if method in METHODS and METHODS[method][0] != METHODS[owner][0]:
+            raise TypeError(f"method {method!r} cannot take {name}; use {owner!r}, or leave it out")
+    return method
 
 
 def minimize(
@@ -42,11 +62,16 @@ def minimize(
     cost_and_egrad: Function | None = None,
     preconditioner: Function | None = None,
     callback: Function | None = None,
+    constraints: Any = None,
+    bounds: Any = None,
+    l1: float | None = None,
+    batch_egrad: Function | None = None,
     **options: Any,
-) -> Result:
+) -> Any:
     """Minimise `cost(x, *args)` over a manifold, from x0.
 
-    The functions are as for `Problem`. Jitted ones are fastest; plain Python ones work too.
+    The functions are as for `Problem`. Jitted ones are fastest; plain Python ones work too. It
+    returns a `Result`, or with constraints or bounds a `ConstrainedResult`.
 
     Parameters
     ----------
@@ -55,22 +80,34 @@ def minimize(
     args : the functions' data. For jitted functions, lists become arrays, floating-point arrays
         become C-ordered and of double precision, and integer arrays become floating-point if the
         functions would not compile otherwise. Python functions get them untouched.
-    method : "rtr", "cg", "lbfgs", "bfgs", "descent" or "newton".
+    method : "rtr", "cg", "lbfgs", "bfgs", "descent" or "newton"; without derivatives, "nelder-mead"
+        or "cma"; over mini-batches, "adam" or "sgd". In place of the default, `constraints` and
+        `bounds` choose "alm", `l1` chooses "proximal", and `batch_egrad` chooses "adam".
     gtol : stop when the Riemannian gradient's norm is at most this. Default: go on until no
         descent is left, whatever the cost's scale and the variables' units and origins.
     max_iter, max_time : limits on the iterations and on the seconds.
     history : whether to record each iteration in the result.
-    rng : a `numpy.random.Generator` or a seed, for `x0=None` and for `randomize=True`.
+    rng : a `numpy.random.Generator` or a seed, for `x0=None` and for methods that use chance.
     autodiff : "pytensor" derives the gradient and Hessian from a cost in plain NumPy, and compiles
         the whole solve. "jax", "torch" and "autograd" take a cost in their library's operations.
         With neither this nor a gradient, finite differences serve points of up to 1000 numbers.
     progress : "bar" or True for a tqdm bar, or "table" for a line each iteration.
+    constraints : SciPy's `NonlinearConstraint`, `LinearConstraint` or dict, or a list of them. As
+        in SciPy they do not get `args`. Without a Jacobian, `autodiff` or differences serve. A dict
+        may have "vjp" in place of "jac".
+    bounds : SciPy's `Bounds`, a pair `(min, max)` for each entry of x, or `(low, high)` for all.
+    l1 : adds this times the sum of the absolute entries of x to the cost.
+    batch_egrad : see `Problem`. It needs the option `samples`.
     options : further keywords of the method's `solve`.
     """
+    is_empty = isinstance(constraints, tuple | list) and not constraints  # SciPy's default
+    special = {"constraints": None if is_empty else constraints, "bounds": bounds, "l1": l1}
+    method = method_for(method, special | {"batch_egrad": batch_egrad})
     solve, fixed = preparation.solver(method, METHODS)
     limits = {"gtol": gtol, "max_iter": max_iter, "max_time": max_time, "history": history}
-    settings = fixed | preparation.solver_options(solve, method, limits | options)
-    if settings.get("randomize"):
+    given = {name: value for name, value in (limits | special).items() if value is not None}
+    settings = fixed | preparation.solver_options(solve, method, given | options)
+    if settings.get("randomize") or method in ("sgd", "adam", "cma"):
         settings["rng"] = rng = generator(rng)
     functions = {
         "cost": cost,
@@ -81,8 +118,17 @@ def minimize(
         "cost_and_egrad": cost_and_egrad,
         "preconditioner": preconditioner,
         "callback": callback,
+        "batch_egrad": batch_egrad,
     }
     with preparation.watched(progress, functions):
         problem = preparation.bind(manifold, functions, args, autodiff)
-        result = solve(problem, preparation.starting_point(x0, manifold, rng), **settings)
-    return preparation.refuse_bad_start(result)
+        x0 = preparation.starting_point(x0, manifold, rng)
+        if method == "alm":
+            from rgeo._door.constraints import solve_within
+
+            result = solve_within(solve, problem, x0, settings, autodiff)
+        else:
+            result = solve(problem, x0, **settings)
+    return preparation.refuse_bad_start(
+        result, "the cost" if cost or cost_and_egrad else "batch_egrad"
+    )

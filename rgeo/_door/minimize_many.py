@@ -14,7 +14,7 @@ from rgeo._bundle.roles import PARTS
 from rgeo._door import preparation
 from rgeo._door.cluster import solve_on_cluster
 from rgeo._door.limits import as_bounds
-from rgeo._door.minimize import METHODS
+from rgeo._door.minimize import METHODS, method_for
 from rgeo._door.worker_threads import Batch, Each, solve_here
 from rgeo._native.layouts import joined, leaves, mapped, named_leaves
 from rgeo._native.mistakes import generator
@@ -54,8 +54,15 @@ def minimize_many(
     autodiff : as for `minimize`.
     workers : threads. Default: `NUMBA_NUM_THREADS`, which is all cores.
     client : a `dask.distributed.Client`, to solve on its cluster in chunks.
-    options : the functions and options that `minimize` takes, but for `history` and `progress`.
+    options : the functions and options that `minimize` takes, but for `history`, `progress`,
+        `constraints` and, outside least squares, `bounds`.
     """
+    method = method_for(method, options)
+    if method == "alm":
+        raise TypeError(
+            "minimize_many takes no constraints, and bounds only for least squares; call "
+            "augmented_lagrangian.solve in a prange loop"
+        )
     solve, fixed = preparation.solver(method, EVERY_METHOD)
     given = {"cost": cost} | {name: options.pop(name) for name in PARTS if name in options}
     if options.pop("history", False):
