@@ -24,7 +24,7 @@ class Case(NamedTuple):
     error: Callable  # of a point, in the plain problem's units
 
 
-def _mixing(rng, n):
+def mixing(rng, n):
     """A matrix whose condition number is up to 30."""
     left, right = (np.linalg.qr(rng.standard_normal((n, n)))[0] for _ in range(2))
     return left * 30 ** rng.uniform(-0.5, 0.5, n) @ right
@@ -46,7 +46,7 @@ def _bowl(wall, slope):
 
     def draw(rng):
         n = rng.choice([1, 2, 3, 5, 8, 12])
-        a, answer = _mixing(rng, n), rng.standard_normal(n) * rng.choice([0, 1, 1, 1], n)
+        a, answer = mixing(rng, n), rng.standard_normal(n) * rng.choice([0, 1, 1, 1], n)
         return _in_units(
             rng,
             lambda z: wall(a @ (z - answer)).sum(),
@@ -139,7 +139,7 @@ def _clouds(rng):
 
 def _normal_law(rng):
     """The likelihood of a covariance and a mean."""
-    data, units = rng.standard_normal((30, 2)) @ _mixing(rng, 2), draw_units(rng, 2)
+    data, units = rng.standard_normal((30, 2)) @ mixing(rng, 2), draw_units(rng, 2)
     squares, covariance = np.outer(units.unit, units.unit), np.cov(data.T, bias=True)
 
     def parts(x):

@@ -6,7 +6,7 @@ import scipy.optimize
 import scipy.sparse as sp
 
 import rgeo
-from benchmarks.awkward import costs, fits, outcomes
+from benchmarks.awkward import constrained, costs, fits, kinks, lassos, outcomes
 from rgeo import Status, euclidean, least_squares
 
 each_method = pytest.mark.parametrize("method", costs.METHODS)
@@ -35,7 +35,28 @@ def test_seeded_fits(label):
     assert found["false"] == [] and len(found["solved"]) >= 0.95 * 60
 
 
-@pytest.mark.parametrize("family", [costs, fits])
+@pytest.mark.parametrize(
+    ("family", "label", "count"),
+    [
+        (constrained, "rgeo alm, gradient", 12),
+        (constrained, "rgeo alm, values alone", 3),
+        (lassos, "rgeo proximal, gradient", 40),
+        (lassos, "rgeo proximal, values alone", 3),
+        (kinks, "rgeo nelder-mead", 20),
+        (kinks, "rgeo cma", 20),
+    ],
+)
+def test_seeded_problems_of_the_other_solvers(family, label, count):
+    found = outcomes(family, label, range(count))
+    assert found["false"] == [] and len(found["solved"]) >= 0.9 * count
+
+
+def test_multipliers_that_do_not_balance_the_slope_are_no_success():
+    """In these the variables' units are misjudged, and the penalty is far too stiff."""
+    assert outcomes(constrained, "rgeo alm, gradient", [961, 1801])["false"] == []
+
+
+@pytest.mark.parametrize("family", [costs, fits, constrained, kinks])
 def test_no_seeded_problem_starts_solved(family):
     assert all(case.error(case.x0) > 1e-2 for case in map(family.draw, range(20)))
 

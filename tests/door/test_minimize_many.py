@@ -173,6 +173,7 @@ def test_blas_keeps_to_one_thread_meanwhile():
         }
 
     seen = []
+    solve(STARTS[0], MATRICES[:2], max_iter=1)  # which may load another BLAS
     with threadpoolctl.threadpool_limits(2, "blas"):
         solve(STARTS[0], MATRICES[:2], callback=lambda state: seen.append(threads()), max_iter=1)
         assert seen == [{1}, {1}] and threads() == {2}

@@ -48,8 +48,8 @@ def floor(module):
 
 
 def declared(folder):
-    job, rule = ast.get_docstring(TREES[f"rgeo.{folder}.__init__"]).splitlines()
-    listed = re.fullmatch(r"May import: (.*)\.", rule)
+    job, *rule = ast.get_docstring(TREES[f"rgeo.{folder}.__init__"]).splitlines()
+    listed = re.fullmatch(r"May import: (.*)\.", " ".join(rule))
     assert job and listed, folder
     return set(listed[1].split(", ")) - {"nothing"}
 

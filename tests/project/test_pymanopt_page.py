@@ -422,6 +422,11 @@ def replayed(optimizer, ours, **options):
 def test_solvers_take_the_same_directions(row):
     name, arguments = re.fullmatch(r"`(\w+)\((.*)\)`", row[0]).groups()
     optimizer = functools.partial(getattr(pymanopt.optimizers, name), **keywords(f"`{arguments} `"))
+    if name in ("NelderMead", "ParticleSwarm"):  # these have only their answers in common
+        theirs = SADDLE.run_theirs(optimizer, initial_point=None, max_cost_evaluations=3000)
+        ours = SADDLE.run_ours(**keywords(row[1]), gtol=None, rng=0)
+        assert ours.success and close(ours.fun, 1.0) and ours.fun <= theirs.cost + 1e-12
+        return
     if optimizer.func is TrustRegions:
         ours = FLAT.run_ours(**keywords(row[1]), **OUR_STEP)
         theirs = FLAT.run_theirs(optimizer, **THEIR_STEP)
@@ -429,6 +434,11 @@ def test_solvers_take_the_same_directions(row):
         ours = FLAT.run_ours(**keywords(row[1]), **THREE_SEARCHES)
         theirs = replayed(optimizer, ours)
     assert close(theirs.point, ours.x, 1e-12)
+
+
+def test_every_optimizer_has_a_counterpart():
+    listed = {re.match(r"`(\w+)", row[0])[1] for row in TABLES["Solvers"]}
+    assert listed == set(pymanopt.optimizers.__all__)
 
 
 def sets_the_step(task, **values):

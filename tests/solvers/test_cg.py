@@ -16,6 +16,7 @@ BETAS = [
     "fletcher-reeves",
     "polak-ribiere",
     "hestenes-stiefel",
+    "liu-storey",
     "dai-yuan",
     "hessian",
 ]

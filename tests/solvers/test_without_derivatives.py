@@ -1,0 +1,109 @@
+"""Nelder and Mead's method and CMA-ES, which share their ending."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+
+import rgeo
+from rgeo import Status, euclidean, product, rotations, spd, sphere
+from solvers.conduct import conduct
+
+each_method = pytest.mark.parametrize("method", ["nelder-mead", "cma"])
+
+TestConduct = conduct({"method": "nelder-mead"}, {"method": "cma"})
+
+
+def flat(cost, x0, method, **options):
+    with np.errstate(all="ignore"):
+        return rgeo.minimize(cost, x0, euclidean.manifold(len(x0)), method=method, rng=0, **options)
+
+
+@each_method
+@pytest.mark.parametrize(
+    "manifold",
+    [sphere.manifold(5), product.power(rotations.manifold(3), 2), spd.manifold(2)],
+    ids=str,
+)
+def test_a_kinked_cost_on_a_manifold(manifold, method):
+    target, x0 = manifold.random_point(1), manifold.random_point(2)
+    x0 = manifold.retract(target, manifold.random_tangent(0, target))
+    result = rgeo.minimize(lambda x: abs(x - target).sum(), x0, manifold, method=method, rng=0)
+    assert (result.status, result.success, result.ngev) == (Status.SETTLED, True, 0)
+    assert np.isnan(result.grad_norm) and "no proof of a stationary point" in result.message
+    assert result.nfev < 600 * manifold.dim**2 and result.fun == abs(result.x - target).sum()
+    np.testing.assert_allclose(result.x, target, atol=1e-12)
+
+
+@each_method
+def test_least_absolute_deviations_agree_with_a_linear_program(method, rng):
+    a, b = rng.standard_normal((25, 4)), rng.standard_cauchy(25)
+    dual = scipy.optimize.linprog(b, A_eq=a.T, b_eq=np.zeros(4), bounds=(-1, 1))
+    result = flat(lambda x: abs(a @ x - b).sum(), np.zeros(4), method)
+    assert result.success and result.fun == pytest.approx(-dual.fun, rel=1e-11)
+
+
+def evaluations_to_reach(level, cost, x0, method):
+    history = flat(cost, x0, method, history=True).history
+    return history["nfev"][history["fun"] < level][0]
+
+
+def test_the_simplex_keeps_pace_with_scipys():
+    x0, seen = np.linspace(-1, 0.5, 5), []
+    options = {"adaptive": True, "fatol": 0, "xatol": 0, "maxfev": 5000}
+    scipy.optimize.minimize(
+        lambda x: (seen.append(scipy.optimize.rosen(x)), seen[-1])[1],
+        x0,
+        (),
+        "Nelder-Mead",
+        options=options,
+    )
+    theirs = np.argmax(np.array(seen) < 1e-12)
+    assert evaluations_to_reach(1e-12, scipy.optimize.rosen, x0, "nelder-mead") < 1.5 * theirs
+
+
+def test_cma_learns_a_turned_ellipsoid_at_the_published_pace(rng):
+    # Hansen and Ostermeier's, of condition 1e6 in 10 dimensions, takes about 6000 costs.
+    a = np.linalg.qr(rng.standard_normal((10, 10)))[0] * np.logspace(0, 3, 10)
+    assert evaluations_to_reach(1e-10, lambda x: np.sum((x @ a) ** 2), np.ones(10), "cma") < 7000
+
+
+@each_method
+def test_mckinnons_trap(method):
+    result = flat(lambda x: (360 if x[0] < 0 else 6) * x[0] ** 2 + x[1] + x[1] ** 2, [0, 0], method)
+    assert result.success and result.x == pytest.approx([0, -0.5], abs=1e-6)
+
+
+@each_method
+def test_noise_is_averaged_but_is_no_success_unless_allowed_for(method, rng):
+    def noisy(x):
+        return np.sum((x - 1) ** 2) + 1e-2 * rng.standard_normal()
+
+    result = flat(noisy, np.zeros(3), method)
+    assert result.status == Status.STALLED and abs(result.x - 1).max() < 0.06
+    assert flat(noisy, np.zeros(3), method, ftol=0.1).success
+
+
+@each_method
+def test_no_success_where_the_cost_has_no_minimum(method):
+    for cost in np.sum, lambda x: -x @ x:
+        assert not flat(cost, [1, 2], method).success
+
+
+@each_method
+def test_undefined_ground_is_avoided(method):
+    result = flat(lambda x: np.sum(x - np.log(x)), [1e-3, 30], method)
+    assert result.success and result.x == pytest.approx([1, 1], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"step": 0}, ValueError, "step must be positive"),
+        ({"ftol": -1}, ValueError, "ftol must be zero or more"),
+        ({"population": 3}, ValueError, "population must be at least 4"),
+        ({"gtol": 1e-6}, TypeError, "no option 'gtol'"),
+    ],
+)
+def test_mistakes_are_named(options, error, message):
+    with pytest.raises(error, match=message):
+        flat(np.sum, [1, 2], "cma", **options)
