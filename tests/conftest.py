@@ -29,12 +29,19 @@ def data():
 
 
 def pytest_addoption(parser):
-    parser.addoption("--stack-kb", type=int, help="run each test on a thread with such a stack")
+    parser.addoption(
+        "--stack-kb",
+        type=int,
+        help="run each test on a thread with such a stack, or with 0 on the main one. Default: 128 "
+        "for manifolds, solvers and means",
+    )
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_pyfunc_call(pyfuncitem):
     size, test = pyfuncitem.config.getoption("--stack-kb"), pyfuncitem.obj
+    if size is None and pyfuncitem.path.parent.name in ("manifolds", "solvers", "means"):
+        size = 128
 
     def on_small_stack(**arguments):
         with ThreadPoolExecutor(1) as executor:
