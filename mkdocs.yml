@@ -23,6 +23,10 @@ nav:
       - manifolds.md
       - solvers.md
       - derivatives.md
+      - constraints.md
+      - sparsity.md
+      - mini-batches.md
+      - without-derivatives.md
       - least-squares.md
       - terms.md
       - Eigenspaces: eigenspace.md
