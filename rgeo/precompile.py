@@ -39,15 +39,19 @@ def _compile_kernels(manifold: rgeo.Manifold) -> None:
         binding.table.compile_all()
 
 
+def _can_take(manifold: rgeo.Manifold, method: str) -> bool:
+    (part,) = manifold._parts
+    if method == "proximal":
+        return (part.is_flat or part.frames[0] > 0) and part.form.dtype.kind == "f"
+    return method not in ("sgd", "adam") or not has_factors(part.form)  # not with this gradient
+
+
 def _solve_on(manifold: rgeo.Manifold, method: str) -> None:
     """A solve in the types that users' calls have, with and without a tolerance."""
     solve, fixed = solver(method, EVERY_METHOD)
     x0 = manifold.random_point(np.random.default_rng(0))
     if method in _OWN_KEYWORDS:
-        (part,) = manifold._parts
-        is_refused = {"proximal": not (part.is_flat or part.frames[0])}
-        is_refused |= dict.fromkeys(("sgd", "adam"), has_factors(part.form))  # by this gradient
-        if not is_refused.get(method):
+        if _can_take(manifold, method):
             rgeo.minimize(
                 _constant, x0, manifold, method=method, max_iter=0, **_OWN_KEYWORDS[method]
             )

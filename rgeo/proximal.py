@@ -128,9 +128,8 @@ def _iterate(run: Run, method: _Method) -> None:
         moved = _shrink(run, method)
         method.is_near |= moved <= _NEAR * run.extent or run.nit >= 50
         if method.is_near:
-            moved += _try_newton(
-                run, method, min(max(np.sqrt(residual / first_slope), finest), 0.1)
-            )
+            accuracy = min(max(np.sqrt(residual / first_slope), finest), 0.1)
+            moved += _try_newton(run, method, accuracy)
         swap(run.here, run.trial)  # which `advance` undoes: both steps make one iteration
         advance(run, moved, True)
 
