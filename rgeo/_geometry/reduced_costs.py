@@ -82,9 +82,21 @@ def _respect_bounds(x: Matrix, egrad: Matrix, z: Matrix, grad: Matrix) -> None:
     cancel_sums(x, grad, grad)
 
 
+@helper(lean=True)
+def _bounds_count_in_cost(x: Matrix, egrad: Matrix) -> bool:
+    """Whether an entry at its bound is so dear that it still shows in the cost."""
+    at_bound = elsewhere = 0.0
+    for i in range(len(x)):
+        for j in range(len(x)):
+            if x[i, j] <= _ZERO:
+                at_bound = max(at_bound, x[i, j] * egrad[i, j])
+            else:
+                elsewhere = max(elsewhere, abs(egrad[i, j]))
+    return at_bound > 1e-3 * elsewhere
+
+
 @linked
-def reduce_gradient(x: Matrix, egrad: Matrix, z: Matrix, grad: Matrix) -> None:
-    """Fill in the reduced costs z and the Riemannian gradient."""
+def _ignore_bounds(x: Matrix, egrad: Matrix, z: Matrix, grad: Matrix) -> None:
     for i in range(len(x)):
         for j in range(len(x)):
             grad[i, j] = x[i, j] * egrad[i, j]
@@ -93,5 +105,14 @@ def reduce_gradient(x: Matrix, egrad: Matrix, z: Matrix, grad: Matrix) -> None:
     for i in range(len(x)):
         for j in range(len(x)):
             z[i, j] = grad[i, j] / x[i, j]
+
+
+@linked
+def reduce_gradient(x: Matrix, egrad: Matrix, z: Matrix, grad: Matrix) -> None:
+    """Fill in the reduced costs z and the Riemannian gradient."""
+    _ignore_bounds(x, egrad, z, grad)
     if _is_on_boundary(x, z):
         _respect_bounds(x, egrad, z, grad)
+        # Changes in the cost that the gradient leaves out would pass for rounding.
+        if largest(grad) > 0.0 and _bounds_count_in_cost(x, egrad):
+            _ignore_bounds(x, egrad, z, grad)

@@ -64,6 +64,16 @@ def test_larger_assignments_with_and_without_ties(method, rng):
         assert result.fun == pytest.approx(np.vdot(c, assignment(c)), abs=1e-7)
 
 
+@pytest.mark.parametrize("forbidding", [1e6, 1e12, 1e15, 1e30])
+def test_forbidden_entries_do_not_pass_for_rounding(forbidding, rng):
+    for n, method in itertools.product((4, 5, 6), ("rtr", "cg", "lbfgs")):
+        c = rng.random((n, n))
+        c[(rng.random((n, n)) < 0.3) & ~np.eye(n, dtype=bool)] = forbidding
+        result = assign(c, np.full((n, n), 1 / n), method)
+        if result.success or (forbidding <= 1e6 and method == "lbfgs"):
+            assert np.abs(result.x - assignment(c)).max() < 1e-5
+
+
 @pytest.mark.parametrize("forbidding", [0, 1e18])
 def test_gradient_vanishes_at_the_best_vertex_alone(forbidding, rng):
     c = rng.standard_normal((30, 30))
