@@ -22,7 +22,7 @@ import numpy as np
 from numba import types
 from numba.core.errors import TypingError
 
-from rgeo._bundle.manifold import Manifold, along_curves, constructor
+from rgeo._bundle.manifold import Manifold, along_curves, cone, constructor
 from rgeo._bundle.manifold_methods import deliver
 from rgeo._bundle.options import size
 from rgeo._geometry import tucker_form
@@ -299,4 +299,4 @@ def manifold(shape: Sequence[int], ranks: Sequence[int]) -> Manifold:
         name=f"tucker({shape}, {ranks})",
         requirement="be a core of full rank in each mode, then factors with orthonormal columns",
     )
-    return along_curves(bundle, tucker_form.retract)
+    return cone(along_curves(bundle, tucker_form.retract))

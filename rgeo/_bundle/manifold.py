@@ -124,6 +124,7 @@ class Part:
     count: int = 1
     curves: Kernel | None = None  # see `along_curves`
     is_flat: bool = False  # whether each of its numbers is free
+    is_cone: bool = False  # see `cone`
     frames: tuple[int, int] = (0, 0)  # see `made_of_frames`
 
     @property
@@ -259,6 +260,7 @@ class Manifold:
             dim=self.dim,
             typical_distance=self.typical_distance,
             euclidean_metric=not any("inner" in dict(part.kernels) for part in self._parts),
+            is_cone=all(part.is_cone or part.is_flat for part in self._parts),
             tests_membership=any("contains" in dict(part.kernels) for part in self._parts),
             is_factored=any(isinstance(part.form, Factors) for part in self._parts),
             preconditions=any("precondition" in dict(part.kernels) for part in self._parts),
@@ -404,6 +406,12 @@ def unconstrained(manifold: Manifold) -> Manifold:
     """Note that a manifold is a whole space of arrays, so that each number is a variable."""
     name, (part,), *rest = manifold.__getstate__()
     return assemble(name, [replace(part, is_flat=True)], *rest)
+
+
+def cone(manifold: Manifold) -> Manifold:
+    """Note that lengths on a manifold are in the units of its points, so that 1 means nothing."""
+    name, (part,), *rest = manifold.__getstate__()
+    return assemble(name, [replace(part, is_cone=True)], *rest)
 
 
 def made_of_frames(manifold: Manifold, rows: int, columns: int) -> Manifold:

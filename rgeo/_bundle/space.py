@@ -35,6 +35,7 @@ class Space(metaclass=Struct):
     dim: int
     typical_distance: float
     euclidean_metric: bool
+    is_cone: bool  # lengths are in the units of the points
     tests_membership: bool
     is_factored: bool  # a block's Euclidean derivatives are not shaped like its points
     preconditions: bool  # a block has a preconditioner of its own

@@ -44,6 +44,8 @@ def usual_step(run: Run, x: Vector, k: int, axis: Vector, spare: Vector) -> floa
     if run.space.euclidean_metric:
         return _USUAL * max(abs(x[k]), min(reach(run), 1.0))
     size = norm(run.space, x, axis) or 1.0
+    if run.space.is_cone:
+        return _USUAL * max(abs(x[k]), min(reach(run), 1.0) / size)
     return _USUAL * max(1.0 / size, 1e-4 * abs(x[k]))
 
 

@@ -139,6 +139,8 @@ def settle(run: Run, patience: float) -> None:
     run.patience = patience
     _mend_start(run)
     measure_extent(run)
+    if run.space.is_cone and not run.space.euclidean_metric:
+        run.first_length = reach(run) / 8.0
     start_clock(run)
 
 

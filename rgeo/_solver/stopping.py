@@ -80,7 +80,7 @@ def measure_extent(run: Run) -> None:
         run.extent = length(x)
     else:
         project(space, x, x, run.ambient)
-        run.extent = max(norm(space, x, run.ambient), 1.0)
+        run.extent = max(norm(space, x, run.ambient), 0.0 if space.is_cone else 1.0)
     run.largest_extent = max(run.largest_extent, run.extent)
 
 

@@ -125,8 +125,21 @@ def test_geometry_is_that_of_the_whole_tensors(rng):
 def test_approximation_is_that_of_hooi(shape, ranks, scale, exact, rng):
     a = scale * (low_rank(rng, shape, ranks) + 0.3 * rng.standard_normal(shape))
     result = fit(a, hooi(a, ranks, 0), exact=exact)
-    assert result.success and result.nit < (15 if scale <= 1 else 40)  # the radius must grow
+    assert result.success and result.nit < 15
     assert size(full(result.x) - full(hooi(a, ranks, 100))) < 1e-9 * size(a)
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e30])
+@pytest.mark.parametrize("has_egrad", [True, False])
+def test_units_of_the_tensor_do_not_matter(scale, has_egrad, rng):
+    shape, ranks = (5, 4, 4), (2, 2, 2)
+    a = low_rank(rng, shape, ranks) + 0.01 * rng.standard_normal(shape)
+    core, *factors = hooi(a + 0.3 * rng.standard_normal(shape), ranks, 0)
+    cost, egrad, _ = misfit(scale * a)
+    x0, manifold = (scale * core, *factors), tucker.manifold(shape, ranks)
+    result = rgeo.minimize(cost, x0, manifold, egrad=egrad if has_egrad else None)
+    assert result.success and result.nit < 15
+    assert size(full(result.x) / scale - full(hooi(a, ranks, 100))) < 1e-9 * size(a)
 
 
 @pytest.mark.parametrize("exact", [True, False])
