@@ -1,5 +1,6 @@
 """PyTensor's factorisations, with gradients that hold in more cases. This imports PyTensor."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import pytensor.tensor as pt
@@ -53,8 +54,9 @@ class LowerFactor(pt.linalg.decomposition.cholesky.Cholesky):
 @node_rewriter([Blockwise])
 def compile_stacks(graph: Any, node: Any) -> Any:
     """For the operations on stacks that PyTensor would leave to Python, because it seeks their
-    shapes too late and too far back. Shown no graph, it takes them from the inputs."""
-    return introduce_explicit_core_shape_blockwise.fn(None, node)
+    shapes too late and too far back. Shown only the inputs, it takes the shapes from them."""
+    inputs_alone = SimpleNamespace(variables=set(node.inputs))
+    return introduce_explicit_core_shape_blockwise.fn(inputs_alone, node)
 
 
 stacked_slogdet = Blockwise(SignAndLogDet())

@@ -35,7 +35,8 @@ class Product(Op):
         shape = a.type.shape[0], b.type.shape[1]
         return Apply(self, [a, b], [pt.tensor(dtype="float64", shape=shape)])
 
-    def infer_shape(self, graph: Any, node: Any, shapes: Any) -> Any:
+    def infer_shape(self, *given: Any) -> Any:
+        *_, shapes = given  # an older PyTensor passes a graph before the node and these
         return [(shapes[0][0], shapes[1][1])]
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
@@ -90,7 +91,8 @@ class SparseProduct(Op):
         shape = None, *inputs[-1].type.shape[1:]
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape)])
 
-    def infer_shape(self, graph: Any, node: Any, shapes: Any) -> Any:
+    def infer_shape(self, *given: Any) -> Any:
+        *_, node, shapes = given
         return [(node.inputs[3] if self.is_turned else shapes[2][0] - 1, *shapes[4][1:])]
 
     def connection_pattern(self, node: Any) -> Any:
@@ -133,8 +135,8 @@ class Inverse(Op):
     def make_node(self, a: Any) -> Any:
         return Apply(self, [a], [a.type()])
 
-    def infer_shape(self, graph: Any, node: Any, shapes: Any) -> Any:
-        return shapes
+    def infer_shape(self, *given: Any) -> Any:
+        return given[-1]
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
         outputs[0][0] = np.linalg.inv(inputs[0])
