@@ -157,7 +157,7 @@ def _iterate(run: Run, outer: _Outer) -> None:
         is_settled = is_exact and survey(run, outer.inner, is_met)
         if _is_cut_short(run, is_exact):
             return
-        was_met, is_met = is_met, review(run, gaps, rates)
+        was_met, is_met = is_met, review(run, gaps, rates, outer.inner.has_met_kinks)
         if was_met and is_met and is_settled and _is_over(run, outer):
             return
         outer.finishes += was_met

@@ -13,6 +13,7 @@ from rgeo._solver import penalty as _penalty
 from rgeo._solver.penalty import levels_of
 from rgeo._solver.run import Run
 
+_MOST_PARDONS = 20
 _HOPELESS = 1e12  # a boost at which the cost should no longer hold x back from the constraints
 
 
@@ -23,6 +24,7 @@ class Gaps(metaclass=Struct):
     ratio: float  # of that to the one before
     pace: float  # the same, or its mean over two solves if that is less
     stagnations: int  # in a row
+    pardons: int  # slow solves that did not count
     is_lenient: bool  # whether there has been one, which rounding may have caused
 
 
@@ -35,7 +37,7 @@ def new_gaps(run: Run, ctol: float) -> Gaps:
 
 
 @linked(lean=True)
-def review(run: Run, gaps: Gaps, rates: Rates) -> bool:
+def review(run: Run, gaps: Gaps, rates: Rates, has_new_rows: bool) -> bool:
     """Whether every row is within its limits, and at one of them if it has a multiplier."""
     penalty, levels = _penalty.of(run), levels_of(run, run.here)
     measure_terms(run, rates, 3e-2 if gaps.is_lenient else 1e-3)
@@ -49,6 +51,11 @@ def review(run: Run, gaps: Gaps, rates: Rates) -> bool:
         tolerance = grain * rates.terms[i] if gaps.ctol < 0.0 else gaps.ctol
         gaps.values[i] = 0.0 if gap <= tolerance else gap
         gaps.distance = max(gaps.distance, gaps.values[i] / rates.slopes[i])
+    # While the active rows change, slow progress is no fault of the penalty's. A stiffer one would
+    # only make the next rows harder to find.
+    is_slow = 0.03 * before < gaps.distance < 1.5 * before
+    if is_slow and has_new_rows and gaps.pardons < _MOST_PARDONS:
+        before, gaps.pardons = 0.0, gaps.pardons + 1
     last, gaps.ratio = gaps.ratio, gaps.distance / before if before > 0.0 else 0.0
     # An inexact solve may land near the limits by luck, and the next then seems slow.
     gaps.pace = min(gaps.ratio, math.sqrt(last * gaps.ratio)) if last else gaps.ratio

@@ -5,6 +5,7 @@ import numpy as np
 from rgeo._bundle.arena import new, numbers
 from rgeo._bundle.result import Status
 from rgeo._bundle.space import inner
+from rgeo._constrained.kinks import shorten_to_kinks
 from rgeo._constrained.rates import Rates
 from rgeo._constrained.rows import excess
 from rgeo._native.jit import helper, linked
@@ -34,6 +35,7 @@ class Inner(metaclass=Struct):
     scales: Vector  # the run's, which a survey discards
     low: Vector  # the bounds during a survey
     high: Vector
+    has_met_kinks: bool  # whether the last solve had to shorten a step for new rows
     confirmed: float  # the least cost, with its penalty, that a survey has vouched for
 
 
@@ -89,19 +91,24 @@ def descend(run: Run, solve: Inner, rates: Rates, gtol: float, target: float) ->
     aim_afresh(run)
     leash = 10.0 * max(_distance_outside(run, rates), reach(run))
     run.target, region.radius = target, max(region.radius, 1e-3 * run.first_length)
+    is_retry = solve.has_met_kinks = False
     while not finished(run):
         if run.nit - start >= _LONGEST:
             run.status = Status.STALLED.value
             break
-        review_whitening(run)
-        solve_subproblem(run, region)
-        if has_broken_down(run, work):
-            break
-        if len(run.low):
-            _search_projected_path(run, region)
-        if try_and_resize(run, region) and _distance_outside(run, rates) > leash:
+        if not is_retry:
+            review_whitening(run)
+            solve_subproblem(run, region)
+            if has_broken_down(run, work):
+                break
+            if len(run.low):
+                _search_projected_path(run, region)
+        is_accepted = try_and_resize(run, region)
+        if is_accepted and _distance_outside(run, rates) > leash:
             region.radius *= 0.1
             return False
+        is_retry = not (is_retry or is_accepted) and shorten_to_kinks(run, region)
+        solve.has_met_kinks |= is_retry
     return True
 
 

@@ -5,7 +5,7 @@ import pytest
 import scipy.optimize as so
 import scipy.sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
-from support.problems import quadratic, quadratic_egrad, rayleigh, unit
+from support.problems import minimize_rayleigh, quadratic, quadratic_egrad, rayleigh, unit
 
 import rgeo
 from benchmarks import nonnegative_pca
@@ -157,6 +157,26 @@ def test_a_linear_program_agrees_with_highs(rng):
     peer = so.linprog(c, a, np.full(6, 100))
     assert result.success and result.fun == pytest.approx(peer.fun, rel=1e-11)
     np.testing.assert_allclose(result.multipliers[:6], peer.ineqlin.marginals, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 5])
+def test_hundreds_of_rows_are_found_without_creeping_up_to_each(seed):
+    rng = np.random.default_rng(seed)
+    a, b, c = rng.standard_normal((300, 100)), rng.random(300), rng.standard_normal(100)
+    options = {"constraints": LinearConstraint(a, ub=b), "bounds": (-5, 5), "max_iter": 600}
+    result = flat(lambda x: c @ x, np.zeros(100), egrad=lambda x: c, **options)
+    assert result.success
+    assert result.fun == pytest.approx(so.linprog(c, a, b, bounds=(-5, 5)).fun, rel=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_nonnegative_pca_of_pure_noise(seed):
+    """It has many saddles, and the entries that are zero change as x passes each."""
+    g = np.random.default_rng(seed).standard_normal((500, 500))
+    a, options = -(g + g.T), {"bounds": (0, None), "max_iter": 800}
+    result = minimize_rayleigh(a, unit(np.ones(500)), **options)
+    slack = 2 * (a @ result.x - result.fun * result.x)
+    assert result.success and abs(slack[result.x > 0]).max() < 1e-8 and slack.min() > -1e-8
 
 
 def test_a_start_where_the_constraint_has_no_slope():
