@@ -129,6 +129,8 @@ def _iterate(run: Run, method: _Method) -> None:
         method.is_near |= moved <= _NEAR * run.extent or run.nit >= 50
         if method.is_near:
             accuracy = min(max(np.sqrt(residual / first_slope), finest), 0.1)
+            # The first radius may have been a guess in the wrong units.
+            method.face.radius = min(max(method.face.radius, moved), reach(run))
             moved += _try_newton(run, method, accuracy)
         swap(run.here, run.trial)  # which `advance` undoes: both steps make one iteration
         advance(run, moved, True)

@@ -100,6 +100,25 @@ def test_the_lasso_agrees_with_coordinate_descent_and_ends_superlinearly(shape, 
     assert result.history["grad_norm"][-1] < 1e-6 * result.history["grad_norm"][-4]
 
 
+@pytest.mark.parametrize("size", [1e-8, 1e8])
+def test_a_start_at_zero_needs_no_more_work_in_other_units(size, rng):
+    a = rng.standard_normal((100, 500)) + 0.5 * rng.standard_normal((100, 1))
+    b = a[:, :10] @ rng.standard_normal(10) + 0.1 * rng.standard_normal(100)
+
+    def lasso(size):
+        return rgeo.minimize(
+            lambda x: np.sum((a @ x / size - b) ** 2) / 2,
+            np.zeros(500),
+            euclidean.manifold(500),
+            egrad=lambda x: (a @ x / size - b) @ a / size,
+            l1=0.003 * abs(b @ a).max() / size,
+        )
+
+    plain, result = lasso(1), lasso(size)
+    assert result.success and result.ngev < 3 * plain.ngev
+    np.testing.assert_allclose(result.x / size, plain.x, atol=1e-8)
+
+
 def test_a_product_of_flat_and_curved_parts():
     manifold = product.manifold((euclidean.manifold(3), sphere.manifold(3)))
     result = rgeo.minimize(
