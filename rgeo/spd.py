@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._bundle.manifold import Manifold, constructor
+from rgeo._bundle.manifold import Manifold, constructor, with_kernel
 from rgeo._bundle.options import Transports, choose_moves, field, size
 from rgeo._geometry.definite import (
     Factored,
@@ -317,7 +317,7 @@ def _cone(name: str, n: int, dtype: Any, lost: int, clause: str, draw: Any, **ow
     """The manifold, or a totally geodesic part of it that has lost some dimensions."""
     n, dtype = size("n", n), field(dtype)
     is_real = dtype.kind == "f"
-    return Manifold(
+    manifold = Manifold(
         (n, n),
         (n * (n + 1) // 2 if is_real else n * n) - lost,
         inner=_unchecked_inner,
@@ -331,6 +331,10 @@ def _cone(name: str, n: int, dtype: Any, lost: int, clause: str, draw: Any, **ow
         requirement=f"be {'symmetric' if is_real else 'Hermitian'} and positive definite{clause}",
         **own,
     )
+    if "transport_along" in own:
+        return manifold
+    # A tangent that is merely projected grows in the metric as x shrinks, and momentum runs away.
+    return with_kernel(manifold, "carry_momentum", isometric_transport)
 
 
 _TRANSPORTS: Transports = {

@@ -131,7 +131,8 @@ def _iterate(
 ) -> None:
     while not _is_over(run, stepper, order, size):
         _shuffle(run, order)
-        copy(run.here.x, run.origin)
+        if run.keeps_history:  # otherwise no work in an epoch may grow with the size of x
+            copy(run.here.x, run.origin)
         for first in range(0, len(order), size):
             progress = (run.nit + first / len(order)) / run.max_iter
             stepper.rate = rate * math.cos(0.5 * math.pi * progress) ** 2 if decays else rate
@@ -140,9 +141,10 @@ def _iterate(
                 run.status = Status.NOT_FINITE.value
             if run.expired or run.status != Status.RUNNING.value:
                 break
-        combine(1.0, run.here.x, -1.0, run.origin, run.nudge)
-        run.step, run.accepted = length(run.nudge), True
-        run.nit += run.step > 0.0 or run.status == Status.RUNNING.value
+        if run.keeps_history:
+            combine(1.0, run.here.x, -1.0, run.origin, run.nudge)
+            run.step, run.accepted = length(run.nudge), True
+        run.nit += not (run.nit == first == 0 and stepper.has_bad_gradient)  # that is a bad start
 
 
 @helper(lean=True)
@@ -211,12 +213,13 @@ def _stable_rate(run: Run, stepper: Stepper, order: Indices, size: int) -> float
     """One over the greatest curvature that the power method finds in a few batches, or less if a
     step would then go far beyond the manifold's own scale."""
     space, here, direction, bend = run.space, run.here, run.terms, 0.0
+    furthest = max(space.typical_distance, reach(run)) * (10.0 if space.is_cone else 1.0)
     _shuffle(run, order)
     for first in range(0, min(len(order), 8 * size), size):
         _batch_gradient(run, stepper, here, order[first : first + size])
         copy(here.grad, direction)
         change, h = norm(space, here.x, direction), 1e-6 * reach(run)
-        bend = max(bend, 0.1 * change / max(space.typical_distance, reach(run)))
+        bend = max(bend, change / furthest)
         for _ in range(4):
             if not 0.0 < change < np.inf:
                 break

@@ -51,6 +51,7 @@ _ROLES = {
 }
 _SIGNATURES = _ROLES | {
     "precondition": _ROLES["project"],
+    "carry_momentum": _ROLES["transport"],
     "project_ehess": (reads(0, 2), forms.TO_POINT),
 }
 
@@ -103,7 +104,8 @@ def _entries(
     given.setdefault("contains", ours("contains", _always))
     given.setdefault("hessian_terms", ours("hessian_terms", _same, 1))
     flat_gradient = given.get("project" if factored else "riemannian_gradient")
-    return (*map(given.get, _ROLES), flat_gradient, given.get("precondition"))
+    carry_momentum = given.get("carry_momentum", given["transport_along"])
+    return (*map(given.get, _ROLES), flat_gradient, given.get("precondition"), carry_momentum)
 
 
 # A user's kernels are not remembered, for that would keep all that they refer to alive.
@@ -421,11 +423,11 @@ def made_of_frames(manifold: Manifold, rows: int, columns: int) -> Manifold:
     return assemble(name, [replace(part, frames=(rows, columns))], *rest)
 
 
-def preconditioned(manifold: Manifold, precondition: Kernel) -> Manifold:
-    """Give a manifold the preconditioner `(x, u)` that solvers use unless they have a better."""
+def with_kernel(manifold: Manifold, role: str, kernel: Kernel) -> Manifold:
+    """Add a kernel that `Manifold` does not take: "precondition", `(x, u)`, which solvers use
+    unless they have a better, or "carry_momentum", `(x, y, u)`, for stochastic steps."""
     name, (part,), *rest = manifold.__getstate__()
-    kernels = (*part.kernels, ("precondition", precondition))
-    return assemble(name, [replace(part, kernels=kernels)], *rest)
+    return assemble(name, [replace(part, kernels=(*part.kernels, (role, kernel)))], *rest)
 
 
 def taking_tangents(manifold: Manifold) -> Manifold:

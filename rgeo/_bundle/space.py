@@ -20,6 +20,7 @@ INNER, PROJECT, RETRACT, TRANSPORT, CARRY, GRADIENT, HESSIAN_TERMS, HESSIAN = ra
 CONTAINS, TO_COORDINATES, FROM_COORDINATES, EXP, LOG, SQUARED_DIST = range(8, 14)
 FLAT_GRADIENT = 14  # GRADIENT, from slopes along the axes of a flat point
 PRECONDITION = 15
+CARRY_MOMENTUM = 16  # CARRY, or where that distorts lengths a transport that keeps them
 
 
 class Space(metaclass=Struct):

@@ -13,7 +13,7 @@ from numba import types
 
 from rgeo._bundle.block_operator import Handle, multiply
 from rgeo._bundle.inverses import compiled_inverse
-from rgeo._bundle.manifold import Manifold, along_curves, preconditioned
+from rgeo._bundle.manifold import Manifold, along_curves, with_kernel
 from rgeo._bundle.operator_checks import is_singular, symmetric
 from rgeo._bundle.options import Kernel, choose
 from rgeo._geometry import frames
@@ -222,5 +222,5 @@ def assemble(
     )
     if inverse is not None:
         own = _precondition_subspace if is_quotient else _precondition_frame
-        manifold = preconditioned(manifold, own)
+        manifold = with_kernel(manifold, "precondition", own)
     return along_curves(manifold, retract_polar)

@@ -35,6 +35,7 @@ class Stepper(metaclass=Struct):
     rate: float
     momentum: float
     memory: float  # of the second moment
+    has_bad_gradient: bool  # if a step failed without one, it was too long
 
 
 @helper(lean=True)
@@ -161,6 +162,7 @@ def take_step(stepper: Stepper) -> bool:
         kernels = single(stepper.space, table[ROW * first + rows.BLOCK])
         size, rate = _gather(stepper, first, item), stepper.rate
         if not _is_finite(grad, size):
+            stepper.has_bad_gradient = True
             return False
         if stepper.is_adam:
             squares = invoke(kernels, _space.INNER, x, grad, grad, None, None)
@@ -174,7 +176,7 @@ def take_step(stepper: Stepper) -> bool:
         if not _is_finite(y, size):
             return False
         if decay > 0.0:
-            invoke(kernels, _space.CARRY, x, y, momentum, step, _short(stepper, _CARRIED))
+            invoke(kernels, _space.CARRY_MOMENTUM, x, y, momentum, step, _short(stepper, _CARRIED))
         _scatter(stepper, first, item, _short(stepper, _CARRIED) if decay > 0.0 else momentum)
     return True
 

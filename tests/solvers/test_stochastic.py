@@ -5,7 +5,7 @@ from support.problems import unit
 
 import rgeo
 from benchmarks import tree_embedding
-from rgeo import Status, euclidean, fixed_rank, poincare, product, sphere, stochastic
+from rgeo import Status, euclidean, fixed_rank, poincare, product, spd, sphere, stochastic, unit_spd
 from solvers.conduct import D, conduct
 from solvers.memory import allocations
 
@@ -132,6 +132,28 @@ def test_a_fixed_rank_matrix_is_completed(rng):
     options = {"batch_egrad": batch_egrad, "samples": 50, "batch_size": 10, "learning_rate": 0.2}
     x = rgeo.minimize(None, x0, fixed_rank.manifold(8, 8, 1), rng=0, **options).x
     np.testing.assert_allclose(x.u @ x.s @ x.v.T, a, atol=0.02)
+
+
+@each_method
+@pytest.mark.parametrize("module", [spd, unit_spd])
+def test_momentum_does_not_run_away_on_covariances(method, module):
+    """A Gaussian's precision, which lies far below the start in two directions."""
+
+    def batch_egrad(x, indices):
+        return SAMPLES[indices].T @ SAMPLES[indices] / len(indices) - np.linalg.inv(x)
+
+    options = {"batch_egrad": batch_egrad, "samples": 500, "max_iter": 40, "method": method}
+    result = rgeo.minimize(None, np.eye(5), module.manifold(5), rng=0, **options)
+    covariance = SAMPLES.T @ SAMPLES / 500
+    level = np.linalg.det(covariance) ** 0.2 if module is unit_spd else 1
+    assert result.status == Status.MAX_ITER
+    np.testing.assert_allclose(result.x @ covariance / level, np.eye(5), atol=0.05)
+
+
+def test_a_first_step_that_overflows_is_not_blamed_on_the_gradient():
+    options = {"method": "sgd", "learning_rate": 1e308} | WHOLE
+    result = rgeo.minimize(None, np.ones(6), euclidean.manifold(6), **options)
+    assert (result.status, result.nit) == (Status.NOT_FINITE, 1) and np.all(result.x == 1)
 
 
 def test_divergence_is_reported_at_the_last_finite_point():
