@@ -89,11 +89,15 @@ def _rise(run: Run, chart: Chart, j: int, size: float) -> float:
 @linked(lean=True)
 def _resize(run: Run, chart: Chart, j: int, slack: float) -> None:
     size, rise, goal, floor = chart.sizes[j], chart.rises[j], chart.rise, _floor(run)
+    longer = rise
     for _ in range(40 if rise > slack * goal else 0):
         shorter = _rise(run, chart, j, 0.1 * size)
         if not shorter > 0.1 * goal or run.expired:
+            chart.sizes[j] = size if shorter > 0.0 else chart.sizes[j]
             break
-        chart.sizes[j] = size = 0.1 * size
+        size *= 0.1
+        # At a jump in the cost nothing is gained by a shorter step, and all else is lost from view.
+        chart.sizes[j], longer = size if shorter != longer else chart.sizes[j], shorter
     for _ in range(20 if rise < goal / slack else 0):
         size *= 10.0
         before, rise = rise, _rise(run, chart, j, size)

@@ -20,6 +20,7 @@ from rgeo._numerics.vectors import combine, copy, dot, fill, largest, length, sc
 from rgeo._solver.basis import align
 from rgeo._solver.run import Iterate, Run, new_iterate
 
+_WIDENINGS = 8  # of a search that sees only a plateau, which may end further off
 _DOUBLINGS = 4  # of the population, under noise or when searches disagree
 
 
@@ -85,15 +86,21 @@ def _search(run: Run, searches: Searches, strategy: _Strategy) -> float:
     Returns the least cost that was met."""
     n, costs, ranking = run.space.dim, strategy.costs, strategy.ranking
     window, level, earlier = 20 + 30 * n // len(costs) + n, 0.0, np.inf
-    reached = np.inf
+    reached, widenings = np.inf, 0
     _open(run, searches, strategy)
     for generation in range(1, run.max_iter + 1):
         _sample(run, strategy)
         reached = min(reached, costs[ranking[0]])
         middle = costs[ranking[len(costs) // 2]]
-        end_iteration(run, strategy.chart, _move_mean(run, strategy))
-        _adapt(strategy)
-        is_spent = is_level(run, searches, costs[ranking[len(costs) - 1]] - costs[ranking[0]])
+        spread = costs[ranking[len(costs) - 1]] - costs[ranking[0]]
+        if spread == 0.0 and middle == run.here.fun:  # a plateau, or a search too small to see
+            end_iteration(run, strategy.chart, False)
+            is_spent = widenings == _WIDENINGS or strategy.sigma * largest(strategy.root) < 1e-3
+            strategy.sigma, widenings = 3.0 * strategy.sigma, widenings + 1
+        else:
+            end_iteration(run, strategy.chart, _move_mean(run, strategy))
+            _adapt(strategy)
+            is_spent = is_level(run, searches, spread)
         if must_stop(run) or is_spent or not strategy.sigma * largest(strategy.root) > SMALLEST:
             break
         level += min(middle, run.here.fun) / window

@@ -84,6 +84,20 @@ def test_noise_is_averaged_but_is_no_success_unless_allowed_for(method, rng):
 
 
 @each_method
+@pytest.mark.parametrize("n", [1, 5])
+@pytest.mark.parametrize("start", [0, 0.1], ids=["on a jump", "on a plateau"])
+def test_a_staircase_is_descended_to_the_bottom(method, n, start):
+    result = flat(lambda x: np.floor(abs(x - 7).sum()), np.full(n, start), method)
+    assert result.success and result.fun == 0
+
+
+@each_method
+def test_a_constant_cost_leaves_the_start(method):
+    result = flat(lambda x: 1.0, [1, 2], method)
+    assert result.success and result.x.tolist() == [1, 2] and result.nfev < 500
+
+
+@each_method
 def test_no_success_where_the_cost_has_no_minimum(method):
     for cost in np.sum, lambda x: -x @ x:
         assert not flat(cost, [1, 2], method).success
