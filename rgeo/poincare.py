@@ -59,7 +59,12 @@ def _sum_of_products(a: Any, b: Any, n: int) -> float:
 
 @spliced
 def _dot(a: Vector, b: Vector) -> float:
-    return _sum_of_products(reals(a), reals(b), len(a))
+    if len(a) > 12:  # where a call pays for itself
+        return _sum_of_products(reals(a), reals(b), len(a))
+    total = 0.0
+    for k in range(len(a)):
+        total += reals(a)[k] * reals(b)[k]
+    return total
 
 
 @spliced
