@@ -24,8 +24,8 @@ class Gaps(metaclass=Struct):
     ratio: float  # of that to the one before
     pace: float  # the same, or its mean over two solves if that is less
     stagnations: int  # in a row
-    pardons: int  # slow solves that did not count
     is_lenient: bool  # whether there has been one, which rounding may have caused
+    pardons: int  # slow solves that did not count
 
 
 @helper
