@@ -13,6 +13,7 @@ with collector_paused():
     from rgeo._bundle.problem import Problem
     from rgeo._bundle.result import Result, Status
     from rgeo._bundle.terms import Terms
+    from rgeo._door import ahead as _ahead  # noqa: F401 (it listens for misses of the cache)
 
 if TYPE_CHECKING:
     from rgeo import (

@@ -17,7 +17,8 @@ from numba.core import cgutils, errors, imputils, typing
 from numba.core.registry import cpu_target
 
 from rgeo._native.bridge import WORD, emit_adopt, emit_python_call, emit_relay, exception_address
-from rgeo._native.jit import compile_for, emit_call, entry_address, owns_its_name
+from rgeo._native.calls import emit_call
+from rgeo._native.jit import compile_for, entry_address, owns_its_name
 from rgeo._native.layouts import emit_view
 from rgeo._native.libraries import ForAdapter, Sealed, Trusted
 from rgeo._native.memory import Struct, emit_array, emit_borrowed, emit_field

@@ -15,13 +15,16 @@ from numba.core import cgutils
 from numba.core.serialize import dumps
 from numba.extending import intrinsic
 
-from rgeo._native import exceptions
+from rgeo._native import exceptions, resident
 from rgeo._native.cache import build_of, depend
 from rgeo._native.importing import share_unfinished_imports
 
 WORD = cgutils.intp_t
 _BYTES = cgutils.voidptr_t
 _INT = ir.IntType(32)
+_LINK = ir.FunctionType(WORD, [WORD.as_pointer(), _BYTES])
+_MOST_WORDS = 8
+_GATEWAY = ir.FunctionType(WORD, [_BYTES] * 3 + [WORD] * _MOST_WORDS)
 
 
 @functools.cache
@@ -52,7 +55,7 @@ binding.add_symbol("rgeo_clock", _c_function(_CLOCK))
 
 def call_c(builder: Any, name: str, result: Any, *values: Any) -> Any:
     prototype = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), values)
+    return builder.call(resident.declared(builder, name, prototype), values)
 
 
 def emit_keep(context: Any, builder: Any) -> None:
@@ -70,49 +73,48 @@ def emit_keep(context: Any, builder: Any) -> None:
         call_c(builder, "Py_DecRef", ir.VoidType(), thing)
 
 
-def _gateway(context: Any, module: Any, count: int) -> Any:
-    """A function of (callee, key, words...) that enters Python under the GIL. With a null callee it
-    calls the key's target, and otherwise the callee, with the key as a mere word. It gives -1 if it
+def _gateway(context: Any, builder: Any, callee: Any, layout: Any, *arguments: Any) -> None:
+    """Enters Python under the GIL, with as many arguments as the layout names. It gives -1 if it
     leaves an exception waiting, be that the call's own or one that was pending."""
-    prototype = ir.FunctionType(WORD, [_BYTES, _BYTES] + [WORD] * count)
-    function = cgutils.get_or_insert_function(module, prototype, f"rgeo_gateway_{count}")
-    if function.is_declaration:
-        function.linkage = "linkonce_odr"
-        function.attributes.add("noinline")
-        function.attributes.add("cold")
-        builder = ir.IRBuilder(function.append_basic_block())
-        gil = call_c(builder, "PyGILState_Ensure", _INT)
-        variadic = ir.FunctionType(_BYTES, [_BYTES, _BYTES], var_arg=True)
-        call = cgutils.get_or_insert_function(module, variadic, "PyObject_CallFunction")
-        enter = context.get_c_value(builder, _BYTES.pointee, "rgeo_enter")
-        layouts = (context.insert_const_string(module, first + "n" * count) for first in "sn")
-        is_keyed = cgutils.is_null(builder, function.args[0])
-        callee = builder.select(is_keyed, enter, function.args[0])
-        layout = builder.select(is_keyed, *layouts)
-        word = cgutils.alloca_once_value(builder, WORD(-1))
-        with builder.if_then(cgutils.is_null(builder, call_c(builder, "PyErr_Occurred", _BYTES))):
-            answer = builder.call(call, [callee, layout, *function.args[1:]])
-            with builder.if_then(cgutils.is_not_null(builder, answer)):
-                builder.store(call_c(builder, "PyLong_AsSsize_t", WORD, answer), word)
-                call_c(builder, "Py_DecRef", ir.VoidType(), answer)
-        with builder.if_then(builder.icmp_signed("==", builder.load(word), WORD(-1))):
-            emit_keep(context, builder)
-        call_c(builder, "PyGILState_Release", ir.VoidType(), gil)
-        builder.ret(builder.load(word))
-    return function
+    gil = call_c(builder, "PyGILState_Ensure", _INT)
+    variadic = ir.FunctionType(_BYTES, [_BYTES, _BYTES], var_arg=True)
+    call = resident.declared(builder, "PyObject_CallFunction", variadic)
+    word = cgutils.alloca_once_value(builder, WORD(-1))
+    with builder.if_then(cgutils.is_null(builder, call_c(builder, "PyErr_Occurred", _BYTES))):
+        answer = builder.call(call, [callee, layout, *arguments])
+        with builder.if_then(cgutils.is_not_null(builder, answer)):
+            builder.store(call_c(builder, "PyLong_AsSsize_t", WORD, answer), word)
+            call_c(builder, "Py_DecRef", ir.VoidType(), answer)
+    with builder.if_then(builder.icmp_signed("==", builder.load(word), WORD(-1))):
+        emit_keep(context, builder)
+    call_c(builder, "PyGILState_Release", ir.VoidType(), gil)
+    builder.ret(builder.load(word))
 
 
 def _key(target: Callable[..., int | None]) -> str:
     return base64.b64encode(dumps(target)).decode()  # a signature may hold a user's local class
 
 
+def _emit_key(context: Any, builder: Any, key: str) -> Any:
+    if builder.module.name != resident.MODULE:
+        depend(context.active_code_library, build_of(__name__))
+    return context.insert_const_string(builder.module, key)
+
+
 def _emit_entry(
-    context: Any, builder: Any, target: Any, words: Sequence[Any], callee: Any = None
+    context: Any, builder: Any, key: Any, words: Sequence[Any], callee: Any = None
 ) -> Any:
-    depend(context.active_code_library, build_of(__name__))
-    key = context.insert_const_string(builder.module, _key(target))
-    callee = _BYTES(None) if callee is None else builder.inttoptr(callee, _BYTES)
-    return builder.call(_gateway(context, builder.module, len(words)), [callee, key, *words])
+    """Call the key's target, or else a callee that is not 0, with the key as a mere word."""
+    function = context.get_c_value(builder, _BYTES.pointee, "rgeo_enter")
+    layout = context.insert_const_string(builder.module, "s" + "n" * len(words))
+    if callee is not None:
+        is_keyed = cgutils.is_null(builder, callee)
+        unkeyed = context.insert_const_string(builder.module, "n" + "n" * len(words))
+        function = builder.select(is_keyed, function, builder.inttoptr(callee, _BYTES))
+        layout = builder.select(is_keyed, layout, unkeyed)
+    padded = [*words, *[WORD(ir.Undefined)] * (_MOST_WORDS - len(words))]
+    gateway = resident.declared(builder, "rgeo_gateway", _GATEWAY)
+    return builder.call(gateway, [function, layout, key, *padded])
 
 
 def emit_relay(context: Any, builder: Any) -> None:
@@ -130,7 +132,7 @@ def emit_python_call(
     """Emit `target(*words)`. The target must pickle, and return None or an integer from 0 up.
     Where the word `callee` is not 0, the function of that id is called instead, which is quicker.
     It gets one more word first, must return an integer, and must see to `enter_from_worker`."""
-    word = _emit_entry(context, builder, target, words, callee)
+    word = _emit_entry(context, builder, _emit_key(context, builder, _key(target)), words, callee)
     with builder.if_then(builder.icmp_signed("==", word, WORD(-1)), likely=False):
         emit_relay(context, builder)
     return word
@@ -143,7 +145,51 @@ def exception_address(builder: Any, status: Any) -> Any:
 
 def emit_adopt(context: Any, builder: Any, address: Any) -> None:
     """Make a failed call's exception the one that waits, and independent of borrowed memory."""
-    _emit_entry(context, builder, exceptions.adopt, [address])
+    _emit_entry(context, builder, _emit_key(context, builder, _key(exceptions.adopt)), [address])
+
+
+def _slot(builder: Any, key: str, is_shared: bool = True) -> Any:
+    """A word in the builder's module that starts at 0."""
+    name = "rgeo_slot_" + hashlib.sha256(key.encode()).hexdigest()[:16]
+    name = name if is_shared else builder.module.get_unique_name(name)
+    slot = builder.module.globals.get(name)
+    if slot is None:
+        slot = cgutils.add_global_variable(builder.module, WORD, name)
+        slot.linkage, slot.initializer = "internal", WORD(0)
+    return slot
+
+
+def _link(context: Any, builder: Any, slot: Any, key: Any) -> None:
+    """Fills a slot with the address of a function. If that fails, gives one that raises."""
+    address = _emit_entry(context, builder, key, ())
+    with builder.if_then(builder.icmp_signed("==", address, WORD(-1))):
+        builder.ret(builder.ptrtoint(builder.module.globals["rgeo_relay"], WORD))
+    builder.store_atomic(address, slot, "release", 8)
+    builder.ret(address)
+
+
+resident.define(
+    {
+        "rgeo_gateway": (_GATEWAY, _gateway),
+        "rgeo_relay": (resident.prototype(types.none()), lambda c, b, *_: emit_relay(c, b)),
+        "rgeo_link": (_LINK, _link),
+    }
+)
+
+
+def emit_lazy_code(context: Any, builder: Any, target: Callable[[], int]) -> Any:
+    """`emit_lazy_address` for a function that is called at once. That call raises any error."""
+    key = _key(target)
+    slot = _slot(builder, key)
+    kept, start = builder.load_atomic(slot, "acquire", 8), builder.block
+    with builder.if_then(cgutils.is_null(builder, kept), likely=False):
+        link = resident.declared(builder, "rgeo_link", _LINK)
+        link.attributes.add("cold")
+        fresh = builder.call(link, [slot, _emit_key(context, builder, key)])
+    address = builder.phi(WORD)
+    address.add_incoming(kept, start)
+    address.add_incoming(fresh, fresh.parent)
+    return address
 
 
 def emit_lazy_address(
@@ -154,13 +200,7 @@ def emit_lazy_address(
     still_good: Callable[[Any], Any] | None = None,
 ) -> Any:
     """Emit a Python call whose answer is kept, for ever or while `still_good(answer)` holds."""
-    name = "rgeo_slot_" + hashlib.sha256(_key(target).encode()).hexdigest()[:16]
-    if still_good is not None:
-        name = builder.module.get_unique_name(name)
-    slot = builder.module.globals.get(name)
-    if slot is None:
-        slot = cgutils.add_global_variable(builder.module, WORD, name)
-        slot.linkage, slot.initializer = "internal", WORD(0)
+    slot = _slot(builder, _key(target), still_good is None)
     kept = builder.load_atomic(slot, "acquire", 8)
     address = cgutils.alloca_once_value(builder, kept)
     if still_good is not None:

@@ -180,6 +180,9 @@ class PackageCache(NullCache):
         name = f"{self._module}.{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:20]}.nbc"
         return [folder / f"{self._module}-{stamp(self._module)}" / name for folder in folders()]
 
+    def holds(self, sig: Any, target_context: Any) -> bool:
+        return any(map(os.path.exists, self._paths(sig, target_context.codegen())))
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         _prepare(target_context)
         for path in [] if self.write_only else self._paths(sig, target_context.codegen()):

@@ -24,22 +24,25 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher, cpu_target
 from numba.extending import intrinsic
 
-from rgeo._native.bridge import emit_adopt, emit_lazy_address, emit_relay, exception_address
+from rgeo._native.bridge import emit_adopt, emit_lazy_code, emit_relay, exception_address
 from rgeo._native.cache import PackageCache, build_of, depend
+from rgeo._native.calls import emit_call, emit_checked_call, function_at
 from rgeo._native.collector import collector_paused, detached
 from rgeo._native.libraries import ForInlining, ForSplicing, Pipeline
 from rgeo._native.mistakes import explained, generator, verdict
-from rgeo._native.unwinding import Unwinding
+from rgeo._native.shortcuts import Short
 
 Function = Callable[..., Any]
+Link = tuple[str, str, Any]  # a linked function's module, name and signature
 
 _SCALARS = {None: types.none, bool: types.boolean, int: types.intp, float: types.float64}
+_SCALARS[str] = types.unicode_type
 _c_function_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object)(
     ("PyCFunction_GetFunction", ctypes.pythonapi)
 )
 _linking_seconds = 0.0
 _linked: dict[tuple[str, str], Any] = {}
-_unlinked: set[tuple[str, str, Any]] = set()
+_unlinked: set[Link] = set()
 
 
 def numba_type(annotation: Any) -> types.Type:
@@ -179,12 +182,15 @@ def _inlined(
     depend(library, build_of(function.__module__))
     with global_compiler_lock:
         compiled = compiler.compile_extra(
-            typing_context, target, function, kinds, None, flags, {}, library, Unwinding
+            typing_context, target, function, kinds, None, flags, {}, library, Short
         )
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         context.add_linking_libs([library])
-        return context.call_internal(builder, compiled.fndesc, compiled.signature, values)
+        if isinstance(compiled.signature.return_type, types.Optional):
+            return context.call_internal(builder, compiled.fndesc, compiled.signature, values)
+        callee = context.declare_function(builder.module, compiled.fndesc)
+        return emit_checked_call(context, builder, callee, compiled.signature, values)
 
     return compiled.signature, emit
 
@@ -252,7 +258,7 @@ def linking_microseconds() -> int:
     return int(1e6 * _linking_seconds)
 
 
-def _link(module: str, name: str, signature: Any) -> int:
+def link(module: str, name: str, signature: Any) -> int:
     with linking(), global_compiler_lock:
         importlib.import_module(module)
         dispatcher = _linked[module, name].dispatcher()
@@ -265,23 +271,23 @@ def _link(module: str, name: str, signature: Any) -> int:
         return entry_address(dispatcher.overloads[signature.args])
 
 
+def annotated(module: str, name: str) -> Link:
+    """A linked function, for the types in its annotations."""
+    importlib.import_module(module)
+    annotations = _linked[module, name].dispatcher().py_func.__annotations__
+    *kinds, result = map(numba_type, annotations.values())
+    return module, name, result(*kinds)
+
+
+def is_cached(wanted: Link) -> bool:
+    dispatcher = _linked[wanted[:2]].dispatcher()
+    return bool(dispatcher._cache.holds(wanted[2], dispatcher.targetctx))
+
+
 def link_everything() -> None:
     """Compile every linked function that the code compiled in this process can reach."""
     while _unlinked:
-        _link(*_unlinked.pop())
-
-
-def emit_call(context: Any, builder: Any, address: Any, signature: Any, values: Any) -> Any:
-    """Call the compiled function at `address`. Returns Numba's status and the result."""
-    result, arguments = signature.return_type, signature.args
-    prototype = context.call_conv.get_function_type(result, arguments)
-    callee = builder.inttoptr(address, prototype.as_pointer())
-    return context.call_conv.call_function(builder, callee, result, arguments, values)
-
-
-def emit_propagate(context: Any, builder: Any, status: Any) -> None:
-    with cgutils.if_unlikely(builder, status.is_error):
-        context.call_conv.return_status_propagate(builder, status)
+        link(*_unlinked.pop())
 
 
 def by_pointer(
@@ -291,24 +297,26 @@ def by_pointer(
     `result(*argument types)` is the type that it returns."""
 
     def emit_address(context: Any, builder: Any, signature: Any) -> Any:
-        link = function.__module__, function.__name__, signature.return_type(*signature.args)
-        _unlinked.add(link)
-        return emit_lazy_address(context, builder, functools.partial(_link, *link))
+        wanted = function.__module__, function.__name__, signature.return_type(*signature.args)
+        _unlinked.add(wanted)
+        return emit_lazy_code(context, builder, functools.partial(link, *wanted))
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = emit_address(context, builder, signature)
+        if on_error is None:
+            callee = function_at(context, builder, address, signature)
+            return emit_checked_call(context, builder, callee, signature, values)
         status, answer = emit_call(context, builder, address, signature, values)
         with cgutils.if_unlikely(builder, status.is_error):
-            if on_error is None:
-                context.call_conv.return_status_propagate(builder, status)
-            else:
-                emit_adopt(context, builder, exception_address(builder, status))
-                handler = on_error.result(signature.args[0])(signature.args[0])
-                address = on_error.emit_address(context, builder, handler)
-                ends = emit_call(context, builder, address, handler, values[:1])[1]
-                handled = ends if handler.return_type == types.boolean else cgutils.false_bit
-                with builder.if_then(builder.not_(handled)):
-                    emit_relay(context, builder)
+            emit_adopt(context, builder, exception_address(builder, status))
+            handler = on_error.result(signature.args[0])(signature.args[0])
+            callee = function_at(
+                context, builder, on_error.emit_address(context, builder, handler), handler
+            )
+            ends = emit_checked_call(context, builder, callee, handler, values[:1])
+            handled = ends if handler.return_type == types.boolean else cgutils.false_bit
+            with builder.if_then(builder.not_(handled)):
+                emit_relay(context, builder)
         return answer
 
     caller = _callable_when_compiled(function, lambda kinds: (result(*kinds)(*kinds), emit))

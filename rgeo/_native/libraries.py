@@ -2,15 +2,14 @@
 
 from typing import Any, NamedTuple
 
-from llvmlite.binding import Linkage
+from llvmlite.binding import Linkage, create_new_module_pass_manager
 from numba.core.codegen import JITCodeLibrary
 
 from rgeo._native.cache import build_of, depend
-from rgeo._native.unwinding import Unwinding
+from rgeo._native.shortcuts import Short
 
 _MANGLED = "_ZN"  # what the name of every function that Numba compiles starts with
-# The way into Python, and the C wrapper, which Numba's first-class calls pass by.
-_COLD = ("cfunc.", "rgeo_gateway")
+_COLD = "cfunc."  # the C wrapper, which Numba's first-class calls pass by
 
 
 class Trusted(NamedTuple):
@@ -34,6 +33,23 @@ class Sealed(JITCodeLibrary):
                 function.attributes.add("noinline")
                 function.attributes.add("optnone")
         super().add_ir_module(ir_module)
+
+    def _optimize_functions(self, module: Any) -> None:
+        """Only tidies, in one go. Numba builds a whole optimiser for each function, even for one
+        that is merely declared."""
+        module.data_layout = self._codegen._data_layout
+        passes = create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_refprune_pass()
+        passes.run(module, self._codegen._pass_builder())
+
+    def _optimize_final_module(self) -> None:
+        if any(function.name == "NRT_incref" for function in self._final_module.functions):
+            super()._optimize_final_module()  # whose first round is for the counts of references
+        else:
+            passes, builder = self._codegen._module_pass_manager()
+            passes.run(self._final_module, builder)
 
     def _finalize_final_module(self) -> None:
         for function in self.get_defined_functions():
@@ -67,11 +83,13 @@ class ForSplicing(ForInlining):
 class ForAdapter(Sealed):
     """Optimising an adapter in full would double the time to build it, and gain nothing."""
 
+    _optimize_functions = JITCodeLibrary._optimize_functions
+
     def _optimize_final_module(self) -> None:
         """There is nothing to inline."""
 
 
-class Pipeline(Unwinding):
+class Pipeline(Short):
     """For rgeo's dispatchers. For a `Trusted` argument it makes no wrappers, and compiles the
     function's attribute `unchecked` in its place, if there is one."""
 

@@ -93,7 +93,10 @@ class _Fields(AttributeTemplate):
 @lower_getattr_generic(StructType)
 def _get_field(context: Any, builder: Any, kind: StructType, address: Any, name: str) -> Any:
     field = emit_field(context, builder, kind, address, name)
-    value = context.unpack_value(builder, kind.fields[name], field)
+    if isinstance(kind.fields[name], types.Array):  # which is stored as it is used
+        value = builder.load(field)
+    else:
+        value = context.unpack_value(builder, kind.fields[name], field)
     return emit_borrowed(builder, kind.fields[name], value)
 
 
@@ -102,7 +105,10 @@ def _set_field(context: Any, builder: Any, signature: Any, values: Any, name: st
     kind, given = signature.args
     value = context.cast(builder, values[1], given, kind.fields[name])
     field = emit_field(context, builder, kind, values[0], name)
-    context.pack_value(builder, kind.fields[name], value, field)
+    if isinstance(kind.fields[name], types.Array):
+        builder.store(value, field)
+    else:
+        context.pack_value(builder, kind.fields[name], value, field)
 
 
 def emit_borrowed(builder: Any, kind: types.Type, value: Any) -> Any:
@@ -170,7 +176,8 @@ def swap(typing_context: Any, first: StructType, second: StructType) -> Any:
 
 def emit_address(context: Any, builder: Any, kind: types.Type, value: Any) -> Any:
     if isinstance(kind, types.Array):
-        return builder.ptrtoint(context.make_array(kind)(context, builder, value).data, WORD)
+        place = context.data_model_manager[kind].get_field_position("data")
+        return builder.ptrtoint(builder.extract_value(value, place), WORD)
     return value if isinstance(kind, StructType | types.Integer) else WORD(0)
 
 
@@ -196,18 +203,21 @@ def emit_array(
     context: Any, builder: Any, kind: types.Array, address: Any, shape: Any, meminfo: Any = None
 ) -> Any:
     """A C-ordered array over the memory at `address`."""
-    array = context.make_array(kind)(context, builder)
     item = WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
-    strides: list[Any] = []
-    stride = item
-    for extent in reversed(shape):
-        strides.insert(0, stride)
-        stride = builder.mul(stride, extent)
-    data = builder.inttoptr(address, array.data.type)
-    context.populate_array(
-        array, data=data, shape=shape, strides=strides, itemsize=item, meminfo=meminfo
-    )
-    return array._getvalue()
+    model, array = context.data_model_manager[kind], context.get_value_type(kind)(None)
+    place, stride = model.get_field_position, item
+    for axis, extent in reversed(list(enumerate(shape))):
+        array = builder.insert_value(array, extent, [place("shape"), axis])
+        array = builder.insert_value(array, stride, [place("strides"), axis])
+        stride = builder.mul(stride, extent) if axis else stride
+    fields = {
+        "nitems": functools.reduce(builder.mul, shape) if shape else WORD(1),
+        "itemsize": item,
+        "data": builder.inttoptr(address, array.type.elements[place("data")]),
+    }
+    for name, value in (fields | ({"meminfo": meminfo} if meminfo else {})).items():
+        array = builder.insert_value(array, value, place(name))
+    return array
 
 
 def _shaped(dtype: Any, shape: Any) -> tuple[types.Array, types.Type]:

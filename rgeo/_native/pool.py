@@ -25,7 +25,8 @@ from rgeo._native.bridge import (
     exception_address,
     in_python,
 )
-from rgeo._native.jit import compile_for, emit_call, emit_propagate, helper, linked, public
+from rgeo._native.calls import emit_call, emit_propagate
+from rgeo._native.jit import compile_for, helper, linked, public
 from rgeo._native.memory import Struct, at, in_ctypes
 from rgeo._native.threads import thread_count
 

@@ -1,14 +1,12 @@
 """Releasing a function's variables when an exception passes. Numba keeps them alive for good."""
 
-from typing import Any
-
 from llvmlite import ir
-from numba.core import callconv, compiler, compiler_machinery, lowering, typed_passes
+from numba.core import callconv, lowering
 
 _RETURNED = callconv.RETCODE_OK, callconv.RETCODE_NONE
 
 
-class _Lower(lowering.Lower):
+class Unwinding(lowering.Lower):
     """Sends every exit with an error through one block that releases what is still held. Numba
     zeroes a variable before its first use and after its last, so that block may release all."""
 
@@ -41,20 +39,3 @@ class _Lower(lowering.Lower):
             self.builder.position_at_end(block)
             self.builder.remove(block.terminator)
             self.builder.branch(unwind)
-
-
-@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
-class _Lowering(typed_passes.NativeLowering):
-    _name = "rgeo_lowering"
-    lowering_class = _Lower
-
-
-class Unwinding(compiler.Compiler):
-    """Numba's own pipeline, with that lowering."""
-
-    def define_pipelines(self) -> list[Any]:
-        (manager,) = super().define_pipelines()
-        place = [step for step, _ in manager.passes].index(typed_passes.NativeLowering)
-        manager.passes[place] = _Lowering, "lowering, with unwinding"
-        manager.finalize()
-        return [manager]
