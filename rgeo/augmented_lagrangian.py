@@ -35,8 +35,9 @@ from rgeo._constrained.rates import (
     new_rates,
 )
 from rgeo._constrained.solution import ConstrainedResult
-from rgeo._native.jit import helper, linked, public
+from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, empty, swap
+from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import copy, fill, largest, scale
@@ -73,7 +74,7 @@ class _Outer(metaclass=Struct):
     softened_at: float  # the cost at the last of those
 
 
-@public
+@solver
 def solve(
     problem: Any,
     x0: Point,

@@ -13,8 +13,9 @@ from typing import Any
 from rgeo._bundle.arena import matrix, new, numbers
 from rgeo._bundle.result import Result
 from rgeo._bundle.space import carry, inner
-from rgeo._native.jit import helper, linked, public
+from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
+from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Matrix, Point, Vector
 from rgeo._numerics.vectors import combine, copy, dot, fill, scale
 from rgeo._solver.basis import (
@@ -69,7 +70,7 @@ class _Model(metaclass=Struct):
     tangent: Vector
 
 
-@public
+@solver
 def solve(
     problem: Any,
     x0: Point,

@@ -12,8 +12,9 @@ import numpy as np
 from rgeo._bundle.arena import new
 from rgeo._bundle.result import Result
 from rgeo._bundle.space import carry, inner
-from rgeo._native.jit import helper, linked, public
+from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
+from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import choice, fail
 from rgeo._numerics.vectors import combine, copy
@@ -58,7 +59,7 @@ class _Memory(metaclass=Struct):
     curvature: float  # along it too
 
 
-@public
+@solver
 def solve(
     problem: Any,
     x0: Point,

@@ -13,7 +13,8 @@ import numpy as np
 from rgeo._bundle.result import Result
 from rgeo._direct.evolution import evolve
 from rgeo._direct.settling import open_searches
-from rgeo._native.jit import linked, public
+from rgeo._native.jit import linked
+from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Point
 from rgeo._numerics.arguments import fail
 from rgeo._solver.lifecycle import abandon, count_or, finish, given_or, start
@@ -23,7 +24,7 @@ from rgeo._solver.run import Run
 __all__ = ["solve"]
 
 
-@public
+@solver
 def solve(
     problem: Any,
     x0: Point,

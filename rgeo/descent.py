@@ -5,7 +5,8 @@ from typing import Any
 from rgeo._bundle.arena import numbers
 from rgeo._bundle.result import Result
 from rgeo._bundle.space import carry, inner
-from rgeo._native.jit import helper, linked, public
+from rgeo._native.jit import helper, linked
+from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import choice
 from rgeo._numerics.vectors import combine, fill
@@ -31,7 +32,7 @@ __all__ = ["solve"]
 _WINDOW = 10  # iterations over which a Barzilai-Borwein run must lower the cost
 
 
-@public
+@solver
 def solve(
     problem: Any,
     x0: Point,

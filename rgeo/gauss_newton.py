@@ -37,8 +37,9 @@ from rgeo._fit.qr_step import bend_step
 from rgeo._fit.sparse_bend import bend_sparse_step
 from rgeo._fit.sparse_step import adapt_damping
 from rgeo._native.handles import has
-from rgeo._native.jit import helper, linked, public
+from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
+from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import choice, fail
 from rgeo._numerics.loss import LOSSES
@@ -84,7 +85,7 @@ class _Method(metaclass=Struct):
     gain: float  # of the last step that was accepted
 
 
-@public
+@solver
 def solve(
     problem: Any,
     x0: Point,

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from rgeo._bundle.result import Result, Status
-from rgeo._native.jit import linked, public
+from rgeo._native.jit import linked
+from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.masks import unmasking
@@ -22,7 +23,7 @@ __all__ = ["solve"]
 
 
 @unmasking
-@public
+@solver
 def solve(
     operator: Any,
     b: Array,

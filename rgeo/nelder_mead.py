@@ -22,8 +22,9 @@ from rgeo._direct.settling import (
     open_searches,
     review,
 )
-from rgeo._native.jit import helper, linked, public
+from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, swap
+from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Matrix, Point, Vector
 from rgeo._numerics.vectors import combine, copy, fill, largest, scale
 from rgeo._solver.lifecycle import abandon, finish, given_or, start
@@ -45,7 +46,7 @@ class _Simplex(metaclass=Struct):
     lowest: float
 
 
-@public
+@solver
 def solve(
     problem: Any,
     x0: Point,

@@ -12,9 +12,10 @@ from numba import types
 from rgeo._bundle.arena import new
 from rgeo._bundle.result import Result, Status
 from rgeo._bundle.space import Space, norm
-from rgeo._native.jit import generic, helper, linked, public
+from rgeo._native.jit import generic, helper, linked
 from rgeo._native.memory import Struct, address_of, at
 from rgeo._native.owned import record
+from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Point
 from rgeo._numerics.arguments import choice, fail
 from rgeo._numerics.vectors import copy, largest, scale
@@ -76,7 +77,7 @@ def _address(chart: Any) -> Any:
     return lambda chart: address_of(record(chart))
 
 
-@public
+@solver
 def solve(
     problem: Any,
     x0: Point,

@@ -25,8 +25,9 @@ from rgeo._l1.shrinkage import (
     restore,
     solve_shrinkage,
 )
-from rgeo._native.jit import generic, helper, linked, public
+from rgeo._native.jit import generic, helper, linked
 from rgeo._native.memory import Struct, swap
+from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import EPS, Point, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import combine, copy, fill, largest, length
@@ -61,7 +62,7 @@ class _Method(metaclass=Struct):
 def _is_complex(point: Any) -> bool:
     if isinstance(point, types.BaseTuple):
         return any(map(_is_complex, point))
-    return isinstance(getattr(point, "dtype", None), types.Complex)
+    return isinstance(getattr(point, "dtype", point), types.Complex)
 
 
 @generic
@@ -70,7 +71,7 @@ def _has_complex_points(problem: Any) -> Any:
     return lambda problem: answer
 
 
-@public
+@solver
 def solve(
     problem: Any,
     x0: Point,

@@ -13,8 +13,9 @@ import numpy as np
 from rgeo._bundle.arena import new
 from rgeo._bundle.result import Result, Status
 from rgeo._bundle.space import inner, norm
-from rgeo._native.jit import linked, public
+from rgeo._native.jit import linked
 from rgeo._native.memory import Struct
+from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import combine, scale
@@ -50,7 +51,7 @@ class _Kick(metaclass=Struct):
     grad: Vector  # the model's gradient there
 
 
-@public
+@solver
 def solve(
     problem: Any,
     x0: Point,

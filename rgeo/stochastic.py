@@ -21,6 +21,8 @@ from rgeo._native.handles import has, invoke
 from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.memory import address_of, empty
 from rgeo._native.owned import as_point, record
+from rgeo._native.solver_entry import solver
+from rgeo._native.tuples import folding
 from rgeo._numerics.annotations import Indices, Point, Vector
 from rgeo._numerics.arguments import PartOf, choice, fail, output_of_shape
 from rgeo._numerics.vectors import combine, copy, fill, length
@@ -41,7 +43,7 @@ from rgeo._solver.stopping import announce, is_out_of_bounds
 __all__ = ["adam_step", "new_state", "sgd_step", "solve"]
 
 
-@public
+@solver
 def solve(
     problem: Any,
     x0: Point,
@@ -270,27 +272,31 @@ def adam_step(
 
 
 @generic
-def _list_arrays(x: Any, like: Any, addresses: Any, first: Any, name: Any, part: Any) -> Any:
+def _list_arrays(x: Any, like: Any, addresses: Any, name: Any, first: Any) -> Any:
     """Note where the arrays of x are, once they are known to be fit for writing. Returns their
-    count. `part` is the place of a tuple's first part in the whole."""
+    count."""
 
-    def array(x: Any, like: Any, addresses: Indices, first: int, name: Any, part: int) -> int:
+    def array(x: Any, like: Any, addresses: Indices, name: Any, first: int) -> int:
         addresses[first] = address_of(output_of_shape(like.shape, like, x, name))
         return first + 1
 
-    def parts(x: Any, like: Any, addresses: Indices, first: int, name: Any, part: int) -> int:
-        after = _list_arrays(x[0], like[0], addresses, first, PartOf(name, part), 0)
-        return _list_arrays(x[1:], like[1:], addresses, after, name, part + 1)
-
-    def nothing(x: Any, like: Any, addresses: Indices, first: int, name: Any, part: int) -> int:
-        if not is_fit:
-            fail("{} must be a tuple of {} parts, one for each part of a point", (name, len(like)))
+    def refuse(x: Any, like: Any, addresses: Indices, name: Any, first: int) -> int:
+        fail("{} must be a tuple of {} parts, one for each part of a point", (name, len(like)))
         return first
 
     if not isinstance(like, types.BaseTuple):
         return array
-    is_fit = isinstance(x, types.BaseTuple) and len(x) == len(like)
-    return parts if is_fit and len(like) else nothing
+    if not (isinstance(x, types.BaseTuple) and len(x) == len(like)):
+        return refuse
+    return lambda x, like, addresses, name, first: _list_parts(x, like, addresses, name, first)
+
+
+@helper
+def _list_part(x: Any, like: Any, place: int, addresses: Indices, name: Any, first: int) -> int:
+    return _list_arrays(x, like, addresses, PartOf(name, place), first)
+
+
+_list_parts = folding(_list_part, 2)
 
 
 @helper
@@ -326,7 +332,7 @@ def _step_within(
     stepper = new_stepper(arena, record(manifold), state)
     stepper.is_adam, stepper.rate, stepper.momentum, stepper.memory = is_adam, rate, momentum, beta2
     sums = as_point(manifold, stepper.ledger.sums)
-    _list_arrays(x, sums, stepper.points, 0, "x", 0)
+    _list_arrays(x, sums, stepper.points, "x", 0)
     enter(egrad, sums, stepper.ledger, 0, "egrad")
     if not take_step(stepper):
         fail("the step is NaN or infinite; check x, egrad and learning_rate", ())

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rgeo._native.jit import linked, public
+from rgeo._native.jit import linked
 from rgeo._native.memory import enum_member
+from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import combine, length
@@ -32,7 +33,7 @@ class Step(NamedTuple):
     nit: int
 
 
-@public
+@solver
 def solve(
     operator: Any,
     grad: Array,

@@ -18,6 +18,7 @@ from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.layouts import Factors
 from rgeo._native.memory import Struct, address_of, array_at, at
 from rgeo._native.python_calls import stored
+from rgeo._native.tuples import mapping
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import PartOf, fail, store
 from rgeo._numerics.masks import unmasked
@@ -141,22 +142,24 @@ def store_ambient(value: Any, target: Any, arena: Any, name: Any) -> Any:
         for i in range(len(target.u)):
             store_ambient(value[i], Factors(target.u[i], target.s[i], target.v[i]), arena, name)
 
+    def each_part(value: Any, target: Any, arena: Arena, name: str) -> None:
+        _store_parts(value, target, arena, name)
+
     if getattr(target, "instance_class", None) is Factors:
         if target[0].ndim > 2 and not is_csr_type(value):
             return each_item
         return lambda value, target, arena, name: _shelve(value, target, arena, name)
     if _has_factors(target) and isinstance(value, types.BaseTuple) and len(value) == len(target):
-        return lambda value, target, arena, name: _each_part(value, target, arena, name, 0)
+        return each_part
     return lambda value, target, arena, name: store(value, target, name)
 
 
-@generic(lean=True)
-def _each_part(value: Any, target: Any, arena: Any, name: Any, first: Any) -> Any:
-    def each_part(value: Any, target: Any, arena: Arena, name: str, first: int) -> None:
-        store_ambient(value[0], target[0], arena, PartOf(name, first))
-        _each_part(value[1:], target[1:], arena, name, first + 1)
+@helper(lean=True)
+def _store_part(value: Any, target: Any, place: int, arena: Arena, name: Any) -> None:
+    store_ambient(value, target, arena, PartOf(name, place))
 
-    return each_part if len(target) else lambda value, target, arena, name, first: None
+
+_store_parts = mapping(_store_part, 2)
 
 
 def as_ambient(value: Any, model: Any, name: Any) -> Any:

@@ -16,6 +16,7 @@ from rgeo._native.adapter import Input, Output, Span
 from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.layouts import Factors, Leaf
 from rgeo._native.memory import Struct, at, empty
+from rgeo._native.tuples import folding
 from rgeo._numerics.annotations import Array, Indices, Vector
 from rgeo._numerics.arguments import PartOf, fail, shaped
 from rgeo._numerics.counting import ints, reals
@@ -130,18 +131,15 @@ def enter(value: Any, sums: Any, ledger: Any, array: Any, name: Any) -> Any:
         return by_rows if _is_rows(value) else whole
     if not (isinstance(value, types.BaseTuple) and len(value) == len(sums)):
         return refuse
-    return lambda value, sums, ledger, array, name: _enter_parts(
-        value, sums, ledger, array, name, 0
-    )
+    return lambda value, sums, ledger, array, name: _enter_parts(value, sums, ledger, name, array)
 
 
-@generic
-def _enter_parts(value: Any, sums: Any, ledger: Any, array: Any, name: Any, part: Any) -> Any:
-    def parts(value: Any, sums: Any, ledger: Ledger, array: int, name: Any, part: int) -> int:
-        after = enter(value[0], sums[0], ledger, array, PartOf(name, part))
-        return _enter_parts(value[1:], sums[1:], ledger, after, name, part + 1)
+@helper
+def _enter_part(value: Any, sums: Any, place: int, ledger: Ledger, name: Any, array: int) -> int:
+    return enter(value, sums, ledger, array, PartOf(name, place))
 
-    return parts if len(sums) else lambda value, sums, ledger, array, name, part: array
+
+_enter_parts = folding(_enter_part, 2)
 
 
 @public

@@ -13,6 +13,7 @@ from rgeo._bundle.arena import Arena, new_arena, release
 from rgeo._native.jit import belonging_to, generic, helper, linked, public
 from rgeo._native.memory import empty
 from rgeo._native.owned import OwnedType, as_point, flat_size, record
+from rgeo._native.tuples import mapping
 from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import PartOf, coordinates, fail, output_of_shape, store
 from rgeo._numerics.vectors import fill_gaussian, scale
@@ -46,16 +47,15 @@ def deliver(answer: Any, out: Any, name: Any = "out") -> Any:
             return answer
 
         return refuse
-    return lambda answer, out, name="out": _deliver_parts(answer, out, name, 0)
+    return lambda answer, out, name="out": _deliver_parts(answer, out, name)
 
 
-@generic
-def _deliver_parts(answer: Any, out: Any, name: Any, first: Any) -> Any:
-    def deliver_parts(answer: Point, out: Point, name: str, first: int) -> Point:
-        head = deliver(answer[0], out[0], PartOf(name, first))
-        return (head,) + _deliver_parts(answer[1:], out[1:], name, first + 1)
+@helper
+def _deliver_part(answer: Point, out: Point, place: int, name: Any) -> Point:
+    return deliver(answer, out, PartOf(name, place))
 
-    return deliver_parts if len(answer) else lambda answer, out, name, first: ()
+
+_deliver_parts = mapping(_deliver_part, 2)
 
 
 @helper

@@ -14,6 +14,7 @@ from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.layouts import leaves
 from rgeo._native.memory import Struct, at, empty, in_ctypes, pointer, viewed
 from rgeo._native.python_calls import field_view, stored
+from rgeo._native.tuples import folding
 from rgeo._numerics.annotations import Array, Indices, Matrix, Vector
 from rgeo._numerics.arguments import PartOf, fail, shaped, store
 from rgeo._numerics.masks import unmasked
@@ -180,7 +181,7 @@ def _take_dense(answer: Any, point: Any, exchange: Any, first: Any, name: Any) -
     """Fill the Jacobian's columns from `first` on, and return where they end."""
 
     def take_parts(answer: Any, point: Any, exchange: Exchange, first: int, name: str) -> int:
-        return _take_parts(answer, point, exchange, first, name, 0)
+        return _take_parts(answer, point, exchange, name, first)
 
     def take_array(answer: Array, point: Array, exchange: Exchange, first: int, name: str) -> int:
         m, n, shape = exchange.count, point.size, answer.shape
@@ -211,30 +212,29 @@ def _take_dense(answer: Any, point: Any, exchange: Any, first: Any, name: Any) -
     return refuse
 
 
+@helper
+def _take_part(answer: Any, point: Any, place: int, exchange: Any, name: Any, first: int) -> int:
+    return _take_dense(answer, point, exchange, first, PartOf(name, place))
+
+
+_take_parts = folding(_take_part, 2)
+
+
 @generic
-def _take_parts(answer: Any, point: Any, exchange: Any, first: Any, name: Any, part: Any) -> Any:
-    def take(answer: Any, point: Any, exchange: Exchange, first: int, name: str, part: int) -> int:
-        after = _take_dense(answer[0], point[0], exchange, first, PartOf(name, part))
-        return _take_parts(answer[1:], point[1:], exchange, after, name, part + 1)
-
-    return take if len(point) else lambda answer, point, exchange, first, name, part: first
-
-
-@generic
-def _list_places(point: Any, places: Any, count: Any) -> Any:
+def _list_places(point: Any, part: Any, places: Any, count: Any) -> Any:
     """Note where each entry of the point ends in the flat point. Returns the new count."""
 
-    def of_parts(point: Any, places: Indices, count: int) -> int:
-        return _list_places(point[1:], places, _list_places(point[0], places, count))
-
-    def of_array(point: Array, places: Indices, count: int) -> int:
+    def of_array(point: Array, part: int, places: Indices, count: int) -> int:
         for j in range(count, count + point.size):
             places[j + 1] = places[j] + point.itemsize // 8
         return count + point.size
 
     if not isinstance(point, types.BaseTuple):
         return of_array
-    return of_parts if len(point) else lambda point, places, count: count
+    return lambda point, part, places, count: _list_places_of_parts(point, places, count)
+
+
+_list_places_of_parts = folding(_list_places)
 
 
 @linked
@@ -244,7 +244,7 @@ def _take_sparse(a: Csr, point: Any, exchange: Exchange, name: str) -> None:
     if len(exchange.places) == 0:
         places = indices(arena, exchange.size + 1)
         places[0] = 0
-        exchange.places = places[: _list_places(point, places, 0) + 1]
+        exchange.places = places[: _list_places(point, 0, places, 0) + 1]
     places = exchange.places
     times = 1 + exchange.is_complex
     if a.shape != (m // times, len(places) - 1):

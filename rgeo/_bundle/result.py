@@ -11,6 +11,7 @@ from rgeo._native.boxing import boxed_by
 from rgeo._native.jit import generic, helper, public
 from rgeo._native.memory import Struct, at, enum_member
 from rgeo._native.sources import pickled_as
+from rgeo._native.tuples import mapping
 from rgeo._numerics.annotations import Array, Point
 
 HISTORY_ROW = np.dtype(
@@ -177,15 +178,16 @@ def report(now: Standing, x: Point, history: Array) -> Result:
 
 
 @generic
-def _copied(x: Any) -> Any:
-    if not isinstance(x, types.BaseTuple):
-        return lambda x: x.copy()
-    if len(x) == 0:
-        return lambda x: ()
-    return lambda x: (_copied(x[0]),) + _copied(x[1:])
+def _copied(x: Any, place: Any) -> Any:
+    if isinstance(x, types.BaseTuple):
+        return lambda x, place: _copied_parts(x)
+    return lambda x, place: x.copy()
+
+
+_copied_parts = mapping(_copied)
 
 
 @public
 def snapshot(x: Point, address: int) -> Result:
     """What a callback is shown of the `Standing` at an address. It may keep it."""
-    return report(at(Standing, address), _copied(x), np.empty(0, HISTORY_ROW))
+    return report(at(Standing, address), _copied(x, 0), np.empty(0, HISTORY_ROW))

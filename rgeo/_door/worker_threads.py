@@ -26,6 +26,7 @@ from rgeo._native.layouts import leaves, mapped
 from rgeo._native.owned import with_args
 from rgeo._native.sources import pickled_as
 from rgeo._native.threads import parallel_code_may_overlap
+from rgeo._native.tuples import mapping
 from rgeo._numerics.annotations import Array, Point
 from rgeo._numerics.arguments import store
 
@@ -67,22 +68,21 @@ def item_of(args: tuple[Any, ...], index: Any) -> tuple[Any, ...]:
 
 
 @generic
-def _item(tree: Any, i: Any) -> Any:
+def _item(tree: Any, place: Any, i: Any) -> Any:
     """Item i of a stack or of a tuple of stacks."""
-    if not isinstance(tree, types.BaseTuple):
-        return lambda tree, i: tree[i]
-    if len(tree) == 0:
-        return lambda tree, i: ()
-    return lambda tree, i: (_item(tree[0], i),) + _item(tree[1:], i)
+    if isinstance(tree, types.BaseTuple):
+        return lambda tree, place, i: _items(tree, i)
+    return lambda tree, place, i: tree[i]
 
 
 @generic
-def _arguments(args: Any, i: Any) -> Any:
-    if len(args) == 0:
-        return lambda args, i: ()
-    if getattr(args[0], "instance_class", None) is Each:
-        return lambda args, i: (args[0].stack[i],) + _arguments(args[1:], i)
-    return lambda args, i: (args[0],) + _arguments(args[1:], i)
+def _argument(arg: Any, place: Any, i: Any) -> Any:
+    if getattr(arg, "instance_class", None) is Each:
+        return lambda arg, place, i: arg.stack[i]
+    return lambda arg, place, i: arg
+
+
+_items, _arguments = mapping(_item), mapping(_argument)
 
 
 @public
@@ -92,7 +92,7 @@ def _solve_range(
     """Solve items from cursor[0] up to cursor[1]. After an exception, cursor[0] names the item."""
     while cursor[0] < cursor[1] and not halt[0]:
         i = cursor[0]
-        x = _item(out[0], i)
+        x = _item(out[0], 0, i)
         result = solve(with_args(problem, _arguments(args, i)), x, *options)
         store(result.x, x, "x")
         out[1][i], out[2][i], out[3][i] = result.fun, result.grad_norm, result.success

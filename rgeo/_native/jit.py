@@ -57,7 +57,7 @@ def _plain(kind: types.Type) -> types.Type:
     return typeof(kind.value) if isinstance(kind, types.Omitted) else types.unliteral(kind)
 
 
-class _Dispatcher(CPUDispatcher):
+class Dispatcher(CPUDispatcher):
     def __init__(self, function: Function, options: dict[str, Any]) -> None:
         super().__init__(function, locals={}, targetoptions=options, pipeline_class=Pipeline)
         build_of(function.__module__)  # now, before its source can change
@@ -99,7 +99,11 @@ class _Dispatcher(CPUDispatcher):
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
         folded = self._compiler.fold_argument_types(args, kws)[1]
-        return super().get_call_template([_plain(kind) for kind in folded], {})
+        return super().get_call_template(self.widened(map(_plain, folded)), {})
+
+    def widened(self, kinds: Any) -> tuple[types.Type, ...]:
+        """The types to compile for, in place of those given."""
+        return tuple(kinds)
 
     def compile(self, sig: Any) -> Any:
         with global_compiler_lock, collector_paused():
@@ -112,7 +116,7 @@ class _Dispatcher(CPUDispatcher):
         return self.__qualname__
 
 
-def _options(*, wrapped: bool, lean: bool = False, sums: bool = False, **more: Any) -> Any:
+def flags_for(*, wrapped: bool, lean: bool = False, sums: bool = False, **more: Any) -> Any:
     """`lean` drops reference counting, and with it the right to allocate or to return an array.
     `sums` lets the compiler reorder sums, so that they vectorise."""
     return {
@@ -149,7 +153,7 @@ def belonging_to(module: str, name: str | None = None) -> Callable[[Function], F
 
 @_with_options
 def public(function: Function, **options: Any) -> Any:
-    return _Dispatcher(function, _options(wrapped=True, **options))
+    return Dispatcher(function, flags_for(wrapped=True, **options))
 
 
 def _callable_when_compiled(function: Function, plan: Function) -> Any:
@@ -198,14 +202,14 @@ def _inlined(
 @_with_options
 def helper(function: Function, spliced: bool = False, **options: Any) -> Any:
     """`spliced` inlines it whatever its size. Unlike `forceinline`, callees do not inherit that."""
-    flags = _options(wrapped=False, **options)
+    flags = flags_for(wrapped=False, **options)
     plan = functools.cache(lambda kinds: _inlined(function, kinds, flags, spliced))
     return _callable_when_compiled(function, plan)
 
 
 @_with_options
 def generic(choose: Function, **options: Any) -> Any:
-    flags = _options(wrapped=False, **options)
+    flags = flags_for(wrapped=False, **options)
     plan = functools.cache(lambda kinds: _inlined(choose(*kinds), kinds, flags))
     return _callable_when_compiled(choose, plan)
 
@@ -330,14 +334,14 @@ def linked(function: Function, on_error: Any = None, result: Any = None, **optio
     """The return annotation gives the result's type, or else `result(*argument types)` does.
     `on_error`, another linked function, gets the first argument when an exception passes, to free
     raw memory. If it returns True the exception ends there."""
-    flags, annotation = _options(wrapped=False, **options), function.__annotations__["return"]
-    dispatcher = functools.cache(lambda: _Dispatcher(function, flags))
+    flags, annotation = flags_for(wrapped=False, **options), function.__annotations__["return"]
+    dispatcher = functools.cache(lambda: Dispatcher(function, flags))
     return by_pointer(function, dispatcher, result or (lambda *_: numba_type(annotation)), on_error)
 
 
 def is_own(function: Any) -> bool:
     """Whether it is one of rgeo's dispatchers."""
-    return isinstance(function, _Dispatcher)
+    return isinstance(function, Dispatcher)
 
 
 def on_compile(notice: Callable[[Any], None]) -> None:

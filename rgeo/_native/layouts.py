@@ -80,6 +80,34 @@ def copied(tree: Any) -> Any:
     return None if tree is None else mapped(np.ndarray.copy, tree)
 
 
+def _fits(value: Any, form: Any) -> bool:
+    if isinstance(form, tuple):
+        is_tuple = isinstance(value, tuple) and len(value) == len(form)
+        return is_tuple and all(map(_fits, value, form))
+    is_array = type(value) is np.ndarray and value.shape == form.shape
+    return is_array and value.dtype.kind in ("biuf" if form.dtype.kind == "f" else "biufc")
+
+
+def flattened(point: Any, form: Any) -> np.ndarray | None:
+    """The point as a new flat vector, or None unless it has just this form."""
+    if not _fits(point, form):
+        return None
+    pairs = zip(leaves(point), leaves(form), strict=True)
+    return np.concatenate([np.asarray(a, leaf.dtype).ravel().view(float) for a, leaf in pairs])
+
+
+def unflattened(flat: np.ndarray, form: Any) -> Any:
+    """The point whose arrays are views of the flat vector."""
+    end = 0
+
+    def array(leaf: Leaf) -> np.ndarray:
+        nonlocal end
+        end += leaf.doubles
+        return flat[end - leaf.doubles : end].view(leaf.dtype).reshape(leaf.shape)
+
+    return mapped(array, form)
+
+
 def doubles_at(address: int, count: int) -> np.ndarray:
     return np.frombuffer(memoryview((ctypes.c_char * (8 * count)).from_address(address)))
 

@@ -135,6 +135,13 @@ def borrowed(typing_context: Any, value: Any) -> Any:
     return value(value), emit
 
 
+@intrinsic
+def present(typing_context: Any, value: Any) -> Any:
+    """An optional value that is known not to be None."""
+    kind = value.type if isinstance(value, types.Optional) else value
+    return kind(kind), lambda c, builder, _, v: imputils.impl_ret_borrowed(c, builder, kind, v[0])
+
+
 @typeof_impl.register(Struct)
 def _typeof_struct_class(cls: Any, context: Any) -> types.Type:
     return types.TypeRef(cls.numba_type)

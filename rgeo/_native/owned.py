@@ -36,7 +36,8 @@ _OWNER = types.MemInfoPointer(types.voidptr)
 
 
 class OwnedType(types.Type):
-    """The struct's first field is `owner`, the id of its Python object, and it has a `layout`."""
+    """The struct's first field is `owner`, the id of its Python object, and it has a `layout`.
+    Where `point` is a kind of number, points stay flat, and it says only if any part is complex."""
 
     def __init__(self, struct: StructType, point: types.Type) -> None:
         self.struct, self.point = struct, point
@@ -146,6 +147,8 @@ def flat_size(typing_context: Any, owned: Any) -> Any:
 @intrinsic
 def as_point(typing_context: Any, owned: Any, flat: Any) -> Any:
     """A flat vector viewed as a point of a manifold or problem."""
+    if isinstance(owned.point, types.Number):
+        return flat(owned, flat), lambda c, b, _, v: imputils.impl_ret_borrowed(c, b, flat, v[1])
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         layout = _emit_layout(context, builder, owned, values[0])

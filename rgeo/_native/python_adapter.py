@@ -24,6 +24,7 @@ _OBJECT, _INT, _DOUBLE = cgutils.voidptr_t, ir.IntType(32), ir.DoubleType()
 _ARRAY = ir.LiteralStructType([_OBJECT, _INT, WORD.as_pointer(), _OBJECT, _OBJECT, _OBJECT, _INT])
 _C_ORDERED = 1
 _FUNCTION, _ARGS, _SETTLE, _MAKERS = range(4)  # the places in a kit
+_MOST_ARRAYS = 8  # the code grows with each, and beyond this gains little on the server
 
 
 def _is_plain(point: types.Type) -> bool:
@@ -32,9 +33,14 @@ def _is_plain(point: types.Type) -> bool:
     return True
 
 
+def _count_arrays(point: types.Type) -> int:
+    return sum(map(_count_arrays, point)) if isinstance(point, types.BaseTuple) else 1
+
+
 def is_usual(entry: Entry, point: types.Type) -> bool:
     reads_points = all(kind == Input(Span.POINT) for _, kind in entry.inputs)
-    return reads_points and not entry.takes_out and _is_plain(point)
+    is_short = _count_arrays(point) <= _MOST_ARRAYS
+    return reads_points and not entry.takes_out and is_short and _is_plain(point)
 
 
 def kit(function: Any, args: tuple[Any, ...], settle: Callable[..., float], form: Any) -> Any:

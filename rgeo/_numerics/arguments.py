@@ -16,6 +16,7 @@ from rgeo._native.jit import generic, helper, linked
 from rgeo._native.layouts import Factors
 from rgeo._native.libraries import is_trusted
 from rgeo._native.memory import address_of, characters, empty, pointer, viewed
+from rgeo._native.tuples import mapping
 from rgeo._numerics.annotations import Array
 
 _REAL = types.Integer | types.Float | types.Boolean
@@ -90,7 +91,11 @@ def store(value: Any, target: Any, name: Any) -> Any:
             return lambda value, target, name: fail(message, (name,))
         if is_factored and getattr(value[1], "ndim", 0) == 1:
             return lambda value, target, name: fail(SINGULAR_VALUES, (PartOf(name, 1),))
-        return lambda value, target, name: _store_parts(value, target, name, 0)
+
+        def store_parts(value: Any, target: Any, name: Any) -> None:
+            _store_parts(value, target, name)
+
+        return store_parts
     if not _numeric(value):
         message = f"{{}} must be an array of shape {{}}, not {value}"
         return lambda value, target, name: fail(message, (name, target.shape))
@@ -113,13 +118,12 @@ def store(value: Any, target: Any, name: Any) -> Any:
     return store_clean if _is_clean(value, target.dtype) else store_other
 
 
-@generic(lean=True)
-def _store_parts(value: Any, target: Any, name: Any, first: Any) -> Any:
-    def store_parts(value: Any, target: Any, name: str, first: int) -> None:
-        store(value[0], target[0], PartOf(name, first))
-        _store_parts(value[1:], target[1:], name, first + 1)
+@linked(lean=True)
+def _store_part(value: Any, target: Any, place: int, name: Any) -> None:
+    store(value, target, PartOf(name, place))
 
-    return store_parts if len(target) else lambda value, target, name, first: None
+
+_store_parts = mapping(_store_part, 2)
 
 
 @linked

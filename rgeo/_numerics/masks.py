@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._native.jit import _Dispatcher
+from rgeo._native.jit import Dispatcher
 
 _HOLDERS = np.ma.MaskedArray, tuple, list, dict
 
@@ -33,7 +33,7 @@ def unmasked(value: Any, name: str) -> Any:
     return getattr(value, "_make", type(value))(plain)
 
 
-class _Unmasking(_Dispatcher):
+class _Unmasking(Dispatcher):
     def __call__(self, *args: Any, **keywords: Any) -> Any:
         names = self.py_func.__code__.co_varnames
         plain = *map(unmasked, args, names), *args[len(names) :]

@@ -9,6 +9,7 @@ from numba import types
 from rgeo._native.jit import generic, helper, linked
 from rgeo._native.memory import empty, pointer, viewed
 from rgeo._native.simd import LANES, fma, load, store, total, zero
+from rgeo._native.tuples import folding
 from rgeo._numerics.annotations import Array, Pair, Vector
 
 
@@ -83,9 +84,15 @@ def tree_dot(a: Any, b: Any) -> Any:
     """`dot` for arrays or for tuples of them."""
     if not isinstance(a, types.BaseTuple):
         return lambda a, b: dot(a, b)
-    if len(a) == 0:
-        return lambda a, b: 0.0
-    return lambda a, b: tree_dot(a[0], b[0]) + tree_dot(a[1:], b[1:])
+    return lambda a, b: _add_dots(a, b, 0.0)
+
+
+@helper(lean=True)
+def _add_dot(a: Any, b: Any, place: int, sum_so_far: float) -> float:
+    return sum_so_far + tree_dot(a, b)
+
+
+_add_dots = folding(_add_dot, 2)
 
 
 @helper(lean=True)

@@ -7,16 +7,22 @@ from numba import types
 
 from rgeo._bundle.space import norm, project
 from rgeo._native.jit import generic, linked
+from rgeo._native.memory import present
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import scale
 from rgeo._solver.run import Run
+
+
+@linked
+def _draw_seed(rng: np.random.Generator) -> int:
+    return int(rng.random() * 2.0**53)
 
 
 @generic
 def seed_from(rng: Any) -> Any:
     if isinstance(rng, types.NoneType):
         return lambda rng: 0
-    return lambda rng: int(rng.random() * 2.0**53)
+    return lambda rng: 0 if rng is None else _draw_seed(present(rng))
 
 
 @linked(lean=True)
