@@ -15,7 +15,8 @@ from rgeo._geometry import unit_rows
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.shapes import any_array, checked_shape, gaussian
 from rgeo._native.jit import helper, public
-from rgeo._native.memory import scratch, viewed
+from rgeo._native.memory import viewed
+from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import shaped
 from rgeo._numerics.vectors import combine, dot, fill_gaussian, flat, length, unit_or_zero

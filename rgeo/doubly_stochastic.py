@@ -25,7 +25,7 @@ from rgeo._geometry.marginals import balance, cancel_sums
 from rgeo._geometry.reduced_costs import reduce_gradient
 from rgeo._geometry.shapes import check_size, gaussian
 from rgeo._native.jit import helper, public
-from rgeo._native.memory import scratch
+from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import shaped
 from rgeo._numerics.vectors import fill_gaussian, flat, scale

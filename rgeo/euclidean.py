@@ -11,7 +11,7 @@ from rgeo._bundle.options import field
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.shapes import any_array, checked_shape, gaussian
 from rgeo._native.jit import helper, public
-from rgeo._native.memory import scratch
+from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.vectors import combine, copy, dot, fill_gaussian, flat, length, unit_or_zero
 

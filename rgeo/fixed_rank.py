@@ -25,7 +25,8 @@ from rgeo._geometry import frames
 from rgeo._geometry.complement import from_complement, to_complement
 from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.layouts import Factors
-from rgeo._native.memory import address_of, array_at, empty, scratch, square_scratch
+from rgeo._native.memory import address_of, array_at, empty
+from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import Array, Point
 from rgeo._numerics.arguments import (
     SINGULAR_VALUES,

@@ -27,7 +27,8 @@ from rgeo._geometry.complement import from_complement, to_complement
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.stiefel_geodesics import geodesic
 from rgeo._native.jit import generic, helper, linked, public
-from rgeo._native.memory import scratch, square_scratch, viewed
+from rgeo._native.memory import viewed
+from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import Array, Vector
 from rgeo._numerics.arguments import coordinates, fail, like, output, output_of_shape, shaped
 from rgeo._numerics.factorizations import symmetrize

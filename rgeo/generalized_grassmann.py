@@ -23,7 +23,7 @@ from rgeo._geometry.generalized_frames import (
     times_b,
 )
 from rgeo._geometry.kernels import kernel
-from rgeo._native.memory import scratch, square_scratch
+from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.factorizations import orthonormalize
 from rgeo._numerics.products import add_product, gram

@@ -29,7 +29,8 @@ from rgeo._geometry.frames import (
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._means.compact import grassmann_mean
 from rgeo._native.jit import helper, linked, public
-from rgeo._native.memory import scratch, square_scratch, viewed
+from rgeo._native.memory import viewed
+from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.factorizations import (

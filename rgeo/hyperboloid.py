@@ -16,7 +16,8 @@ from rgeo._geometry.hyperbolic import heading, turn
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.shapes import check_size, gaussian, real_vector
 from rgeo._native.jit import helper, linked, public
-from rgeo._native.memory import address_of, array_at, scratch
+from rgeo._native.memory import address_of, array_at
+from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import EPS, Array, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import combine, dot, fill_gaussian, length, scale, unit_or_zero

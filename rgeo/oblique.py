@@ -16,7 +16,8 @@ from rgeo._bundle.options import Transports, choose_moves, field, size
 from rgeo._geometry import unit_rows
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._native.jit import helper, linked, public
-from rgeo._native.memory import scratch, viewed
+from rgeo._native.memory import viewed
+from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import Array, Matrix, Vector
 from rgeo._numerics.arguments import fail, new_point, point_check
 from rgeo._numerics.vectors import combine, fill_gaussian, flat, gaussian_like, length, unit_or_zero

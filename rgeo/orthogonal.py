@@ -22,7 +22,7 @@ from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.mirrored import SKEW, mirrored_dim, pack, unpack
 from rgeo._geometry.unitary_log import log_in_group
 from rgeo._native.jit import helper, linked, public
-from rgeo._native.memory import square_scratch
+from rgeo._native.scratch import square_scratch
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.factorizations import (

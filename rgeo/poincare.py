@@ -16,7 +16,7 @@ from rgeo._geometry.hyperbolic import heading
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.shapes import check_size, gaussian, real_vector
 from rgeo._native.jit import helper, linked, public
-from rgeo._native.memory import scratch
+from rgeo._native.scratch import scratch
 from rgeo._native.short_loops import spliced
 from rgeo._numerics.annotations import EPS, Array, Vector
 from rgeo._numerics.arguments import fail

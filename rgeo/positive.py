@@ -18,7 +18,7 @@ from rgeo._bundle.options import choose
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.shapes import any_array, checked_shape, gaussian
 from rgeo._native.jit import helper, linked, public
-from rgeo._native.memory import scratch
+from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import Array, Vector
 from rgeo._numerics.arguments import fail, shaped
 from rgeo._numerics.vectors import copy, fill_gaussian, flat, length, unit_or_zero

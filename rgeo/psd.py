@@ -21,7 +21,8 @@ from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.mirrored import SKEW, SYMMETRIC, mirror, mirrored_dim, pack, unpack
 from rgeo._geometry.shapes import gaussian
 from rgeo._native.jit import helper, linked, public
-from rgeo._native.memory import scratch, square_scratch, viewed
+from rgeo._native.memory import viewed
+from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import EPS, Array, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.factorizations import eigh, orthonormalize, scale_columns, svd

@@ -17,7 +17,8 @@ from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import Transports, choose_moves, size
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._native.jit import helper, public
-from rgeo._native.memory import scratch, square_scratch, viewed
+from rgeo._native.memory import viewed
+from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail, new_point, point_check
 from rgeo._numerics.square_matrices import inline

@@ -16,7 +16,7 @@ from rgeo._bundle.options import size
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.shapes import check_size, gaussian, real_vector
 from rgeo._native.jit import helper, linked, public
-from rgeo._native.memory import scratch
+from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import Array, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import (

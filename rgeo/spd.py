@@ -27,7 +27,8 @@ from rgeo._geometry.frames import square
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._means.geometric import mean
 from rgeo._native.jit import helper, public
-from rgeo._native.memory import pointer, square_scratch
+from rgeo._native.memory import pointer
+from rgeo._native.scratch import square_scratch
 from rgeo._numerics.annotations import Array, Vector
 from rgeo._numerics.arguments import fail, new_point
 from rgeo._numerics.factorizations import set_identity

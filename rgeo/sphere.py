@@ -13,7 +13,8 @@ from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.shapes import any_vector
 from rgeo._means.compact import sphere_mean
 from rgeo._native.jit import helper, public
-from rgeo._native.memory import scratch, viewed
+from rgeo._native.memory import viewed
+from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail, new_point
 from rgeo._numerics.vectors import (

@@ -31,7 +31,8 @@ from rgeo._geometry.lyapunov import solve_hermitian, solve_triangular
 from rgeo._geometry.mirrored import SKEW, mirrored_dim, pack, unpack
 from rgeo._geometry.stiefel_geodesics import geodesic, shortest_tangent, split
 from rgeo._native.jit import helper, public
-from rgeo._native.memory import address_of, array_at, scratch, square_scratch, viewed
+from rgeo._native.memory import address_of, array_at, viewed
+from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.factorizations import (

@@ -16,7 +16,7 @@ from rgeo._bundle.forms import as_numbers
 from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import Transports, choose_moves, field
 from rgeo._native.jit import generic, helper, linked, public
-from rgeo._native.memory import scratch
+from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import EPS, Array, Vector
 from rgeo._numerics.arguments import coordinates, fail, like, output, output_of_shape, shaped
 from rgeo._numerics.vectors import (

@@ -16,7 +16,8 @@ from rgeo._geometry.definite import Factored, formula, log_determinant
 from rgeo._geometry.frames import square
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._native.jit import helper, public
-from rgeo._native.memory import scratch, viewed
+from rgeo._native.memory import viewed
+from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import Array, Vector
 from rgeo._numerics.square_matrices import Square, contract, hermitian, mix, scaled, times
 from rgeo._numerics.vectors import copy, fill_gaussian, normalize

@@ -21,8 +21,9 @@ from rgeo._native import handles, simd
 from rgeo._native.adapter import Bundle, Entry, Input, Output, Span
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.layouts import Layout, Leaf, Placement
-from rgeo._native.memory import Struct, address_of, array_at, empty, in_ctypes, pointer, scratch
+from rgeo._native.memory import Struct, address_of, array_at, empty, in_ctypes, pointer
 from rgeo._native.owned import owned_type, record
+from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import Array, Matrix, Vector
 from rgeo._numerics.arguments import shaped, store
 from rgeo._numerics.masks import unmasked

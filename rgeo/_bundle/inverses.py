@@ -11,7 +11,8 @@ from numba import types
 from rgeo._bundle.block_operator import Operator, as_operator
 from rgeo._bundle.split_blocks import put_lanes, row_product
 from rgeo._native.jit import generic, helper, public
-from rgeo._native.memory import pointer, scratch
+from rgeo._native.memory import pointer
+from rgeo._native.scratch import scratch
 from rgeo._native.simd import LANES, fma, load, store, zero
 from rgeo._numerics.annotations import Array, Indices, Matrix, Vector
 from rgeo._numerics.sparse import Csr, csr

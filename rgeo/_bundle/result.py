@@ -9,7 +9,7 @@ from numba import types
 from rgeo._bundle.habits import missing_attribute
 from rgeo._native.boxing import boxed_by
 from rgeo._native.jit import generic, helper, public
-from rgeo._native.memory import Struct, at, enum_member
+from rgeo._native.memory import Struct, at, empty, enum_member
 from rgeo._native.sources import pickled_as
 from rgeo._native.tuples import mapping
 from rgeo._numerics.annotations import Array, Point
@@ -190,4 +190,4 @@ _copied_parts = mapping(_copied)
 @public
 def snapshot(x: Point, address: int) -> Result:
     """What a callback is shown of the `Standing` at an address. It may keep it."""
-    return report(at(Standing, address), _copied(x, 0), np.empty(0, HISTORY_ROW))
+    return report(at(Standing, address), _copied(x, 0), empty((0,), HISTORY_ROW))

@@ -17,8 +17,9 @@ from rgeo._eigen.whole_tiles import (
     recombine_in_tiles,
 )
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import address_of, array_at, empty, pointer, scratch
+from rgeo._native.memory import address_of, array_at, empty, pointer
 from rgeo._native.prefetch import prefetch
+from rgeo._native.scratch import scratch
 from rgeo._native.simd import LANES, fma, load, store, zero
 from rgeo._numerics.annotations import Matrix
 from rgeo._numerics.products import gram, product, row_block

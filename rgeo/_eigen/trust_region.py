@@ -23,7 +23,8 @@ from rgeo._eigen.tall_blocks import copy_columns, with_width
 from rgeo._native import handles
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.layouts import Placement
-from rgeo._native.memory import Struct, address_of, array_at, at, scratch
+from rgeo._native.memory import Struct, address_of, array_at, at
+from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import EPS, Matrix, Vector
 from rgeo._numerics.factorizations import orthonormalize, scale_columns
 from rgeo._numerics.products import add_product, gram

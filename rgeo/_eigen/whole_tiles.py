@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import empty, keep, pointer, scratch
+from rgeo._native.memory import empty, keep, pointer
+from rgeo._native.scratch import scratch
 from rgeo._native.simd import LANES, fma, load, store, zero
 from rgeo._numerics.annotations import Matrix
 from rgeo._numerics.vectors import fill

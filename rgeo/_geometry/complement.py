@@ -9,7 +9,7 @@ products. It varies smoothly with x, except where a sign changes.
 import numpy as np
 
 from rgeo._native.jit import linked
-from rgeo._native.memory import scratch, square_scratch
+from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import Array, Vector
 from rgeo._numerics.factorizations import solve_in_place
 from rgeo._numerics.products import add_product, adjoint, gram, row_block

@@ -9,7 +9,8 @@ from rgeo._bundle.options import size
 from rgeo._geometry.kernels import kernel
 from rgeo._geometry.narrow_frames import is_narrow, project_narrow, retract_narrow
 from rgeo._native.jit import helper, linked, public
-from rgeo._native.memory import scratch, square_scratch, viewed
+from rgeo._native.memory import viewed
+from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail, new_point, point_check
 from rgeo._numerics.factorizations import add_identity, orthonormalize, polar, symmetrize

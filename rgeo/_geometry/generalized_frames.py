@@ -20,8 +20,9 @@ from rgeo._geometry import frames
 from rgeo._geometry.frames import frame, frame_sizes
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._native.jit import belonging_to, generic, helper, linked, public
-from rgeo._native.memory import at, scratch, square_scratch, viewed
+from rgeo._native.memory import at, viewed
 from rgeo._native.owned import OwnedType, record
+from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.factorizations import (

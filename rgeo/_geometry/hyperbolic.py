@@ -5,7 +5,7 @@ passed as `weight` times `x`. No formula here cancels for nearby points.
 """
 
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import scratch
+from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import combine, dot, length, normalize, scale
 

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import scratch, square_scratch
+from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import EPS, Matrix, Vector
 from rgeo._numerics.products import gram, product
 from rgeo._numerics.vectors import fill, largest

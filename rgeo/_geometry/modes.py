@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import scratch, viewed
+from rgeo._native.memory import viewed
+from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import Array, Matrix
 from rgeo._numerics.factorizations import invert
 from rgeo._numerics.products import add_product, adjoint, product_adjoint

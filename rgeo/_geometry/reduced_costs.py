@@ -9,7 +9,7 @@ import numpy as np
 
 from rgeo._geometry.marginals import cancel_sums
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import scratch
+from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import EPS, Matrix
 from rgeo._numerics.vectors import copy, fill, largest
 

@@ -12,7 +12,8 @@ import numpy as np
 from rgeo._geometry.frames import fill_irregular, mend_frame, tangent_part
 from rgeo._geometry.unitary_log import log_in_group
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import empty, scratch, square_scratch, viewed
+from rgeo._native.memory import empty, viewed
+from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.factorizations import (

@@ -13,7 +13,8 @@ from numba import types
 from rgeo._geometry.complement import from_complement, to_complement
 from rgeo._geometry.modes import add_mode_product, around, divide, gram_root, mode_gram, unfold
 from rgeo._native.jit import linked, public
-from rgeo._native.memory import borrowed, scratch, square_scratch, viewed
+from rgeo._native.memory import borrowed, viewed
+from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import EPS, Array, Matrix, Point, Vector
 from rgeo._numerics.factorizations import add_identity, invert, polar, svd, symmetrize
 from rgeo._numerics.products import add_product, gram, product, product_adjoint

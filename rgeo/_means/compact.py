@@ -10,7 +10,8 @@ from rgeo._geometry.shapes import has_entries
 from rgeo._means.restarts import compact_mean
 from rgeo._means.stacks import stack_check
 from rgeo._native.jit import belonging_to, helper, linked, public
-from rgeo._native.memory import empty, scratch, square_scratch
+from rgeo._native.memory import empty
+from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import Array, Vector
 from rgeo._numerics.arguments import fail, shaped
 from rgeo._numerics.factorizations import determinant_sign, orthonormalize, svd

@@ -16,7 +16,8 @@ from rgeo._geometry.frames import is_square
 from rgeo._means.karcher import newton
 from rgeo._means.stacks import deliver, shares, stack_check
 from rgeo._native.jit import helper, linked, public
-from rgeo._native.memory import empty, scratch, square_scratch, viewed
+from rgeo._native.memory import empty, viewed
+from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import Array, Matrix, Vector
 from rgeo._numerics.factorizations import invert, multiply_in_place, set_identity, symmetrize
 from rgeo._numerics.masks import unmasking

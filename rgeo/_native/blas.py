@@ -10,6 +10,7 @@ from numba.extending import get_cython_function_address, intrinsic
 from rgeo._native.bridge import emit_lazy_address
 
 gemm = types.ExternalFunction("numba_xxgemm", types.intc(*[types.char] * 3, *[types.intp] * 11))
+gemv = types.ExternalFunction("numba_xxgemv", types.intc(*[types.char] * 2, *[types.intp] * 8))
 
 
 def _scipy_bits() -> int:

@@ -1,4 +1,4 @@
-"""Raw memory: structs by pointer, array views and stack scratch, all free of reference counts."""
+"""Raw memory: structs by pointer and array views, all free of reference counts."""
 
 import ctypes
 import functools
@@ -20,8 +20,6 @@ from numba.extending import (
 
 from rgeo._native.bridge import WORD
 from rgeo._native.jit import numba_type
-
-STACK_BYTES = 4096  # for each temporary. A score of them may be live, and a thread may have 128 kB
 
 _STRUCTS: dict[str, dict[str, types.Type]] = {}
 
@@ -227,14 +225,14 @@ def emit_array(
     return array
 
 
-def _shaped(dtype: Any, shape: Any) -> tuple[types.Array, types.Type]:
+def array_type(dtype: Any, shape: Any) -> tuple[types.Array, types.Type]:
     return types.Array(dtype.dtype, len(shape), "C"), types.UniTuple(types.intp, len(shape))
 
 
 @intrinsic
 def array_at(typing_context: Any, address: Any, shape: Any, dtype: Any) -> Any:
     """An array that borrows the memory at an address. `dtype` may be any array of that type."""
-    kind, extents = _shaped(dtype, shape)
+    kind, extents = array_type(dtype, shape)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit_array(
@@ -247,7 +245,7 @@ def array_at(typing_context: Any, address: Any, shape: Any, dtype: Any) -> Any:
 @intrinsic
 def viewed(typing_context: Any, source: Any, shape: Any, dtype: Any) -> Any:
     """The start of a C-ordered array's memory under another shape and type. Nothing is checked."""
-    kind, extents = _shaped(dtype, shape)
+    kind, extents = array_type(dtype, shape)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         owner = context.make_array(source)(context, builder, values[0]).meminfo
@@ -259,56 +257,20 @@ def viewed(typing_context: Any, source: Any, shape: Any, dtype: Any) -> Any:
     return (kind(source, extents, dtype), emit) if source.layout == "C" else None
 
 
-def _emit_new(context: Any, builder: Any, kind: types.Array, shape: Any, on_stack: bool) -> Any:
-    item = WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
-    size = functools.reduce(builder.mul, shape, item)
-    # The odd padding keeps several blocks off the same cache sets.
-    block = cgutils.alloca_once(builder, ir.IntType(8), size=STACK_BYTES * on_stack + 448)
-    block.align = 64
-    data = cgutils.alloca_once_value(builder, block)
-    owner = cgutils.alloca_once_value(builder, cgutils.voidptr_t(None))
-    too_big = builder.icmp_signed(">", size, WORD(STACK_BYTES)) if on_stack else cgutils.true_bit
-    with builder.if_then(too_big, likely=not on_stack):
-        meminfo = context.nrt.meminfo_alloc_aligned(builder, size, 64)
-        builder.store(meminfo, owner)
-        builder.store(context.nrt.meminfo_data(builder, meminfo), data)
-    address = builder.ptrtoint(builder.load(data), WORD)
-    return emit_array(context, builder, kind, address, shape, builder.load(owner))
-
-
-def _allocation(shape: Any, dtype: Any, on_stack: bool) -> Any:
-    kind, extents = _shaped(dtype, shape)
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _emit_new(context, builder, kind, cgutils.unpack_tuple(builder, values[0]), on_stack)
-
-    return kind(extents, dtype), emit
-
-
 @intrinsic
 def empty(typing_context: Any, shape: Any, dtype: Any) -> Any:
     """np.empty for sizes known to be sane, and quicker to compile."""
-    return _allocation(shape, dtype, False)
-
-
-@intrinsic
-def scratch(typing_context: Any, shape: Any, dtype: Any) -> Any:
-    """`empty`, on the caller's stack if it fits. Never return it, and never keep it across turns
-    of the loop that made it."""
-    return _allocation(shape, dtype, True)
-
-
-@intrinsic
-def square_scratch(typing_context: Any, x: Any) -> Any:
-    """`scratch((p, p), x)`, where p is the number of columns of x."""
-    kind = types.Array(x.dtype, 2, "C")
+    kind, extents = array_type(dtype, shape)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        shape = context.make_array(x)(context, builder, values[0]).shape
-        p = builder.extract_value(shape, x.ndim - 1)
-        return _emit_new(context, builder, kind, [p, p], True)
+        dimensions = cgutils.unpack_tuple(builder, values[0])
+        item = WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
+        size = functools.reduce(builder.mul, dimensions, item)
+        owner = context.nrt.meminfo_alloc_aligned(builder, size, 64)
+        address = builder.ptrtoint(context.nrt.meminfo_data(builder, owner), WORD)
+        return emit_array(context, builder, kind, address, dimensions, owner)
 
-    return kind(x), emit
+    return kind(extents, dtype), emit
 
 
 @intrinsic

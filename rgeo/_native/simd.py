@@ -20,6 +20,11 @@ def _features() -> str:
 
 
 LANES = 8 if "+avx512f" in _features() else 4
+HAS_MASKS = "+avx" in _features()  # elsewhere a masked load is a branch for each lane
+# How many values of that many lanes the registers hold. Without AVX each takes two.
+REGISTERS = (
+    32 if LANES == 8 else 16 if HAS_MASKS or "x86" not in binding.get_process_triple() else 8
+)
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _ALIGNMENT = ir.IntType(32)(8)
@@ -52,6 +57,12 @@ def _masked(builder: Any, data: Any, start: Any, count: Any) -> tuple[Any, Any]:
     return place, builder.icmp_signed("<", positions, _splat(builder, count))
 
 
+def _emit_load(builder: Any, data: Any, start: Any, count: Any) -> Any:
+    place, mask = _masked(builder, data, start, count)
+    name = f"llvm.masked.load.{_SUFFIX}.p0"
+    return call_c(builder, name, _DOUBLES, place, _ALIGNMENT, mask, _DOUBLES(None))
+
+
 @intrinsic
 def zero(typing_context: Any) -> Any:
     return _lanes(), lambda context, builder, signature, values: _DOUBLES(None)
@@ -66,13 +77,27 @@ def splat(typing_context: Any, number: Any) -> Any:
 @intrinsic
 def load(typing_context: Any, data: Any, start: Any, count: Any) -> Any:
     """Up to `count` numbers from `data[start]` on, padded with zeros."""
+    return _lanes(data, types.intp, types.intp), lambda c, builder, _, v: _emit_load(builder, *v)
+
+
+@intrinsic
+def load_start(typing_context: Any, data: Any, start: Any, count: Any, end: Any) -> Any:
+    """`load`, but that the lanes beyond `count` may hold anything from before `data[end]`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        place, mask = _masked(builder, *values)
-        name = f"llvm.masked.load.{_SUFFIX}.p0"
-        return call_c(builder, name, _DOUBLES, place, _ALIGNMENT, mask, _DOUBLES(None))
+        data, start, count, end = values
+        if HAS_MASKS:
+            return _emit_load(builder, data, start, count)
+        lanes = cgutils.alloca_once(builder, _DOUBLES)
+        is_inside = builder.icmp_signed("<=", start, builder.sub(end, WORD(LANES)))
+        with builder.if_else(is_inside, likely=True) as (inside, at_the_end):
+            with inside:
+                builder.store(_emit_load(builder, data, start, WORD(LANES)), lanes)
+            with at_the_end:
+                builder.store(_emit_load(builder, data, start, count), lanes)
+        return builder.load(lanes)
 
-    return _lanes(data, types.intp, types.intp), emit
+    return _lanes(data, *[types.intp] * 3), emit
 
 
 @intrinsic
@@ -114,11 +139,11 @@ def total(typing_context: Any, lanes: Any) -> Any:
 
 @intrinsic
 def registers(typing_context: Any) -> Any:
-    """A pointer to LANES by LANES zeros, which stay in registers if every index is a constant."""
+    """A pointer to 12 by LANES zeros, which stay in registers if every index is a constant."""
     kind = types.CPointer(types.float64)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        block = cgutils.alloca_once(builder, ir.ArrayType(_DOUBLES, LANES))
+        block = cgutils.alloca_once(builder, ir.ArrayType(_DOUBLES, 12))
         builder.store(block.type.pointee(None), block)
         return builder.bitcast(block, context.get_value_type(kind))
 

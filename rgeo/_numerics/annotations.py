@@ -10,6 +10,7 @@ Array = NDArray[Any]
 Vector = Annotated[NDArray[np.float64], types.float64[::1]]
 Matrix = Annotated[NDArray[np.float64], types.float64[:, ::1]]
 Indices = Annotated[NDArray[np.intp], types.intp[::1]]
+Pointer = Annotated[Any, types.CPointer(types.float64)]
 Pair = Annotated[tuple[float, float], types.UniTuple(types.float64, 2)]
 Point = Any  # an array, or a tuple of points
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from rgeo._native.blas import check_blas
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import STACK_BYTES, scratch, square_scratch, viewed
+from rgeo._native.memory import viewed
+from rgeo._native.scratch import STACK_BYTES, scratch, square_scratch
 from rgeo._numerics.annotations import Array, Vector
 from rgeo._numerics.products import add_product, gram, product, row_block
 from rgeo._numerics.vectors import copy, fill, largest, length, scale

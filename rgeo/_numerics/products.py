@@ -7,68 +7,131 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._native.blas import check_blas, gemm
-from rgeo._native.jit import helper, linked
-from rgeo._native.memory import address_of, array_at, pointer, scratch
+from rgeo._native.blas import check_blas, gemm, gemv
+from rgeo._native.jit import belonging_to, helper, linked
+from rgeo._native.memory import address_of, array_at, pointer
 from rgeo._native.pool import threaded
-from rgeo._native.simd import LANES, fma, load, store, zero
-from rgeo._numerics.annotations import Array
+from rgeo._native.scratch import scratch
+from rgeo._native.short_loops import short_loops
+from rgeo._native.simd import (
+    HAS_MASKS,
+    LANES,
+    REGISTERS,
+    fma,
+    load,
+    load_start,
+    registers,
+    store,
+    total,
+    zero,
+)
+from rgeo._numerics.annotations import Array, Pointer
 from rgeo._numerics.vectors import copy
 
-_ROWS = 8  # accumulators: enough to hide the latency of a multiply-add
-_WIDEST = 4 * LANES  # beyond this many columns BLAS wins
+_ROWS = 24  # a whole number of tiles of each kind
+# Beyond both so many columns and so many multiplications, BLAS wins.
+_WIDEST, _SMALL = (4 * LANES, 64**3) if HAS_MASKS else (LANES, 16**3)
 _DEPTH = 4096  # numbers of the right factor that stay in the first-level cache
 _THREADED_SIZE = 400_000
+_PLAIN, _TRANSPOSED, _ADJOINT = b"ntc"
+# It does for one column too, beyond so many entries in the matrix or in a transposed one.
+_LONG_COLUMN, _SHORT_COLUMN = 64**2, 64
+
+
+def _tiling(name: str, rows: int, vectors: int) -> Any:
+    """A product in tiles of so many rows by so many registers, which stay in the registers."""
+
+    @helper(lean=True, spliced=True)
+    @belonging_to(__name__, f"{name}_row")
+    def add_row(sums: Pointer, starts: Any, across: int, b: Pointer, at: int, width: int) -> None:
+        a, first, last, row_step = starts
+        for r in range(rows):
+            entry = a[min(first + r, last) * row_step + across]
+            for v in range(vectors):
+                row, place = load(b, at + v * LANES, width - v * LANES), (r * vectors + v) * LANES
+                store(sums, place, LANES, fma(entry, row, load(sums, place, LANES)))
+
+    @linked(lean=True)
+    @belonging_to(__name__, name)
+    def tiles(
+        alpha: float,
+        a: Pointer,
+        row_step: int,
+        depth_step: int,
+        b: Pointer,
+        beta: float,
+        c: Pointer,
+        out: Pointer,
+        m: int,
+        depth: int,
+        n: int,
+        first: int,
+        last: int,
+    ) -> None:
+        # Rows past the end repeat the last one. A tile reads all of c before it writes, because a
+        # load that overlaps a recent masked store has to wait for it.
+        for i in range(0, m, rows):
+            for j in range(first, last, vectors * LANES):
+                sums, starts = registers(), (a, i, m - 1, row_step)
+                # Whole loads may run on into the next row of b, for those lanes are never stored.
+                whole = depth
+                while whole > 0 and (depth - whole + 1) * n < j + vectors * LANES:
+                    whole -= 1
+                for k in range(whole):
+                    add_row(sums, starts, k * depth_step, b, k * n + j, vectors * LANES)
+                for k in range(whole, depth):
+                    add_row(sums, starts, k * depth_step, b, k * n + j, n - j)
+                for t in range(rows * vectors):
+                    at, added = j + t % vectors * LANES, zero()
+                    if beta != 0.0:
+                        start = min(i + t // vectors, m - 1) * n + at
+                        added = fma(beta, load_start(c, start, n - at, m * n), added)
+                    store(sums, t * LANES, LANES, fma(alpha, load(sums, t * LANES, LANES), added))
+                for t in range(rows * vectors):
+                    row_index, at = i + t // vectors, j + t % vectors * LANES
+                    if row_index < m:
+                        store(out, row_index * n + at, n - at, load(sums, t * LANES, LANES))
+
+    return tiles
+
+
+# Eight sums hide the latency of a multiply-add, and twelve also the loads.
+_narrow_tiles = _tiling("_narrow_tiles", 8 if REGISTERS > 8 else 6, 1)
+_wide_tiles = _tiling("_wide_tiles", 6 if REGISTERS > 8 else 3, 2)
+
+
+@helper(lean=True)
+def _tiles(factors: Any, beta: float, c: Pointer, out: Pointer, m: int, depth: int, n: int) -> None:
+    """out = alpha a b + beta c. `factors` holds alpha, a, its steps down and across, and b."""
+    paired = (n + LANES - 1) // (2 * LANES) * (2 * LANES)
+    if paired:
+        _wide_tiles(*factors, beta, c, out, m, depth, n, 0, paired)
+    if paired < n:
+        _narrow_tiles(*factors, beta, c, out, m, depth, n, paired, n)
 
 
 @linked(lean=True)
-def _tiles(
-    alpha: float,
-    a: Any,
-    row_step: int,
-    depth_step: int,
-    b: Any,
-    beta: float,
-    c: Any,
-    out: Any,
-    m: int,
-    depth: int,
-    n: int,
+def _column(
+    alpha: float, a: Pointer, b: Pointer, beta: float, c: Pointer, out: Pointer, m: int, depth: int
 ) -> None:
-    """out = alpha a b + beta c in tiles of eight rows by one register, which never leave the
-    registers. Rows past the end repeat the last one. A tile reads all of c before it writes,
-    because a load that overlaps a recent masked store has to wait for it."""
-    for i in range(0, m, _ROWS):
-        r1, r2, r3 = min(i + 1, m - 1), min(i + 2, m - 1), min(i + 3, m - 1)
-        r4, r5, r6, r7 = min(i + 4, m - 1), min(i + 5, m - 1), min(i + 6, m - 1), min(i + 7, m - 1)
-        for j in range(0, n, LANES):
-            width = n - j
-            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zero()
-            if beta != 0.0:
-                s0 = fma(beta, load(c, i * n + j, width), s0)
-                s1 = fma(beta, load(c, r1 * n + j, width), s1)
-                s2 = fma(beta, load(c, r2 * n + j, width), s2)
-                s3 = fma(beta, load(c, r3 * n + j, width), s3)
-                s4 = fma(beta, load(c, r4 * n + j, width), s4)
-                s5 = fma(beta, load(c, r5 * n + j, width), s5)
-                s6 = fma(beta, load(c, r6 * n + j, width), s6)
-                s7 = fma(beta, load(c, r7 * n + j, width), s7)
-            for k in range(depth):
-                row, at = fma(alpha, load(b, k * n + j, width), zero()), k * depth_step
-                s0, s1 = fma(a[i * row_step + at], row, s0), fma(a[r1 * row_step + at], row, s1)
-                s2, s3 = fma(a[r2 * row_step + at], row, s2), fma(a[r3 * row_step + at], row, s3)
-                s4, s5 = fma(a[r4 * row_step + at], row, s4), fma(a[r5 * row_step + at], row, s5)
-                s6, s7 = fma(a[r6 * row_step + at], row, s6), fma(a[r7 * row_step + at], row, s7)
-            store(out, i * n + j, width, s0)
-            store(out, r1 * n + j, width, s1)
-            if m - i > 2:
-                store(out, r2 * n + j, width, s2)
-                store(out, r3 * n + j, width, s3)
-                store(out, r4 * n + j, width, s4)
-            if m - i > 5:
-                store(out, r5 * n + j, width, s5)
-                store(out, r6 * n + j, width, s6)
-                store(out, r7 * n + j, width, s7)
+    """The same for a single column, whose lanes run along the rows of a."""
+    whole = depth - depth % LANES
+    short_loops()
+    for i in range(0, m, 4):
+        second, third, fourth = min(i + 1, m - 1), min(i + 2, m - 1), min(i + 3, m - 1)
+        s0 = s1 = s2 = s3 = zero()
+        for k in range(0, whole, LANES):
+            part = load(b, k, LANES)
+            s0 = fma(load(a, i * depth + k, LANES), part, s0)
+            s1 = fma(load(a, second * depth + k, LANES), part, s1)
+            s2 = fma(load(a, third * depth + k, LANES), part, s2)
+            s3 = fma(load(a, fourth * depth + k, LANES), part, s3)
+        sums = total(s0), total(s1), total(s2), total(s3)
+        for row in range(i, fourth + 1):
+            entry = sums[row - i]
+            for k in range(whole, depth):
+                entry += a[row * depth + k] * b[k]
+            out[row] = alpha * entry + (beta * c[row] if beta != 0.0 else 0.0)
 
 
 @linked
@@ -80,12 +143,17 @@ def _blas(alpha: float, a: Array, left: int, b: Array, right: int, beta: float, 
     (m, n), depth = out.shape, a.shape[1 - left]
     if max(m, n, depth) > check_blas():
         raise ValueError("a matrix has more rows or columns than this BLAS can count")
-    # BLAS sees every matrix transposed, so the factors change places. 110 is 'n' and 99 is 'c'.
-    if out.size and gemm(
-        *(kind, np.int8(110 - 11 * right), np.int8(110 - 11 * left), n, m, depth, first),
-        *(address_of(b), max(b.shape[1], 1), address_of(a), max(a.shape[1], 1)),
-        *(first + out.itemsize, address_of(out), n),
-    ):
+    # BLAS sees every matrix transposed, so the factors change places.
+    second, width, failed = first + out.itemsize, max(a.shape[1], 1), 0
+    if n == 1 and a.size and (out.itemsize == 8 or left + right == 0):
+        matrix = width, len(a), first, address_of(a), width
+        way = np.int8(_PLAIN if left else _TRANSPOSED)
+        failed = gemv(kind, way, *matrix, address_of(b), second, address_of(out))
+    elif out.size:
+        ways = np.int8(_ADJOINT if right else _PLAIN), np.int8(_ADJOINT if left else _PLAIN)
+        matrices = address_of(b), max(b.shape[1], 1), address_of(a), width
+        failed = gemm(kind, *ways, n, m, depth, first, *matrices, second, address_of(out), n)
+    if failed:
         raise RuntimeError("BLAS could not be loaded from SciPy")
 
 
@@ -97,7 +165,9 @@ def row_block(a: Array, start: int, count: int) -> Array:
 
 @helper(lean=True)
 def _is_thin(out: Array, depth: int) -> bool:
-    return out.itemsize == 8 and (out.shape[1] <= _WIDEST or out.size * depth <= 64**3)
+    n, work = out.shape[1], out.size * depth
+    is_quick = work <= _LONG_COLUMN if n == 1 else n <= _WIDEST or work <= _SMALL
+    return out.itemsize == 8 and is_quick
 
 
 @helper(lean=True)
@@ -107,7 +177,10 @@ def add_product(beta: float, c: Array, alpha: float, a: Array, b: Array, out: Ar
     if _is_thin(out, depth):
         left, right = pointer(a, np.float64), pointer(b, np.float64)
         added, target = pointer(c, np.float64), pointer(out, np.float64)
-        _tiles(alpha, left, depth, 1, right, beta, added, target, m, depth, n)
+        if n == 1:
+            _column(alpha, left, right, beta, added, target, m, depth)
+        else:
+            _tiles((alpha, left, depth, 1, right), beta, added, target, m, depth, n)
     else:
         if beta != 0.0 and address_of(c) != address_of(out):
             copy(c, out)
@@ -145,7 +218,7 @@ def threaded_product(a: Array, b: Array, out: Array) -> None:
 def gram(a: Array, b: Array, out: Array) -> None:
     """out = a' b, where ' is the adjoint."""
     (m, n), depth = out.shape, len(a)
-    if not _is_thin(out, depth):
+    if not _is_thin(out, depth) or (n == 1 and a.size > _SHORT_COLUMN):
         _blas(1.0, a, 1, b, 0, 0.0, out)
         return
     # In slices of rows, so that tall factors come from memory once however many tiles there are.
@@ -154,7 +227,7 @@ def gram(a: Array, b: Array, out: Array) -> None:
         left = pointer(address_of(a) + 8 * start * m, np.float64)
         right = pointer(address_of(b) + 8 * start * n, np.float64)
         beta = 1.0 if start else 0.0
-        _tiles(1.0, left, 1, m, right, beta, target, target, m, min(rows, depth - start), n)
+        _tiles((1.0, left, 1, m, right), beta, target, target, m, min(rows, depth - start), n)
         start += rows
 
 

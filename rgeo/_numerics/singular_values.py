@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import empty, pointer, scratch, square_scratch
+from rgeo._native.memory import empty, pointer
+from rgeo._native.scratch import scratch, square_scratch
 from rgeo._native.simd import LANES, fma, load, store, zero
 from rgeo._numerics.annotations import Array, Vector
 from rgeo._numerics.factorizations import eigh

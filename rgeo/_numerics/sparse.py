@@ -10,7 +10,8 @@ from rgeo._native.jit import generic, helper, linked
 from rgeo._native.memory import pointer
 from rgeo._native.pool import threaded
 from rgeo._native.prefetch import prefetch
-from rgeo._native.simd import LANES, fma, load, store, zero
+from rgeo._native.short_loops import short_loops
+from rgeo._native.simd import LANES, fma, load, load_start, store, zero
 from rgeo._native.sources import pickled_as
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail
@@ -88,14 +89,31 @@ def check_structure(a: Csr, name: str) -> None:
         fail("{} is a sparse matrix whose indices do not fit its shape", (name,))
 
 
-@linked(lean=True, sums=True)
+@linked(lean=True)
+def _single_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
+    """x is one column."""
+    source, k = pointer(x, x), np.uintp(a.indptr[first])
+    for i in range(np.uintp(first), np.uintp(last)):
+        total, end = 0.0, np.uintp(a.indptr[i + np.uintp(1)])
+        while k < end:
+            total += a.data[k] * source[a.indices[k]]
+            k += np.uintp(1)
+        out[i, 0] = total
+
+
+@linked(lean=True)
 def _plain_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
-    for i in range(first, last):
-        for j in range(x.shape[1]):
-            total = 0.0
-            for k in range(np.uintp(a.indptr[i]), np.uintp(a.indptr[i + 1])):
-                total += a.data[k] * x[np.uintp(a.indices[k]), j]
-            out[i, j] = total
+    """For any kind of number, two columns at a time."""
+    p, source = x.shape[1], pointer(x, x)
+    short_loops()
+    for i in range(np.uintp(first), np.uintp(last)):
+        for j in range(0, p, 2):
+            left, right, other = 0.0, 0.0, min(j + 1, p - 1)
+            for k in range(np.uintp(a.indptr[i]), np.uintp(a.indptr[i + np.uintp(1)])):
+                left += a.data[k] * source[a.indices[k] * p + j]
+                if other > j:
+                    right += a.data[k] * source[a.indices[k] * p + other]
+            out[i, other], out[i, j] = right, left
 
 
 @linked(lean=True)
@@ -108,10 +126,11 @@ def _lane_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
             width, left, middle, right = p - j, zero(), zero(), zero()
             for k in range(np.intp(a.indptr[i]), np.intp(a.indptr[i + 1])):
                 at = columns[k] * p + j
-                left = fma(data[k], load(source, at, width), left)
-                middle = fma(data[k], load(source, at + LANES, width - LANES), middle)
+                left = fma(data[k], load_start(source, at, width, x.size), left)
+                middle = fma(data[k], load_start(source, at + LANES, width - LANES, x.size), middle)
                 if width > 2 * LANES:
-                    right = fma(data[k], load(source, at + 2 * LANES, width - 2 * LANES), right)
+                    row = load_start(source, at + 2 * LANES, width - 2 * LANES, x.size)
+                    right = fma(data[k], row, right)
             store(target, i * p + j, width, left)
             store(target, i * p + j + LANES, width - LANES, middle)
             store(target, i * p + j + 2 * LANES, width - 2 * LANES, right)
@@ -126,18 +145,18 @@ def _narrow_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
     for i in range(first, last):
         end, even, odd = np.intp(a.indptr[np.uintp(i + 1)]), zero(), zero()
         if (end - k) & 1:
-            even = fma(data[k], load(source, columns[k] * p, p), even)
+            even = fma(data[k], load_start(source, columns[k] * p, p, x.size), even)
             k += 1
         if (end - k) & 2:
-            even = fma(data[k], load(source, columns[k] * p, p), even)
-            odd = fma(data[k + 1], load(source, columns[k + 1] * p, p), odd)
+            even = fma(data[k], load_start(source, columns[k] * p, p, x.size), even)
+            odd = fma(data[k + 1], load_start(source, columns[k + 1] * p, p, x.size), odd)
             k += 2
         while k < end:
             prefetch(data, k + _AHEAD)
-            even = fma(data[k], load(source, columns[k] * p, p), even)
-            odd = fma(data[k + 1], load(source, columns[k + 1] * p, p), odd)
-            even = fma(data[k + 2], load(source, columns[k + 2] * p, p), even)
-            odd = fma(data[k + 3], load(source, columns[k + 3] * p, p), odd)
+            even = fma(data[k], load_start(source, columns[k] * p, p, x.size), even)
+            odd = fma(data[k + 1], load_start(source, columns[k + 1] * p, p, x.size), odd)
+            even = fma(data[k + 2], load_start(source, columns[k + 2] * p, p, x.size), even)
+            odd = fma(data[k + 3], load_start(source, columns[k + 3] * p, p, x.size), odd)
             k += 4
         prefetch(columns, k + _AHEAD)
         store(target, i * p, p, fma(1.0, even, odd))
@@ -146,14 +165,21 @@ def _narrow_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
 @generic
 def _rows(a: Any, x: Any, out: Any, first: Any, last: Any) -> Any:
     def by_width(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
-        if x.shape[1] <= LANES:
+        if x.shape[1] == 1:
+            _single_rows(a, x, out, first, last)
+        elif x.shape[1] <= LANES:
             _narrow_rows(a, x, out, first, last)
         else:
             _lane_rows(a, x, out, first, last)
 
-    if a[0].dtype == x.dtype == types.float64 and a[0].layout == a[1].layout == "C":
-        return by_width
-    return lambda a, x, out, first, last: _plain_rows(a, x, out, first, last)
+    def plain(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
+        if x.shape[1] == 1:
+            _single_rows(a, x, out, first, last)
+        else:
+            _plain_rows(a, x, out, first, last)
+
+    is_real = a[0].dtype == x.dtype == types.float64
+    return by_width if is_real and a[0].layout == a[1].layout == "C" else plain
 
 
 @linked(lean=True)
@@ -175,11 +201,41 @@ def sparse_product(a: Csr, x: Array, out: Array) -> None:
 
 
 @linked(lean=True)
+def _scatter(a: Csr, x: Any, out: Any) -> None:
+    """out += transpose(a) x, for pointers to single columns."""
+    short_loops()
+    k = np.uintp(a.indptr[0])
+    for i in range(np.uintp(a.shape[0])):
+        entry, end = x[i], np.uintp(a.indptr[i + np.uintp(1)])
+        while k < end:
+            out[a.indices[k]] += a.data[k] * entry
+            k += np.uintp(1)
+
+
+@linked(lean=True)
 def sparse_transposed_product(a: Csr, x: Array, out: Array) -> None:
     """out = transpose(a) x, unchecked, for clean matrices x and out."""
+    p, source, target = x.shape[1], pointer(x, x), pointer(out, out)
+    whole = p - p % LANES if x.itemsize == 8 else 0
+    short_loops()
     fill(out, 0.0)
+    if p == 1:
+        _scatter(a, source, target)
+        return
     for i in range(len(x)):
-        for k in range(np.uintp(a.indptr[i]), np.uintp(a.indptr[i + 1])):
-            row, weight = np.uintp(a.indices[k]), a.data[k]
-            for j in range(x.shape[1]):
-                out[row, j] += weight * x[i, j]
+        entries = range(np.uintp(a.indptr[i]), np.uintp(a.indptr[i + 1]))
+        for j in range(0, whole, LANES):
+            lanes, sums = load(pointer(x, np.float64), i * p + j, LANES), pointer(out, np.float64)
+            for k in entries:
+                at = a.indices[k] * p + j
+                store(sums, at, LANES, fma(a.data[k].real, lanes, load(sums, at, LANES)))
+        for j in range(whole, p - 1, 2):
+            left, right = source[i * p + j], source[i * p + j + 1]
+            for k in entries:
+                at, weight = a.indices[k] * p + j, a.data[k]
+                target[at] += weight * left
+                target[at + 1] += weight * right
+        if p & 1:
+            last = source[i * p + p - 1]
+            for k in entries:
+                target[a.indices[k] * p + p - 1] += a.data[k] * last

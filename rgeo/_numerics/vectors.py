@@ -10,7 +10,7 @@ from rgeo._native.jit import generic, helper, linked
 from rgeo._native.memory import empty, pointer, viewed
 from rgeo._native.simd import LANES, fma, load, store, total, zero
 from rgeo._native.tuples import folding
-from rgeo._numerics.annotations import Array, Pair, Vector
+from rgeo._numerics.annotations import Array, Pair, Pointer, Vector
 
 
 @generic
@@ -27,7 +27,7 @@ def is_complex(a: Any) -> Any:
 
 
 @linked(lean=True)
-def _dot(a: Any, b: Any, n: int) -> float:
+def _dot(a: Pointer, b: Pointer, n: int) -> float:
     # Masked lanes: the compiler's own vector loop leaves short arrays to its scalar tail.
     even = odd = zero()
     whole = n - n % (2 * LANES)
@@ -40,7 +40,7 @@ def _dot(a: Any, b: Any, n: int) -> float:
 
 
 @linked(lean=True)
-def _combine(alpha: float, a: Any, beta: float, b: Any, out: Any, n: int) -> None:
+def _combine(alpha: float, a: Pointer, beta: float, b: Pointer, out: Pointer, n: int) -> None:
     whole = n - n % LANES
     for i in range(0, whole, LANES):
         store(out, i, LANES, fma(alpha, load(a, i, LANES), fma(beta, load(b, i, LANES), zero())))
@@ -50,7 +50,9 @@ def _combine(alpha: float, a: Any, beta: float, b: Any, out: Any, n: int) -> Non
 
 
 @linked(lean=True)
-def _advance(alpha: float, d: Any, hd: Any, g: Any, eta: Any, r: Any, n: int) -> Pair:
+def _advance(
+    alpha: float, d: Pointer, hd: Pointer, g: Pointer, eta: Pointer, r: Pointer, n: int
+) -> Pair:
     squares = model = zero()
     for i in range(0, n, LANES):
         count = n - i
@@ -114,7 +116,7 @@ def copy(a: Array, out: Array) -> None:
 
 
 @linked(lean=True)
-def _fill(out: Any, value: float, n: int) -> None:
+def _fill(out: Pointer, value: float, n: int) -> None:
     for i in range(n):
         out[i] = value
 
@@ -126,7 +128,7 @@ def fill(out: Array, value: float) -> None:
 
 
 @linked(lean=True)
-def _largest(a: Any, n: int) -> float:
+def _largest(a: Pointer, n: int) -> float:
     best = 0.0
     for i in range(n):
         if not abs(a[i]) <= best:
@@ -143,7 +145,7 @@ def largest(a: Array) -> float:
 
 
 @linked(lean=True)
-def _careful_length(a: Any, n: int) -> float:
+def _careful_length(a: Pointer, n: int) -> float:
     top = _largest(a, n)
     if not 0.0 < top < np.inf:
         return top

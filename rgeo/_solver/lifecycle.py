@@ -156,7 +156,7 @@ def begin(run: Run, patience: float) -> None:
 
 @linked(result=lambda *_: typeof(NO_HISTORY))
 def _history(run: Run, rows: int) -> Array:
-    table = np.empty(rows, HISTORY_ROW)
+    table = empty((rows,), HISTORY_ROW)
     source, target = pointer(run.history, np.int64), pointer(table, np.int64)
     for i in range(rows * run.history.shape[1]):
         target[i] = source[i]

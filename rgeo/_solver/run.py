@@ -9,6 +9,7 @@ from rgeo._native.adapter import Bundle
 from rgeo._native.bridge import clock, in_python
 from rgeo._native.jit import helper, linked, linking_microseconds
 from rgeo._native.memory import Struct
+from rgeo._native.scratch import count_runs
 from rgeo._numerics.annotations import Matrix, Vector
 
 COST, EGRAD, EHESS, GRAD, HESS, COST_AND_EGRAD, PRECONDITIONER, CALLBACK = range(8)
@@ -115,6 +116,7 @@ def new_run() -> Run:
     arena = new_arena()
     run = new(arena, Run)
     run.arena, run.standing = arena, new(arena, Standing)
+    count_runs(1)
     return run
 
 
@@ -122,6 +124,7 @@ def new_run() -> Run:
 def close(run: Run) -> None:
     """Free the run and all that was claimed from its arena."""
     release(run.arena)
+    count_runs(-1)
 
 
 @helper

@@ -89,7 +89,8 @@ def test_hot_loops_are_vectorised(monkeypatch):
         (vectors._dot, (data, data, whole)),
         (vectors._combine, (real, data, real, data, data, whole)),
         (vectors._advance, (real, *[data] * 5, whole)),
-        (products._tiles, (real, data, whole, whole, data, real, data, data, *[whole] * 3)),
+        (products._narrow_tiles, (real, data, whole, whole, data, real, data, data, *[whole] * 5)),
+        (products._wide_tiles, (real, data, whole, whole, data, real, data, data, *[whole] * 5)),
         (narrow_frames._project, (types.UniTuple(whole, 3), whole, *[data] * 4, flag, flag, data)),
     ]:
         fresh = kernel.dispatcher.__wrapped__()
