@@ -75,8 +75,7 @@ def ehess(y, u, a, out):
 def descend(a, y, gtol):
     manifold = oblique.manifold(*y.shape)
     functions = {"cost_and_egrad": cost_and_egrad, "ehess": ehess}
-    # Rotating Y changes nothing, so the Hessian is singular and tight inner solves are wasted.
-    return rgeo.minimize(None, y, manifold, args=(a,), gtol=gtol, theta=0.5, **functions)
+    return rgeo.minimize(None, y, manifold, args=(a,), gtol=gtol, **functions)
 
 
 def upper_bound(a, multipliers, shift):

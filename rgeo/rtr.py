@@ -31,6 +31,7 @@ from rgeo._solver.region import (
     has_broken_down,
     inner_target,
     new_region,
+    solve_adaptively,
     solve_subproblem,
     try_and_resize,
 )
@@ -61,8 +62,8 @@ def solve(
     history: bool = False,
     radius: float | None = None,
     max_radius: float | None = None,
-    kappa: float = 0.1,
-    theta: float = 1.0,
+    kappa: float | None = None,
+    theta: float | None = None,
     max_inner: int | None = None,
     randomize: bool = False,
     rng: np.random.Generator | None = None,
@@ -90,9 +91,8 @@ def solve(
     run.seed = seed_from(rng)
     longest = given_or(max_radius, np.inf)
     first = given_or(radius, min(run.first_length, longest))
-    _minimize(
-        run, first, radius is None, longest, float(kappa), float(theta), limit, bool(randomize)
-    )
+    rule = kappa is None and theta is None, given_or(kappa, 0.1), given_or(theta, 1.0)
+    _minimize(run, first, radius is None, longest, *rule, limit, bool(randomize))
     return finish(problem, run)
 
 
@@ -102,6 +102,7 @@ def _minimize(
     radius: float,
     is_default: bool,
     max_radius: float,
+    adapts: bool,
     kappa: float,
     theta: float,
     max_inner: int,
@@ -118,6 +119,8 @@ def _minimize(
     region = new_region(run, max_radius)
     region.kappa, region.theta, region.max_inner = kappa, theta, max_inner or region.max_inner
     region.radius = region.radius if is_default else radius
+    if adapts and not (randomize or run.is_rescaled):
+        region.adapts, region.work.bend = True, np.inf
     if randomize:
         kick.step, kick.grad = vector(run), vector(run)
     _iterate(run, region, kick)
@@ -135,6 +138,8 @@ def _iterate(run: Run, region: Region, kick: _Kick) -> None:
         elif len(kick.step):
             _solve_from_kick(run, region, kick, inner_target(run, region))
             _prefer_cauchy_point(run, region)
+        elif region.adapts:
+            solve_adaptively(run, region)
         else:
             solve_subproblem(run, region)
         if has_broken_down(run, work):

@@ -14,7 +14,7 @@ from benchmarks.compare import best_seconds, duration, example, figure, print_ta
 from rgeo import oblique
 
 RANK, GTOL, PATIENCE = 20, 1e-6, 40.0
-THETA = 0.5  # as in the example
+THETA = 0.5  # for Pymanopt, which it suits where the Hessian is singular
 
 
 def pymanopt_solver(a, start, gtol=GTOL):

@@ -12,6 +12,7 @@ from rgeo._native.python_calls import stored
 from rgeo._numerics.arguments import SINGULAR_VALUES, WHOLE_MATRIX, PartOf, fail, store
 from rgeo._numerics.masks import unmasked
 
+_REAL = np.dtype(np.float64)
 POINT = Input(Span.POINT)
 COORDINATES = Input(Span.COORDINATES)
 
@@ -23,6 +24,8 @@ def reads(*slots: int) -> tuple[tuple[int, Input], ...]:
 
 def as_numbers(value: Any, name: Any) -> np.ndarray:
     """Anything array-like as a C-ordered float64 or complex128 array. It may share memory."""
+    if type(value) is np.ndarray and value.dtype is _REAL and value.flags.c_contiguous:
+        return value
     value = unmasked(value, name)
     try:
         array = np.asarray(value)

@@ -245,7 +245,7 @@ class Manifold:
             self._singles.append(binding)
             start, self.dim = layout.end, self.dim + part.count * part.dim
         tables = [binding.table.entries for binding in self._bindings]
-        self._offered = {name for name, *entries in zip(_ROLES, *tables) if all(entries)}
+        self._offered = frozenset(name for name, *kept in zip(_ROLES, *tables) if all(kept))
         self._lists = {
             "blocks": _words([ctypes.addressof(binding.record) for binding in self._bindings]),
             "singles": _words([ctypes.addressof(binding.record) for binding in self._singles]),

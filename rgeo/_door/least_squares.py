@@ -1,5 +1,6 @@
 """The Python entry point for least squares."""
 
+import functools
 import math
 from typing import Any
 
@@ -65,7 +66,7 @@ def least_squares(
     functions = {"residual": residual, "jac": jac, "jvp": jvp, "vjp": vjp, "callback": callback}
     functions |= {"jac_sparsity": jac_sparsity, "fixed": fixed}
     with preparation.watched(progress, functions):
-        problem = preparation.bind(manifold, functions, args, autodiff)
+        problem = preparation.bind_to_solve(manifold, functions, args, autodiff)
         result = gauss_newton.solve(
             problem, preparation.starting_point(x0, manifold, rng), **settings
         )
@@ -73,6 +74,11 @@ def least_squares(
         what = "the Jacobian" if math.isfinite(result.fun) else "the residual, or its square,"
         raise ValueError(f"{what} is NaN or infinite at x0; check the function and its args")
     return result
+
+
+@functools.lru_cache(256)
+def _flat(shape: Any, dtype: type) -> Manifold:
+    return euclidean.manifold(shape, dtype=dtype)
 
 
 def on_manifold(residual: Any, x0: Any, manifold: Manifold | None) -> tuple[Any, Manifold]:
@@ -86,4 +92,4 @@ def on_manifold(residual: Any, x0: Any, manifold: Manifold | None) -> tuple[Any,
     x = as_numbers(x0, "x0")
     if x.size == 0:
         raise ValueError("x0 is empty")
-    return x.reshape(x.shape or 1), euclidean.manifold(x.shape or 1, dtype=x.dtype.type)
+    return x.reshape(x.shape or 1), _flat(x.shape or 1, x.dtype.type)

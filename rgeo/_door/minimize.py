@@ -121,7 +121,8 @@ def minimize(
         "batch_egrad": batch_egrad,
     }
     with preparation.watched(progress, functions):
-        problem = preparation.bind(manifold, functions, args, autodiff)
+        bind = preparation.bind if method == "alm" else preparation.bind_to_solve
+        problem = bind(manifold, functions, args, autodiff)
         x0 = preparation.starting_point(x0, manifold, rng)
         if method == "alm":
             from rgeo._door.constraints import solve_within

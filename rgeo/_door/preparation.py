@@ -21,6 +21,7 @@ from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.options import choose
 from rgeo._bundle.problem import Problem, bound
 from rgeo._bundle.result import Result, Status
+from rgeo._door import rebinding
 from rgeo._door.progress import showing
 from rgeo._native.adapter import CompileError
 from rgeo._native.handles import is_jitted
@@ -94,6 +95,19 @@ def bind(
     raise errors[0]
 
 
+def bind_to_solve(
+    manifold: Manifold, functions: Mapping[str, Any], args: Any, autodiff: str | None
+) -> Any:
+    """`bind`, for a problem that only a solver will see. That is quicker the second time."""
+    if autodiff is not None:
+        return bind(manifold, functions, args, autodiff)
+    if problem := rebinding.rebound(manifold, functions, args):
+        return problem
+    problem = bind(manifold, functions, args)
+    rebinding.note(problem, functions, args)
+    return problem
+
+
 @functools.cache
 def _solve_of(module: str) -> Any:
     return importlib.import_module(f"rgeo.{module}").solve
@@ -136,24 +150,28 @@ def _converted(name: str, value: Any, annotation: Any) -> Any:
 def solver_options(solve: Any, method: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """The options that are not None, checked against a solver's signature."""
     known = _parameters(solve)
-    for name in given:
+    settings = {}
+    for name, value in given.items():
         if name not in known:
             near = difflib.get_close_matches(name, known, 1)
             hint = f"did you mean {near[0]!r}?" if near else f"it takes {', '.join(known)}"
             hint = for_keyword(name) or hint
             raise TypeError(f"method {method!r} has no option {name!r}; {hint}")
-    return {n: _converted(n, v, known[n]) for n, v in given.items() if v is not None}
+        if value is not None:
+            is_ready = type(value) is known[name] is not int
+            settings[name] = value if is_ready else _converted(name, value, known[name])
+    return settings
+
+
+def watched(progress: Any, functions: dict[str, Any]) -> Any:
+    """`Announcing`, with the callback among `functions` made to show any progress asked for."""
+    return Announcing() if progress is None or progress is False else _shown(progress, functions)
 
 
 @contextlib.contextmanager
-def watched(progress: Any, functions: dict[str, Any]) -> Iterator[None]:
-    """`Announcing`, with the callback among `functions` made to show any progress asked for."""
-    with Announcing():
-        if progress is None or progress is False:
-            yield
-        else:
-            with showing(progress, functions.get("callback")) as functions["callback"]:
-                yield
+def _shown(progress: Any, functions: dict[str, Any]) -> Iterator[None]:
+    with Announcing(), showing(progress, functions.get("callback")) as functions["callback"]:
+        yield
 
 
 def refuse_bad_start(result: Result, what: str = "the cost") -> Result:

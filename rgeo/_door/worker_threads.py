@@ -75,14 +75,16 @@ def _item(tree: Any, place: Any, i: Any) -> Any:
     return lambda tree, place, i: tree[i]
 
 
+_items = mapping(_item)
+
+
 @generic
-def _argument(arg: Any, place: Any, i: Any) -> Any:
-    if getattr(arg, "instance_class", None) is Each:
-        return lambda arg, place, i: arg.stack[i]
-    return lambda arg, place, i: arg
-
-
-_items, _arguments = mapping(_item), mapping(_argument)
+def _arguments(args: Any, i: Any) -> Any:
+    if len(args) == 0:
+        return lambda args, i: ()
+    if getattr(args[0], "instance_class", None) is Each:
+        return lambda args, i: (args[0].stack[i],) + _arguments(args[1:], i)
+    return lambda args, i: (args[0],) + _arguments(args[1:], i)
 
 
 @public

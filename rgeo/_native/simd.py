@@ -31,24 +31,29 @@ _ALIGNMENT = ir.IntType(32)(8)
 _SUFFIX = f"v{LANES}f64"
 
 
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("rgeo.lanes")
+class LanesType(types.Type):
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(f"rgeo.lanes{count}")
+
+    @property
+    def vector(self) -> Any:
+        return ir.VectorType(ir.DoubleType(), self.count)
 
 
-@register_model(_LanesType)
+@register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _LanesType) -> None:
-        super().__init__(manager, kind, _DOUBLES)
+    def __init__(self, manager: Any, kind: LanesType) -> None:
+        super().__init__(manager, kind, kind.vector)
 
 
-_lanes = _LanesType()
+_lanes = LanesType(LANES)
 
 
-def _splat(builder: Any, value: Any) -> Any:
-    vector = ir.VectorType(value.type, LANES)(ir.Undefined)
+def _splat(builder: Any, value: Any, count: int = LANES) -> Any:
+    vector = ir.VectorType(value.type, count)(ir.Undefined)
     first = builder.insert_element(vector, value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, vector, ir.VectorType(ir.IntType(32), LANES)(None))
+    return builder.shuffle_vector(first, vector, ir.VectorType(ir.IntType(32), count)(None))
 
 
 def _masked(builder: Any, data: Any, start: Any, count: Any) -> tuple[Any, Any]:
@@ -57,10 +62,17 @@ def _masked(builder: Any, data: Any, start: Any, count: Any) -> tuple[Any, Any]:
     return place, builder.icmp_signed("<", positions, _splat(builder, count))
 
 
-def _emit_load(builder: Any, data: Any, start: Any, count: Any) -> Any:
+def emit_load(builder: Any, data: Any, start: Any, count: Any) -> Any:
     place, mask = _masked(builder, data, start, count)
     name = f"llvm.masked.load.{_SUFFIX}.p0"
     return call_c(builder, name, _DOUBLES, place, _ALIGNMENT, mask, _DOUBLES(None))
+
+
+def emit_store(builder: Any, data: Any, start: Any, count: Any, lanes: Any) -> None:
+    place, mask = _masked(builder, data, start, count)
+    call_c(
+        builder, f"llvm.masked.store.{_SUFFIX}.p0", ir.VoidType(), lanes, place, _ALIGNMENT, mask
+    )
 
 
 @intrinsic
@@ -77,7 +89,7 @@ def splat(typing_context: Any, number: Any) -> Any:
 @intrinsic
 def load(typing_context: Any, data: Any, start: Any, count: Any) -> Any:
     """Up to `count` numbers from `data[start]` on, padded with zeros."""
-    return _lanes(data, types.intp, types.intp), lambda c, builder, _, v: _emit_load(builder, *v)
+    return _lanes(data, types.intp, types.intp), lambda c, builder, _, v: emit_load(builder, *v)
 
 
 @intrinsic
@@ -87,14 +99,14 @@ def load_start(typing_context: Any, data: Any, start: Any, count: Any, end: Any)
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data, start, count, end = values
         if HAS_MASKS:
-            return _emit_load(builder, data, start, count)
+            return emit_load(builder, data, start, count)
         lanes = cgutils.alloca_once(builder, _DOUBLES)
         is_inside = builder.icmp_signed("<=", start, builder.sub(end, WORD(LANES)))
         with builder.if_else(is_inside, likely=True) as (inside, at_the_end):
             with inside:
-                builder.store(_emit_load(builder, data, start, WORD(LANES)), lanes)
+                builder.store(emit_load(builder, data, start, WORD(LANES)), lanes)
             with at_the_end:
-                builder.store(_emit_load(builder, data, start, count), lanes)
+                builder.store(emit_load(builder, data, start, count), lanes)
         return builder.load(lanes)
 
     return _lanes(data, *[types.intp] * 3), emit
@@ -105,9 +117,7 @@ def store(typing_context: Any, data: Any, start: Any, count: Any, lanes: Any) ->
     """Write up to `count` lanes to `data[start]` on."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        place, mask = _masked(builder, *values[:3])
-        name = f"llvm.masked.store.{_SUFFIX}.p0"
-        call_c(builder, name, ir.VoidType(), values[3], place, _ALIGNMENT, mask)
+        emit_store(builder, *values)
         return context.get_dummy_value()
 
     return types.none(data, types.intp, types.intp, _lanes), emit
@@ -118,10 +128,10 @@ def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
     """a b + c, where a is a number or lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        factor = values[0] if a == _lanes else _splat(builder, values[0])
-        return call_c(builder, f"llvm.fmuladd.{_SUFFIX}", _DOUBLES, factor, *values[1:])
+        factor = values[0] if a == b else _splat(builder, values[0], b.count)
+        return call_c(builder, f"llvm.fmuladd.v{b.count}f64", b.vector, factor, *values[1:])
 
-    return _lanes(a if a == _lanes else types.float64, _lanes, _lanes), emit
+    return b(a if a == b else types.float64, b, b), emit
 
 
 @intrinsic
@@ -139,11 +149,11 @@ def total(typing_context: Any, lanes: Any) -> Any:
 
 @intrinsic
 def registers(typing_context: Any) -> Any:
-    """A pointer to 12 by LANES zeros, which stay in registers if every index is a constant."""
+    """A pointer to 96 zeros, which stay in registers if every index is a constant."""
     kind = types.CPointer(types.float64)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        block = cgutils.alloca_once(builder, ir.ArrayType(_DOUBLES, 12))
+        block = cgutils.alloca_once(builder, ir.ArrayType(_DOUBLES, 96 // LANES))
         builder.store(block.type.pointee(None), block)
         return builder.bitcast(block, context.get_value_type(kind))
 

@@ -76,8 +76,12 @@ def _copy_strided(source: Array, target: Array) -> None:
 @helper(lean=True)
 def _copy_bytes(source: int, target: int, count: int) -> None:
     given, written = pointer(source, np.float64), pointer(target, np.float64)
-    for i in range(0, count if source != target else 0, simd.LANES):
-        simd.store(written, i, count - i, simd.load(given, i, count - i))
+    count = count if source != target else 0
+    whole = count - count % simd.LANES
+    for i in range(0, whole, simd.LANES):
+        simd.store(written, i, simd.LANES, simd.load(given, i, simd.LANES))
+    if whole < count:
+        simd.store(written, whole, count - whole, simd.load(given, whole, count - whole))
 
 
 @generic(lean=True)

@@ -89,7 +89,9 @@ def _tiling(name: str, rows: int, vectors: int) -> Any:
                     store(sums, t * LANES, LANES, fma(alpha, load(sums, t * LANES, LANES), added))
                 for t in range(rows * vectors):
                     row_index, at = i + t // vectors, j + t % vectors * LANES
-                    if row_index < m:
+                    if row_index < m and n - at >= LANES:  # AMD's masked stores are slow
+                        store(out, row_index * n + at, LANES, load(sums, t * LANES, LANES))
+                    elif row_index < m:
                         store(out, row_index * n + at, n - at, load(sums, t * LANES, LANES))
 
     return tiles
@@ -111,10 +113,10 @@ def _tiles(factors: Any, beta: float, c: Pointer, out: Pointer, m: int, depth: i
 
 
 @linked(lean=True)
-def _column(
+def times_column(
     alpha: float, a: Pointer, b: Pointer, beta: float, c: Pointer, out: Pointer, m: int, depth: int
 ) -> None:
-    """The same for a single column, whose lanes run along the rows of a."""
+    """out = alpha a b + beta c for a single column b. The lanes run along the rows of a."""
     whole = depth - depth % LANES
     short_loops()
     for i in range(0, m, 4):
@@ -126,12 +128,17 @@ def _column(
             s1 = fma(load(a, second * depth + k, LANES), part, s1)
             s2 = fma(load(a, third * depth + k, LANES), part, s2)
             s3 = fma(load(a, fourth * depth + k, LANES), part, s3)
-        sums = total(s0), total(s1), total(s2), total(s3)
-        for row in range(i, fourth + 1):
-            entry = sums[row - i]
-            for k in range(whole, depth):
-                entry += a[row * depth + k] * b[k]
-            out[row] = alpha * entry + (beta * c[row] if beta != 0.0 else 0.0)
+        if whole < depth:
+            part, rest = load(b, whole, depth - whole), depth - whole
+            s0 = fma(load(a, i * depth + whole, rest), part, s0)
+            s1 = fma(load(a, second * depth + whole, rest), part, s1)
+            s2 = fma(load(a, third * depth + whole, rest), part, s2)
+            s3 = fma(load(a, fourth * depth + whole, rest), part, s3)
+        t0, t1, t2, t3 = alpha * total(s0), alpha * total(s1), alpha * total(s2), alpha * total(s3)
+        if beta != 0.0:
+            t0, t1 = t0 + beta * c[i], t1 + beta * c[second]
+            t2, t3 = t2 + beta * c[third], t3 + beta * c[fourth]
+        out[i], out[second], out[third], out[fourth] = t0, t1, t2, t3
 
 
 @linked
@@ -178,7 +185,7 @@ def add_product(beta: float, c: Array, alpha: float, a: Array, b: Array, out: Ar
         left, right = pointer(a, np.float64), pointer(b, np.float64)
         added, target = pointer(c, np.float64), pointer(out, np.float64)
         if n == 1:
-            _column(alpha, left, right, beta, added, target, m, depth)
+            times_column(alpha, left, right, beta, added, target, m, depth)
         else:
             _tiles((alpha, left, depth, 1, right), beta, added, target, m, depth, n)
     else:

@@ -45,8 +45,19 @@ def _combine(alpha: float, a: Pointer, beta: float, b: Pointer, out: Pointer, n:
     for i in range(0, whole, LANES):
         store(out, i, LANES, fma(alpha, load(a, i, LANES), fma(beta, load(b, i, LANES), zero())))
     rest = n - whole
-    tail = fma(beta, load(b, whole, rest), zero())
-    store(out, whole, rest, fma(alpha, load(a, whole, rest), tail))
+    if rest:
+        tail = fma(beta, load(b, whole, rest), zero())
+        store(out, whole, rest, fma(alpha, load(a, whole, rest), tail))
+
+
+@helper(lean=True, spliced=True)
+def _advance_lanes(alpha: float, vectors: Any, i: int, count: int, squares: Any, model: Any) -> Any:
+    d, hd, g, eta, r = vectors
+    step = fma(alpha, load(d, i, count), load(eta, i, count))
+    residual = fma(alpha, load(hd, i, count), load(r, i, count))
+    store(eta, i, count, step)
+    store(r, i, count, residual)
+    return fma(residual, residual, squares), fma(step, fma(1.0, load(g, i, count), residual), model)
 
 
 @linked(lean=True)
@@ -54,14 +65,11 @@ def _advance(
     alpha: float, d: Pointer, hd: Pointer, g: Pointer, eta: Pointer, r: Pointer, n: int
 ) -> Pair:
     squares = model = zero()
-    for i in range(0, n, LANES):
-        count = n - i
-        step = fma(alpha, load(d, i, count), load(eta, i, count))
-        residual = fma(alpha, load(hd, i, count), load(r, i, count))
-        store(eta, i, count, step)
-        store(r, i, count, residual)
-        squares = fma(residual, residual, squares)
-        model = fma(step, fma(1.0, load(g, i, count), residual), model)
+    whole, vectors = n - n % LANES, (d, hd, g, eta, r)
+    for i in range(0, whole, LANES):
+        squares, model = _advance_lanes(alpha, vectors, i, LANES, squares, model)
+    if whole < n:
+        squares, model = _advance_lanes(alpha, vectors, whole, n - whole, squares, model)
     return total(squares), total(model)
 
 

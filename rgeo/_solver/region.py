@@ -9,12 +9,15 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._solver.forcing import default_limit, forcing, gradient_scale
 from rgeo._solver.objective import differentiate, evaluate, is_preconditioned, move
+from rgeo._numerics.vectors import combine
+from rgeo._solver.recycling import can_recycle, learn, new_pairs, prepare
 from rgeo._solver.run import Run
 from rgeo._solver.steihaug import truncated_cg
 from rgeo._solver.stopping import advance, measure_noise, needed_grad_norm, rounding
 from rgeo._solver.subproblem import Stop, Subproblem, allow_average, new_subproblem
 
 PATIENCE = 5.0
+_MARGIN = 4.0  # on the model's error. Half or twice as much makes little difference
 LARGEST_RADIUS = 1e100  # its square must not overflow
 
 
@@ -26,6 +29,10 @@ class Region(metaclass=Struct):
     theta: float
     max_inner: int
     reference: float  # for `forcing`
+    adapts: bool  # whether `solve_adaptively` takes the place of that rule
+    is_on_path: (
+        bool  # whether the step is the end of the last solve, whose residual is then its own
+    )
 
 
 @helper
@@ -53,6 +60,28 @@ def inner_target(run: Run, region: Region) -> float:
 def solve_subproblem(run: Run, region: Region) -> None:
     target = inner_target(run, region)
     truncated_cg(run, region.work, run.here.grad, region.radius, target, region.max_inner)
+
+
+@linked(lean=True)
+def solve_adaptively(run: Run, region: Region) -> None:
+    """Solve no further than the model can be trusted, and with what the last solves learned."""
+    work, is_ready = region.work, region.work.iterations >= 2
+    if is_ready and not work.records and can_recycle(run) and not is_preconditioned(run):
+        work.pairs, work.records = new_pairs(run), True
+    if work.records:
+        work.recycles = prepare(run, work.pairs)
+        work.preconditioned = work.pairs.answer if work.recycles else work.residual
+    solve_subproblem(run, region)
+    region.is_on_path = True
+    if work.records and work.stop <= Stop.BOUNDARY.value:
+        learn(work.pairs, run.here.grad, work.step, work.residual, work.iterations)
+
+
+@helper(lean=True)
+def _review_model(run: Run, work: Subproblem) -> None:
+    """Measure how far the gradient at the trial point is from the one that the model foretold."""
+    combine(1.0, run.trial.grad, -1.0, work.residual, run.ambient)
+    work.bend = _MARGIN * norm(run.space, run.trial.x, run.ambient) / work.size / work.size
 
 
 @helper(lean=True)
@@ -92,5 +121,8 @@ def try_and_resize(run: Run, region: Region) -> bool:
     elif rho > 0.75 and work.size >= 0.999 * region.radius:
         region.radius *= min(2.0, region.max_radius / length)
     region.reference = gradient_scale(run, length)
+    if region.is_on_path and rho > 0.1:
+        _review_model(run, work)
+    region.is_on_path = False
     advance(run, length, rho > 0.1)
     return rho > 0.1

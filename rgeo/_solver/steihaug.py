@@ -14,7 +14,8 @@ from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.arguments import fail
-from rgeo._numerics.vectors import advance_cg, combine, copy, fill, scale
+from rgeo._numerics.vectors import advance_cg, combine, copy, dot, fill, length, scale
+from rgeo._solver import recycling
 from rgeo._solver.objective import hessian, is_preconditioned, precondition
 from rgeo._solver.run import PRECONDITIONER, Run
 from rgeo._solver.subproblem import (
@@ -38,6 +39,7 @@ def truncated_cg(
 ) -> None:
     """Lower the model within the radius, until the residual's norm is at most `target`."""
     work.stop = _start(run, work, g, radius)  # eta = 0, r = g, d = -P r
+    loosest = 0.5 * run.here.grad_norm
     while work.stop == _GOING and work.iterations < max_iter and not run.expired:
         hessian(run, work.direction, work.product)
         work.iterations += 1
@@ -58,7 +60,12 @@ def truncated_cg(
             work.stop = _take_back(work, alpha)
             break
         work.model, work.eta_eta = model, reached
-        if rr <= target * target or settle_for_average(work, rr, alpha, target):
+        if work.records:
+            recycling.follow(
+                work.pairs, alpha * work.unit, work.step, work.residual, work.iterations
+            )
+        enough = max(target, min(work.bend * reached, loosest))  # the model is no better than that
+        if rr <= enough * enough or settle_for_average(work, rr, alpha, target):
             work.stop = Stop.RESIDUAL.value
             break
         work.stop = _turn(run, work, rr, alpha)  # d = -P r + beta d
@@ -76,7 +83,11 @@ def _start(run: Run, work: Subproblem, g: Vector, radius: float) -> int:
         return Stop.RESIDUAL.value
     start_average(work, rz)
     z_norm, weight = math.sqrt(rz), 1.0
-    if is_preconditioned(run):
+    if work.recycles:
+        rz = _precondition(run, work)
+        z_norm = length(work.preconditioned)
+        weight = z_norm / rz * z_norm
+    elif is_preconditioned(run):
         rz = _precondition(run, work)
         if rz <= 0.0:
             if has(run.problem, PRECONDITIONER) and not run.prefers_scales:
@@ -96,7 +107,10 @@ def _start(run: Run, work: Subproblem, g: Vector, radius: float) -> int:
 @linked(lean=True)
 def _precondition(run: Run, work: Subproblem) -> float:
     """Returns <r, P r>."""
-    precondition(run, work.residual, work.preconditioned)
+    if work.recycles:
+        recycling.precondition(run, work.pairs, work.residual)
+    else:
+        precondition(run, work.residual, work.preconditioned)
     return inner(run.space, run.here.x, work.residual, work.preconditioned)
 
 
@@ -131,7 +145,7 @@ def _take_back(work: Subproblem, alpha: float) -> int:
 @helper(lean=True)
 def _turn(run: Run, work: Subproblem, rr: float, alpha: float) -> int:
     """Make the next direction conjugate to the last."""
-    rz = work.unit * (_precondition(run, work) if is_preconditioned(run) else rr)
+    rz = work.unit * (_precondition(run, work) if work.recycles or is_preconditioned(run) else rr)
     if not rz > 0.0:  # the preconditioner is not definite on what is left
         return Stop.MODEL_ROSE.value if rz <= 0.0 else Stop.NOT_FINITE.value
     if rz < work.least_rz:
@@ -144,4 +158,6 @@ def _turn(run: Run, work: Subproblem, rr: float, alpha: float) -> int:
         project(run.space, run.here.x, work.product, d)
     work.rz, work.eta_d = rz, beta * (work.eta_d + alpha * work.d_d)
     work.d_d = work.unit_weight * rz + beta * beta * work.d_d
+    if work.recycles:  # those recurrences hold only in the preconditioner's own norm
+        work.eta_d, work.d_d = dot(work.step, d), dot(d, d)
     return _GOING

@@ -10,6 +10,7 @@ from rgeo._native.sources import pickled_as
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import combine, copy, fill
 from rgeo._solver.objective import is_preconditioned
+from rgeo._solver.recycling import Pairs
 from rgeo._solver.run import Run, vector
 
 
@@ -53,6 +54,10 @@ class Subproblem(metaclass=Struct):
     lower: Rung
     average: Average
     averages: bool  # whether the answer may be the average; `residual` is then not its residual
+    pairs: Pairs
+    records: bool  # whether the path is noted for the pairs
+    recycles: bool  # whether they precondition this solve. The region stays a ball
+    bend: float  # a step eta misses its model's gradient by about bend |eta|^2, or 0 if unknown
     weight: float  # the region is weight <eta, inv(P) eta> <= radius^2; zero until chosen
     reduction: float  # of the residual in the norm of P, which also ends the iteration
     least_rz: float
@@ -138,7 +143,7 @@ def start_average(work: Subproblem, rr: float) -> None:
 @helper(lean=True)
 def settle_for_average(work: Subproblem, rr: float, alpha: float, target: float) -> bool:
     """Take in a step of alpha directions. If the average will now do, adopt it."""
-    if not work.averages:
+    if not work.averages or work.records:
         return False
     average, gain = work.average, 0.5 * alpha * work.rz
     average.weight += 1.0 / rr
