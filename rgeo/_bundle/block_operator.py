@@ -24,6 +24,7 @@ from rgeo._native.layouts import Layout, Leaf, Placement
 from rgeo._native.memory import Struct, address_of, array_at, empty, in_ctypes, pointer
 from rgeo._native.owned import owned_type, record
 from rgeo._native.scratch import scratch
+from rgeo._native.short_loops import short_loops
 from rgeo._numerics.annotations import Array, Matrix, Vector
 from rgeo._numerics.arguments import shaped, store
 from rgeo._numerics.masks import unmasked
@@ -106,13 +107,16 @@ def _times_matrix(x: Matrix, product: Matrix, a: Any) -> None:
 @public(lean=True)
 def times_diagonal(x: Matrix, product: Matrix, diagonal: Vector) -> None:
     p, given, written = x.shape[1], pointer(x, np.float64), pointer(product, np.float64)
-    for i in range(len(x)):
-        for j in range(0, p, simd.LANES):
-            row = simd.fma(diagonal[i], simd.load(given, i * p + j, p - j), simd.zero())
-            if i < len(x) - simd.LANES:  # a mask is slow, and the next rows are yet to be written
-                simd.store(written, i * p + j, simd.LANES, row)
-            else:
-                simd.store(written, i * p + j, p - j, row)
+    lanes, whole = simd.LANES, max(len(x) - simd.LANES, 0)
+    short_loops()
+    for i in range(whole):  # a mask is slow, and what spills over is written again
+        weight = pointer(diagonal, np.float64)[i]
+        for at in range(i * p, i * p + p, lanes):
+            simd.store(
+                written, at, lanes, simd.fma(weight, simd.load(given, at, lanes), simd.zero())
+            )
+    for at in range(whole * p, x.size):
+        written[at] = diagonal[at // p] * given[at]
 
 
 @public

@@ -11,7 +11,7 @@ from numba import types
 from rgeo._bundle.block_operator import Operator, as_operator
 from rgeo._bundle.split_blocks import put_lanes, row_product
 from rgeo._native.jit import generic, helper, public
-from rgeo._native.memory import pointer
+from rgeo._native.memory import empty, pointer
 from rgeo._native.scratch import scratch
 from rgeo._native.simd import LANES, fma, load, store, zero
 from rgeo._numerics.annotations import Array, Indices, Matrix, Vector
@@ -39,14 +39,42 @@ def compiled_inverse(name: str, matrix: Any) -> Operator | None:
 
 def by_substitution(name: str, factors: Any) -> Operator:
     """The inverse from `sparse_factors`, which solves for all columns at once, without Python."""
-    lower = factors.U.T.conj()
-    pivots = lower.diagonal().real ** -0.5
-    lower.data *= pivots[lower.indices]
-    lower.setdiag(0.0)
-    lower.eliminate_zeros()
-    args = csr(lower), csr(lower.T.conj(False)), pivots, factors.perm_r.astype(np.intp)
-    is_complex = lower.dtype.kind == "c"
-    return Operator(name, len(pivots), _solve_reordered, args, True, is_complex=is_complex)
+    columns = factors.U
+    shape = len(factors.perm_r), len(factors.perm_r)
+    triangles = _cholesky_rows(Csr(columns.data, columns.indices, columns.indptr, shape))
+    args, is_complex = (*triangles, factors.perm_r.astype(np.intp)), columns.dtype.kind == "c"
+    return Operator(name, shape[0], _solve_reordered, args, True, is_complex=is_complex)
+
+
+@public
+def _cholesky_rows(columns: Csr) -> tuple[Csr, Csr, Vector]:
+    """From the columns of U in A = U' inv(diag(U)) U, the rows of L and of L' in A = L L' without
+    their diagonal, and the inverse of that."""
+    data, places, starts, shape = columns
+    n, count = shape[0], starts[-1] - shape[0]
+    pivots, ends = empty((n,), np.float64), empty((n + 1,), starts)
+    lower = Csr(empty((count,), data), empty((count,), places), empty((n + 1,), starts), shape)
+    upper = Csr(empty((count,), data), empty((count,), places), empty((n + 1,), starts), shape)
+    for i in range(n):
+        ends[i] = 0
+        for k in range(starts[i], starts[i + 1]):
+            if places[k] == i:
+                pivots[i] = 1.0 / math.sqrt(data[k].real)
+            else:
+                ends[places[k]] += 1
+    lower.indptr[0] = upper.indptr[0] = at = 0
+    for i in range(n):
+        upper.indptr[i + 1], ends[i] = upper.indptr[i] + ends[i], upper.indptr[i]
+    for i in range(n):
+        for k in range(starts[i], starts[i + 1]):
+            j = places[k]
+            if j != i:
+                entry = data[k] * pivots[j]
+                lower.data[at], lower.indices[at] = entry.conjugate(), j
+                upper.data[ends[j]], upper.indices[ends[j]] = entry, i
+                at, ends[j] = at + 1, ends[j] + 1
+        lower.indptr[i + 1] = at
+    return lower, upper, pivots
 
 
 def _dense_inverse(matrix: Array) -> Array | None:
@@ -169,10 +197,22 @@ def _factor_incompletely(lower: Csr, pivots: Vector) -> bool:
     return True
 
 
-@helper(lean=True)
+@helper(lean=True, spliced=True)
 def _substitute_real(triangle: Csr, pivots: Vector, i: int, x: Matrix, out: Matrix) -> None:
     p, given, solved = x.shape[1], pointer(x, np.float64), pointer(out, np.float64)
     data, columns = pointer(triangle.data, np.float64), pointer(triangle.indices, triangle.indices)
+    if LANES <= p <= 2 * LANES:  # two registers, which overlap in place of a mask
+        k, end, j = np.intp(triangle.indptr[i]), np.intp(triangle.indptr[i + 1]), p - LANES
+        near, far = load(given, i * p, LANES), load(given, i * p + j, LANES)
+        more_near = more_far = zero()
+        for m in range(k, end):
+            at = columns[m] * p
+            # The sums take turns, so that each waits only for every other term.
+            near, more_near = more_near, fma(-data[m], load(solved, at, LANES), near)
+            far, more_far = more_far, fma(-data[m], load(solved, at + j, LANES), far)
+        store(solved, i * p, LANES, fma(pivots[i], fma(1.0, near, more_near), zero()))
+        store(solved, i * p + j, LANES, fma(pivots[i], fma(1.0, far, more_far), zero()))
+        return
     for j in range(0, p, LANES):
         row = load(given, i * p + j, p - j)
         for k in range(triangle.indptr[i], triangle.indptr[i + 1]):

@@ -31,7 +31,9 @@ from rgeo._eigen.search import Search, new_search, set_width
 from rgeo._eigen.tall_blocks import copy_columns, with_width
 from rgeo._eigen.trust_region import Region, new_region, propose, resize
 from rgeo._native.jit import linked, public
-from rgeo._native.memory import address_of, at
+from rgeo._native.memory import address_of, at, pointer
+from rgeo._native.short_loops import short_loops
+from rgeo._native.simd import LANES, load, store
 from rgeo._numerics.annotations import EPS, Matrix, Vector
 from rgeo._numerics.vectors import copy, largest
 from rgeo._solver.run import Run, close, new_run, start_clock
@@ -100,9 +102,16 @@ def _trace(task: Task, s: Search) -> float:
 @linked(lean=True)
 def _gather(source: Matrix, columns: Vector, out: Matrix) -> None:
     """The listed columns, which rise. `out` may start where `source` does."""
+    count, given, written = out.shape[1], pointer(source, np.float64), pointer(out, np.float64)
+    short_loops()
+    if count == LANES and columns[count - 1] == count - 1:
+        for i in range(len(out)):
+            store(written, i * count, LANES, load(given, i * source.shape[1], LANES))
+        return
+    places = pointer(columns, np.float64)
     for i in range(len(out)):
-        for j in range(out.shape[1]):
-            out[i, j] = source[i, np.uintp(columns[j])]
+        for j in range(count):
+            written[i * count + j] = given[i * source.shape[1] + int(places[j])]
 
 
 @linked

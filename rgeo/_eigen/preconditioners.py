@@ -121,6 +121,4 @@ def _dense_inverse(matrix: Array) -> Operator | None:
 
 def _sparse_inverse(matrix: Any) -> Operator | None:
     factors = interruptibly(matrix.shape[0], sparse_factors, matrix)
-    if factors is not None and matrix.dtype.kind == "c":  # where SuperLU's own solves are slow
-        return by_substitution(_NAME, factors)
-    return factors and Operator(_NAME, matrix.shape[0], factors.solve)
+    return factors and by_substitution(_NAME, factors)

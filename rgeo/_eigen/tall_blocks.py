@@ -15,6 +15,7 @@ from rgeo._eigen.whole_tiles import (
     gram_in_tiles,
     overlaps_in_tiles,
     recombine_in_tiles,
+    recombine_in_triples,
 )
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import address_of, array_at, empty, pointer
@@ -100,6 +101,9 @@ def recombine(basis: Matrix, used: int, w: Matrix, change: Matrix) -> None:
     """basis = [its used columns, w] change."""
     if basis.shape[1] <= 2 * LANES and len(basis) % 8 == 0:
         _recombine_narrow(basis, used, w, change)
+        return
+    if 2 * LANES < basis.shape[1] <= 3 * LANES:
+        recombine_in_triples(basis, used, w, change)
         return
     if 2 * LANES < basis.shape[1] <= _WIDEST_TILED:
         recombine_in_tiles(basis, used, w, change)

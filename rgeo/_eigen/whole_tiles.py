@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import empty, keep, pointer
+from rgeo._native.memory import address_of, empty, keep, pointer
 from rgeo._native.scratch import scratch
+from rgeo._native.short_loops import short_loops
 from rgeo._native.simd import LANES, fma, load, store, zero
 from rgeo._numerics.annotations import Matrix
 from rgeo._numerics.vectors import fill
@@ -26,7 +27,7 @@ def add_pair(factor: float, row: Any, sums: Any) -> Any:
     return fma(factor, row[0], sums[0]), fma(factor, row[1], sums[1])
 
 
-@helper(lean=True)
+@helper(lean=True, spliced=True)
 def add_triple(factor: float, row: Any, sums: Any) -> Any:
     return fma(factor, row[0], sums[0]), fma(factor, row[1], sums[1]), fma(factor, row[2], sums[2])
 
@@ -41,6 +42,13 @@ def _put_triple(data: Any, at: int, row: Any) -> None:
     store(data, at, LANES, row[0])
     store(data, at + LANES, LANES, row[1])
     store(data, at + 2 * LANES, LANES, row[2])
+
+
+@helper(lean=True, spliced=True)
+def _put_overlapping(data: Any, at: int, wide: int, row: Any) -> None:
+    store(data, at, LANES, row[0])
+    store(data, at + LANES, LANES, row[1])
+    store(data, at + wide - LANES, LANES, row[2])
 
 
 @helper(lean=True)
@@ -70,6 +78,37 @@ def _put_tile(sums: Any, target: Any, at: int, wide: int) -> None:
         store(target, at + row * wide, LANES, s0[0])
         store(target, at + row * wide + LANES, LANES, s0[1])
         s0, s1, s2, s3, s4 = s1, s2, s3, s4, s5
+
+
+@helper(lean=True, spliced=True)
+def _add_to_triples(block: Matrix, i: int, depth: int, c: Any, wide: int, sums: Any) -> Any:
+    """Add four rows of the block's first columns, times the rows at c, to four triples."""
+    a, step, (s0, s1, s2, s3) = pointer(block, np.float64), block.shape[1], sums
+    for k in range(depth):
+        at, first = k * wide, i * step + k
+        row = load(c, at, LANES), load(c, at + LANES, LANES), load(c, at + wide - LANES, LANES)
+        s0, s1 = add_triple(a[first], row, s0), add_triple(a[first + step], row, s1)
+        s2, s3 = add_triple(a[first + 2 * step], row, s2), add_triple(a[first + 3 * step], row, s3)
+    return s0, s1, s2, s3
+
+
+@linked(lean=True)
+def recombine_in_triples(basis: Matrix, used: int, w: Matrix, change: Matrix) -> None:
+    """For rows that fit three registers, the last of which may overlap. It needs no draft."""
+    (n, wide), old, z = basis.shape, pointer(basis, np.float64), (zero(), zero(), zero())
+    upper = pointer(change, np.float64)
+    lower = pointer(address_of(change) + 8 * used * wide, np.float64)
+    short_loops()
+    for i in range(0, n, _LOW):
+        sums = _add_to_triples(basis, i, used, upper, wide, (z, z, z, z))
+        s0, s1, s2, s3 = _add_to_triples(w, i, w.shape[1], lower, wide, sums)
+        _put_overlapping(old, i * wide, wide, s0)
+        if i + 1 < n:
+            _put_overlapping(old, (i + 1) * wide, wide, s1)
+        if i + 2 < n:
+            _put_overlapping(old, (i + 2) * wide, wide, s2)
+        if i + 3 < n:
+            _put_overlapping(old, (i + 3) * wide, wide, s3)
 
 
 @linked

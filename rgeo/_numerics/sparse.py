@@ -118,22 +118,38 @@ def _plain_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
 
 @linked(lean=True)
 def _lane_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
-    """Each nonzero meets a row of x in up to three registers at a time."""
+    """Each nonzero meets a row of x in two or three registers at a time. The last overlap those
+    before them, and so need no masks."""
     p, source, target = x.shape[1], pointer(x, np.float64), pointer(out, np.float64)
     data, columns = pointer(a.data, a.data), pointer(a.indices, a.indices)
+    starts, end = pointer(a.indptr, a.indptr), p - LANES
+    short_loops()
     for i in range(first, last):
         for j in range(0, p, 3 * LANES):
-            width, left, middle, right = p - j, zero(), zero(), zero()
-            for k in range(np.intp(a.indptr[i]), np.intp(a.indptr[i + 1])):
-                at = columns[k] * p + j
-                left = fma(data[k], load_start(source, at, width, x.size), left)
-                middle = fma(data[k], load_start(source, at + LANES, width - LANES, x.size), middle)
-                if width > 2 * LANES:
-                    row = load_start(source, at + 2 * LANES, width - 2 * LANES, x.size)
-                    right = fma(data[k], row, right)
-            store(target, i * p + j, width, left)
-            store(target, i * p + j + LANES, width - LANES, middle)
-            store(target, i * p + j + 2 * LANES, width - 2 * LANES, right)
+            j0, j1, j2 = min(j, end), min(j + LANES, end), min(j + 2 * LANES, end)
+            k, stop = np.intp(starts[i]), np.intp(starts[i + 1])
+            s0 = s1 = s2 = t0 = t1 = zero()
+            if j2 > j1:
+                for m in range(k, stop):
+                    at = columns[m] * p
+                    s0 = fma(data[m], load(source, at + j0, LANES), s0)
+                    s1 = fma(data[m], load(source, at + j1, LANES), s1)
+                    s2 = fma(data[m], load(source, at + j2, LANES), s2)
+                store(target, i * p + j2, LANES, s2)
+            else:  # two nonzeros at a time, so that neither sum waits for the other
+                if (stop - k) & 1:
+                    s0 = fma(data[k], load(source, columns[k] * p + j0, LANES), s0)
+                    s1 = fma(data[k], load(source, columns[k] * p + j1, LANES), s1)
+                    k += 1
+                while k < stop:
+                    at, beside = columns[k] * p, columns[k + 1] * p
+                    s0 = fma(data[k], load(source, at + j0, LANES), s0)
+                    s1 = fma(data[k], load(source, at + j1, LANES), s1)
+                    t0 = fma(data[k + 1], load(source, beside + j0, LANES), t0)
+                    t1 = fma(data[k + 1], load(source, beside + j1, LANES), t1)
+                    k += 2
+            store(target, i * p + j0, LANES, fma(1.0, s0, t0))
+            store(target, i * p + j1, LANES, fma(1.0, s1, t1))
 
 
 @linked(lean=True)
@@ -159,7 +175,10 @@ def _narrow_rows(a: Csr, x: Array, out: Array, first: int, last: int) -> None:
             odd = fma(data[k + 3], load_start(source, columns[k + 3] * p, p, x.size), odd)
             k += 4
         prefetch(columns, k + _AHEAD)
-        store(target, i * p, p, fma(1.0, even, odd))
+        if i * p + LANES <= last * p:  # what spills over is written again, and a mask is slow
+            store(target, i * p, LANES, fma(1.0, even, odd))
+        else:
+            store(target, i * p, p, fma(1.0, even, odd))
 
 
 @generic

@@ -7,9 +7,9 @@ from rgeo._bundle.result import Status
 from rgeo._bundle.space import norm
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
+from rgeo._numerics.vectors import combine
 from rgeo._solver.forcing import default_limit, forcing, gradient_scale
 from rgeo._solver.objective import differentiate, evaluate, is_preconditioned, move
-from rgeo._numerics.vectors import combine
 from rgeo._solver.recycling import can_recycle, learn, new_pairs, prepare
 from rgeo._solver.run import Run
 from rgeo._solver.steihaug import truncated_cg
