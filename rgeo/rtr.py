@@ -78,9 +78,11 @@ def solve(
     history : whether to record each iteration in the result.
     radius : the first radius. Default: an eighth of the manifold's typical distance.
     max_radius : the longest step. Default: no limit.
-    kappa, theta : the inner iteration stops at the residual |g| min(kappa, (|g| / G)^theta). That
-        is rule (11), freed from the cost's scale by G, the curvature met by the last step. The
-        order of convergence is min(1 + theta, 2) or more.
+    kappa, theta : give either to stop the inner iteration at the residual
+        |g| min(kappa, (|g| / G)^theta), with 0.1 or 1 for the other. That is rule (11), freed from
+        the cost's scale by G, the curvature met by the last step. The order of convergence is
+        min(1 + theta, 2) or more. By default the iteration also stops at the error of its own
+        model, and is preconditioned by what earlier ones found. That saves Hessian products.
     max_inner : limit on Hessian products in one iteration. Default: 4 dim + 10.
     randomize : start each inner iteration at a small random step, and look for negative curvature
         before stopping (section 4.3.1). The run then leaves saddle points, exact ones too.

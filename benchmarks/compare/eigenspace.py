@@ -1,5 +1,7 @@
-"""`eigenspace` against SciPy's lobpcg and eigsh, and how it scales. RGEO_DATA gives the pencils."""
+"""`eigenspace` against lobpcg, eigsh and PRIMME, and how it scales. RGEO_DATA gives the pencils."""
 
+import contextlib
+import importlib.util
 import os
 import time
 import warnings
@@ -48,19 +50,49 @@ def tuned_lobpcg(a, b, x0, answer, precondition=jacobi, largest=False):
     return solver(min(errors, key=errors.get))
 
 
+def tuned_primme(a, b, x0, answer):
+    """The quickest of three of its methods that is accurate within lobpcg's count of products, with
+    Jacobi's preconditioner. It is told the lengths that make its test a relative one."""
+    import primme
+
+    lengths = np.linalg.norm(b @ answer.vectors, axis=0)
+
+    def is_done(value, vector, norm):
+        return norm <= TOL * abs(value) * lengths[np.argmin(abs(answer.values - value))]
+
+    def solver(method):
+        options = {
+            "method": f"PRIMME_{method}",
+            "maxMatvecs": K * LOBPCG_LIMIT,
+            "convtest": is_done,
+        }
+        return lambda: primme.eigsh(a, K, b, which="SA", v0=x0, OPinv=jacobi(a), **options)
+
+    seconds = {}
+    for candidate in map(solver, ("DEFAULT_MIN_TIME", "DEFAULT_MIN_MATVECS", "LOBPCG_OrthoBasis")):
+        start = time.perf_counter()
+        with contextlib.suppress(primme.PrimmeError):
+            if residual(a, b, *candidate()) < 3 * TOL:
+                seconds[candidate] = time.perf_counter() - start
+    return min(seconds, key=seconds.get, default=None)
+
+
 def race(name, a, b):
     x0 = np.random.default_rng(0).standard_normal((a.shape[0], K))
 
     def ours(**options):
         return lambda: eigenspace(a, K, b, x0=x0, tol=TOL, **options)[:2]
 
+    answer = eigenspace(a, K, b)
     solvers = {
-        "lobpcg, Jacobi": tuned_lobpcg(a, b, x0, eigenspace(a, K, b)),
+        "lobpcg, Jacobi": tuned_lobpcg(a, b, x0, answer),
         "eigenspace, Jacobi": ours(preconditioner="jacobi"),
         "eigenspace, Jacobi, rtr": ours(preconditioner="jacobi", method="rtr"),
         "eigenspace, auto": ours(),
         "eigsh, shift-invert": lambda: eigsh(a.tocsc(), K, b, sigma=0, tol=1e-9, v0=x0[:, 0]),
     }
+    if importlib.util.find_spec("primme") and (primme := tuned_primme(a, b, x0, answer)):
+        solvers["PRIMME, Jacobi"] = primme
     errors, seconds = {}, {}
     for label, solver in solvers.items():
         start = time.perf_counter()

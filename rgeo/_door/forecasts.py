@@ -10,6 +10,7 @@ FORECASTS = {
         _solver.subproblem.new_subproblem _solver.subproblem.allow_average rtr._iterate
         _solver.oversight.finished _solver.steihaug.truncated_cg _solver.objective.hessian
         _solver.subproblem._mark _solver.region.try_and_resize
+        _solver.region.solve_adaptively _numerics.vectors._advance
     """,
     "cg": """
         _numerics.arguments.choice cg._minimize _solver.step_length.new_line
@@ -62,7 +63,13 @@ FORECASTS = {
         _solver.run.new_iterate _solver.lifecycle.settle _solver.lifecycle._mend_start
         _solver.stopping.measure_extent _solver.run.start_clock _solver.objective.evaluate
         _solver.run._read_clock _solver.objective.differentiate _solver.stopping.finished
-        _solver.objective.shift _solver.stopping.advance _solver.run.close _bundle.arena.release
+        _solver.objective.shift _solver.stopping.advance _solver.run.close
+        _numerics.vectors._dot _bundle.arena.release
+    """,
+    "_solver.recycling": """
+        _solver.recycling.new_pairs _solver.recycling.prepare _solver.recycling._mark
+        _solver.recycling.learn _numerics.products.times_column _solver.recycling._fill_middle
+        _solver.steihaug._precondition _solver.recycling.precondition _solver.recycling._add_rows
     """,
     # The default stopping rule, which comes last.
     "_solver.oversight": """

@@ -165,7 +165,7 @@ def _prepare(target_context: Any) -> None:
 class PackageCache(NullCache):
     """Stands in for the cache of one of rgeo's dispatchers."""
 
-    write_only = False
+    ignore_before = 0.0  # entries that are older than this time are compiled again
 
     def __init__(self, function: Callable[..., Any], by_pointer: bool = False) -> None:
         self._by_pointer = by_pointer
@@ -185,8 +185,10 @@ class PackageCache(NullCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         _prepare(target_context)
-        for path in [] if self.write_only else self._paths(sig, target_context.codegen()):
+        for path in self._paths(sig, target_context.codegen()):
             with contextlib.suppress(OSError):  # from `require_build` too
+                if self.ignore_before and path.stat().st_mtime < self.ignore_before:
+                    continue
                 content = path.read_bytes()
                 # LLVM aborts the process on damaged object code.
                 if hashlib.sha256(content[32:]).digest() == content[:32]:

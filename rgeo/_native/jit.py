@@ -288,10 +288,9 @@ def is_cached(wanted: Link) -> bool:
     return bool(dispatcher._cache.holds(wanted[2], dispatcher.targetctx))
 
 
-def link_everything() -> None:
-    """Compile every linked function that the code compiled in this process can reach."""
-    while _unlinked:
-        link(*_unlinked.pop())
+def take_unlinked() -> list[Link]:
+    """The linked functions that code compiled since the last call can reach."""
+    return [_unlinked.pop() for _ in range(len(_unlinked))]
 
 
 def by_pointer(

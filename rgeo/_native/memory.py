@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import importlib
 from typing import Any
 
 from llvmlite import ir
@@ -35,6 +36,8 @@ class StructType(types.Type):
 
     @property
     def fields(self) -> dict[str, types.Type]:
+        if self.name not in _STRUCTS:  # the type came from another process
+            importlib.import_module(self.declared_in)
         return _STRUCTS[self.name]
 
 

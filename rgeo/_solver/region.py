@@ -29,10 +29,8 @@ class Region(metaclass=Struct):
     theta: float
     max_inner: int
     reference: float  # for `forcing`
-    adapts: bool  # whether `solve_adaptively` takes the place of that rule
-    is_on_path: (
-        bool  # whether the step is the end of the last solve, whose residual is then its own
-    )
+    adapts: bool  # whether to use `solve_adaptively`
+    is_on_path: bool  # whether the step is where an adaptive solve ended, and not a rung
 
 
 @helper

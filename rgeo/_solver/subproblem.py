@@ -57,7 +57,7 @@ class Subproblem(metaclass=Struct):
     pairs: Pairs
     records: bool  # whether the path is noted for the pairs
     recycles: bool  # whether they precondition this solve. The region stays a ball
-    bend: float  # a step eta misses its model's gradient by about bend |eta|^2, or 0 if unknown
+    bend: float  # the model's gradient at eta may be off by bend |eta|^2; 0 to ignore that
     weight: float  # the region is weight <eta, inv(P) eta> <= radius^2; zero until chosen
     reduction: float  # of the residual in the norm of P, which also ends the iteration
     least_rz: float
