@@ -8,6 +8,7 @@ from rgeo import stiefel
 from rgeo.linalg import matmul
 
 SIZES = [(5, 2), (20, 3), (100, 5), (1000, 5)]
+WIDE_SIZES = [(300, 30), (200, 100)]
 GTOL = 1e-6
 
 

@@ -10,7 +10,7 @@ from benchmarks.peers import pymanopt_brockett
 from benchmarks.solvers.every_method import SOLVERS
 from rgeo import stiefel
 
-SEEDS = {5: 5, 20: 5, 100: 5, 1000: 2}
+SEEDS = {5: 5, 20: 5, 100: 5, 1000: 2, 300: 1, 200: 1}
 
 
 def geometric_mean(values):
@@ -36,7 +36,7 @@ def race(name, optimizer, n, p, variants):
         peer = pymanopt_brockett(*data, optimizer)
         calls = [ours(name, *data, functions) for functions in variants]
         worst = max(worst, peer().gradient_norm)
-        times.append(best_seconds(peer, *calls, seconds=0.5, rounds=3 if n < 1000 else 1))
+        times.append(best_seconds(peer, *calls, seconds=0.5, rounds=3 if n < 200 else 1))
     return geometric_mean(times), worst
 
 
@@ -73,7 +73,7 @@ def print_shares():
 
 def main():
     rows = []
-    for n, p in brockett.SIZES:
+    for n, p in brockett.SIZES + brockett.WIDE_SIZES:
         (peer, plain, thin), _ = race("rtr", "TrustRegions", n, p, [brockett.PLAIN, brockett.THIN])
         rows.append([f"{n} x {p}", duration(peer), duration(plain), figure(peer / plain)])
         rows[-1] += [duration(thin), figure(peer / thin)]

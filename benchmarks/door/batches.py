@@ -1,11 +1,13 @@
 """Many small problems: in one call, and in a user's own prange loop."""
 
+import functools
+
 import numba
 import numpy as np
 from numba import njit, prange
 
 import rgeo
-from benchmarks.brockett import GTOL, cost, egrad, ehess
+from benchmarks.brockett import GTOL, PLAIN
 from rgeo import rtr, stiefel
 
 WEIGHTS, START = np.array([1.0, 2.0]), np.eye(5, 2)
@@ -16,24 +18,28 @@ def matrices(count):
     return g + g.transpose(0, 2, 1)
 
 
-def in_one_call(stack, workers):
-    args = rgeo.Each(stack), WEIGHTS
+def in_one_call(stack, workers, functions=PLAIN):
+    (cost, egrad, ehess), args = functions, (rgeo.Each(stack), WEIGHTS)
     settings = {"egrad": egrad, "ehess": ehess, "args": args, "gtol": GTOL, "workers": workers}
     return rgeo.minimize_many(cost, START, stiefel.manifold(5, 2), **settings).fun
 
 
-@njit(parallel=True)
-def _loop(stack, w, x0):
-    costs = np.empty(len(stack))
-    for i in prange(len(stack)):
-        problem = rgeo.Problem(stiefel.manifold(5, 2), cost, egrad, ehess, args=(stack[i], w))
-        costs[i] = rtr.solve(problem, x0, gtol=GTOL).fun
-    return costs
+@functools.cache
+def _loop(cost, egrad, ehess):
+    @njit(parallel=True)
+    def loop(stack, w, x0):
+        costs = np.empty(len(stack))
+        for i in prange(len(stack)):
+            problem = rgeo.Problem(stiefel.manifold(5, 2), cost, egrad, ehess, args=(stack[i], w))
+            costs[i] = rtr.solve(problem, x0, gtol=GTOL).fun
+        return costs
+
+    return loop
 
 
-def in_prange(stack, workers):
+def in_prange(stack, workers, functions=PLAIN):
     numba.set_num_threads(min(workers, numba.config.NUMBA_NUM_THREADS))
-    return _loop(stack, WEIGHTS, START)
+    return _loop(*functions)(stack, WEIGHTS, START)
 
 
 class Batches:

@@ -202,10 +202,10 @@ def _substitute_real(triangle: Csr, pivots: Vector, i: int, x: Matrix, out: Matr
     p, given, solved = x.shape[1], pointer(x, np.float64), pointer(out, np.float64)
     data, columns = pointer(triangle.data, np.float64), pointer(triangle.indices, triangle.indices)
     if LANES <= p <= 2 * LANES:  # two registers, which overlap in place of a mask
-        k, end, j = np.intp(triangle.indptr[i]), np.intp(triangle.indptr[i + 1]), p - LANES
+        first, end, j = np.intp(triangle.indptr[i]), np.intp(triangle.indptr[i + 1]), p - LANES
         near, far = load(given, i * p, LANES), load(given, i * p + j, LANES)
         more_near = more_far = zero()
-        for m in range(k, end):
+        for m in range(first, end):
             at = columns[m] * p
             # The sums take turns, so that each waits only for every other term.
             near, more_near = more_near, fma(-data[m], load(solved, at, LANES), near)

@@ -19,19 +19,22 @@ from rgeo._native.jit import Link, annotated, is_cached, is_own, link, on_compil
 _MOST_PROCESSES = 3  # each takes 200 MB
 _FEWEST_FUNCTIONS = 8  # for each, to repay its start
 _PROGRAM = """
-import os, sys
+import importlib, os, sys
 os.nice(19)
 parent, names, *sys.path[:] = sys.argv[1:]
-from rgeo._door.ahead import work
-work(int(parent), names.split())
+importlib.import_module("rgeo._door.ahead").work(int(parent), names.split())
 """
 _processes: list[subprocess.Popen[bytes]] = []
 _seen: set[str] = set()
 
 
 def cores() -> int:
-    """Those that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that this process may use, within a container's quota."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text("ascii").split())
+        count = min(count or 1, quota // period)
+    return count or 1
 
 
 def _allowed() -> int:
@@ -71,7 +74,7 @@ def job(name: str) -> Link:
 def _start(missing: list[str], count: int) -> None:
     settings = {"RGEO_COMPILE_AHEAD": "0", "OPENBLAS_NUM_THREADS": "1"}
     environment = os.environ | settings | {"NUMBA_CACHE_DIR": str(config.CACHE_DIR)}
-    with contextlib.suppress(OSError), _turn() as lock:
+    with contextlib.suppress(OSError, RuntimeError), _turn() as lock:
         for names in (" ".join(missing[i::count]) for i in range(count)):
             command = [sys.executable, "-c", _PROGRAM, str(os.getpid()), names, *map(str, sys.path)]
             silent: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)

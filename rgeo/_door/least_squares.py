@@ -77,8 +77,8 @@ def least_squares(
 
 
 @functools.lru_cache(256)
-def _flat(shape: Any, dtype: type) -> Manifold:
-    return euclidean.manifold(shape, dtype=dtype)
+def _flat(shape: Any, is_complex: bool) -> Manifold:
+    return euclidean.manifold(shape, dtype=complex if is_complex else float)
 
 
 def on_manifold(residual: Any, x0: Any, manifold: Manifold | None) -> tuple[Any, Manifold]:
@@ -92,4 +92,4 @@ def on_manifold(residual: Any, x0: Any, manifold: Manifold | None) -> tuple[Any,
     x = as_numbers(x0, "x0")
     if x.size == 0:
         raise ValueError("x0 is empty")
-    return x.reshape(x.shape or 1), _flat(x.shape or 1, x.dtype.type)
+    return x.reshape(x.shape or 1), _flat(x.shape or 1, x.dtype.kind == "c")

@@ -87,7 +87,7 @@ def kernels(name: str) -> None:
         if name == "subsphere":
             samples["space"] = manifold._parts[0].data[0]
         for owner in {module, product}:
-            for function in filter(is_own, map(vars(owner).get, owner.__all__)):
+            for function in filter(is_own, (getattr(owner, public) for public in owner.__all__)):
                 out = np.zeros(1) if function.__name__ == "to_coordinates" else x
                 _compile(function, samples | {"out": out})
 
@@ -137,8 +137,9 @@ def others() -> None:
     _compile(sylvester.refine, {"a": matrix, "x0": matrix})
     for x in vector, matrix:
         flat = _module("euclidean").manifold(x.shape)
-        samples = {"problem": Problem(flat, _constant, _same), "x": x, "direction": x, "egrad": x}
-        samples |= {"manifold": flat, "state": vector, "learning_rate": 1.0}
+        samples: dict[str, Any] = dict.fromkeys(("x", "direction", "egrad"), x)
+        samples |= {"problem": Problem(flat, _constant, _same), "manifold": flat}
+        samples |= {"state": vector, "learning_rate": 1.0}
         searches = linesearch.armijo, linesearch.wolfe
         for function in (
             *searches,

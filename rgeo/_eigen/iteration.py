@@ -181,6 +181,10 @@ def _converge(run: Run, task: Task, s: Search, region: Region) -> int:
             refresh(run, s, len(s.values) if ending else s.used)
             fresh, refreshed, peak = True, task.nit, 0.0
             continue
+        if idle > 20:  # a vector that is done may share its value, and so its error, with the rest
+            count = len(s.values)
+            for j in range(count):
+                columns[j] = j
         _improve(run, task, s, region, columns, count)
         task.nit += 1
         fresh, relaxed = False, 0

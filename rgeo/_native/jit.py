@@ -35,8 +35,13 @@ from rgeo._native.shortcuts import Short
 Function = Callable[..., Any]
 Link = tuple[str, str, Any]  # a linked function's module, name and signature
 
-_SCALARS = {None: types.none, bool: types.boolean, int: types.intp, float: types.float64}
-_SCALARS[str] = types.unicode_type
+_SCALARS: dict[Any, types.Type] = {
+    None: types.none,
+    bool: types.boolean,
+    int: types.intp,
+    float: types.float64,
+    str: types.unicode_type,
+}
 _c_function_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object)(
     ("PyCFunction_GetFunction", ctypes.pythonapi)
 )

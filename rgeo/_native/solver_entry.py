@@ -1,11 +1,13 @@
 """A solver's `solve`, which compiles once for all options and, from Python, for all products."""
 
+import functools
 import typing
 from types import NoneType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 from numba import typeof, types
+from numba.core.compiler_lock import global_compiler_lock
 
 from rgeo._native.jit import Dispatcher, Function, flags_for
 from rgeo._native.layouts import flattened, leaves, unflattened
@@ -36,6 +38,11 @@ def _is_option(value: Any) -> bool:
 
 
 class _Solver(Dispatcher):
+    @functools.cached_property
+    def narrower(self) -> dict[tuple[types.Type, ...], Any]:
+        """The types of Python's calls that lead straight to the code for wider ones."""
+        return {}
+
     def widened(self, kinds: Any) -> tuple[types.Type, ...]:
         annotations = (p.annotation for p in self._compiler.pysig.parameters.values())
         return tuple(map(_widened, kinds, annotations))
@@ -43,8 +50,11 @@ class _Solver(Dispatcher):
     def compile(self, sig: Any) -> Any:
         if not isinstance(sig, tuple) or self.widened(sig) == sig:
             return super().compile(sig)
-        entry_point = super().compile(self.widened(sig))
-        self._insert([kind._code for kind in sig], entry_point, False)  # for Python's next call
+        with global_compiler_lock:
+            entry_point = super().compile(self.widened(sig))
+            if self.narrower.get(sig) is not entry_point:  # two threads may have missed together
+                self.narrower[sig] = entry_point
+                self._insert([kind._code for kind in sig], entry_point, False)
         return entry_point
 
     def _search_new_conversions(self, *args: Any, **keywords: Any) -> bool:

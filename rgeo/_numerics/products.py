@@ -51,6 +51,15 @@ def _tiling(name: str, rows: int, vectors: int) -> Any:
                 row, place = load(b, at + v * LANES, width - v * LANES), (r * vectors + v) * LANES
                 store(sums, place, LANES, fma(entry, row, load(sums, place, LANES)))
 
+    @helper(lean=True, spliced=True)
+    @belonging_to(__name__, f"{name}_column")
+    def put_column(
+        sums: Pointer, v: int, out: Pointer, at: int, n: int, m: int, width: int
+    ) -> None:
+        for r in range(rows):
+            if r < m:
+                store(out, at + r * n, width, load(sums, (r * vectors + v) * LANES, LANES))
+
     @linked(lean=True)
     @belonging_to(__name__, name)
     def tiles(
@@ -81,18 +90,20 @@ def _tiling(name: str, rows: int, vectors: int) -> Any:
                     add_row(sums, starts, k * depth_step, b, k * n + j, vectors * LANES)
                 for k in range(whole, depth):
                     add_row(sums, starts, k * depth_step, b, k * n + j, n - j)
-                for t in range(rows * vectors):
-                    at, added = j + t % vectors * LANES, zero()
-                    if beta != 0.0:
-                        start = min(i + t // vectors, m - 1) * n + at
-                        added = fma(beta, load_start(c, start, n - at, m * n), added)
-                    store(sums, t * LANES, LANES, fma(alpha, load(sums, t * LANES, LANES), added))
-                for t in range(rows * vectors):
-                    row_index, at = i + t // vectors, j + t % vectors * LANES
-                    if row_index < m and n - at >= LANES:  # AMD's masked stores are slow
-                        store(out, row_index * n + at, LANES, load(sums, t * LANES, LANES))
-                    elif row_index < m:
-                        store(out, row_index * n + at, n - at, load(sums, t * LANES, LANES))
+                for r in range(rows):
+                    for v in range(vectors):
+                        at, place, added = j + v * LANES, (r * vectors + v) * LANES, zero()
+                        if beta != 0.0:
+                            start = min(i + r, m - 1) * n + at
+                            added = fma(beta, load_start(c, start, n - at, m * n), added)
+                        store(sums, place, LANES, fma(alpha, load(sums, place, LANES), added))
+                edge = j + (vectors - 1) * LANES
+                if vectors > 1:
+                    put_column(sums, 0, out, i * n + j, n, m - i, LANES)
+                if n - edge >= LANES:  # AMD's masked stores are slow
+                    put_column(sums, vectors - 1, out, i * n + edge, n, m - i, LANES)
+                else:
+                    put_column(sums, vectors - 1, out, i * n + edge, n, m - i, n - edge)
 
     return tiles
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from rgeo._bundle.arena import new
 from rgeo._bundle.result import Status
-from rgeo._bundle.space import norm
+from rgeo._bundle.space import norm, transport
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.vectors import combine
@@ -78,7 +78,11 @@ def solve_adaptively(run: Run, region: Region) -> None:
 @helper(lean=True)
 def _review_model(run: Run, work: Subproblem) -> None:
     """Measure how far the gradient at the trial point is from the one that the model foretold."""
-    combine(1.0, run.trial.grad, -1.0, work.residual, run.ambient)
+    foretold = work.residual
+    if not run.space.euclidean_metric:  # where even a short step may change what is long
+        foretold = work.product
+        transport(run.space, run.here.x, run.trial.x, work.residual, foretold)
+    combine(1.0, run.trial.grad, -1.0, foretold, run.ambient)
     work.bend = _MARGIN * norm(run.space, run.trial.x, run.ambient) / work.size / work.size
 
 

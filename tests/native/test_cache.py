@@ -88,6 +88,24 @@ def test_precompile_leaves_nothing_to_compile(precompiled, warm):
     assert "unknown names" in python("-m", "rgeo.precompile", "torus", check=False).stderr
 
 
+def test_nor_do_options_complex_points_or_kernels_compile(cache, tmp_path):
+    text = """
+        import numpy as np
+        from numba.core import event
+        import rgeo
+        from rgeo import sphere
+
+        d, ball = np.arange(1.0, 21), sphere.manifold(20, dtype=complex)
+        given = {"egrad": lambda x: 2 * d * x, "callback": lambda state: None, "rng": 0}
+        with event.install_recorder("numba:compile") as recorder:
+            for options in {}, {"gtol": 1, "radius": 0.1}, {"randomize": True, "max_time": 9}:
+                x = rgeo.minimize(lambda x: d @ abs(x) ** 2, None, ball, **given, **options).x
+            sphere.dist(x, x), sphere.exp(x, 0 * x, x), sphere.mean(x[None]), ball.log(x, x)
+        print({e.data["dispatcher"].py_func.__name__ for _, e in recorder.buffer})
+    """
+    assert script(tmp_path, text, NUMBA_CACHE_DIR=cache) == "set()"
+
+
 def test_processes_that_start_together_on_an_empty_cache_all_succeed(tmp_path):
     assert race(tmp_path, NORM, tmp_path / "cache") == [[b"5.0"]] * 3
 

@@ -99,6 +99,30 @@ def test_helpers_are_left_to_their_callers(monkeypatch):
     assert [library.get_pointer_to_function(f.name) for f in library.get_defined_functions()] == [0]
 
 
+def test_shortcuts_keep_the_meaning():
+    def plain(a, b, n):
+        return min(a, b), max(a, b, n), min(n, 3), a**2, a**n, n // 2 - a * b, float(a < n or b)
+
+    for given in (1.5, -2.0, 4), (np.nan, 1.0, -1), (2.0, np.nan, 0), (-0.5, np.inf, 3):
+        np.testing.assert_array_equal(jit.public(plain)(*given), plain(*given))
+
+    @jit.helper
+    def positive(x):
+        if x < 0:
+            raise ValueError("negative")
+        return x
+
+    def catching(x):
+        try:
+            return positive(x)
+        except Exception:
+            return 7
+
+    assert jit.public(catching)(-1) == 7
+    with pytest.raises(ValueError, match="negative"):
+        jit.public(lambda x: positive(x) + positive(-x))(1)
+
+
 def test_lean_functions_count_no_references():
     def allocate(x):
         return len([x[0]])

@@ -11,14 +11,29 @@ from rgeo._geometry import narrow_frames
 from rgeo._native.cache import PackageCache
 from rgeo._numerics import products, vectors
 
+both_ways = njit(lambda a, x, y: (a @ x, a.T @ y))
 
-@pytest.mark.parametrize("p", [None, 1, 2, 5, 8, 9, 16, 17, 40])
+
+@pytest.mark.parametrize("p", [None, 1, 2, 3, 4, 5, 8, 9, 12, 13, 16, 17, 25, 40])
 def test_products_of_every_shape(p, rng):
     for m, n in (1, 1), (7, 3), (8, 64), (33, 20), (150, 130), (0, 4), (4, 0):
         a = rng.standard_normal((m, n)) * (rng.random((m, n)) < 0.4)
         x = rng.standard_normal((n, p) if p else n)
         for matrix in a, np.asfortranarray(a), linalg.csr(scipy.sparse.csr_array(a)):
             np.testing.assert_allclose(linalg.matmul(matrix, x), a @ x, atol=1e-13)
+        for b, y in (a, x), (a, x * (1 + 2j)), (a * (2 - 1j), x * (1 + 2j)):
+            np.testing.assert_allclose(linalg.matmul(b, y), b @ y, atol=1e-12)
+            found = both_ways(linalg.csr(scipy.sparse.csr_array(b)), y, b @ y)
+            np.testing.assert_allclose(found[0], b @ y, atol=1e-12)
+            np.testing.assert_allclose(found[1], b.T @ (b @ y), atol=1e-10)
+
+
+@pytest.mark.parametrize("p", [2, 3, 5, 11])
+def test_nan_stays_in_its_column(p, rng):
+    a, x = rng.standard_normal((13, 9)), rng.standard_normal((9, p))
+    x[:, 0] = np.nan
+    for matrix in a, np.asfortranarray(a), linalg.csr(scipy.sparse.csr_array(a)):
+        np.testing.assert_allclose(linalg.matmul(matrix, x), a @ x)
 
 
 def test_other_types_layouts_and_out(rng):

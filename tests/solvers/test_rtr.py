@@ -149,6 +149,15 @@ def test_memory_is_a_fixed_number_of_points():
     assert 5 < large < 32 and small == pytest.approx(large, abs=0.1)
 
 
+@pytest.mark.parametrize("shape", [(300, 30), (200, 100)])
+@pytest.mark.parametrize("module", [stiefel, grassmann])
+def test_wide_frames_allocate_nothing_in_the_loop(module, shape):
+    problem, x0 = problem_on(module.manifold(*shape))
+    early, late = (allocations(lambda n=n: rtr.solve(problem, x0, 0, n)) for n in (9, 11))
+    assert rtr.solve(problem, x0, 0, 11).nhev > rtr.solve(problem, x0, 0, 9).nhev + 5
+    assert early == late and late[1] == 0
+
+
 def test_an_exception_frees_the_work_arrays():
     def fail(x, u, d):
         raise ZeroDivisionError

@@ -1,0 +1,76 @@
+"""Other processes compile what a first solve will need."""
+
+import numpy as np
+import scipy.sparse
+from support.problems import brockett_problem, rayleigh
+from support.processes import script
+
+import rgeo
+from rgeo._door import ahead
+from rgeo._door.forecasts import FORECASTS
+from rgeo._native import jit
+
+PRELUDE = """
+    import os
+    from numba import njit
+    from numba.core import event
+    from rgeo import _bundle, sphere
+    from rgeo._door import ahead
+    from rgeo._native.jit import link
+
+    names = ["_bundle.arena.claim", "_bundle.arena.release"]
+    ahead.FORECASTS.clear()
+    ahead.FORECASTS["sphere"], ahead._FEWEST_FUNCTIONS = " ".join(names), 1
+    ahead._PROGRAM = ahead._PROGRAM.replace("nice(19)", "nice(0)")  # the suite leaves no core idle
+
+    def miss():
+        ahead._seen.clear()
+        ahead._notice(sphere.norm)
+        return len(ahead._processes)
+"""
+
+
+def test_forecasts_come_true():
+    """Each listed function is called, and with the types in its annotations."""
+    problem, x0, _ = brockett_problem(20, 3)
+    for solver in rgeo.rtr, rgeo.cg, rgeo.bfgs:
+        solver.solve(problem, x0)
+    small = rayleigh(np.diag([1.0, 2, 3, 4]), ehess=None)
+    for seed in range(4):
+        rgeo.rtr.solve(small, small.manifold.random_point(seed))
+    t = np.linspace(0, 1, 20)
+    rgeo.least_squares(lambda x: x[0] * np.exp(-x[1] * t) - np.cos(t), [1.0, 1.0])
+    a = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(3000, 3000))
+    rgeo.eigenspace(a.tocsr(), 3)
+    for name in " ".join(FORECASTS.values()).split():
+        module, function, signature = ahead.job(name)
+        assert signature.args in jit._linked[module, function].dispatcher().overloads, name
+
+
+def test_their_work_is_used_and_one_cache_gets_one_set(tmp_path):
+    text = """
+    assert miss() == 1
+    (first,) = ahead._processes
+    ahead._processes.clear()  # as in another program
+    assert miss() == 0 and first.wait() == 0
+    with event.install_recorder("numba:compile") as recorder:
+        for name in names:
+            link(*ahead.job(name))
+    print(len(recorder.buffer), miss())
+    """
+    assert script(tmp_path, PRELUDE + text, NUMBA_CACHE_DIR=tmp_path, RGEO_COMPILE_AHEAD=1) == "0 0"
+
+
+def test_they_can_be_forbidden_and_end_with_the_program(tmp_path):
+    text = """
+    import atexit, sys
+    os.environ["RGEO_COMPILE_AHEAD"] = "0"
+    assert miss() == 0
+    os.environ["RGEO_COMPILE_AHEAD"], sys.frozen = "2", True
+    assert miss() == 0
+    del sys.frozen
+    assert miss() == 2
+    atexit._run_exitfuncs()
+    print(*(process.returncode for process in ahead._processes))
+    """
+    assert script(tmp_path, PRELUDE + text, NUMBA_CACHE_DIR=tmp_path) == "-9 -9"

@@ -1,0 +1,59 @@
+"""The default inner iteration of trust regions: its counts, and its preconditioner."""
+
+import numpy as np
+import pytest
+from numba import njit
+
+import rgeo
+from benchmarks import smooth_suite
+from rgeo._native.memory import pointer
+from rgeo._solver import recycling
+
+
+def test_a_quarter_fewer_products_than_the_classical_rule():
+    ratios = np.array(
+        [
+            smooth_suite.counts(name, range(4), gtol=1e-6)
+            / smooth_suite.counts(name, range(4), gtol=1e-6, theta=1)
+            for name in smooth_suite.PROBLEMS
+        ]
+    )
+    products, iterations = np.exp(np.log(ratios).mean(axis=0))
+    assert products < 0.79 and ratios[:, 0].max() < 1.1 and iterations < 1.15
+
+
+@pytest.mark.parametrize("name", smooth_suite.SINGULAR)
+def test_a_singular_hessian_needs_no_option(name):
+    by_default = smooth_suite.counts(name, range(4), gtol=1e-6)[0]
+    assert by_default < 1.1 * smooth_suite.counts(name, range(4), gtol=1e-6, theta=0.5)[0]
+
+
+@pytest.mark.parametrize("unit", [2.0**-400, 2.0**400])
+def test_the_scale_of_the_cost_changes_nothing(unit, rng):
+    manifold, *functions = smooth_suite.brockett(20, 3)(rng)
+    scaled = [lambda *x, f=f: unit * f(*x) for f in functions]
+    x0 = manifold.random_point(rng)
+    plain = rgeo.rtr.solve(rgeo.Problem(manifold, *functions), x0, gtol=1e-7)
+    result = rgeo.rtr.solve(rgeo.Problem(manifold, *scaled), x0, gtol=1e-7 * unit)
+    assert result.success and (result.nit, result.nhev) == (plain.nit, plain.nhev)
+
+
+@njit
+def fill_middle(small, count, middle):
+    return recycling._fill_middle(pointer(small, small), count, pointer(middle, middle))
+
+
+@pytest.mark.parametrize("count", [1, 5, recycling._KEPT])
+def test_the_compact_form_is_that_of_bfgs(count, rng):
+    s = rng.standard_normal((count, 30))
+    y, expected = s * np.arange(1, 31) / 10 + 0.1 * rng.standard_normal(s.shape), np.eye(30)
+    for step, change in zip(s, y):
+        turn = np.eye(30) - np.outer(step, change) / (step @ change)
+        expected = turn @ expected @ turn.T + np.outer(step, step) / (step @ change)
+    rows = np.stack([s, y], axis=1).reshape(-1, 30)
+    small = np.full((3 * recycling._KEPT, 2 * recycling._KEPT), np.nan)
+    small[:count, : 2 * count], middle = y @ rows.T, np.full((2 * count, 2 * count), np.nan)
+    assert fill_middle(small, count, middle)
+    np.testing.assert_allclose(np.eye(30) + rows.T @ middle @ rows, expected, atol=1e-11)
+    small[count - 1, 2 * count - 2] = -1.0
+    assert not fill_middle(small, count, middle)
