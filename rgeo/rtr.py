@@ -21,20 +21,14 @@ from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import combine, scale
 from rgeo._solver.forcing import check_forcing
 from rgeo._solver.lifecycle import abandon, begin, count_or, finish, given_or, start
-from rgeo._solver.objective import (
-    differentiate,
-    evaluate,
-    has_slopes,
-    hessian,
-    is_preconditioned,
-    move,
-)
+from rgeo._solver.objective import differentiate, evaluate, hessian, is_preconditioned, move
 from rgeo._solver.oversight import choose_units, finished
 from rgeo._solver.random_tangents import draw_tangent, seed_from
 from rgeo._solver.region import (
     LARGEST_RADIUS,
     PATIENCE,
     Region,
+    can_adapt,
     has_broken_down,
     inner_target,
     new_region,
@@ -128,8 +122,7 @@ def _minimize(
     region = new_region(run, max_radius)
     region.kappa, region.theta, region.max_inner = kappa, theta, max_inner or region.max_inner
     region.radius = region.radius if is_default else radius
-    # The error of a differenced gradient would pass for the model's.
-    region.adapts = adapts and has_slopes(run) and not (randomize or run.is_rescaled)
+    region.adapts = adapts and not randomize and can_adapt(run)
     if randomize:
         kick.step, kick.grad = vector(run), vector(run)
     _iterate(run, region, kick)

@@ -9,8 +9,7 @@ FORECASTS = {
         rtr._minimize _solver.forcing.check_forcing _solver.oversight.choose_units
         _solver.subproblem.new_subproblem _solver.subproblem.allow_average rtr._iterate
         _solver.oversight.finished _solver.steihaug.truncated_cg _solver.objective.hessian
-        _solver.subproblem._mark _solver.region.try_and_resize
-        _solver.region.solve_adaptively _numerics.vectors._advance
+        _solver.subproblem._mark _solver.region.try_and_resize _numerics.vectors._advance
     """,
     "cg": """
         _numerics.arguments.choice cg._minimize _solver.step_length.new_line
@@ -67,6 +66,7 @@ FORECASTS = {
         _numerics.vectors._dot _bundle.arena.release
     """,
     "_solver.recycling": """
+        _solver.region.solve_adaptively
         _solver.recycling.new_pairs _solver.recycling.prepare _solver.recycling._mark
         _solver.recycling.learn _numerics.products.times_column _solver.recycling._fill_middle
         _solver.steihaug._precondition _solver.recycling.precondition _solver.recycling._add_rows

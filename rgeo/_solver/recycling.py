@@ -20,7 +20,6 @@ from rgeo._solver.run import Run, vector
 
 _KEPT, _FRESH = 12, 4  # pairs in use, and the most that one solve adds
 _FEWEST_STEPS = 4  # a shorter solve has seen only the stiffest directions
-_LEAST_DIM = 12  # below it the bookkeeping takes longer than the products that it saves
 _LARGEST_SIZE = 1 << 16  # above it the pairs outgrow the processor's caches
 
 
@@ -40,8 +39,7 @@ class Pairs(metaclass=Struct):
 @helper(lean=True)
 def can_recycle(run: Run) -> bool:
     space = run.space
-    is_plain = space.euclidean_metric and not space.is_factored
-    return is_plain and space.dim >= _LEAST_DIM and space.size <= _LARGEST_SIZE
+    return space.euclidean_metric and not space.is_factored and space.size <= _LARGEST_SIZE
 
 
 @linked

@@ -9,7 +9,7 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.vectors import combine
 from rgeo._solver.forcing import default_limit, forcing, gradient_scale
-from rgeo._solver.objective import differentiate, evaluate, is_preconditioned, move
+from rgeo._solver.objective import differentiate, evaluate, has_slopes, is_preconditioned, move
 from rgeo._solver.recycling import can_recycle, learn, new_pairs, prepare
 from rgeo._solver.run import Run
 from rgeo._solver.steihaug import truncated_cg
@@ -18,6 +18,7 @@ from rgeo._solver.subproblem import Stop, Subproblem, allow_average, new_subprob
 
 PATIENCE = 5.0
 _MARGIN = 4.0  # on the model's error. Half or twice as much makes little difference
+_LEAST_DIM = 12  # below it, adapting takes longer than the products that it saves
 LARGEST_RADIUS = 1e100  # its square must not overflow
 
 
@@ -58,6 +59,12 @@ def inner_target(run: Run, region: Region) -> float:
 def solve_subproblem(run: Run, region: Region) -> None:
     target = inner_target(run, region)
     truncated_cg(run, region.work, run.here.grad, region.radius, target, region.max_inner)
+
+
+@helper(lean=True)
+def can_adapt(run: Run) -> bool:
+    # The error of a differenced gradient would pass for the model's.
+    return run.space.dim >= _LEAST_DIM and has_slopes(run) and not run.is_rescaled
 
 
 @linked(lean=True)

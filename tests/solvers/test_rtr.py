@@ -153,8 +153,8 @@ def test_memory_is_a_fixed_number_of_points():
 @pytest.mark.parametrize("module", [stiefel, grassmann])
 def test_wide_frames_allocate_nothing_in_the_loop(module, shape):
     problem, x0 = problem_on(module.manifold(*shape))
-    early, late = (allocations(lambda n=n: rtr.solve(problem, x0, 0, n)) for n in (9, 11))
-    assert rtr.solve(problem, x0, 0, 11).nhev > rtr.solve(problem, x0, 0, 9).nhev + 5
+    early, late = (allocations(lambda n=n: rtr.solve(problem, x0, 0, n)) for n in (9, 13))
+    assert rtr.solve(problem, x0, 0, 13).nhev > rtr.solve(problem, x0, 0, 9).nhev + 5
     assert early == late and late[1] == 0
 
 
