@@ -47,8 +47,8 @@ FORECASTS = {
     "_eigen.iteration": """
         _bundle.block_operator.multiply _eigen.iteration._iterate _eigen.search.new_search
         _eigen.search.multiply_directions _eigen.rayleigh_ritz._advance _eigen.tall_blocks.recombine
-        _eigen.whole_tiles.recombine_in_tiles _eigen.residuals.measure
-        _eigen.residuals._measure_plain _eigen.iteration._converge _eigen.iteration._select
+        _eigen.residuals.measure _eigen.residuals._measure_plain
+        _eigen.iteration._converge _eigen.iteration._select
         _eigen.accuracy.is_sound _eigen.accuracy.needed _eigen.accuracy.yardstick
         _eigen.residuals.rounding _eigen.accuracy.shortfall _eigen.iteration._relax
         _eigen.accuracy.excess _eigen.iteration._trace _eigen.iteration._top_scale

@@ -127,7 +127,7 @@ def lsqr(run: Run, model: Model, work: Lsqr, radius: float, out: Vector) -> None
     alpha = _next_right(run, model, work, 0.0)
     copy(work.right, direction)
     first_slope, rho_bar, top, solved = alpha * rest, alpha, alpha, alpha == 0.0
-    model.fall, little = 0.0, max(negligible(run, model), model.ftol * run.here.fun)
+    model.fall, size, little = 0.0, 0.0, max(negligible(run, model), model.ftol * run.here.fun)
     for _ in range(0 if solved else work.budget):
         poll(run)
         beta = _next_left(run, model, work, alpha)
@@ -136,7 +136,11 @@ def lsqr(run: Run, model: Model, work: Lsqr, radius: float, out: Vector) -> None
         cosine, sine, top = rho_bar / rho, beta / rho, max(top, rho)
         phi, rest, rho_bar = cosine * rest, sine * rest, -cosine * alpha
         combine(1.0, z, phi / rho, direction, work.spare)
-        if not norm(run.space, run.here.x, work.spare) <= radius:
+        before, size = size, norm(run.space, run.here.x, work.spare)
+        if abs(phi) < 8.0 * EPS * top * (size - before):  # only rounding gives this move an image
+            solved = True
+            break
+        if not size <= radius:
             part = _part_inside(run, z, direction, phi / rho, radius)
             combine(1.0, z, part * phi / rho, direction, z)
             model.fall += phi * phi * part * (1.0 - 0.5 * part)

@@ -270,6 +270,15 @@ def test_deficient_rank(fit, form, m, n, rank, rng):
     assert (np.median if form == "differences" else max)(counts) < 25
 
 
+def test_lsqr_does_not_follow_rounding_into_the_null_space(rng):
+    for _ in range(600):
+        a, b = rng.standard_normal((4, 2)) @ rng.standard_normal((2, 8)), rng.standard_normal(4)
+        a /= np.linalg.norm(a, axis=0)
+        residual, jac = linear(a, b)
+        result = least_squares(residual, np.zeros(8), method="gn", **derivatives("products", jac))
+        assert np.linalg.norm(result.x) < 2 * np.linalg.norm(np.linalg.pinv(a, 1e-10) @ b)
+
+
 def test_accuracy_beyond_that_of_the_normal_equations(method):
     a = np.vander(np.linspace(0, 1, 50), 13)  # its condition number is 7e8
     result = least_squares(lambda x: a @ x - a.sum(1), np.zeros(13), jac=lambda x: a, method=method)
