@@ -8,12 +8,10 @@ import numpy as np
 
 from rgeo._bundle.manifold import Manifold, constructor, made_of_frames
 from rgeo._bundle.options import Transports, choose_moves, field, size
-from rgeo._geometry.complement import from_complement, to_complement
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.shapes import any_vector
 from rgeo._means.compact import sphere_mean
 from rgeo._native.jit import helper, public
-from rgeo._native.memory import viewed
 from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail, new_point
@@ -132,9 +130,10 @@ def inverse_parallel_transport(x: Array, eta: Array, v: Array, out: Array) -> No
     _turn(x, eta, v, True, out)
 
 
-@helper
-def _column(a: Array) -> Array:
-    return viewed(a, (flat(a).size, 1), np.float64)
+@helper(lean=True)
+def _pole(first: float) -> float:
+    """The basis is that of `complement` for one column. Its general form is slow to compile."""
+    return -1.0 if first > -0.3 else 1.0
 
 
 @helper
@@ -145,17 +144,22 @@ def _dim(x: Array) -> int:
 @kernel(any_vector, _dim)
 def to_coordinates(x: Array, u: Array, out: Array) -> None:
     """The real coordinates of the tangent u in an orthonormal basis."""
-    along = scratch((1, 1), np.float64)
-    along[0, 0] = dot(x, u)
-    to_complement(_column(x), _column(u), along, _column(out))
+    point, tangent, along = flat(x), flat(u), dot(x, u)
+    weight = (tangent[0] - point[0] * along) / (_pole(point[0]) - point[0]) - along
+    for i in range(len(out)):
+        out[i] = tangent[i + 1] + weight * point[i + 1]
 
 
-@kernel(any_vector, _dim)
+@kernel(any_vector, _dim, sums=True)
 def from_coordinates(x: Array, c: Array, out: Array) -> None:
     """The tangent with the coordinates c."""
-    along = scratch((1, 1), np.float64)
-    along[0, 0] = 0.0
-    from_complement(_column(x), along, _column(c), _column(out))
+    point, tangent, overlap = flat(x), flat(out), 0.0
+    for i in range(len(c)):
+        tangent[i + 1] = c[i]
+        overlap += point[i + 1] * c[i]
+    pole = _pole(point[0])
+    tangent[0] = overlap / (pole - point[0])
+    combine(1.0, out, -pole * tangent[0], x, out)
 
 
 @kernel(any_vector)

@@ -65,13 +65,7 @@ FORECASTS = {
         _solver.objective.shift _solver.stopping.advance _solver.run.close
         _numerics.vectors._dot _bundle.arena.release
     """,
-    "_solver.recycling": """
-        _solver.region.solve_adaptively
-        _solver.recycling.new_pairs _solver.recycling.prepare _solver.recycling._mark
-        _solver.recycling.learn _numerics.products.times_column _solver.recycling._fill_middle
-        _solver.steihaug._precondition _solver.recycling.precondition _solver.recycling._add_rows
-    """,
-    # The default stopping rule, which comes last.
+    # The default stopping rule.
     "_solver.oversight": """
         _solver.objective._difference_hessian _solver.objective._difference_step
         _solver.objective.gradient_change _solver.objective.move_probe _solver.survey.conclude
@@ -84,5 +78,11 @@ FORECASTS = {
         _solver.frame.new_frame _solver.basis.new_basis _bundle.space.offers
         _solver.frame.measure_frame _solver.frame._sound_axis _solver.basis.from_coordinates
         _solver.objective.is_straight _solver.frame._add_direction _solver.frame._couple
+    """,
+    "_solver.recycling": """
+        _solver.region.solve_adaptively
+        _solver.recycling.new_pairs _solver.recycling.prepare _solver.recycling._mark
+        _solver.recycling.learn _numerics.products.times_column _solver.recycling._fill_middle
+        _solver.steihaug._precondition _solver.recycling.precondition _solver.recycling._add_rows
     """,
 }
