@@ -1,6 +1,7 @@
 """`eigenspace` against lobpcg, eigsh and PRIMME, and how it scales. RGEO_DATA gives the pencils."""
 
 import contextlib
+import functools
 import importlib.util
 import os
 import time
@@ -99,7 +100,7 @@ def race(name, a, b):
         errors[label] = residual(a, b, *solver())
         seconds[label] = time.perf_counter() - start
     repeated = [label for i, label in enumerate(solvers) if seconds[label] < (3 if i < 2 else 0.5)]
-    seconds |= zip(repeated, best_seconds(*map(solvers.get, repeated), rounds=2))
+    seconds |= zip(repeated, best_seconds(*map(solvers.get, repeated), seconds=5.0, rounds=2))
     for label in solvers:
         is_fair = max(errors["lobpcg, Jacobi"], errors[label]) < 3 * TOL
         ratio = figure(seconds["lobpcg, Jacobi"] / seconds[label]) if is_fair else ""
@@ -146,6 +147,21 @@ def complex_table():
     )
 
 
+def band_table():
+    """Where a factorisation costs next to nothing, and Lanczos's few vectors tell."""
+    rows = []
+    for side, dimensions in (500, 1), (5000, 1), (50_000, 1), (30, 2), (100, 2):
+        a, b = laplacian(side, dimensions)
+        rows.append([f"{side}" + "^2" * (dimensions - 1)])
+        for k in K, 10:
+            ours = functools.partial(eigenspace, a, k, b, tol=TOL)
+            theirs = functools.partial(eigsh, a.tocsc(), k, b, sigma=0, tol=1e-9)
+            np.testing.assert_allclose(ours().values, theirs()[0], rtol=1e-6)
+            rows[-1].append(figure(round(np.divide(*best_seconds(theirs, ours, seconds=2.0)), 2)))
+    header = "Laplacian", f"{K} pairs", "10 pairs"
+    print_table('Times the speed of shift-invert eigsh, with "auto"', header, rows)
+
+
 def scaling(side, steps):
     a, b = laplacian(side, 2)
     seconds, nonzeros = seconds_per_iteration(a, b, steps), a.nnz + b.nnz
@@ -163,6 +179,7 @@ def main():
     header = "pencil", "solver", "time", "residual", "speed against lobpcg"
     print_table(f"The {K} lowest eigenpairs to a relative residual of {TOL:g}", header, rows)
     print(f"\nlobpcg gives up after {LOBPCG_LIMIT} iterations.")
+    band_table()
     complex_table()
     header = "n", "nonzeros", "time an iteration", "ns a nonzero", "peak memory / n k numbers"
     rows = scaling(316, 60), scaling(1000, 15)

@@ -33,7 +33,7 @@ from benchmarks.compare import best_seconds
 def seconds(n, p):
     problems = [brockett.problem(n, p, seed) for seed in range(5 if n < 200 else 1)]
     calls = [lambda given=given: rgeo.rtr.solve(*given, gtol=1e-6) for given in problems]
-    return np.exp(np.log(best_seconds(*calls, seconds=0.3, rounds=1)).mean())
+    return np.exp(np.log(best_seconds(*calls, seconds=1.0, rounds=1)).mean())
 
 print(json.dumps([seconds(*size) for size in {SIZES}]))
 """
@@ -60,7 +60,7 @@ def main():
         def times(root):
             return [cold(code, root) for code in COLD.values()] + output(WARM, root)
 
-        then, now = np.min([[times(earlier), times(ROOT)] for _ in range(2)], axis=0)
+        then, now = np.min([[times(earlier), times(ROOT)] for _ in range(3)], axis=0)
     names = *COLD, *(f"trust regions on Stiefel({n}, {p})" for n, p in SIZES)
     rows = [(name, duration(a), duration(b), figure(b / a)) for name, a, b in zip(names, then, now)]
     print_table(f"Times against {commit}", ["", commit, "now", "ratio"], rows)

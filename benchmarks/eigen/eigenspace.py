@@ -1,7 +1,8 @@
 """`eigenspace`: time, products and scaling."""
 
+import functools
 import os
-import time
+import timeit
 
 from benchmarks.pencils import harwell_boeing, laplacian, peak_bytes
 from rgeo import eigenspace
@@ -13,12 +14,11 @@ def few_steps(a, b, steps, method="locg"):
 
 def seconds_per_iteration(a, b, steps):
     """The difference between a long and a short run, which leaves out the checks of the input."""
-    seconds = []
-    for limit in 2, 2 + steps:
-        start = time.perf_counter()
-        few_steps(a, b, limit)
-        seconds.append(time.perf_counter() - start)
-    return (seconds[1] - seconds[0]) / steps
+    short, long = (
+        min(timeit.repeat(functools.partial(few_steps, a, b, limit), number=1, repeat=3))
+        for limit in (2, 2 + steps)
+    )
+    return (long - short) / steps
 
 
 class Pencils:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
+from rgeo._bundle.bands import factor_band, squared_widths
 from rgeo._bundle.block_operator import Operator, as_operator
 from rgeo._bundle.split_blocks import put_lanes, row_product
 from rgeo._native.jit import generic, helper, public
@@ -17,6 +18,7 @@ from rgeo._native.simd import LANES, fma, load, store, zero
 from rgeo._numerics.annotations import Array, Indices, Matrix, Vector
 from rgeo._numerics.sparse import Csr, csr
 
+_BAND = 12  # the widest that keeps its given order
 _LARGEST_ENVELOPE = 4e8
 _FREE_WORK = 2e8  # operations of a factorisation that nobody would notice
 _PRODUCTS_WORTH = 3e3  # with the matrix, that its factorisation may cost
@@ -33,17 +35,25 @@ def compiled_inverse(name: str, matrix: Any) -> Operator | None:
         return as_operator(matrix.power(-1), name, n)
     if factorisation_work(matrix) > _PRODUCTS_WORTH * matrix.nnz:
         return incomplete_cholesky(name, matrix)
-    factors = interruptibly(n, sparse_factors, matrix)
-    return factors and by_substitution(name, factors)
+    return sparse_inverse(name, matrix)
 
 
-def by_substitution(name: str, factors: Any) -> Operator:
-    """The inverse from `sparse_factors`, which solves for all columns at once, without Python."""
-    columns = factors.U
-    shape = len(factors.perm_r), len(factors.perm_r)
-    triangles = _cholesky_rows(Csr(columns.data, columns.indices, columns.indptr, shape))
-    args, is_complex = (*triangles, factors.perm_r.astype(np.intp)), columns.dtype.kind == "c"
-    return Operator(name, shape[0], _solve_reordered, args, True, is_complex=is_complex)
+def sparse_inverse(name: str, matrix: Any) -> Operator | None:
+    """The inverse of a matrix by rows, which solves for all columns at once, without Python. None
+    if the matrix is not positive definite."""
+    n, is_complex = matrix.shape[0], matrix.dtype.kind == "c"
+    if squared_widths(matrix.indices, matrix.indptr) <= _BAND**2 * n:
+        columns, is_definite = factor_band(csr(matrix))
+        if not is_definite:
+            return None
+        solve, args = _solve_triangles, _cholesky_rows(columns)
+    elif factors := interruptibly(n, _superlu, matrix):
+        u = factors.U
+        triangles = _cholesky_rows(Csr(u.data, u.indices, u.indptr, (n, n)))
+        solve, args = _solve_reordered, (*triangles, factors.perm_r.astype(np.intp))
+    else:
+        return None
+    return Operator(name, n, solve, args, True, is_complex=is_complex)
 
 
 @public
@@ -87,7 +97,7 @@ def _dense_inverse(matrix: Array) -> Array | None:
     return upper + np.triu(upper, 1).T
 
 
-def sparse_factors(matrix: Any) -> Any:
+def _superlu(matrix: Any) -> Any:
     """SuperLU's factors of a matrix by rows, or None if it is not positive definite."""
     from scipy.sparse.linalg import splu
 
@@ -102,26 +112,14 @@ def sparse_factors(matrix: Any) -> Any:
     return factors if is_symmetric and (factors.U.diagonal().real > 0.0).all() else None
 
 
-@public(lean=True)
-def _squared_widths(indices: Array, indptr: Array) -> float:
-    """The sum over the rows of the squared distance from the first entry to the diagonal."""
-    total = 0.0
-    for i in range(len(indptr) - 1):
-        first = i
-        for k in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
-            first = min(first, indices[k])
-        total += float(i - first) ** 2
-    return total
-
-
 def is_narrow(matrix: Any) -> bool:
     """Whether a matrix by rows, or the sum of two such, is free to factorise even in its given
     order. That is far quicker to learn than `factorisation_work`."""
-    return _squared_widths(matrix.indices, matrix.indptr) <= 0.5 * _FREE_WORK
+    return squared_widths(matrix.indices, matrix.indptr) <= 0.5 * _FREE_WORK
 
 
 def factorisation_work(matrix: Any) -> float:
-    """About how many operations `sparse_factors` takes, beyond those that nobody would notice.
+    """About how many operations `sparse_inverse` takes, beyond those that nobody would notice.
     Infinite if the factors might not fit in memory."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 

@@ -121,6 +121,8 @@ def eigenspaces() -> None:
         for preconditioner in ("auto", "jacobi", "ichol"):
             eigenspace(a, 2, preconditioner=preconditioner)
             eigenspace(a, 2, a + diagonal, preconditioner=preconditioner, max_iter=1)
+        far = scipy.sparse.diags_array([0.1, 0.1], offsets=[-50, 50], shape=a.shape)
+        eigenspace(a + far, 2)  # too wide a band to keep its order
         eigenspace(a[:200, :200].toarray(), 2)
         eigenspace(a, 2, diagonal, max_iter=1)
 

@@ -10,12 +10,11 @@ import numpy as np
 
 from rgeo._bundle.block_operator import Operator, as_operator, size_of_operator, times_diagonal
 from rgeo._bundle.inverses import (
-    by_substitution,
     factorisation_work,
     incomplete_cholesky,
     interruptibly,
     is_narrow,
-    sparse_factors,
+    sparse_inverse,
 )
 from rgeo._bundle.operator_checks import as_real, real_or_complex
 from rgeo._eigen.balance import Balance
@@ -91,7 +90,8 @@ class Pencil:
         """The inverse itself, or None if A - shift B is not positive definite."""
         if self.is_known and (self._stiffness < shift * self._mass).any():
             return None
-        return (_dense_inverse if self.is_dense else _sparse_inverse)(self.shifted(shift))
+        matrix = self.shifted(shift)
+        return _dense_inverse(matrix) if self.is_dense else sparse_inverse(_NAME, matrix)
 
     def factorisation_cost(self, p: int) -> float:
         """About how many iterations on p vectors take as long as `exact`. Infinite if its factors
@@ -117,8 +117,3 @@ def _dense_inverse(matrix: Array) -> Operator | None:
         return None
     solve = functools.partial(scipy.linalg.cho_solve, factor, check_finite=False)
     return Operator(_NAME, len(matrix), solve, is_complex=matrix.dtype.kind == "c")
-
-
-def _sparse_inverse(matrix: Any) -> Operator | None:
-    factors = interruptibly(matrix.shape[0], sparse_factors, matrix)
-    return factors and by_substitution(_NAME, factors)
