@@ -109,7 +109,7 @@ def _tiling(name: str, rows: int, vectors: int) -> Any:
 
 
 # Eight sums hide the latency of a multiply-add, and twelve also the loads.
-_narrow_tiles = _tiling("_narrow_tiles", 8 if REGISTERS > 8 else 6, 1)
+_narrow_tiles = _tiling("_narrow_tiles", 8 if REGISTERS > 8 else 4, 1)
 _wide_tiles = _tiling("_wide_tiles", 6 if REGISTERS > 8 else 3, 2)
 
 
