@@ -8,7 +8,7 @@ import numpy as np
 
 from rgeo._autodiff.programs import remembered
 from rgeo._autodiff.self_contained import identity
-from rgeo._native.layouts import Factors, leaves, rebuilt
+from rgeo._native.layouts import has_factors, leaves, rebuilt
 from rgeo._native.mistakes import require_parameters
 
 Function = Callable[..., Any]
@@ -81,10 +81,6 @@ class Derived(NamedTuple):
 def kinds(form: Any) -> Any:
     """How a form nests, with `Factors` told from plain tuples, which they equal."""
     return (type(form).__name__, *map(kinds, form)) if isinstance(form, tuple) else None
-
-
-def has_factors(form: Any) -> bool:
-    return isinstance(form, Factors) or (isinstance(form, tuple) and any(map(has_factors, form)))
 
 
 def in_form(form: Any, tree: Any, convert: Function = lambda leaf: leaf) -> Any:

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._autodiff.task import AtLastPoint, Function, has_factors
-from rgeo._native.layouts import Factors
+from rgeo._autodiff.task import AtLastPoint, Function
+from rgeo._native.layouts import Factors, has_factors
 
 
 def _on_factors(formula: Function) -> Function:

@@ -10,7 +10,8 @@ from numba.extending import overload_attribute, overload_method
 from rgeo._bundle import space as _space
 from rgeo._bundle.ambient_forms import store_ambient
 from rgeo._bundle.arena import Arena, new_arena, release
-from rgeo._native.jit import belonging_to, generic, helper, linked, public
+from rgeo._native.flat_calls import on_points
+from rgeo._native.jit import belonging_to, generic, helper, linked
 from rgeo._native.memory import empty
 from rgeo._native.owned import OwnedType, as_point, flat_size, record
 from rgeo._native.tuples import mapping
@@ -71,42 +72,42 @@ def _map(manifold: Any, role: int, x: Point, other: Point, name: str) -> Point:
     return as_point(manifold, _run(manifold, role, first, second, None, None))
 
 
-@public
+@on_points
 def flat_copy(x: Point, manifold: Any) -> Vector:
     return flatten(manifold, x, "x")
 
 
-@public
+@on_points
 def contains(x: Point, manifold: Any) -> bool:
     return _space.contains(record(manifold), flatten(manifold, x, "x"))
 
 
-@public
+@on_points
 def inner(x: Point, u: Point, v: Point, manifold: Any) -> float:
     """The inner product of the tangents u and v at x."""
     first, second = flatten(manifold, u, "u"), flatten(manifold, v, "v")
     return _space.inner(record(manifold), flatten(manifold, x, "x"), first, second)
 
 
-@public
+@on_points
 def norm(x: Point, u: Point, manifold: Any) -> float:
     """The length of the tangent u at x."""
     return _space.norm(record(manifold), flatten(manifold, x, "x"), flatten(manifold, u, "u"))
 
 
-@public
+@on_points
 def project(x: Point, u: Point, manifold: Any, out: Point = None) -> Point:
     """The tangent at x that is nearest to u."""
     return deliver(_map(manifold, _space.PROJECT, x, u, "u"), out)
 
 
-@public
+@on_points
 def retract(x: Point, u: Point, manifold: Any, out: Point = None) -> Point:
     """The point that the manifold's retraction reaches from x along u."""
     return deliver(_map(manifold, _space.RETRACT, x, u, "u"), out)
 
 
-@public
+@on_points
 def transport(x: Point, y: Point, u: Point, manifold: Any, out: Point = None) -> Point:
     """The tangent u at x, moved to y."""
     start, end = flatten(manifold, x, "x"), flatten(manifold, y, "y")
@@ -127,7 +128,7 @@ def _gradient(arena: Arena, manifold: Any, x: Vector, egrad: Any) -> Vector:
     return _run(manifold, _space.GRADIENT, x, gradient, None, None)
 
 
-@public
+@on_points
 def riemannian_gradient(x: Point, egrad: Any, manifold: Any, out: Point = None) -> Point:
     """The Riemannian gradient at x, from the Euclidean one."""
     here, arena = flatten(manifold, x, "x"), new_arena()
@@ -144,7 +145,7 @@ def _hessian(arena: Arena, manifold: Any, x: Vector, egrad: Any, ehess: Any, u: 
     return _run(manifold, _space.HESSIAN, x, terms, product, u)
 
 
-@public
+@on_points
 def riemannian_hessian(
     x: Point, egrad: Any, ehess: Any, u: Point, manifold: Any, out: Point = None
 ) -> Point:
@@ -155,7 +156,7 @@ def riemannian_hessian(
     return deliver(as_point(manifold, answer), out)
 
 
-@public
+@on_points
 def random_tangent(rng: np.random.Generator, x: Point, manifold: Any, out: Point = None) -> Point:
     """A random tangent of length 1 at x."""
     space, here = record(manifold), flatten(manifold, x, "x")
@@ -166,19 +167,19 @@ def random_tangent(rng: np.random.Generator, x: Point, manifold: Any, out: Point
     return deliver(as_point(manifold, tangent), out)
 
 
-@public
+@on_points
 def exp(x: Point, u: Point, manifold: Any, out: Point = None) -> Point:
     """The end of the geodesic from x along u."""
     return deliver(_map(manifold, _space.EXP, x, u, "u"), out)
 
 
-@public
+@on_points
 def log(x: Point, y: Point, manifold: Any, out: Point = None) -> Point:
     """A shortest tangent at x whose exponential is y."""
     return deliver(_map(manifold, _space.LOG, x, y, "y"), out)
 
 
-@public
+@on_points
 def dist(x: Point, y: Point, manifold: Any) -> float:
     """The geodesic distance."""
     start, end = flatten(manifold, x, "x"), flatten(manifold, y, "y")
@@ -187,7 +188,7 @@ def dist(x: Point, y: Point, manifold: Any) -> float:
     )
 
 
-@public
+@on_points
 def to_coordinates(x: Point, u: Point, manifold: Any, out: Vector | None = None) -> Vector:
     """The real coordinates of the tangent u in an orthonormal basis."""
     space, here, tangent = record(manifold), flatten(manifold, x, "x"), flatten(manifold, u, "u")
@@ -196,7 +197,7 @@ def to_coordinates(x: Point, u: Point, manifold: Any, out: Vector | None = None)
     return c
 
 
-@public
+@on_points
 def from_coordinates(x: Point, c: Vector, manifold: Any, out: Point = None) -> Point:
     """The tangent with the coordinates c."""
     here, clean = flatten(manifold, x, "x"), coordinates(c, record(manifold).dim, None)

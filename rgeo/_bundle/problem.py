@@ -3,7 +3,7 @@
 import ctypes
 from typing import Any
 
-from rgeo._autodiff.task import Derived, Occasion, has_factors
+from rgeo._autodiff.task import Derived, Occasion
 from rgeo._bundle.habits import pointing_out_keywords
 from rgeo._bundle.manifold import Manifold, require_manifold, taking_tangents
 from rgeo._bundle.options import choose
@@ -20,7 +20,7 @@ from rgeo._bundle.term_binding import BoundTerms
 from rgeo._bundle.terms import kinds_in
 from rgeo._native import handles
 from rgeo._native.adapter import Bundle
-from rgeo._native.layouts import Placement
+from rgeo._native.layouts import Placement, has_factors
 from rgeo._native.owned import owned_type, problem_twin
 from rgeo._numerics.sparse import for_compiled_code
 

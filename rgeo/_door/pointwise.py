@@ -8,7 +8,8 @@ from rgeo._bundle.forms import as_arrays
 from rgeo._bundle.manifold_methods import flatten
 from rgeo._bundle.problem import Problem
 from rgeo._bundle.space import inner, norm, project
-from rgeo._native.jit import linked, public
+from rgeo._native.flat_calls import on_points
+from rgeo._native.jit import linked
 from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.vectors import combine, fill, scale
 from rgeo._solver.lifecycle import begin, start
@@ -24,7 +25,7 @@ def _evaluate(run: Run) -> float:
     return run.here.fun
 
 
-@public
+@on_points
 def cost_at(problem: Any, x: Point) -> float:
     run = start(problem, x, None, 0, None, False)
     value = _evaluate(run)
@@ -39,7 +40,7 @@ def _differentiate(run: Run, u: Vector, second: bool) -> None:
         hessian(run, u, run.trial.grad)
 
 
-@public
+@on_points
 def derivative_at(problem: Any, x: Point, u: Point, second: bool) -> Point:
     """The gradient, or if `second` the Hessian applied to u."""
     direction, run = flatten(problem, u, "u"), start(problem, x, None, 0, None, False)
@@ -49,7 +50,7 @@ def derivative_at(problem: Any, x: Point, u: Point, second: bool) -> Point:
     return answer
 
 
-@public
+@on_points
 def normal_part_at(problem: Any, x: Point) -> float:
     """How far what `grad` returns is from tangent, or 0 if that is little beside its length."""
     run = start(problem, x, None, 0, None, False)
@@ -83,7 +84,7 @@ def _lanczos(run: Run, diagonal: Vector, beside: Vector) -> int:
     return len(diagonal)
 
 
-@public
+@on_points
 def _tridiagonal(problem: Any, x: Point, steps: int) -> tuple[Vector, Vector]:
     diagonal, beside = np.empty(steps), np.empty(steps)
     run = start(problem, x, None, 0, None, False)

@@ -10,14 +10,16 @@ import scipy.sparse
 from numba import njit, typeof
 
 from rgeo import linalg, linesearch, product, stochastic, sylvester
-from rgeo._autodiff.task import has_factors
+from rgeo._bundle import manifold_methods
 from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.problem import Problem
+from rgeo._door import pointwise
 from rgeo._door.eigenspace import eigenspace
 from rgeo._door.least_squares import least_squares
 from rgeo._door.minimize import minimize
+from rgeo._native.flat_calls import flat_twin
 from rgeo._native.jit import is_own
-from rgeo._native.layouts import Factors
+from rgeo._native.layouts import Factors, has_factors
 from rgeo._native.pool import worker_code
 
 SIZES: dict[str, tuple[Any, ...]] = {
@@ -78,6 +80,10 @@ def kernels(name: str) -> None:
         for binding in manifold._bindings:
             binding.table.compile_all()
         x = manifold.random_point(rng)
+        flat = manifold_methods.flat_copy(x, manifold)
+        manifold._gap(x)
+        if type(x) is tuple:  # as Python passes it
+            x, manifold = flat, flat_twin(manifold, manifold._form)
         ambient = x.u @ x.v.T if isinstance(x, Factors) else x
         samples |= dict.fromkeys(("x", "y", "u", "v", "eta"), x)
         samples |= {"egrad": ambient, "ehess": ambient, "c": np.zeros(1), "weights": np.zeros(1)}
@@ -104,7 +110,9 @@ def solves(name: str, methods: list[str]) -> None:
     for manifold, _ in _variants(name):
         x0 = manifold.random_point(np.random.default_rng(0))
         derivatives = (_same, _second) if manifold._offers("riemannian_hessian") else (_same,)
-        Problem(manifold, _constant, *derivatives, callback=_constant)
+        problem = Problem(manifold, _constant, *derivatives, callback=_constant)
+        pointwise.cost_at(problem, x0)  # for the checks
+        pointwise.derivative_at(problem, x0, x0, False)
         for method in methods:
             if method in ("lm", "gn"):
                 least_squares(_residual, x0, manifold, method=method, max_iter=0)
@@ -124,7 +132,7 @@ def eigenspaces() -> None:
         far = scipy.sparse.diags_array([0.1, 0.1], offsets=[-50, 50], shape=a.shape)
         eigenspace(a + far, 2)  # too wide a band to keep its order
         eigenspace(a[:200, :200].toarray(), 2)
-        eigenspace(a, 2, diagonal, max_iter=1)
+        eigenspace(a, 2, diagonal, method="rtr", max_iter=1)
 
 
 def others() -> None:

@@ -54,6 +54,10 @@ def named_leaves(tree: Any, name: str) -> Iterator[tuple[str, Any]]:
         yield name, tree
 
 
+def has_factors(form: Any) -> bool:
+    return isinstance(form, Factors) or (isinstance(form, tuple) and any(map(has_factors, form)))
+
+
 def rebuilt(model: tuple[Any, ...], branches: Any) -> tuple[Any, ...]:
     """The branches, in the same kind of tuple as the model."""
     return Factors(*branches) if isinstance(model, Factors) else tuple(branches)
@@ -84,16 +88,20 @@ def _fits(value: Any, form: Any) -> bool:
     if isinstance(form, tuple):
         is_tuple = isinstance(value, tuple) and len(value) == len(form)
         return is_tuple and all(map(_fits, value, form))
-    is_array = type(value) is np.ndarray and value.shape == form.shape
+    is_array = type(value) is np.ndarray and value.ndim == len(form.shape)
     return is_array and value.dtype.kind in ("biuf" if form.dtype.kind == "f" else "biufc")
 
 
-def flattened(point: Any, form: Any) -> np.ndarray | None:
-    """The point as a new flat vector, or None unless it has just this form."""
+def flattened(point: Any, form: Any, name: str) -> np.ndarray | None:
+    """The point as a new flat vector, or None unless it is made of the right kinds of array."""
     if not _fits(point, form):
         return None
-    pairs = zip(leaves(point), leaves(form), strict=True)
-    return np.concatenate([np.asarray(a, leaf.dtype).ravel().view(float) for a, leaf in pairs])
+    parts = []
+    for (part, a), leaf in zip(named_leaves(point, name), leaves(form), strict=True):
+        if a.shape != leaf.shape:
+            raise ValueError(f"{part} has shape {a.shape} but must have shape {leaf.shape}")
+        parts.append(np.asarray(a, leaf.dtype).ravel().view(float))
+    return np.concatenate(parts)
 
 
 def unflattened(flat: np.ndarray, form: Any) -> Any:

@@ -33,7 +33,7 @@ def field_view(words: Any) -> np.ndarray:
 def stored(answer: Any, target: Any, address: int = 0) -> float | None:
     """The shortcut for arrays that are already just like their target."""
     if type(answer) is np.ndarray is type(target):
-        if answer.shape != target.shape or answer.dtype is not target.dtype:
+        if answer.shape != target.shape or answer.dtype != target.dtype:
             return None
         target[...] = answer
         return 0.0
@@ -75,6 +75,8 @@ def settler(entry: Entry, placement: Placement) -> Callable[[Any, int, int, int]
         number = shortcut(answer, target(last, item), address)
         if number is None:
             answer = output.from_python(answer, form, entry.name)
+            number = shortcut(answer, target(last, item), address)  # `convert` may have to compile
+        if number is None:
             return output.convert(answer, target(last, item), address, entry.returned)
         return number
 

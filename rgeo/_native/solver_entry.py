@@ -1,17 +1,16 @@
-"""A solver's `solve`, which compiles once for all options and, from Python, for all products."""
+"""A solver's `solve`, which compiles once for all options."""
 
 import functools
 import typing
-from types import NoneType, SimpleNamespace
+from types import NoneType
 from typing import Any
 
 import numpy as np
-from numba import typeof, types
+from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 
-from rgeo._native.jit import Dispatcher, Function, flags_for
-from rgeo._native.layouts import flattened, leaves, unflattened
-from rgeo._native.owned import owned_type
+from rgeo._native.flat_calls import OnPoints
+from rgeo._native.jit import Function, flags_for
 
 # For each annotation: the types that it stands for, and the one that holds them all.
 _WIDEST: dict[Any, tuple[Any, types.Type]] = {
@@ -31,13 +30,7 @@ def _widened(kind: types.Type, annotation: Any) -> types.Type:
     return widest if isinstance(kind, narrower) else kind
 
 
-def _is_option(value: Any) -> bool:
-    """Whether it means the same whatever a point looks like."""
-    is_single = isinstance(value, NoneType | int | float | str | np.generic | np.random.Generator)
-    return is_single or (type(value) is tuple and not value)
-
-
-class _Solver(Dispatcher):
+class _Solver(OnPoints):
     @functools.cached_property
     def narrower(self) -> dict[tuple[types.Type, ...], Any]:
         """The types of Python's calls that lead straight to the code for wider ones."""
@@ -59,23 +52,6 @@ class _Solver(Dispatcher):
 
     def _search_new_conversions(self, *args: Any, **keywords: Any) -> bool:
         return False  # exact types are all that it dispatches on
-
-    def _compile_for_args(self, *args: Any) -> Any:
-        """A product's point passes as a flat vector, so that its type need not be compiled."""
-        problem, x0, *options = args
-        form = getattr(getattr(getattr(problem, "_manifold", None), "_layout", None), "form", None)
-        is_fit = type(form) is tuple and all(map(_is_option, options))
-        if not is_fit or (flat := flattened(x0, form)) is None:
-            return super()._compile_for_args(*args)
-        is_complex = any(leaf.dtype.kind == "c" for leaf in leaves(form))
-        kind = owned_type(typeof(problem).struct, types.complex128 if is_complex else types.float64)
-        twin = SimpleNamespace(_numba_type_=kind, _address=problem._address, problem=problem)
-
-        def solve(*_: Any) -> Any:
-            result = self(twin, flat, *options)
-            return result._replace(x=unflattened(result.x, form))
-
-        return solve
 
 
 def solver(function: Function) -> Any:

@@ -60,14 +60,34 @@ def test_a_longer_product_compiles_nothing_more():
     assert compiled_by(lambda: on_factors(101)) == set()
 
 
-def test_jitted_functions_and_methods_take_long_products():
+def test_methods_and_checks_compile_nothing_more_for_a_longer_product():
+    def use(count):
+        factors = [stiefel.manifold(4, 2) if i % 2 else sphere.manifold(4) for i in range(count)]
+        manifold = product.manifold(factors)
+        x, g = manifold.random_point(0), manifold.random_point(1)
+        u = manifold.riemannian_gradient(x, g)
+        for factor, *parts, moved in zip(factors, x, g, u, product.retract(x, u, manifold)):
+            np.testing.assert_allclose(parts[2], factor.project(*parts[:2]), atol=1e-14)
+            np.testing.assert_allclose(moved, factor.retract(parts[0], parts[2]), atol=1e-14)
+        c = product.to_coordinates(x, u, manifold)
+        assert manifold.norm(x, u) == pytest.approx(np.linalg.norm(c))
+        np.testing.assert_allclose(product.from_coordinates(x, c, manifold)[-1], u[-1], atol=1e-14)
+        problem = rgeo.Problem(manifold, lambda x: sum(map(np.vdot, x, g)), lambda x: g)
+        assert rgeo.check_gradient(problem, x)
+        with pytest.raises(ValueError, match=r"u\[2\] has shape \(3,\) but must have shape \(4,\)"):
+            manifold.project(x, (*u[:2], np.zeros(3), *u[3:]))
+
+    use(3)
+    assert compiled_by(lambda: use(150)) == set()
+
+
+def test_jitted_functions_take_long_products():
     count, seen = 60, []
     manifold = product.manifold([euclidean.manifold((2,) * (1 + i % 2)) for i in range(count)])
     x0 = manifold.random_point(0)
     cost = njit(lambda x: 0.5 * (x[0][0] ** 2 + x[-1][1, 1] ** 2))
     options = {"egrad": njit(lambda x: x), "callback": seen.append, "max_iter": 1}
     assert rgeo.minimize(cost, x0, manifold, **options).nit == 1 and len(seen[0].x) == count
-    assert manifold.norm(x0, x0) == pytest.approx(sum(np.sum(p * p) for p in x0) ** 0.5)
     with pytest.raises(ValueError, match=r"x0\[58\] has shape \(3,\)"):
         rgeo.minimize(cost, (*x0[:58], np.zeros(3), x0[59]), manifold, **options)
 
