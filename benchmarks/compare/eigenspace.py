@@ -150,7 +150,7 @@ def complex_table():
 def band_table():
     """Where a factorisation costs next to nothing, and Lanczos's few vectors tell."""
     rows = []
-    for side, dimensions in (500, 1), (5000, 1), (50_000, 1), (30, 2), (100, 2):
+    for side, dimensions in (500, 1), (5000, 1), (20_000, 1), (30, 2), (100, 2):
         a, b = laplacian(side, dimensions)
         rows.append([f"{side}" + "^2" * (dimensions - 1)])
         for k in K, 10:

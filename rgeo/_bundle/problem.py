@@ -24,6 +24,9 @@ from rgeo._native.layouts import Placement, has_factors
 from rgeo._native.owned import owned_type, problem_twin
 from rgeo._numerics.sparse import for_compiled_code
 
+# A Python function is taken to cost no less than reading so many numbers, which it may close over.
+_UNSEEN_DATA = 100_000
+
 
 class Problem:
     """A cost on a manifold, ready for any solver. The same call works inside `@njit` functions.
@@ -169,6 +172,8 @@ class Problem:
         binding = handles.Binding(entries, self._functions, self._args, native, Placement(layout))
         binding.table.compile_all()
         binding.record.owner, binding.record.space = id(self), self._space._address
+        if any(e and not e.function and e.name != "callback" for e in entries):
+            binding.record.data_size = max(handles.size_in_python(self._args), _UNSEEN_DATA)
         binding.record.is_derived = self._autodiff is not None
         binding.record.terms = self._terms.address if self._terms else 0
         binding.record.sparsity = self._sparsity.address if self._sparsity else 0

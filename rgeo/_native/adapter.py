@@ -41,6 +41,7 @@ class Bundle(metaclass=Struct):
     codes: int
     layout: int
     args: int
+    data_size: int  # the real or complex numbers in the arguments: see `handles.data_size`
     count: int  # items that each call loops over
     dim: int  # of one item
     coordinates: int  # where the first item's tangent coordinates start

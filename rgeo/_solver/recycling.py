@@ -9,6 +9,7 @@ import numpy as np
 
 from rgeo._bundle.arena import matrix, new, numbers
 from rgeo._bundle.space import project
+from rgeo._native.handles import data_size
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of, array_at, pointer
 from rgeo._native.short_loops import short_loops
@@ -20,7 +21,9 @@ from rgeo._solver.run import Run, vector
 
 _KEPT, _FRESH = 12, 4  # pairs in use, and the most that one solve adds
 _FEWEST_STEPS = 4  # a shorter solve has seen only the stiffest directions
+_SMALL_SIZE = 1024  # up to it, an iteration spends at most a few microseconds on the pairs
 _LARGEST_SIZE = 1 << 16  # above it the pairs outgrow the processor's caches
+_DATA_PER_NUMBER = 16  # with less, as in a sparse matrix, a product costs less than the pairs
 
 
 class Pairs(metaclass=Struct):
@@ -39,7 +42,8 @@ class Pairs(metaclass=Struct):
 @helper(lean=True)
 def can_recycle(run: Run) -> bool:
     space = run.space
-    return space.euclidean_metric and not space.is_factored and space.size <= _LARGEST_SIZE
+    largest = min(max(data_size(run.problem) // _DATA_PER_NUMBER, _SMALL_SIZE), _LARGEST_SIZE)
+    return space.euclidean_metric and not space.is_factored and space.size <= largest
 
 
 @linked

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from numba import njit
 
 import rgeo
@@ -36,6 +37,40 @@ def test_the_scale_of_the_cost_changes_nothing(unit, rng):
     plain = rgeo.rtr.solve(rgeo.Problem(manifold, *functions), x0, gtol=1e-7)
     result = rgeo.rtr.solve(rgeo.Problem(manifold, *scaled), x0, gtol=1e-7 * unit)
     assert result.success and (result.nit, result.nhev) == (plain.nit, plain.nhev)
+
+
+@njit
+def cost(x, a, ballast):
+    return np.sum(x * (a @ x)) / 2
+
+
+@njit
+def egrad(x, a, ballast):
+    return a @ x
+
+
+@njit
+def ehess(x, u, a, ballast):
+    return a @ u
+
+
+@njit
+def count_in_jitted_code(manifold, x0, a, ballast):
+    problem = rgeo.Problem(manifold, cost, egrad, ehess, args=(a, ballast))
+    return rgeo.rtr.solve(problem, x0, gtol=1e-8).nhev
+
+
+def test_large_points_keep_pairs_only_if_the_data_are_larger_still():
+    """The functions ignore the ballast, which stands for the data of a costly product."""
+    a = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(1100, 1100)).tocsr()
+    manifold, counts = rgeo.sphere.manifold(1100), []
+    x0 = manifold.random_point(0)
+    for ballast in np.zeros(1), np.zeros(20_000):
+        options = {"egrad": egrad, "ehess": ehess, "args": (a, ballast), "gtol": 1e-8}
+        counts.append(rgeo.minimize(cost, x0, manifold, **options).nhev)
+        assert rgeo.minimize(cost, x0, manifold, callback=[].append, **options).nhev == counts[-1]
+        assert count_in_jitted_code(manifold, x0, rgeo.linalg.csr(a), ballast) == counts[-1]
+    assert counts[1] < 0.9 * counts[0]
 
 
 @njit
