@@ -14,7 +14,7 @@ from scipy.sparse.linalg import eigsh, lobpcg, splu
 from benchmarks.compare import best_seconds, duration, figure, print_table
 from benchmarks.eigen.eigenspace import few_steps, seconds_per_iteration
 from benchmarks.eigen.hermitian import in_random_phases, magnetic, mhd1280b
-from benchmarks.pencils import harwell_boeing, laplacian, peak_bytes
+from benchmarks.pencils import harwell_boeing, laplacian, laplacian_values, peak_bytes
 from rgeo import eigenspace
 
 K, TOL, LOBPCG_LIMIT = 4, 1e-7, 1500
@@ -156,7 +156,7 @@ def band_table():
         for k in K, 10:
             ours = functools.partial(eigenspace, a, k, b, tol=TOL)
             theirs = functools.partial(eigsh, a.tocsc(), k, b, sigma=0, tol=1e-9)
-            np.testing.assert_allclose(ours().values, theirs()[0], rtol=1e-6)
+            np.testing.assert_allclose(ours().values, laplacian_values(side, dimensions)[:k], 1e-6)
             rows[-1].append(figure(round(np.divide(*best_seconds(theirs, ours, seconds=2.0)), 2)))
     header = "Laplacian", f"{K} pairs", "10 pairs"
     print_table('Times the speed of shift-invert eigsh, with "auto"', header, rows)

@@ -56,11 +56,13 @@ def main():
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
-
-        def times(root):
-            return [cold(code, root) for code in COLD.values()] + output(WARM, root)
-
-        then, now = np.min([[times(earlier), times(ROOT)] for _ in range(3)], axis=0)
+        roots = earlier, ROOT
+        firsts = [
+            np.min([[cold(code, root) for root in roots] for _ in range(5)], axis=0)
+            for code in COLD.values()
+        ]
+        solves = np.min([[output(WARM, root) for root in roots] for _ in range(3)], axis=0)
+    then, now = np.vstack([firsts, solves.T]).T
     names = *COLD, *(f"trust regions on Stiefel({n}, {p})" for n, p in SIZES)
     rows = [(name, duration(a), duration(b), figure(b / a)) for name, a, b in zip(names, then, now)]
     print_table(f"Times against {commit}", ["", commit, "now", "ratio"], rows)
