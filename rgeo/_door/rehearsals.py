@@ -112,7 +112,8 @@ def solves(name: str, methods: list[str]) -> None:
         derivatives = (_same, _second) if manifold._offers("riemannian_hessian") else (_same,)
         problem = Problem(manifold, _constant, *derivatives, callback=_constant)
         pointwise.cost_at(problem, x0)  # for the checks
-        pointwise.derivative_at(problem, x0, x0, False)
+        if not has_factors(manifold._form):  # this gradient would be refused
+            pointwise.derivative_at(problem, x0, x0, False)
         for method in methods:
             if method in ("lm", "gn"):
                 least_squares(_residual, x0, manifold, method=method, max_iter=0)

@@ -10,7 +10,7 @@ from numba.core import event
 
 import rgeo
 from rgeo import euclidean, product, rtr, sphere, stiefel
-from rgeo._door import preparation
+from rgeo._door import pointwise, preparation, rehearsals
 
 D = np.diag([1.0, 2, 3, 4])
 
@@ -79,6 +79,14 @@ def test_methods_and_checks_compile_nothing_more_for_a_longer_product():
 
     use(3)
     assert compiled_by(lambda: use(150)) == set()
+
+
+@pytest.mark.parametrize("name", ["fixed_rank", "tucker", "product"])
+def test_precompile_rehearses_points_that_are_tuples(name):
+    rehearsals.solves(name, [])
+    for manifold, _ in rehearsals._variants(name):
+        problem, x = rgeo.Problem(manifold, lambda x: 2.0), manifold.random_point(0)
+        assert compiled_by(lambda p=problem, x=x: pointwise.cost_at(p, x)) == set()
 
 
 def test_jitted_functions_take_long_products():
