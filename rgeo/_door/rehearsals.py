@@ -73,6 +73,14 @@ def _compile(function: Any, samples: dict[str, Any]) -> None:
         function.compile(tuple(map(typeof, values)))
 
 
+def _compile_module(module: Any, x: Any, samples: dict[str, Any]) -> None:
+    ambient = x.u @ x.v.T if isinstance(x, Factors) else x
+    points = dict.fromkeys(("x", "y", "u", "v", "eta"), x) | {"egrad": ambient, "ehess": ambient}
+    for function in filter(is_own, (getattr(module, public) for public in module.__all__)):
+        out = np.zeros(1) if function.__name__ == "to_coordinates" else x
+        _compile(function, samples | points | {"out": out})
+
+
 def kernels(name: str) -> None:
     """A manifold's public functions, and the forms of them that solvers and its methods call."""
     module, rng = _module(name), np.random.default_rng(0)
@@ -82,20 +90,16 @@ def kernels(name: str) -> None:
         x = manifold.random_point(rng)
         flat = manifold_methods.flat_copy(x, manifold)
         manifold._gap(x)
-        if type(x) is tuple:  # as Python passes it
-            x, manifold = flat, flat_twin(manifold, manifold._form)
-        ambient = x.u @ x.v.T if isinstance(x, Factors) else x
-        samples |= dict.fromkeys(("x", "y", "u", "v", "eta"), x)
-        samples |= {"egrad": ambient, "ehess": ambient, "c": np.zeros(1), "weights": np.zeros(1)}
-        samples |= {"rng": rng, "manifold": manifold}
+        samples |= {"c": np.zeros(1), "weights": np.zeros(1), "rng": rng, "manifold": manifold}
         if isinstance(x, np.ndarray):
             samples["stack"] = x[None]
         if name == "subsphere":
             samples["space"] = manifold._parts[0].data[0]
-        for owner in {module, product}:
-            for function in filter(is_own, (getattr(owner, public) for public in owner.__all__)):
-                out = np.zeros(1) if function.__name__ == "to_coordinates" else x
-                _compile(function, samples | {"out": out})
+        if module is not product:
+            _compile_module(module, x, samples)
+        if type(x) is tuple:  # as Python passes it
+            x, samples["manifold"] = flat, flat_twin(manifold, manifold._form)
+        _compile_module(product, x, samples)
 
 
 def _can_take(manifold: Manifold, method: str) -> bool:

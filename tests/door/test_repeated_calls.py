@@ -83,6 +83,7 @@ def test_methods_and_checks_compile_nothing_more_for_a_longer_product():
 
 @pytest.mark.parametrize("name", ["fixed_rank", "tucker", "product"])
 def test_precompile_rehearses_points_that_are_tuples(name):
+    rehearsals.kernels(name)
     rehearsals.solves(name, [])
     for manifold, _ in rehearsals._variants(name):
         problem, x = rgeo.Problem(manifold, lambda x: 2.0), manifold.random_point(0)
