@@ -17,8 +17,9 @@ from typing import Any
 import numpy as np
 
 from rgeo import simplex
-from rgeo._bundle.manifold import Manifold, along_curves, constructor
+from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import size
+from rgeo._bundle.traits import along_curves
 from rgeo._geometry.frames import square
 from rgeo._geometry.kernels import kernel
 from rgeo._geometry.marginals import balance, cancel_sums

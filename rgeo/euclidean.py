@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._bundle.manifold import Manifold, constructor, unconstrained
+from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import field
+from rgeo._bundle.traits import unconstrained
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.shapes import any_array, checked_shape, gaussian
 from rgeo._native.jit import helper, public

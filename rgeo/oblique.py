@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from rgeo import sphere
-from rgeo._bundle.manifold import Manifold, constructor, made_of_frames
+from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import Transports, choose_moves, field, size
+from rgeo._bundle.traits import made_of_frames
 from rgeo._geometry import unit_rows
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._native.jit import helper, linked, public

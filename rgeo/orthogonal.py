@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from rgeo import stiefel
-from rgeo._bundle.manifold import Manifold, constructor, made_of_frames
+from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import Transports, choose_moves, size
+from rgeo._bundle.traits import made_of_frames
 from rgeo._geometry import frames
 from rgeo._geometry import tiny_rotations as tiny
 from rgeo._geometry.frames import square

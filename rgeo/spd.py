@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._bundle.manifold import Manifold, constructor, with_kernel
+from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import Transports, choose_moves, field, size
+from rgeo._bundle.traits import with_kernel
 from rgeo._geometry.definite import (
     Factored,
     colored,

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._bundle.manifold import Manifold, constructor, made_of_frames
+from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import Transports, choose_moves, field, size
+from rgeo._bundle.traits import made_of_frames
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.shapes import any_vector
 from rgeo._means.compact import sphere_mean

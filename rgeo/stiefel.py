@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._bundle.manifold import Manifold, constructor, made_of_frames
+from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import Transports, choose_moves, field
+from rgeo._bundle.traits import made_of_frames
 from rgeo._geometry.complement import from_complement, to_complement
 from rgeo._geometry.frames import (
     REQUIREMENT,

@@ -22,9 +22,10 @@ import numpy as np
 from numba import types
 from numba.core.errors import TypingError
 
-from rgeo._bundle.manifold import Manifold, along_curves, cone, constructor
+from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.manifold_methods import deliver
 from rgeo._bundle.options import size
+from rgeo._bundle.traits import along_curves, cone
 from rgeo._geometry import tucker_form
 from rgeo._geometry.modes import add_mode_product, around
 from rgeo._native.jit import by_pointer, generic, linked, public

@@ -11,11 +11,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rgeo._bundle import forms, manifold_methods
+from rgeo._bundle import manifold_methods
 from rgeo._bundle.ambient_forms import as_ambient
 from rgeo._bundle.block_operator import Operator
-from rgeo._bundle.forms import as_arrays, reads
+from rgeo._bundle.forms import as_arrays
 from rgeo._bundle.habits import missing_attribute
+from rgeo._bundle.kernel_table import ROLES, built_in_table, same, table_of
 from rgeo._bundle.options import Kernel, field, size
 from rgeo._bundle.space import Space
 from rgeo._native import handles, layouts
@@ -26,44 +27,11 @@ from rgeo._native.mistakes import generator
 from rgeo._native.owned import manifold_twin, owned_type
 from rgeo._numerics.annotations import Array, Point
 from rgeo._numerics.sparse import for_compiled_code
-from rgeo._numerics.vectors import copy, tree_dot
+from rgeo._numerics.vectors import copy
 
 _Constructor = TypeVar("_Constructor", bound=Callable[..., "Manifold"])
 
 _in_constructor = contextvars.ContextVar("in_constructor", default=False)
-
-# What each kernel reads and returns, in the order of the roles in `_bundle.space`.
-_ROLES = {
-    "inner": (reads(0, 1, 2), forms.TO_NUMBER),
-    "project": (reads(0, 1), forms.TO_POINT),
-    "retract": (reads(0, 1), forms.TO_POINT),
-    "transport": (reads(0, 1, 2), forms.TO_POINT),
-    "transport_along": (reads(0, 3, 2), forms.TO_POINT),
-    "riemannian_gradient": (reads(0, 1), forms.TO_POINT),
-    "hessian_terms": (reads(0, 1), forms.TO_POINT),
-    "riemannian_hessian": (reads(0, 1, 2, 3), forms.TO_POINT),
-    "contains": (reads(0), forms.TO_TRUTH),
-    "to_coordinates": (reads(0, 1), forms.TO_COORDINATES),
-    "from_coordinates": ((*reads(0), (1, forms.COORDINATES)), forms.TO_POINT),
-    "exp": (reads(0, 1), forms.TO_POINT),
-    "log": (reads(0, 1), forms.TO_POINT),
-    "dist": (reads(0, 1), forms.TO_SQUARE),
-}
-_SIGNATURES = _ROLES | {
-    "precondition": _ROLES["project"],
-    "carry_momentum": _ROLES["transport"],
-    "project_ehess": (reads(0, 2), forms.TO_POINT),
-}
-
-
-@public
-def _same(u: Point) -> Point:
-    return u
-
-
-@public
-def _always() -> bool:
-    return True
 
 
 @public
@@ -74,42 +42,6 @@ def _second(x: Array, u: Array, out: Array) -> None:
 @public
 def _add(x: Array, u: Array) -> Array:
     return x + u
-
-
-@public
-def _euclidean_inner(u: Point, v: Point) -> float:
-    return tree_dot(u, v)
-
-
-def _entries(
-    kernels: tuple[tuple[str, Kernel], ...], data_count: int, factored: bool, trusted: bool
-) -> tuple[Any, ...]:
-    """The table for some kernels, with what can stand in for the missing ones."""
-    given = {
-        name: handles.describe(name, f, *_SIGNATURES[name], data_count)._replace(trusted=trusted)
-        for name, f in kernels
-    }
-
-    def ours(name: str, kernel: Kernel, *slots: int) -> Any:
-        entry = handles.describe(name, kernel, reads(*slots), _ROLES[name][1], 0)
-        return entry._replace(takes_args=False)
-
-    if "project_ehess" in given:
-        given["riemannian_hessian"] = given["project_ehess"]
-    if "inner" not in given:
-        given.setdefault("riemannian_gradient", given["project"])
-    given.setdefault("inner", ours("inner", _euclidean_inner, 1, 2))
-    given.setdefault("transport", given["project"]._replace(inputs=reads(1, 2)))
-    given.setdefault("transport_along", given["transport"])
-    given.setdefault("contains", ours("contains", _always))
-    given.setdefault("hessian_terms", ours("hessian_terms", _same, 1))
-    flat_gradient = given.get("project" if factored else "riemannian_gradient")
-    carry_momentum = given.get("carry_momentum", given["transport_along"])
-    return (*map(given.get, _ROLES), flat_gradient, given.get("precondition"), carry_momentum)
-
-
-# A user's kernels are not remembered, for that would keep all that they refer to alive.
-_built_in_entries = functools.cache(_entries)
 
 
 @dataclass(frozen=True)
@@ -124,10 +56,10 @@ class Part:
     dim: int
     built_in: bool  # a user may have given rgeo's kernels shapes that they must check
     count: int = 1
-    curves: Kernel | None = None  # see `along_curves`
+    curves: Kernel | None = None  # see `traits.along_curves`
     is_flat: bool = False  # whether each of its numbers is free
-    is_cone: bool = False  # see `cone`
-    frames: tuple[int, int] = (0, 0)  # see `made_of_frames`
+    is_cone: bool = False  # see `traits.cone`
+    frames: tuple[int, int] = (0, 0)  # see `traits.made_of_frames`
 
     @property
     def is_plain(self) -> bool:
@@ -141,7 +73,7 @@ class Part:
 
 
 def _bind(part: Part, placement: Placement) -> handles.Binding:
-    entries = (_built_in_entries if part.built_in else _entries)(
+    entries = (built_in_table if part.built_in else table_of)(
         part.kernels, len(part.data), isinstance(part.form, Factors), part.built_in
     )
     native = for_compiled_code(part.data)
@@ -214,7 +146,7 @@ class Manifold:
     ) -> None:
         given = locals()
         needed = ("project", "retract")
-        kernels = tuple((k, given[k]) for k in _ROLES if given[k] is not None or k in needed)
+        kernels = tuple((k, given[k]) for k in ROLES if given[k] is not None or k in needed)
         form, dim = _form(shape, field(dtype)), size("dim", dim, 0)
         if dim > sum(leaf.doubles for leaf in layouts.leaves(form)):
             raise ValueError(f"dim = {dim} exceeds the numbers in a point of shape {shape}")
@@ -245,7 +177,7 @@ class Manifold:
             self._singles.append(binding)
             start, self.dim = layout.end, self.dim + part.count * part.dim
         tables = [binding.table.entries for binding in self._bindings]
-        self._offered = frozenset(name for name, *kept in zip(_ROLES, *tables) if all(kept))
+        self._offered = frozenset(name for name, *kept in zip(ROLES, *tables) if all(kept))
         self._lists = {
             "blocks": _words([ctypes.addressof(binding.record) for binding in self._bindings]),
             "singles": _words([ctypes.addressof(binding.record) for binding in self._singles]),
@@ -297,7 +229,7 @@ class Manifold:
         return any(table.may_be_parallel() for table in tables)
 
     def _run(self, kernel: str, **arrays: Point) -> Any:
-        if kernel in _ROLES and not self._offers(kernel):
+        if kernel in ROLES and not self._offers(kernel):
             raise TypeError(f"the manifold {self._name} has no {kernel}")
         clean = [
             (as_ambient if name in ("egrad", "ehess") else as_arrays)(value, self._form, name)
@@ -397,52 +329,6 @@ def require_manifold(value: Any, name: str = "manifold") -> Manifold:
     return value
 
 
-def along_curves(manifold: Manifold, retract: Kernel) -> Manifold:
-    """Note that a manifold's Hessian is the second derivative along this retraction's curves, not
-    along geodesics. The two agree at critical points, so only the checks need to know."""
-    name, (part,), *rest = manifold.__getstate__()
-    return assemble(name, [replace(part, curves=retract)], *rest)
-
-
-def unconstrained(manifold: Manifold) -> Manifold:
-    """Note that a manifold is a whole space of arrays, so that each number is a variable."""
-    name, (part,), *rest = manifold.__getstate__()
-    return assemble(name, [replace(part, is_flat=True)], *rest)
-
-
-def cone(manifold: Manifold) -> Manifold:
-    """Note that lengths on a manifold are in the units of its points, so that 1 means nothing."""
-    name, (part,), *rest = manifold.__getstate__()
-    return assemble(name, [replace(part, is_cone=True)], *rest)
-
-
-def made_of_frames(manifold: Manifold, rows: int, columns: int) -> Manifold:
-    """Note that a point's entries are a row of matrices of this shape, and that all the manifold
-    asks of them nearby is orthonormal columns."""
-    name, (part,), *rest = manifold.__getstate__()
-    return assemble(name, [replace(part, frames=(rows, columns))], *rest)
-
-
-def with_kernel(manifold: Manifold, role: str, kernel: Kernel) -> Manifold:
-    """Add a kernel that `Manifold` does not take: "precondition", `(x, u)`, which solvers use
-    unless they have a better, or "carry_momentum", `(x, y, u)`, for stochastic steps."""
-    name, (part,), *rest = manifold.__getstate__()
-    return assemble(name, [replace(part, kernels=(*part.kernels, (role, kernel)))], *rest)
-
-
-def taking_tangents(manifold: Manifold) -> Manifold:
-    """The manifold for a problem whose egrad and ehess give, for each point held as `Factors`, what
-    only needs projecting to be the Riemannian derivative."""
-
-    def changed(part: Part) -> Part:
-        kernels = tuple(pair for pair in part.kernels if not pair[0].startswith("riemannian_"))
-        kernels += (("project_ehess", dict(kernels)["project"]),)
-        return replace(part, kernels=kernels) if isinstance(part.form, Factors) else part
-
-    name, parts, *rest = manifold.__getstate__()
-    return assemble(name, list(map(changed, parts)), *rest)
-
-
 def _form(shape: Any, dtype: np.dtype) -> Any:
     extents = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
     if extents and all(isinstance(extent, tuple | list) for extent in extents):
@@ -457,7 +343,7 @@ def _form(shape: Any, dtype: np.dtype) -> Any:
 
 def _example(point_type: Any) -> Manifold:
     form = layouts.example_form(point_type)
-    part = Part("example", "", (("project", _same), ("retract", _same)), (), form, 1, False)
+    part = Part("example", "", (("project", same), ("retract", same)), (), form, 1, False)
     return assemble("example", [part], form, 1.0, None)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from rgeo._autodiff.task import Derived, Occasion
 from rgeo._bundle.habits import pointing_out_keywords
-from rgeo._bundle.manifold import Manifold, require_manifold, taking_tangents
+from rgeo._bundle.manifold import Manifold, require_manifold
 from rgeo._bundle.options import choose
 from rgeo._bundle.roles import (
     PARTS,
@@ -18,6 +18,7 @@ from rgeo._bundle.roles import (
 from rgeo._bundle.sparsity import BoundSparsity
 from rgeo._bundle.term_binding import BoundTerms
 from rgeo._bundle.terms import kinds_in
+from rgeo._bundle.traits import taking_tangents
 from rgeo._native import handles
 from rgeo._native.adapter import Bundle
 from rgeo._native.layouts import Placement, has_factors

@@ -13,9 +13,10 @@ from numba import types
 
 from rgeo._bundle.block_operator import Handle, multiply
 from rgeo._bundle.inverses import compiled_inverse
-from rgeo._bundle.manifold import Manifold, along_curves, with_kernel
+from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.operator_checks import is_singular, symmetric
 from rgeo._bundle.options import Kernel, choose
+from rgeo._bundle.traits import along_curves, with_kernel
 from rgeo._geometry import frames
 from rgeo._geometry.frames import frame, frame_sizes
 from rgeo._geometry.kernels import Trusted, kernel
