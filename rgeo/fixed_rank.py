@@ -24,7 +24,7 @@ from rgeo._bundle.options import size
 from rgeo._geometry import frames
 from rgeo._geometry.complement import from_complement, to_complement
 from rgeo._native.jit import generic, helper, linked, public
-from rgeo._native.layouts import Factors
+from rgeo._native.layouts import WRONG_SHAPE, Factors
 from rgeo._native.memory import address_of, array_at, empty
 from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import Array, Point
@@ -146,7 +146,7 @@ def _add_curvature(x: Factors, z: Any, u: Factors, out: Factors) -> None:
 @helper
 def _check_matrix(x: Factors, z: Any, name: str) -> None:
     if z.shape != (len(x.u), len(x.v)):
-        fail("{} has shape {} but must have shape {}", (name, z.shape, (len(x.u), len(x.v))))
+        fail(WRONG_SHAPE, (name, z.shape, (len(x.u), len(x.v))))
 
 
 @public

@@ -9,6 +9,7 @@ import numpy as np
 from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import Transports, choose_moves, field, size
 from rgeo._bundle.traits import made_of_frames
+from rgeo._geometry.complement import pivot_sign
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.shapes import any_vector
 from rgeo._means.compact import sphere_mean
@@ -131,22 +132,17 @@ def inverse_parallel_transport(x: Array, eta: Array, v: Array, out: Array) -> No
     _turn(x, eta, v, True, out)
 
 
-@helper(lean=True)
-def _pole(first: float) -> float:
-    """The basis is that of `complement` for one column. Its general form is slow to compile."""
-    return -1.0 if first > -0.3 else 1.0
-
-
 @helper
 def _dim(x: Array) -> int:
     return flat(x).size - 1
 
 
+# The basis is that of `complement` for one column, whose general form is slow to compile.
 @kernel(any_vector, _dim)
 def to_coordinates(x: Array, u: Array, out: Array) -> None:
     """The real coordinates of the tangent u in an orthonormal basis."""
     point, tangent, along = flat(x), flat(u), dot(x, u)
-    weight = (tangent[0] - point[0] * along) / (_pole(point[0]) - point[0]) - along
+    weight = (tangent[0] - point[0] * along) / (pivot_sign(point[0]) - point[0]) - along
     for i in range(len(out)):
         out[i] = tangent[i + 1] + weight * point[i + 1]
 
@@ -158,7 +154,7 @@ def from_coordinates(x: Array, c: Array, out: Array) -> None:
     for i in range(len(c)):
         tangent[i + 1] = c[i]
         overlap += point[i + 1] * c[i]
-    pole = _pole(point[0])
+    pole = pivot_sign(point[0])
     tangent[0] = overlap / (pole - point[0])
     combine(1.0, out, -pole * tangent[0], x, out)
 

@@ -15,7 +15,7 @@ from rgeo._bundle.arena import Arena, claim, new
 from rgeo._bundle.forms import as_arrays, as_numbers, plain_number, real_number
 from rgeo._native.adapter import Output, Span
 from rgeo._native.jit import generic, helper, linked, public
-from rgeo._native.layouts import Factors
+from rgeo._native.layouts import WRONG_SHAPE, Factors
 from rgeo._native.memory import Struct, address_of, array_at, at
 from rgeo._native.python_calls import stored
 from rgeo._native.tuples import mapping
@@ -105,7 +105,7 @@ def _shelve(value: Any, target: Any, arena: Any, name: Any) -> Any:
     def shelve(value: Any, target: Factors, arena: Arena, name: str) -> None:
         m, n = len(target.u), len(target.v)
         if value.shape != (m, n):
-            fail("{} has shape {} but must have shape {}", (name, value.shape, (m, n)))
+            fail(WRONG_SHAPE, (name, value.shape, (m, n)))
         shelf = _shelf_for(arena, address_of(target.u), m, _nonzeros(value, name))
         kept = _matrix_on(shelf, m, n)
         copy(value, kept)

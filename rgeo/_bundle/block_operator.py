@@ -20,7 +20,7 @@ from rgeo._bundle.split_blocks import (
 from rgeo._native import handles, simd
 from rgeo._native.adapter import Bundle, Entry, Input, Output, Span
 from rgeo._native.jit import helper, linked, public
-from rgeo._native.layouts import Layout, Leaf, Placement
+from rgeo._native.layouts import WRONG_SHAPE, Layout, Leaf, Placement
 from rgeo._native.memory import Struct, address_of, array_at, empty, in_ctypes, pointer
 from rgeo._native.owned import owned_type, record
 from rgeo._native.scratch import scratch
@@ -206,7 +206,7 @@ def as_operator(value: Any, name: str, n: int, args: tuple[Any, ...] = ()) -> Op
     if size is None:
         return Operator(name, n, value, args)
     if size != n:
-        raise ValueError(f"{name} has shape {(size, size)} but must have shape {(n, n)}")
+        raise ValueError(WRONG_SHAPE.format(name, (size, size), (n, n)))
     if hasattr(value, "matmat"):
         is_complex = getattr(getattr(value, "dtype", None), "kind", "") == "c"
         return Operator(name, n, value.matmat, is_complex=is_complex)

@@ -3,6 +3,8 @@
 import ctypes
 from typing import Any
 
+import numpy as np
+
 from rgeo._autodiff.task import Derived, Occasion
 from rgeo._bundle.habits import pointing_out_keywords
 from rgeo._bundle.manifold import Manifold, require_manifold
@@ -21,12 +23,18 @@ from rgeo._bundle.terms import kinds_in
 from rgeo._bundle.traits import taking_tangents
 from rgeo._native import handles
 from rgeo._native.adapter import Bundle
-from rgeo._native.layouts import Placement, has_factors
+from rgeo._native.layouts import Placement, has_factors, leaves
 from rgeo._native.owned import owned_type, problem_twin
-from rgeo._numerics.sparse import for_compiled_code
+from rgeo._numerics.sparse import for_compiled_code, is_scipy_sparse
 
 # A Python function is taken to cost no less than reading so many numbers, which it may close over.
 _UNSEEN_DATA = 100_000
+
+
+def _size_in_python(args: tuple[Any, ...]) -> int:
+    """`handles.data_size` for Python functions, whose arguments compiled code never sees."""
+    arrays = (a for a in leaves(args) if isinstance(a, np.ndarray) or is_scipy_sparse(a))
+    return max(sum(a.size for a in arrays if a.dtype.kind in "fc"), _UNSEEN_DATA)
 
 
 class Problem:
@@ -174,7 +182,7 @@ class Problem:
         binding.table.compile_all()
         binding.record.owner, binding.record.space = id(self), self._space._address
         if any(e and not e.function and e.name != "callback" for e in entries):
-            binding.record.data_size = max(handles.size_in_python(self._args), _UNSEEN_DATA)
+            binding.record.data_size = _size_in_python(self._args)
         binding.record.is_derived = self._autodiff is not None
         binding.record.terms = self._terms.address if self._terms else 0
         binding.record.sparsity = self._sparsity.address if self._sparsity else 0

@@ -11,7 +11,7 @@ from rgeo._bundle.arena import Arena, indices, matrix, numbers
 from rgeo._bundle.forms import as_numbers, real_number
 from rgeo._native.adapter import Input, Output, Span
 from rgeo._native.jit import generic, helper, linked, public
-from rgeo._native.layouts import leaves
+from rgeo._native.layouts import WRONG_SHAPE, leaves
 from rgeo._native.memory import Struct, at, empty, in_ctypes, pointer, viewed
 from rgeo._native.python_calls import field_view, stored
 from rgeo._native.tuples import folding
@@ -20,8 +20,6 @@ from rgeo._numerics.arguments import PartOf, fail, shaped, store
 from rgeo._numerics.masks import unmasked
 from rgeo._numerics.sparse import Csr, check_structure, csr, is_csr_type, is_scipy_sparse
 from rgeo._numerics.vectors import copy, flat
-
-_WRONG_SHAPE = "{} has shape {} but must have shape {}"
 
 
 class Sample(metaclass=Struct):
@@ -189,7 +187,7 @@ def _take_dense(answer: Any, point: Any, exchange: Any, first: Any, name: Any) -
         m = m // 2 if is_halved else m
         as_matrix = len(shape) <= 2 and shape[0] == m
         if not (answer.size == m * n and (as_matrix or _ends_with(shape, point.shape))):
-            fail(_WRONG_SHAPE, (name, shape, (m,) + point.shape))
+            fail(WRONG_SHAPE, (name, shape, (m,) + point.shape))
         if is_halved:
             return _take_complex_rows(answer, point.itemsize // 8, exchange, first, name)
         clean = flat(shaped(answer, shape, point, name))
@@ -248,7 +246,7 @@ def _take_sparse(a: Csr, point: Any, exchange: Exchange, name: str) -> None:
     places = exchange.places
     times = 1 + exchange.is_complex
     if a.shape != (m // times, len(places) - 1):
-        fail(_WRONG_SHAPE, (name, a.shape, (m // times, len(places) - 1)))
+        fail(WRONG_SHAPE, (name, a.shape, (m // times, len(places) - 1)))
     check_structure(a, name)
     if len(sample.indptr) == 0:
         sample.indptr = indices(arena, m + 1)

@@ -40,6 +40,7 @@ from rgeo._solver.run import Run, close, new_run, start_clock
 
 _HOPELESS_LAG = 1e5  # of the plain residual, once the balanced one is small enough
 _RELAXATIONS = 4  # between two steps
+_PATIENCE = 20  # steps without progress, before dearer remedies are tried
 _FAR = 1e3  # a distance from the lowest value, beside the terms of a vector's own
 _LARGEST_DRIFT = 1e-8
 _FORMS_EVERY, _PRODUCTS_EVERY = 12, 200
@@ -155,7 +156,7 @@ def _converge(run: Run, task: Task, s: Search, region: Region) -> int:
         count = _select(task, s, columns)
         if count == 0 and fresh:
             return Status.CONVERGED.value
-        if relaxed < _RELAXATIONS and _relax(task, s, 1.0 if idle > 20 else _HOPELESS_LAG):
+        if relaxed < _RELAXATIONS and _relax(task, s, 1.0 if idle > _PATIENCE else _HOPELESS_LAG):
             refresh(run, s, len(s.values))
             fresh, relaxed = True, relaxed + 1
             continue
@@ -181,7 +182,8 @@ def _converge(run: Run, task: Task, s: Search, region: Region) -> int:
             refresh(run, s, len(s.values) if ending else s.used)
             fresh, refreshed, peak = True, task.nit, 0.0
             continue
-        if idle > 20:  # a vector that is done may share its value, and so its error, with the rest
+        if idle > _PATIENCE:
+            # A vector that is done may share its value, and so its error, with the rest.
             count = len(s.values)
             for j in range(count):
                 columns[j] = j

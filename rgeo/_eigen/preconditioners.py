@@ -18,6 +18,7 @@ from rgeo._bundle.inverses import (
 )
 from rgeo._bundle.operator_checks import as_real, real_or_complex
 from rgeo._eigen.balance import Balance
+from rgeo._native.layouts import WRONG_SHAPE
 from rgeo._numerics.annotations import Array
 
 _NAME = "preconditioner"
@@ -37,7 +38,7 @@ def _as_given(value: Any, n: int, args: tuple[Any, ...]) -> Operator:
     if not hasattr(value, "solve"):
         return as_operator(value, _NAME, n, args)
     if hasattr(value, "shape") and size_of_operator(value, _NAME) != n:
-        raise ValueError(f"{_NAME} has shape {value.shape} but must have shape {(n, n)}")
+        raise ValueError(WRONG_SHAPE.format(_NAME, value.shape, (n, n)))
     return Operator(_NAME, n, value.solve)
 
 

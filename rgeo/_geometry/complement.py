@@ -8,12 +8,19 @@ products. It varies smoothly with x, except where a sign changes.
 
 import numpy as np
 
-from rgeo._native.jit import linked
+from rgeo._native.jit import helper, linked
 from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import Array, Vector
 from rgeo._numerics.factorizations import solve_in_place
 from rgeo._numerics.products import add_product, adjoint, gram, row_block
 from rgeo._numerics.vectors import combine, copy
+
+
+@helper(lean=True)
+def pivot_sign(entry: float) -> float:
+    """A sign far from the entry. It does not change at zero, where the solutions of sparse problems
+    lie and it would flicker."""
+    return -1.0 if entry > -0.3 else 1.0
 
 
 @linked
@@ -22,8 +29,7 @@ def _shifted_top(x: Array, signs: Vector, out: Array) -> None:
     p = x.shape[1]
     copy(row_block(x, 0, p), out)
     for k in range(p):
-        # Not at zero, where the solutions of sparse problems lie and the sign would flicker.
-        signs[k] = -1.0 if out[k, k].real > -0.3 else 1.0
+        signs[k] = pivot_sign(out[k, k].real)
         for i in range(k + 1, p):
             factor = out[i, k] / (out[k, k] - signs[k])
             for j in range(k + 1, p):

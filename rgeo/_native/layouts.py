@@ -14,6 +14,8 @@ from rgeo._native.bridge import WORD
 from rgeo._native.memory import emit_array
 from rgeo._native.sources import pickled_as
 
+WRONG_SHAPE = "{} has shape {} but must have shape {}"
+
 
 @dataclass(frozen=True)
 class Leaf:
@@ -99,7 +101,7 @@ def flattened(point: Any, form: Any, name: str) -> np.ndarray | None:
     parts = []
     for (part, a), leaf in zip(named_leaves(point, name), leaves(form), strict=True):
         if a.shape != leaf.shape:
-            raise ValueError(f"{part} has shape {a.shape} but must have shape {leaf.shape}")
+            raise ValueError(WRONG_SHAPE.format(part, a.shape, leaf.shape))
         parts.append(np.asarray(a, leaf.dtype).ravel().view(float))
     return np.concatenate(parts)
 

@@ -13,7 +13,7 @@ from numba.core.errors import TypingError
 
 from rgeo._native import simd
 from rgeo._native.jit import generic, helper, linked
-from rgeo._native.layouts import Factors
+from rgeo._native.layouts import WRONG_SHAPE, Factors
 from rgeo._native.libraries import is_trusted
 from rgeo._native.memory import address_of, characters, empty, pointer, viewed
 from rgeo._native.tuples import mapping
@@ -132,7 +132,7 @@ _store_parts = mapping(_store_part, 2)
 
 @linked
 def _wrong_shape(name: str, given: tuple[int, ...], wanted: tuple[int, ...]) -> None:
-    raise InputError("{} has shape {} but must have shape {}", (name, given, wanted))
+    raise InputError(WRONG_SHAPE, (name, given, wanted))
 
 
 @helper(lean=True)

@@ -73,6 +73,17 @@ def test_large_points_keep_pairs_only_if_the_data_are_larger_still():
     assert counts[1] < 0.9 * counts[0]
 
 
+def test_sparse_and_dense_data_count_alike_for_python_functions():
+    a = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(7000, 7000)).tocsr()
+    manifold, dense = rgeo.sphere.manifold(7000), np.ones((400, 400))
+    functions, x0 = (cost.py_func, egrad.py_func, ehess.py_func), manifold.random_point(0)
+    counts = [
+        rgeo.rtr.solve(rgeo.Problem(manifold, *functions, (a, ballast)), x0, gtol=1e-5).nhev
+        for ballast in (None, dense, scipy.sparse.csr_array(dense))
+    ]
+    assert counts[0] != counts[1] == counts[2]
+
+
 @njit
 def fill_middle(small, count, middle):
     return recycling._fill_middle(pointer(small, small), count, pointer(middle, middle))
