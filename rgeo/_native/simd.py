@@ -50,7 +50,7 @@ class _LanesModel(models.PrimitiveModel):
 _lanes = LanesType(LANES)
 
 
-def _splat(builder: Any, value: Any, count: int = LANES) -> Any:
+def emit_splat(builder: Any, value: Any, count: int = LANES) -> Any:
     vector = ir.VectorType(value.type, count)(ir.Undefined)
     first = builder.insert_element(vector, value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, vector, ir.VectorType(ir.IntType(32), count)(None))
@@ -59,7 +59,7 @@ def _splat(builder: Any, value: Any, count: int = LANES) -> Any:
 def _masked(builder: Any, data: Any, start: Any, count: Any) -> tuple[Any, Any]:
     place = builder.bitcast(builder.gep(data, [start]), _DOUBLES.as_pointer())
     positions = ir.VectorType(WORD, LANES)(list(range(LANES)))
-    return place, builder.icmp_signed("<", positions, _splat(builder, count))
+    return place, builder.icmp_signed("<", positions, emit_splat(builder, count))
 
 
 def emit_load(builder: Any, data: Any, start: Any, count: Any) -> Any:
@@ -83,7 +83,7 @@ def zero(typing_context: Any) -> Any:
 @intrinsic
 def splat(typing_context: Any, number: Any) -> Any:
     """The number in every lane."""
-    return _lanes(types.float64), lambda context, builder, _, values: _splat(builder, values[0])
+    return _lanes(types.float64), lambda context, builder, _, values: emit_splat(builder, values[0])
 
 
 @intrinsic
@@ -128,7 +128,7 @@ def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
     """a b + c, where a is a number or lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        factor = values[0] if a == b else _splat(builder, values[0], b.count)
+        factor = values[0] if a == b else emit_splat(builder, values[0], b.count)
         return call_c(builder, f"llvm.fmuladd.v{b.count}f64", b.vector, factor, *values[1:])
 
     return b(a if a == b else types.float64, b, b), emit

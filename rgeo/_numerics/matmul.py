@@ -13,7 +13,8 @@ from rgeo._native.memory import address_of, array_at, viewed
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail, output_of_shape, shaped
 from rgeo._numerics.products import gram, threaded_product
-from rgeo._numerics.sparse import Csr, is_csr_type, sparse_product, sparse_transposed_product
+from rgeo._numerics.sparse import Csr, is_csr_type
+from rgeo._numerics.sparse_products import sparse_product, sparse_transposed_product
 
 
 class _Transposed(NamedTuple):

@@ -14,7 +14,8 @@ from rgeo._native.memory import Struct, address_of, at, pointer, viewed
 from rgeo._numerics import loss as _loss
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.arguments import fail
-from rgeo._numerics.sparse import Csr, sparse_product, sparse_transposed_product
+from rgeo._numerics.sparse import Csr
+from rgeo._numerics.sparse_products import sparse_product, sparse_transposed_product
 from rgeo._numerics.vectors import combine, copy, dot, fill, length, scale
 from rgeo._solver.basis import require_room
 from rgeo._solver.block_residual import (

@@ -14,7 +14,7 @@ from rgeo._numerics import products, vectors
 both_ways = njit(lambda a, x, y: (a @ x, a.T @ y))
 
 
-@pytest.mark.parametrize("p", [None, 1, 2, 3, 4, 5, 8, 9, 12, 13, 16, 17, 25, 40])
+@pytest.mark.parametrize("p", [None, 1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 13, 16, 17, 25, 40])
 def test_products_of_every_shape(p, rng):
     for m, n in (1, 1), (7, 3), (8, 64), (33, 20), (150, 130), (0, 4), (4, 0):
         a = rng.standard_normal((m, n)) * (rng.random((m, n)) < 0.4)
@@ -34,6 +34,21 @@ def test_nan_stays_in_its_column(p, rng):
     x[:, 0] = np.nan
     for matrix in a, np.asfortranarray(a), linalg.csr(scipy.sparse.csr_array(a)):
         np.testing.assert_allclose(linalg.matmul(matrix, x), a @ x)
+    for b, y in (a, x), (a, x * (1 + 2j)), (a * (2 - 1j), x * (1 + 2j)):
+        found = both_ways(linalg.csr(scipy.sparse.csr_array(b)), y, b @ y)
+        np.testing.assert_allclose(found[0], b @ y)
+        np.testing.assert_allclose(found[1], b.T @ (b @ y))
+
+
+@pytest.mark.parametrize("dtype, gap", [(np.float32, 1), (np.complex64, 1), (np.int64, 2)])
+def test_sparse_matrices_put_together_by_the_user(dtype, gap, rng):
+    dense = rng.integers(-1, 2, (9, 9)).astype(dtype) * (1 + 2j if dtype is np.complex64 else 1)
+    a = scipy.sparse.csr_array(dense)
+    arrays = (np.repeat(part, gap)[::gap] for part in (a.data, a.indices, a.indptr))
+    own = linalg.Csr(*arrays, a.shape)
+    for p in 1, 2, 3, 11:
+        x = rng.standard_normal((9, p))
+        np.testing.assert_allclose(both_ways(own, x, x), (dense @ x, dense.T @ x), atol=1e-14)
 
 
 def test_other_types_layouts_and_out(rng):
