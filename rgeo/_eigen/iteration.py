@@ -30,7 +30,7 @@ from rgeo._eigen.residuals import (
 from rgeo._eigen.search import Search, new_search, set_width
 from rgeo._eigen.tall_blocks import copy_columns, with_width
 from rgeo._eigen.trust_region import Region, new_region, propose, resize
-from rgeo._native.jit import linked, public
+from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import address_of, at, pointer
 from rgeo._native.short_loops import short_loops
 from rgeo._native.simd import LANES, load, store
@@ -98,6 +98,13 @@ def _trace(task: Task, s: Search) -> float:
     for j in range(task.k):
         total += s.values[j]
     return total
+
+
+@helper(lean=True)
+def _is_cut_in_a_tie(s: Search) -> bool:
+    """Whether the block may hold only some of the vectors of its last value."""
+    last = len(s.values) - 1
+    return s.values[last] - s.values[max(last - 1, 0)] <= value_rounding(s)
 
 
 @linked(lean=True)
@@ -182,6 +189,8 @@ def _converge(run: Run, task: Task, s: Search, region: Region) -> int:
             refresh(run, s, len(s.values) if ending else s.used)
             fresh, refreshed, peak = True, task.nit, 0.0
             continue
+        if idle % (3 * _PATIENCE) == _PATIENCE:  # by turns, since damping slows close values
+            s.is_damped = _is_cut_in_a_tie(s) and not s.is_damped
         if idle > _PATIENCE:
             # A vector that is done may share its value, and so its error, with the rest.
             count = len(s.values)

@@ -41,6 +41,9 @@ from rgeo._solver.run import Run, poll
 _INDEPENDENT = 1e-7
 # Errors in the products of P grow each step by the multiple of the basis that cancels in W.
 _HARMLESS_MULTIPLE, _LARGEST_MULTIPLE = 5.0, 300.0
+# A further vector of X's own eigenvalue mixes into X by rounding over the bias, and brings its
+# residual along. That leaves X at rounding only if the bias is near the square root of rounding.
+_DAMPING = 1e6
 NO_MASS = (
     "B is not positive definite: it is singular to rounding, and A is not positive definite where "
     "B vanishes, or the two have a null vector in common"
@@ -152,6 +155,7 @@ def _choose(s: Search, stiffness: Array, axes: Array, out: Array) -> int:
     stiffest directions come first, which keeps LAPACK's small eigenvalues accurate. Returns how
     many columns of `out` are used."""
     m, p, bias = axes.shape[1], len(s.values), value_rounding(s) if s.used else 0.0
+    bias *= _DAMPING if s.is_damped else 1.0
     reduced, vectors, chosen = empty((m, m), axes), empty((m, m), axes), empty((2 * p, m), axes)
     _congruence(stiffness, axes, reduced)
     # New directions must win by more than rounding. Or X would drift at random within a multiple

@@ -23,6 +23,7 @@ class Search(metaclass=Struct):
     parts: int  # of a number: 1 if real, 2 if complex
     singular: bool  # whether B is only semidefinite
     wary: bool  # whether W has been seen to lie close to the basis
+    is_damped: bool  # whether new directions must win by far more than rounding
     resolution: float  # the error in the small eigenproblem that every Ritz pair can bear
     rows: Matrix  # `Balance.table`
     basis: Matrix  # (n, 2 p): X, then P, then zeros

@@ -222,12 +222,16 @@ def test_singular_mass_gives_the_finite_values(method, preconditioner, rng):
 
 @pytest.mark.parametrize("preconditioner", ["auto", "jacobi", None])
 def test_graphs_with_more_components_than_vectors(preconditioner, rng):
-    for _ in range(25):
+    steps = []
+    for _ in range(150):
         edges = rng.integers(150, size=(2, rng.integers(60, 250)))
         weights = sp.coo_array((rng.random(edges.shape[1]), tuple(edges)), (150, 150))
         graph = sp.diags_array((weights + weights.T).sum(axis=0)) - weights - weights.T
         expected = np.linalg.eigvalsh(graph.toarray())[:7]
-        check(eigenspace(graph, 7, preconditioner=preconditioner), expected, atol=1e-12)
+        result = eigenspace(graph, 7, preconditioner=preconditioner)
+        check(result, expected, atol=1e-12)
+        steps.append(result.nit)
+    assert np.mean(steps) < 280  # over 300 if rounding stirs the null space
 
 
 @methods
