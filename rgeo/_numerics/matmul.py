@@ -87,7 +87,7 @@ def _matmul(a: Any, x: Any, out: Any) -> Any:
 def matmul(a: Any, x: Array, out: Array | None = None) -> Array:
     """a x, for a dense matrix or a `Csr` of shape (m, n) and x of shape (n,) or (n, p).
 
-    It is at its best for real x with 2 to 16 columns, and leaves wide and complex dense products to
+    It is at its best for x with 2 to 16 columns, and leaves wide and complex dense products to
     BLAS. On the main thread, large products use as many threads as Numba is set to, and their
     result does not depend on that number.
     """
