@@ -57,6 +57,11 @@ def test_start_at_the_minimum(options):
     np.testing.assert_array_equal(result.x, E1)
 
 
+def test_start_at_a_saddle(method):
+    result = minimize_rayleigh(D, np.eye(4)[2], method=method)
+    assert (result.success, result.nit, result.fun) == (True, 0, 3)
+
+
 @pytest.mark.parametrize("a", [np.zeros((4, 4)), 3 * np.eye(4)], ids=["zero", "constant"])
 def test_constant_cost(options, a):
     x0 = unit([1, 2, 3, 4])
@@ -179,6 +184,7 @@ def test_history_callback_and_limits(options):
     result = minimize_rayleigh(a, x0, history=True, callback=seen.append, **options)
     history = result.history
     assert len(history) == result.nit + 1 == len(seen) + 1
+    assert {(state.status, state.success) for state in seen} == {(Status.RUNNING, False)}
     assert history["fun"][0] == pytest.approx(15.5) and history["fun"][-1] == result.fun
     assert [state.grad_norm for state in seen] == list(history["grad_norm"][1:])
     assert [state.fun for state in seen] == pytest.approx([s.x @ a @ s.x for s in seen])
@@ -216,6 +222,18 @@ def test_preconditioner_saves_work(options):
     assert helped.success and helped.fun == pytest.approx(1)
     if options.get("linear_solver") != "basis":
         assert helped.ngev + helped.nhev < 0.7 * (plain.ngev + plain.nhev)
+
+
+def test_the_preconditioners_answer_is_projected(method):
+    def solve(tilt):
+        def preconditioner(x, u, a):
+            return u / np.diag(a) + tilt * np.linalg.norm(u) * x
+
+        return minimize_rayleigh(
+            D, HALVES, method=method, preconditioner=preconditioner, max_iter=2
+        )
+
+    np.testing.assert_allclose(solve(50).x, solve(0).x, atol=1e-9)
 
 
 class Trouble(Exception):

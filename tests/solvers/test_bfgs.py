@@ -40,3 +40,4 @@ def test_dense_bfgs_refuses_what_will_not_fit():
 def test_lbfgs_memory_is_two_points_a_pair():
     short, long = (peak_points(bfgs.solve, 10**5, max_iter=30, memory=m) for m in (5, 25))
     assert long - short == pytest.approx(40, abs=0.1) and short < 46
+    assert round(peak_points(bfgs.solve, 10**5, gtol=0.0, max_iter=12, memory=5)) == 25 + 2 * 5

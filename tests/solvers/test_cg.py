@@ -10,6 +10,7 @@ from solvers.first_order import (
     keep_pace_with_scipy_on_rosenbrock,
     solve_brockett_to_the_end,
 )
+from solvers.memory import peak_points
 
 BETAS = [
     "hager-zhang",
@@ -73,3 +74,7 @@ def test_single_precision_is_not_taken_for_a_wrong_gradient():
     single = {"egrad": lambda x: (2 * D @ x).astype("f4"), "method": "cg"}
     result = rgeo.minimize(lambda x: np.float32(x @ D @ x), HALVES, sphere.manifold(4), **single)
     assert result.status != Status.BAD_GRADIENT and result.fun == pytest.approx(1)
+
+
+def test_work_arrays_are_as_the_manual_counts_them():
+    assert round(peak_points(cg.solve, 10**5, gtol=0.0, max_iter=4)) == 22

@@ -3,6 +3,7 @@ from support.problems import brockett_problem, minimize_rayleigh, unit
 
 from rgeo import descent
 from solvers.contract import contract
+from solvers.memory import peak_points
 
 TestContract = contract(descent, ["descent"], {"method": "descent", "barzilai_borwein": True})
 
@@ -17,3 +18,9 @@ def test_descent_has_its_rate_and_barzilai_borwein_beats_it():
     fast = minimize_rayleigh(a, x0, method="descent", barzilai_borwein=True, gtol=1e-6)
     assert fast.success and fast.nfev < 0.3 * exact_steps
     assert descent.solve(brockett_problem(5, 2)[0], np.eye(5, 2)).success
+
+
+def test_work_arrays_are_as_the_manual_counts_them():
+    assert (
+        round(peak_points(descent.solve, 10**5, gtol=0.0, max_iter=4, barzilai_borwein=True)) == 21
+    )

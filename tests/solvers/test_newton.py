@@ -5,6 +5,7 @@ from support.problems import brockett_problem, order_of, rayleigh, unit
 import rgeo
 from rgeo import Status, euclidean, newton, rtr, sphere, stiefel
 from solvers.contract import contract
+from solvers.memory import peak_points
 
 TestContract = contract(
     newton,
@@ -118,3 +119,7 @@ def test_two_parametrisations(rng):
     assert order_of(result.history["grad_norm"], 1e-13) > 1.7
     with pytest.raises(ValueError, match="chart must be"):
         newton.solve(problem, x0, chart=stiefel.manifold(6, 2))
+
+
+def test_work_arrays_are_as_the_manual_counts_them():
+    assert round(peak_points(newton.solve, 10**5, gtol=0.0, max_iter=4)) == 26

@@ -84,6 +84,34 @@ def test_sparse_and_dense_data_count_alike_for_python_functions():
     assert counts[0] != counts[1] == counts[2]
 
 
+def path(n, *ballast, exact=True, **options):
+    """The costs of a run on a sphere in n numbers, with Python functions."""
+    d, manifold = np.linspace(1, 100, n), rgeo.sphere.manifold(n)
+    if exact:
+        options |= {"egrad": lambda x, *_: 2 * d * x, "ehess": lambda x, u, *_: 2 * d * u}
+    options |= {"args": ballast, "gtol": 1e-5, "history": True, "rng": 0}
+    return list(rgeo.minimize(lambda x, *_: x @ (d * x), None, manifold, **options).history["fun"])
+
+
+def test_where_the_textbook_rule_is_the_default():
+    assert path(12) == path(12, theta=1)
+    assert path(13) != path(13, theta=1) == path(13, kappa=0.1)
+    for options in {"randomize": True}, {"exact": False}:
+        assert path(40, **options) == path(40, theta=1, **options)
+
+
+@pytest.mark.parametrize(("largest", "data"), [(6250, 0), (10_000, 160_000), (65_536, 1_100_000)])
+def test_the_largest_point_that_keeps_pairs(largest, data):
+    """Up to it, more data change nothing. Beyond it they do, unless that is the limit for all."""
+    some, plenty = np.zeros(data), np.zeros(2 * 10**6)
+    assert path(largest, some, max_iter=12) == path(largest, plenty, max_iter=12)
+    beyond = path(largest + 1, some, max_iter=12)
+    if largest < 65_536:
+        assert beyond != path(largest + 1, plenty, max_iter=12)
+    else:
+        assert beyond == path(largest + 1, max_iter=12)
+
+
 @njit
 def fill_middle(small, count, middle):
     return recycling._fill_middle(pointer(small, small), count, pointer(middle, middle))

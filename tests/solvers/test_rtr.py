@@ -149,6 +149,11 @@ def test_memory_is_a_fixed_number_of_points():
     assert 5 < large < 32 and small == pytest.approx(large, abs=0.1)
 
 
+def test_work_arrays_are_as_the_manual_counts_them():
+    plain, surveyed = (peak_points(rtr.solve, 10**5, gtol=gtol, max_iter=4) for gtol in (0.0, None))
+    assert round(plain) == 21 and 10 <= round(surveyed - plain) <= 13
+
+
 @pytest.mark.parametrize("shape", [(300, 30), (200, 100)])
 @pytest.mark.parametrize("module", [stiefel, grassmann])
 def test_wide_frames_allocate_nothing_in_the_loop(module, shape):
