@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from rgeo._bundle.inverses import sparse_inverse
+import rgeo
+from rgeo._bundle.inverses import compiled_inverse, sparse_inverse
 
 N = 120
 
@@ -31,3 +32,25 @@ def test_entries_may_be_unsorted_and_repeated(rng):
     halves = sp.csr_array(np.hstack([a, a])[:, ::-1] / 2)
     messy = sp.csr_array((halves.data, (2 * N - 1 - halves.indices) % N, halves.indptr), a.shape)
     np.testing.assert_allclose(sparse_inverse("a", messy) @ x, np.linalg.solve(a, x), atol=1e-12)
+
+
+def test_a_b_whose_factors_would_be_dense_is_factored_incompletely_and_still_helps(rng):
+    n = 3000
+    ends = np.arange(3 * n) % n, rng.integers(n, size=3 * n)
+    edges, units = (
+        sp.csr_array((np.ones(3 * n), ends), (n, n)),
+        sp.diags_array(np.logspace(0, 1.5, n)),
+    )
+    edges = edges + edges.T
+    b = sp.csr_array(units @ (sp.diags_array(edges.sum(1) + 1) - edges) @ units)
+    v = b @ np.ones((n, 1))
+    assert not np.allclose(compiled_inverse("b", b) @ v, 1, atol=1e-3)
+
+    def gradients(given):
+        manifold = rgeo.generalized_grassmann.manifold(n, 1, given)
+        options = {"egrad": lambda x: -2 * np.vdot(v, x) * v, "gtol": 1e-6 * v.sum(), "rng": 0}
+        result = rgeo.minimize(lambda x: -(np.vdot(v, x) ** 2), None, manifold, **options)
+        assert result.success and result.fun == pytest.approx(-v.sum())  # by Cauchy-Schwarz
+        return result.ngev
+
+    assert gradients(b) < gradients(lambda x: b @ x) / 4

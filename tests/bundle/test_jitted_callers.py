@@ -106,6 +106,16 @@ def test_mistakes_in_jitted_code_are_named():
         rtr.solve(SPHERE, HALVES)
 
 
+def test_a_manifolds_options_must_be_constants(rng):
+    polar = njit(lambda n: stiefel.manifold(n, 2, retraction="polar"))(5)
+    x = stiefel.random_point(rng, 5, 2)
+    u = stiefel.random_tangent(rng, x)
+    left, _, right = np.linalg.svd(x + u, full_matrices=False)
+    np.testing.assert_allclose(polar.retract(x, u), left @ right, atol=1e-13)
+    with pytest.raises(TypingError, match="constant"):
+        njit(lambda name: stiefel.manifold(5, 2, retraction=name))("polar")
+
+
 def test_a_bad_start_under_prange_spoils_only_its_own_item():
     @njit(parallel=True)
     def statuses(starts, a):

@@ -1,6 +1,9 @@
 """Other processes compile what a first solve will need."""
 
+import os
+
 import numpy as np
+import pytest
 import scipy.sparse
 from support.problems import brockett_problem, rayleigh
 from support.processes import script
@@ -74,3 +77,11 @@ def test_they_can_be_forbidden_and_end_with_the_program(tmp_path):
     print(*(process.returncode for process in ahead._processes))
     """
     assert script(tmp_path, PRELUDE + text, NUMBA_CACHE_DIR=tmp_path) == "-9 -9"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="there are none on Windows")
+@pytest.mark.parametrize(("cores", "count"), [(1, 0), (2, 1), (64, 3)])
+def test_by_default_they_take_up_to_three_spare_cores(cores, count, monkeypatch):
+    monkeypatch.delenv("RGEO_COMPILE_AHEAD", raising=False)
+    monkeypatch.setattr(ahead, "cores", lambda: cores)
+    assert ahead._allowed() == count

@@ -110,6 +110,25 @@ def test_a_huge_coordinate_leaves_the_hessian_of_the_others(gtol):
     np.testing.assert_allclose(result.x, [1, 1, 1e8], rtol=1e-7)
 
 
+@each_method
+def test_a_large_offset_costs_no_digits_with_the_gradient(method):
+    result = minimize(
+        lambda x: 1e12 + np.cosh(x[0] - 3), [0], lambda x: np.sinh(x - 3), method=method
+    )
+    assert result.success and result.x[0] == pytest.approx(3, abs=1e-8)
+
+
+def test_a_valley_across_the_axes_is_followed_in_200_dimensions(rng):
+    """A regression on columns that are not centred."""
+    n = 200
+    centred, y = np.c_[np.ones(600), rng.standard_normal((600, n - 1))], rng.standard_normal(600)
+    a, (least,) = centred + np.r_[0, np.full(n - 1, 1e6)], np.linalg.lstsq(centred, y)[1]
+    result = minimize(
+        lambda x: np.sum((a @ x - y) ** 2), np.zeros(n), lambda x: 2 * (a @ x - y) @ a
+    )
+    assert result.success and result.fun == pytest.approx(least, rel=1e-8)
+
+
 def test_gtol_bounds_the_gradient_and_nothing_else():
     result = minimize(
         lambda x: (x[0] / 1e9 - 1) ** 2, [2e9], lambda x: 2 * (x / 1e9 - 1) / 1e9, gtol=1e-6

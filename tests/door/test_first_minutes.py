@@ -1,12 +1,16 @@
 """The slips of a new user, and of one who comes from Pymanopt."""
 
+import inspect
+import operator
+import re
 import warnings
 
 import numpy as np
 import pytest
-from numba import njit
+from numba import config, njit
 from numba.core.errors import TypingError
 from support.problems import rayleigh
+from support.processes import ROOT
 
 import rgeo
 from rgeo import euclidean, fixed_rank, product, rotations, rtr, sphere, stiefel, tcg
@@ -33,6 +37,8 @@ def test_a_seed_is_its_generator():
         lambda rng: sphere.random_point(rng, 3),
         lambda rng: sphere.random_tangent(rng=rng, x=X),
         lambda rng: np.hstack(product.random_point(rng, PAIR)),
+        lambda rng: rgeo.least_squares(np.exp, None, BALL, max_iter=0, rng=rng).x,
+        lambda rng: rgeo.minimize_many(cost, None, BALL, count=2, max_iter=0, rng=rng).x,
         lambda rng: rtr.solve(problem, X, max_iter=1, randomize=True, rng=rng).x,
     ):
         for seed in 7, np.int64(7), [7], np.random.SeedSequence(7):
@@ -68,6 +74,31 @@ def test_an_argument_of_the_wrong_type_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=f"^{message}") as caught:
         call()
     assert not isinstance(caught.value.__context__, TypingError)
+
+
+def test_numbas_own_report_can_be_had(monkeypatch):
+    monkeypatch.setattr(config, "FULL_TRACEBACKS", 1)
+    with pytest.raises(TypingError):
+        sphere.dist(X, {})
+
+
+def test_the_reference_gives_the_true_parameters():
+    def parameters(name):
+        function = operator.attrgetter(name)(rgeo)
+        return list(inspect.signature(getattr(function, "py_func", function)).parameters)
+
+    text = (ROOT / "docs/reference.md").read_text("utf-8")
+    solvers = re.findall(r"^\| `(\w+\.solve)` \| (.*) \|$", text, re.M)
+    calls = re.findall(r"^\| `([\w.]+)\((.*?)\)` \|", text, re.M)
+    assert len(solvers) > 10 and len(calls) > 15
+    for name, options in solvers:
+        tolerance = "ftol" if name in ("cma.solve", "nelder_mead.solve") else "gtol"
+        first = ["problem", "x0", tolerance, "max_iter", "max_time", "history"]
+        assert parameters(name) == first + re.findall(r"\w+", options)
+    for name, listed in calls:
+        by_place, _, by_name = re.sub(r"=[^,]*", "", listed).partition("*")
+        by_place, true = re.findall(r"\w+", by_place), parameters(name)
+        assert true[: len(by_place)] == by_place and set(re.findall(r"\w+", by_name)) <= set(true)
 
 
 def test_pymanopts_names_point_to_rgeos():

@@ -1,8 +1,11 @@
 """Progress, plots and Ctrl-C."""
 
+import itertools
 import signal
 import subprocess
 import sys
+import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +13,8 @@ from support.problems import minimize_rayleigh, unit
 from support.processes import environment
 
 import rgeo
+from rgeo._door import ahead
+from rgeo._native import jit
 
 A, X0 = np.diag(np.arange(1.0, 11)), unit(np.ones(10))
 
@@ -41,6 +46,24 @@ def test_plot_history():
     )
     with pytest.raises(ValueError, match="history=True"):
         rgeo.plot_history(minimize_rayleigh(A, X0))
+
+
+@pytest.mark.parametrize("compiles", [False, True])
+def test_max_time_does_not_count_compilation(compiles, monkeypatch):
+    def egrad(x, a):
+        if compiles:
+            jit.link(*ahead.job("_bundle.arena.claim"))
+        time.sleep(0.002)
+        return 2 * a @ x
+
+    minimize_rayleigh(A, X0, egrad=egrad, max_time=1e3)
+    # By this clock, whatever is linked takes an hour.
+    monkeypatch.setattr(
+        jit, "time", SimpleNamespace(perf_counter=itertools.count(0, 3600).__next__)
+    )
+    monkeypatch.setattr(jit, "_linking_seconds", 0.0)
+    result = minimize_rayleigh(A, X0, egrad=egrad, max_time=0.001)
+    assert result.success if compiles else result.status == rgeo.Status.MAX_TIME
 
 
 def test_missing_extras_say_what_to_install(monkeypatch):

@@ -88,6 +88,12 @@ def test_rounding_in_the_start_is_mended():
     np.testing.assert_allclose(start, x0, atol=1e-6)
 
 
+def test_a_start_may_be_off_by_4e_6():
+    assert minimize_rayleigh(D, [1 + 3e-6, 0, 0, 0]).fun == pytest.approx(1, abs=1e-14)
+    with pytest.raises(ValueError, match="x0 is not on the manifold"):
+        minimize_rayleigh(D, [1 + 5e-6, 0, 0, 0])
+
+
 def test_random_start_comes_from_rng():
     first, again, seeded, other = (
         minimize_rayleigh(D, None, rng=rng, max_iter=0).x
@@ -154,6 +160,8 @@ def a_number(x, a):
         ({"ehess": lambda x, u, a: u[:2]}, ValueError, "what ehess returned has shape"),
         ({"ehess": lambda x, u, a: u * np.nan}, ValueError, "Hessian .* NaN"),
         ({"grad": quadratic_egrad}, TypeError, "not both"),
+        ({"l1": 1, "batch_egrad": quadratic_egrad}, TypeError, "l1 and batch_egrad together"),
+        ({"bounds": (0, 1), "batch_egrad": quadratic_egrad}, TypeError, "batch_egrad together"),
         ({"args": ()}, TypeError, "cost failed to compile"),
         ({"args": ({"a": D},)}, TypeError, "args holds a value that jitted functions cannot take"),
         ({"args": (D * np.nan,)}, ValueError, "the cost is NaN or infinite at x0"),
@@ -283,3 +291,5 @@ def test_stored_results_name_only_public_classes():
 def test_large_problems_without_a_gradient_are_told_the_choices():
     with pytest.raises(ValueError, match=r"1001 numbers .* egrad.*autodiff='pytensor', 'jax'"):
         rgeo.minimize(np.sum, None, sphere.manifold(1001))
+    largest = rgeo.minimize(np.sum, np.eye(1, 1000)[0], sphere.manifold(1000), max_iter=0)
+    assert largest.grad_norm == pytest.approx(np.sqrt(999))

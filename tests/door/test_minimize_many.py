@@ -4,6 +4,7 @@ import os
 import pickle
 import signal
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -44,6 +45,52 @@ def test_each_item_is_what_a_single_solve_gives(method):
 def test_results_do_not_depend_on_the_threads():
     assert_same(solve(None, rng=3, workers=1), solve(None, rng=3, workers=5))
     assert_same(solve(randomize=True, workers=1), solve(randomize=True, workers=2))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "cma"},
+        {"batch_egrad": lambda x, i: i.mean() * x - 1, "samples": 99, "batch_size": 9},
+    ],
+    ids=["cma", "adam"],
+)
+def test_nor_do_those_of_methods_that_use_chance(options):
+    plane, settings = rgeo.euclidean.manifold(2), {"count": 9, "max_iter": 3, "rng": 0} | options
+    one, three = (
+        rgeo.minimize_many(lambda x: x @ x, None, plane, workers=n, **settings) for n in (1, 3)
+    )
+    assert np.all(one.nit == 3)
+    assert_same(one, three)
+
+
+@pytest.mark.main_thread
+@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="sends a POSIX signal")
+def test_ctrl_c_waits_for_no_item_and_starts_no_other():
+    returned, begun, in_hand = threading.Event(), set(), []
+
+    def cost(x, k):
+        begun.add(k)
+        if not in_hand:
+            in_hand.append(threading.current_thread())
+            time.sleep(0.05)  # for the caller to begin its wait
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            in_hand.append(returned.wait(30))
+        return (x[0] - k) ** 2
+
+    line, usual = (
+        rgeo.euclidean.manifold(1),
+        signal.signal(signal.SIGINT, signal.default_int_handler),
+    )
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            rgeo.minimize_many(cost, [9], line, args=Each(np.arange(8.0)), gtol=1e-6, workers=1)
+    finally:
+        returned.set()
+        signal.signal(signal.SIGINT, usual)
+    while in_hand[0] in threading.enumerate():  # after an interrupted join, another may not wait
+        time.sleep(0.01)
+    assert in_hand[1] and begun == {0}
 
 
 def test_python_callables_and_untidy_input():
@@ -156,6 +203,9 @@ def test_a_batch_within_an_item():
         ({"workers": 0}, ValueError, "workers must be at least 1"),
         ({"kappa": 2}, ValueError, "kappa must be"),
         ({"history": True}, TypeError, "no history"),
+        ({"progress": True}, TypeError, "no option 'progress'"),
+        ({"bounds": (0, 1)}, TypeError, "bounds only for least squares"),
+        ({"constraints": {"type": "eq", "fun": np.sum}}, TypeError, "takes no constraints"),
         ({"client": "localhost"}, TypeError, "client must be"),
     ],
 )

@@ -1,5 +1,6 @@
 """Compiled code is reused whenever it can be."""
 
+import compileall
 import contextlib
 import os
 import shutil
@@ -173,3 +174,29 @@ def test_read_only_install(installed, tmp_path, has_home):
     home.mkdir() if has_home else home.touch()
     assert script(tmp_path, NORM, HOME=home, XDG_CACHE_HOME=None, **settings) == "5.0"
     assert any(name.endswith(".nbc") for _, _, names in os.walk(home) for name in names) == has_home
+
+
+def test_a_read_only_install_follows_xdg_cache_home(installed, tmp_path):
+    package, settings = installed
+    shutil.rmtree(package / "__pycache__", ignore_errors=True)
+    (package / "__pycache__").touch()
+    assert script(tmp_path, NORM, XDG_CACHE_HOME=tmp_path / "xdg", **settings) == "5.0"
+    assert any(tmp_path.glob("xdg/numba/rgeo-*/*/*.nbc"))
+
+
+def test_an_install_without_sources_works_and_caches_nothing(installed, tmp_path):
+    package, settings = installed
+    assert compileall.compile_dir(package, quiet=1, legacy=True)
+    for source in package.rglob("*.py"):
+        source.unlink()
+    assert script(tmp_path, NORM, **settings | {"NUMBA_CACHE_DIR": tmp_path / "cache"}) == "5.0"
+    assert not any(tmp_path.glob("cache/**/*.nbc"))
+
+
+def test_another_cpu_or_numpy_has_entries_of_its_own(tmp_path):
+    def count(text=NORM, cpu=None):
+        assert script(tmp_path, text, NUMBA_CACHE_DIR=tmp_path, NUMBA_CPU_NAME=cpu) == "5.0"
+        return len(list(tmp_path.rglob("*.nbc")))
+
+    other_numpy = f"import numba, numpy; numpy.__version__ += '.1'; {NORM}"
+    assert 0 < count() < count(cpu="generic") < count(other_numpy)

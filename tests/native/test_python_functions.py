@@ -52,6 +52,24 @@ def test_a_wrong_shape_is_refused(wrong):
         rgeo.minimize(cost, -TARGET, PLANE, egrad=lambda x: wrong(egrad(x)).copy())
 
 
+def test_functions_and_callbacks_may_spoil_their_x_and_u():
+    def spoiling(function):
+        def spoil(*arrays):
+            answer = function(*arrays)
+            for array in arrays:
+                array.fill(np.nan)
+            return answer
+
+        return spoil
+
+    functions = {"egrad": egrad, "ehess": lambda x, u: 2 * u, "preconditioner": lambda x, u: u / 3}
+    functions = {name: spoiling(function) for name, function in functions.items()}
+    functions["callback"] = lambda state: state.x.fill(np.nan)
+    result = rgeo.minimize(spoiling(cost), -TARGET, PLANE, **functions)
+    assert result.success and result.nit > 1
+    np.testing.assert_allclose(result.x, TARGET, atol=1e-9)
+
+
 def test_a_tuple_of_the_wrong_length_is_refused():
     with pytest.raises(ValueError, match="tuple of 2 parts"):
         rgeo.minimize(lambda x: 0.0, None, product.manifold((PLANE, PLANE)), egrad=lambda x: x[:1])
