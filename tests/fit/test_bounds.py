@@ -82,6 +82,14 @@ def test_many_nonnegative_variables(rng):
         assert slopes.min() > -1e-6 and abs(slopes[result.x > 0]).max() < 1e-6
 
 
+def test_grouped_differences_keep_within_the_bounds():
+    target, low, high = np.linspace(-1, 2, 150), np.zeros(150), np.ones(150)
+    high[75] = 0
+    residual = within(lambda x: np.sinh(x - target), low, high)
+    result = least_squares(residual, high, bounds=(low, high), jac_sparsity=np.eye(150))
+    assert result.success and result.x == pytest.approx(np.clip(target, low, high), abs=1e-9)
+
+
 @pytest.mark.parametrize("name", ["Misra1a", "MGH10", "Thurber", "Lanczos3"])
 def test_idle_bounds_cost_no_digits(name, data):
     dataset = nist_models.read(data / "nist" / f"{name}.dat")

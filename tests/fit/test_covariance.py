@@ -36,6 +36,16 @@ def test_agrees_with_curve_fit(rng):
         np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
+def test_every_form_of_jacobian_and_an_outlier(rng):
+    a = np.vander(np.linspace(1, 3, 30), 2)
+    y = rng.normal(a.sum(1), 0.01) + 1e4 * np.eye(30)[0]
+    given, products = (lambda x: a @ x - y, [1, 1]), {"vjp": lambda x, v: v @ a}
+    for form in {"jac": lambda x: a}, {"jac_sparsity": a}, products | {"jvp": lambda x, u: a @ u}:
+        for loss, kept in ("linear", a), ("huber", a[1:]):
+            found = covariance(*given, variance=1, loss=loss, **form)
+            np.testing.assert_allclose(found, np.linalg.inv(kept.T @ kept), rtol=1e-3)
+
+
 @pytest.mark.parametrize("n", [20, 60], ids=["dense", "sparse"])
 @pytest.mark.parametrize("jac", [None, planar_jac], ids=["differences", "given"])
 def test_chosen_poses_of_a_graph(n, jac):
@@ -43,6 +53,7 @@ def test_chosen_poses_of_a_graph(n, jac):
     x, terms = graph.solve().x, graph.terms(jac=jac, weights=4)
     jacobian = 2 * slopes(lambda x: graph.residuals(x).ravel(), graph.numbers(x))[:, 3:]
     per_radian = rotations.to_coordinates(np.eye(2), np.array([[0.0, -1], [1, 0]]))[0]
+    assert abs(per_radian) == pytest.approx(np.sqrt(2))
     units = np.tile([per_radian, 1, 1], n - 1)
     expected = np.pad(np.linalg.inv(jacobian.T @ jacobian) * np.outer(units, units), (3, 0))
     rows = (3 * np.array([[n - 1], [0], [7]]) + range(3)).ravel()

@@ -174,6 +174,21 @@ def test_start_and_residual_in_any_form(residual, x0, best):
     np.testing.assert_allclose(result.x, best, atol=1e-12)
 
 
+def test_a_residual_of_any_shape_is_read_in_c_order(rng):
+    a, b = rng.standard_normal((6, 2)), rng.standard_normal(6)
+    result = least_squares(
+        lambda x: np.asfortranarray((a @ x - b).reshape(2, 3)), [0, 0], jac=lambda x: a
+    )
+    assert result.success and result.x == pytest.approx(np.linalg.lstsq(a, b)[0])
+
+
+@pytest.mark.parametrize("given", [{}, {"jac_sparsity": np.eye(3)}], ids=["dense", "groups"])
+def test_nfev_counts_the_calls_for_differences(given):
+    calls = []
+    result = least_squares(lambda x: (calls.append(1), np.exp(x) - 2)[1], np.zeros(3), **given)
+    assert result.success and result.nfev == len(calls) > 2 * result.ngev > 0
+
+
 def shifted(x):
     return x - 1
 

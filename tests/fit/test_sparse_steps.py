@@ -77,6 +77,46 @@ def test_many_lines_through_timestamps(method, options, rng):
         assert result.success and result.fun == pytest.approx(least, rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("form", "m", "n", "expected"),
+    [
+        ("sparse", 110, 100, "qr"),
+        ("sparse", 110, 101, "cholesky"),
+        ("products", 110, 100, "qr"),
+        ("products", 110, 101, "lsqr"),
+        ("dense", 49, 200, "qr"),
+        ("dense", 51, 201, "qr"),
+        ("dense", 50, 201, "lsqr"),
+        ("one item", 110, 102, "lsqr"),
+    ],
+)
+def test_the_solver_that_auto_takes(form, m, n, expected, rng):
+    a, b = rng.standard_normal((m, n)) * (rng.random((m, n)) < 0.1), rng.standard_normal(m)
+    given = {
+        "dense": {"jac": lambda x: a},
+        "products": {"jvp": lambda x, u: a @ u, "vjp": lambda x, v: v @ a},
+    }.get(form, {"jac": lambda x: scipy.sparse.csr_array(a)})
+    problem = lambda x: a @ x - b, np.eye(n)[0], sphere.manifold(n) if form == "one item" else None
+    auto, named, other = (
+        least_squares(*problem, linear_solver=solver, max_iter=2, **given).x
+        for solver in ("auto", expected, "lsqr" if expected == "qr" else "qr")
+    )
+    assert np.array_equal(auto, named) and not np.array_equal(auto, other)
+
+
+@pytest.mark.parametrize("solver", ["qr", "cholesky"])
+@pytest.mark.parametrize("method", ["lm", "gn"])
+def test_steps_are_shortest_in_the_scaled_variables(solver, method, rng):
+    a, b = rng.standard_normal((9, 3)) @ rng.standard_normal((3, 5)), 1e-3 * rng.standard_normal(9)
+    a, norms = a / np.linalg.norm(a, axis=0), np.logspace(0, 3, 5)
+    jac, options = scipy.sparse.csr_array(a * norms), {"linear_solver": solver, "method": method}
+    x = least_squares(lambda x: jac @ (x - 1) - b, np.ones(5), jac=lambda x: jac, **options).x - 1
+    units = 1 if (solver, method) == ("qr", "gn") else norms
+    shortest = np.linalg.pinv(a * norms / units, 1e-10) @ b
+    allowed = 0.1 if solver == "cholesky" else 1e-6
+    assert np.linalg.norm(x * units - shortest) < allowed * np.linalg.norm(shortest)
+
+
 def test_a_factor_that_would_be_dense_is_not_made(rng):
     n = 60_000  # its factor would take hours
     columns = rng.integers(n, size=12 * n)

@@ -211,6 +211,33 @@ def test_numbers_of_a_shared_variable_are_fixed(held, rng):
     assert result.success and result.x == pytest.approx(x0, rel=1e-8)
 
 
+def test_a_nested_factor_with_a_fixed_variable_that_no_term_touches(rng):
+    def fill(x, target, out):
+        for k in range(2):
+            out[k] += x[k] - target[k]  # which needs it to start as zeros
+
+    flat, targets = euclidean.manifold((4, 2)), rng.standard_normal((3, 2))
+    manifold = product.manifold((flat, product.manifold((flat, flat))))
+    x0 = np.ones((4, 2)), (np.ones((4, 2)), np.ones((4, 2)))
+    terms = Terms(fill, [((1, 0), [2, 0, 1])], targets, size=2)
+    result = least_squares(terms, x0, manifold, fixed=[(0, None), ((1, 0), [3]), ((1, 1), None)])
+    assert result.success and (result.x[0] == 1).all() and (result.x[1][1] == 1).all()
+    np.testing.assert_allclose(result.x[1][0], [*targets[[1, 2, 0]], [1, 1]])
+
+
+def test_bounds_fix_single_numbers_and_counts_are_of_passes(rng):
+    def root(x, y):
+        if x[0] < 0 or x[0] > 1 or x[1] != 0.5:
+            raise ValueError("outside the bounds")
+        return np.sinh(x[0] + x[1] - y)
+
+    y, bounds = rng.uniform(0, 2, 300), ([0, 0.5], [1, 0.5])
+    result = least_squares(Terms(root, [np.arange(300)], y), [[0, 0.5]] * 300, bounds=bounds)
+    assert result.success and (result.x[:, 1] == 0.5).all()
+    np.testing.assert_allclose(result.x[:, 0], np.clip(y - 0.5, 0, 1), atol=1e-9)
+    assert 0 < result.ngev <= result.nit + 1 and result.nfev < 300
+
+
 def test_a_time_limit_is_not_taken_for_another_ending():
     assert Graph(300).solve(max_time=0).status == Status.MAX_TIME
 
@@ -343,7 +370,7 @@ def test_bad_input_is_named(message):
 
 
 def test_only_stacks_have_items_and_terms_are_small():
-    with pytest.raises(ValueError, match="towards have 3000 numbers"):
-        least_squares(Terms(towards, [None], np.ones(2)), np.ones(3000))
+    with pytest.raises(ValueError, match="towards have 2001 numbers"):
+        least_squares(Terms(towards, [None], np.ones(2)), np.ones(2001))
     with pytest.raises(ValueError, match="not a stack of variables"):
         least_squares(Terms(towards, [[0, 1]], np.ones(2)), np.eye(2)[0], sphere.manifold(2))
