@@ -232,6 +232,48 @@ def test_other_metrics_and_products():
     np.testing.assert_allclose(result.multipliers[[0, 1, -1]], [-1, 0.75, 1], rtol=1e-6)
 
 
+def test_constraints_see_a_matrix_in_c_order_and_not_the_args_of_the_cost(rng):
+    target, a = rng.standard_normal((2, 3)), rng.standard_normal((2, 6))
+    corner = NonlinearConstraint(lambda x: x[1, 0], 0, 0, lambda x: np.eye(6)[3].reshape(1, 2, 3))
+    result = rgeo.minimize(
+        lambda x, target: np.sum((x - target) ** 2) / 2,
+        np.zeros((2, 3)),
+        euclidean.manifold((2, 3)),
+        egrad=lambda x, target: x - target,
+        args=(target,),
+        constraints=[LinearConstraint(a, 0, 0), corner],
+    )
+    rows = np.vstack([a, np.eye(6)[3]])
+    multipliers = np.linalg.lstsq(rows.T, -target.ravel())[0]
+    assert result.success and result.multipliers == pytest.approx(multipliers, abs=1e-7)
+    np.testing.assert_allclose(result.x.ravel(), target.ravel() + multipliers @ rows, atol=1e-8)
+
+
+def test_ehess_serves_only_bounds_and_a_constraints_hess_is_ignored():
+    calls = []
+    options = {"ehess": lambda x, u: (calls.append(1), 0 * u)[1]}
+    cap = NonlinearConstraint(height, 0.6, np.inf, lambda x: E[2], lambda x, v: 1 / 0)
+    assert on_cap(cap, **options).success and not calls
+    result = on_cap([], bounds=Bounds([-1, -1, 0.6]), **options)
+    assert result.success and result.fun == pytest.approx(-0.8) and result.nhev == len(calls) > 0
+
+
+def test_autodiff_derives_a_constraint_that_has_no_jacobian():
+    xp, traced = pytest.importorskip("autograd.numpy"), set()
+
+    def cap(name, *jac):
+        def fun(x):
+            traced.update([] if isinstance(x, np.ndarray) else [name])
+            return xp.sin(x[2:])
+
+        return NonlinearConstraint(fun, np.sin(0.6), np.inf, *jac)
+
+    for constraint in cap("alone"), cap("with jac", lambda x: np.cos(x[2]) * E[2]):
+        result = on_cap(constraint, egrad=None, autodiff="autograd")
+        assert result.success and result.multipliers == pytest.approx([0.75 / np.cos(0.6)])
+    assert traced == {"alone"}
+
+
 def test_tolerances_bound_what_they_name_and_save_work():
     exact, loose = on_cap(CAPS["jac"]), on_cap(CAPS["jac"], gtol=1e-3, ctol=1e-3)
     assert loose.success and loose.nit < exact.nit and abs(loose.x[2] - 0.6) <= 1e-3
@@ -276,6 +318,7 @@ def test_jitted_constraints_take_their_own_args():
         ({"constraints": LinearConstraint([1, 2], 0)}, ValueError, "x has 3 entries"),
         ({"constraints": (rayleigh(E), 0, 1)}, ValueError, "was given constraint="),
         ({"bounds": Bounds(0, 1, True)}, ValueError, "keep_feasible"),
+        ({"constraints": LinearConstraint(E[2], 0, 1, True)}, ValueError, "keep_feasible"),
         ({"bounds": [(0, 1)] * 4}, ValueError, "each of the 3 entries"),
         ({"bounds": (1, 0)}, ValueError, r"bounds on x\[0\] leave no room"),
         ({"ctol": -1}, ValueError, "ctol must be zero or more"),

@@ -5,7 +5,17 @@ from support.problems import minimize_rayleigh, unit
 
 import rgeo
 from benchmarks.compare import example
-from rgeo import Status, euclidean, grassmann, oblique, product, rotations, sphere, stiefel
+from rgeo import (
+    Status,
+    euclidean,
+    grassmann,
+    oblique,
+    orthogonal,
+    product,
+    rotations,
+    sphere,
+    stiefel,
+)
 from solvers.conduct import conduct
 
 A = np.array([3, -2, 0.5])
@@ -126,6 +136,34 @@ def test_a_product_of_flat_and_curved_parts():
     )
     assert result.success and result.x[0][2] == result.x[1][2] == 0
     np.testing.assert_allclose(result.x, [[2, -1, 0], unit([2, -1, 0])], atol=1e-7)
+
+
+def test_a_power_of_orthogonal_matrices_with_ehess_or_an_idle_preconditioner(rng):
+    manifold, a = product.power(orthogonal.manifold(4), 2), rng.standard_normal((2, 4, 4))
+    plain = linear(a, manifold, 0.5)
+    exact = linear(a, manifold, 0.5, ehess=lambda x, u: 0 * u)
+    for result in plain, exact:
+        assert result.success and (result.x == 0).any()
+        assert max(map(least_subgradient, result.x, -a, [0.5] * 2)) < 1e-6
+    assert exact.nhev > 0 and exact.ngev < plain.ngev
+    assert np.array_equal(linear(a, manifold, 0.5, preconditioner=lambda x, u: 1 / 0).x, plain.x)
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_by_default_each_entry_of_the_subgradient_is_tiny_beside_the_weight(scale, rng):
+    a, b, l1 = rng.standard_normal((40, 15)), rng.standard_normal(40), 3 * scale
+
+    def egrad(x):
+        return scale * np.sinh(a @ x - b) @ a
+
+    options = {"egrad": egrad, "l1": l1}
+    result = rgeo.minimize(
+        lambda x: scale * np.cosh(a @ x - b).sum(), np.zeros(15), euclidean.manifold(15), **options
+    )
+    x, slopes = result.x, egrad(result.x)
+    least = np.where(x == 0, shrunk(slopes, l1), slopes + l1 * np.sign(x))
+    assert result.status == Status.CONVERGED and abs(least).max() < 1.1e-10 * l1
+    assert result.grad_norm == pytest.approx(np.linalg.norm(least), abs=1e-13 * l1)
 
 
 def test_no_weight_and_next_to_none():

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from numba import njit
 from support.problems import unit
 
 import rgeo
@@ -60,6 +61,48 @@ def test_each_epoch_is_a_new_order_of_all_terms_and_seeds_repeat():
     assert seen == batches(1) == batches(np.random.default_rng(1)) != batches(2)
 
 
+def test_gtol_ends_the_run_at_the_first_epoch_within_it():
+    norms = leading_direction(history=True).history["grad_norm"]
+    result = leading_direction(gtol=0.5)
+    assert result.success and result.nit == np.argmax(norms <= 0.5) > 0
+
+
+def down_a_slope(manifold, slope, **options):
+    """The steps of ten epochs of one batch each, under a constant gradient."""
+    seen = [np.zeros_like(slope)]
+    options |= {"batch_egrad": lambda x, i: slope, "samples": 1, "learning_rate": 0.1}
+    rgeo.minimize(
+        None, seen[0], manifold, max_iter=10, callback=lambda s: seen.append(s.x), **options
+    )
+    return -np.diff(seen, axis=0)
+
+
+def test_the_default_is_adam_on_a_cosine_with_one_moment_for_each_item():
+    slope, flat = np.array([[3e5, 4e5], [0, 1e-3]]), euclidean.manifold((2, 2))
+    rates = 0.05 * (1 + np.cos(np.pi * np.arange(10) / 10))[:, None, None]
+    np.testing.assert_allclose(down_a_slope(flat, slope), rates * slope / np.linalg.norm(slope))
+    steps = down_a_slope(product.power(euclidean.manifold(2), 2), slope, schedule="constant")
+    np.testing.assert_allclose(steps, [[[0.06, 0.08], [0, 0.1]]] * 10)
+
+
+def test_sgd_adds_a_part_of_its_last_step():
+    options = {"method": "sgd", "momentum": 0.5, "schedule": "constant"}
+    steps = down_a_slope(euclidean.manifold(1), np.array([3.0]), **options)
+    np.testing.assert_allclose(steps[:, 0], 0.3 * np.cumsum(0.5 ** np.arange(10)))
+
+
+@each_method
+@pytest.mark.parametrize("start", [0.1, 10])
+def test_default_rates_suit_a_start_ten_times_off(method, start):
+    def batch_egrad(x, indices):
+        x -= 1 + SAMPLES[indices].mean(0)  # a Python function gets a copy
+        return x
+
+    options = {"batch_egrad": batch_egrad, "samples": 500, "method": method, "rng": 0}
+    result = rgeo.minimize(None, np.full(5, start), euclidean.manifold(5), **options)
+    np.testing.assert_allclose(result.x, 1 + SAMPLES.mean(0), atol=0.03)
+
+
 def reference_step(module, x, egrad, memory, is_adam):
     """One item's step, as the papers have it."""
     m, v, count = memory
@@ -116,6 +159,30 @@ def test_a_step_calls_the_kernels_for_its_own_items_alone():
     egrad = np.array([7, 9, 7]), np.ones((3, 1))
     stochastic.sgd_step(x, egrad, stochastic.new_state(manifold), manifold, 1.0)
     assert len(calls) == 2 and x[[7, 9], 0].tolist() == [-2, -1] and np.count_nonzero(x) == 2
+
+
+def test_momentum_moves_a_listed_row_but_not_a_row_of_zeros():
+    manifold, x = product.power(euclidean.manifold(1), 3), np.zeros((3, 1))
+    state = stochastic.new_state(manifold)
+    for egrad in np.ones((3, 1)), np.zeros((3, 1)), (np.array([1]), np.zeros((1, 1))):
+        stochastic.sgd_step(x, egrad, state, manifold, 1.0, 0.5)
+    assert x[:, 0].tolist() == [-1, -1.5, -1]
+
+
+@njit
+def stream(x, state, manifold, rows):
+    for row in rows:
+        stochastic.adam_step(x, -2 * np.sum(row * x) * row, state, manifold, 0.05)
+
+
+def test_a_stream_is_stored_and_goes_on_in_jitted_code():
+    manifold, x = sphere.manifold(5), unit(np.ones(5))
+    state = stochastic.new_state(manifold)
+    stream.py_func(x, state, manifold, SAMPLES[:20])
+    stored = np.array(x.tolist()), np.array(state.tolist())
+    stream.py_func(x, state, manifold, SAMPLES[20:40])
+    stream(*stored, manifold, SAMPLES[20:40])
+    np.testing.assert_allclose(stored[0], x, atol=1e-12)
 
 
 def test_a_fixed_rank_matrix_is_completed(rng):

@@ -109,6 +109,62 @@ def test_undefined_ground_is_avoided(method):
     assert result.success and result.x == pytest.approx([1, 1], abs=1e-6)
 
 
+@each_method
+@pytest.mark.parametrize("wall", [np.inf, -np.inf])
+def test_infinity_is_worse_than_any_number(method, wall):
+    result = flat(lambda x: abs(x - [0.01, 3]).sum() if x[0] > 0 else wall, [1, 1], method)
+    assert result.success and result.x == pytest.approx([0.01, 3])
+
+
+@each_method
+@pytest.mark.parametrize("step", [1e-3, 1e3])
+def test_step_is_the_size_of_the_first_search(method, step):
+    seen = []
+    options = {"step": step, "max_iter": 1}
+    flat(lambda x: (seen.append(abs(x).max()), abs(x - 5).sum())[1], [0, 0, 0], method, **options)
+    assert 0.5 * step < max(seen) < 10 * step
+
+
+@each_method
+def test_each_variable_gets_a_size_of_its_own(method):
+    units = np.array([1e-8, 1, 1e8])
+    even, uneven = (flat(lambda x, u=u: abs(x / u - 1).sum(), [0] * 3, method) for u in (1, units))
+    assert uneven.success and uneven.nfev < 2 * even.nfev
+    np.testing.assert_allclose(uneven.x, units)
+
+
+@each_method
+def test_the_far_edge_of_a_plateau_is_found(method):
+    assert flat(lambda x: float(abs(x).min() < 100), [0, 0], method, step=1).fun == 0
+    assert flat(lambda x: float(x[0] < 3e9), [0, 0], method, step=1).fun == 0
+
+
+@each_method
+def test_ftol_stops_sooner(method):
+    whole, early = (flat(lambda x: abs(x - 1).sum(), [0] * 3, method, ftol=f) for f in (0, 1e-3))
+    assert early.success and early.fun < 1e-2 and early.nfev < 0.6 * whole.nfev
+
+
+def test_a_larger_population_passes_small_local_minima():
+    def rastrigin(x):
+        return np.sum(x**2 + 10 - 10 * np.cos(2 * np.pi * x))
+
+    def solved(**options):
+        starts = np.random.default_rng(0).uniform(2, 4, (5, 4))
+        return sum(
+            flat(rastrigin, x0, "cma", step=2, ftol=1e-3, **options).fun < 0.5 for x0 in starts
+        )
+
+    assert solved(population=200) >= 3 > solved()
+
+
+def test_under_noise_the_population_doubles_four_times(rng):
+    result = flat(lambda x: x @ x + rng.normal(0, 0.01), [1, 1], "cma", population=10, history=True)
+    sizes, counts = np.unique(np.diff(result.history["nfev"]), return_counts=True)
+    assert result.status == Status.STALLED
+    assert sizes[counts > 5].tolist() == [11, 21, 41, 81, 161]  # each with its mean
+
+
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
