@@ -16,6 +16,13 @@ TINY = 2.0**-30
 E1, E2, _ = np.eye(3)
 
 
+def choices(build, option):
+    """The names that an option takes, as its refusal of any other lists them."""
+    with pytest.raises(ValueError, match=f"{option} must be one of") as refusal:
+        build(**{option: "?"})
+    return re.findall(r"'(\w+)'", str(refusal.value))
+
+
 @dataclass(frozen=True)
 class Case:
     """`module.manifold(*sizes, *data, **options)`, whose kernels take `data` last."""
@@ -43,14 +50,22 @@ class Case:
 
     def with_each_retraction(self):
         """The case's manifold, and the others that its module's `retraction` chooses."""
-        if "retraction" not in inspect.signature(self.module.manifold).parameters:
+        if not self.offers("retraction"):
             return [self.manifold]
         build = self.build or functools.partial(self.module.manifold, *self.sizes, *self.data)
-        with pytest.raises(ValueError, match="retraction must be one of") as refusal:
-            build(retraction="?")
         options = {key: value for key, value in self.options.items() if key != "transport"}
-        names = re.findall(r"'(\w+)'", str(refusal.value))
+        names = choices(build, "retraction")
         return [self.manifold, *(build(**options | {"retraction": name}) for name in names)]
+
+    def with_each(self, option):
+        """The manifold for each name that the option takes, all else being left at its default."""
+        build = self.build or functools.partial(
+            self.module.manifold, *self.sizes, *self.data, **self.options
+        )
+        return {name: build(**{option: name}) for name in choices(build, option)}
+
+    def offers(self, option):
+        return option in inspect.signature(self.module.manifold).parameters
 
     def has(self, *kernels):
         return all(hasattr(self.module, kernel) for kernel in kernels)

@@ -380,6 +380,31 @@ def test_bundle_agrees_with_the_kernels_and_pickles(case, rng):
         assert gap(getattr(manifold, kernel)(*arrays), expected) <= 1e-13 * size(expected), kernel
 
 
+@cases(where=lambda case: case.offers("retraction") and is_small(case))
+def test_each_retraction_is_the_kernel_of_its_name(case, rng):
+    x, u = draw(case, rng)
+    for name, manifold in case.with_each("retraction").items():
+        kernel = next(k for k in (name, f"retract_{name}", "retract") if case.has(k))
+        assert gap(manifold.retract(x, u), case.call(kernel, x, u)) < 1e-13 * size(x), name
+
+
+@cases(where=lambda case: case.offers("transport") and is_small(case))
+def test_each_transport_serves_the_solvers(case, rng):
+    x0, u = draw(case, rng)
+    cost, egrad, _ = smooth_cost(case, rng, x0)
+    for name, manifold in case.with_each("transport").items():
+        y = manifold.retract(x0, u)
+        assert gap(y, case.call("exp" if name == "parallel" else "retract", x0, u)) < 1e-13
+        if name == "isometric":
+            assert (
+                gap(manifold.transport(x0, y, u), case.call(f"{name}_transport", x0, y, u)) < 1e-13
+            )
+        for method in "cg", "lbfgs":
+            result = rgeo.minimize(cost, x0, manifold, egrad=egrad, method=method, gtol=1e-7)
+            grad = case.call("riemannian_gradient", result.x, egrad(result.x))
+            assert result.success and case.call("norm", result.x, grad) <= 1.01e-7, (name, method)
+
+
 @cases(where=lambda case: case.twin)
 def test_agrees_with_pymanopt(case, rng):
     twin = case.twin(pymanopt.manifolds)

@@ -64,6 +64,13 @@ def test_larger_assignments_with_and_without_ties(method, rng):
         assert result.fun == pytest.approx(np.vdot(c, assignment(c)), abs=1e-7)
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_zero_entries_come_back_tiny_but_positive(method, rng):
+    c = rng.standard_normal((6, 6))
+    zeros = assign(c, np.full(c.shape, 1 / 6), method).x[assignment(c) == 0]
+    assert zeros.min() >= 0.99e-15 and zeros.max() < 1e-11
+
+
 @pytest.mark.parametrize("forbidding", [1e6, 1e12, 1e15, 1e30])
 def test_forbidden_entries_do_not_pass_for_rounding(forbidding, rng):
     for n, method in itertools.product((4, 5, 6), ("rtr", "cg", "lbfgs")):

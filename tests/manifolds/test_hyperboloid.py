@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import rgeo
 from manifolds.cases import TINY, Case
 from manifolds.conformance import conformance
 from rgeo import hyperboloid, poincare
@@ -55,3 +56,11 @@ def test_tangents_far_out_on_the_hyperboloid_keep_their_length(rng):
     x = hyperboloid.exp(np.array([1.0, 0, 0]), np.array([0, 12.0, 16]))
     u = hyperboloid.project(x, hyperboloid.random_tangent(rng, x))
     assert hyperboloid.inner(x, u, u) == pytest.approx(1, rel=1e-6)
+
+
+@pytest.mark.parametrize("method", ["rtr", "cg", "lbfgs"])
+def test_a_minimiser_within_ten_of_the_origin_is_found(method):
+    target = np.array([np.cosh(8), 0.6 * np.sinh(8), 0.8 * np.sinh(8)])
+    c, manifold = target * [1, -1, -1], hyperboloid.manifold(2)  # c @ x is cosh of the distance
+    result = rgeo.minimize(lambda x: c @ x, [1, 0, 0], manifold, egrad=lambda x: c, method=method)
+    assert result.success and hyperboloid.dist(result.x, target) < 1e-6

@@ -1,6 +1,8 @@
+import pytest
+
 from manifolds.cases import CONE, Case, definite_defect, rotation_defect, unit_length
 from manifolds.conformance import conformance
-from rgeo import product, rotations, spd, sphere
+from rgeo import flag, product, rotations, spd, sphere
 
 PAIR = product.manifold((sphere.manifold(4), rotations.manifold(3)))
 STACK = product.power(spd.manifold(3), 3)
@@ -37,3 +39,13 @@ MISTAKES = [
 ]
 
 TestConformance = conformance(CASES, mistakes=MISTAKES)
+
+
+def test_geodesics_need_those_of_every_factor(rng):
+    manifold = product.manifold((sphere.manifold(4), flag.manifold(4, (1, 2))))
+    x = manifold.random_point(rng)
+    u = manifold.random_tangent(rng, x)
+    assert manifold.exp(x, u)[0] == pytest.approx(sphere.exp(x[0], u[0]))
+    for name in "log", "dist":
+        with pytest.raises(TypeError, match=f"has no {name}"):
+            getattr(manifold, name)(x, x)

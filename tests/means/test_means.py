@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 from support.problems import with_spectrum
 
-from rgeo import grassmann, rotations, spd, sphere
+from rgeo import grassmann, rotations, spd, sphere, unit_spd
 
 SPACES = {
     "circle": (sphere, (2,)),
@@ -66,6 +66,13 @@ def test_spd_mean_of_commuting_matrices(rng):
     logs = rng.uniform(-60, 60, (5, 4)) + rng.uniform(-400, 400, (5, 1))
     x = spd.mean(np.exp(logs)[:, None] * np.eye(4))
     assert np.allclose(x, np.diag(np.exp(logs.mean(axis=0))), 1e-11, 0)
+
+
+def test_unit_spd_mean_of_two_is_their_geometric_mean(rng):
+    a, b = stack = np.array([unit_spd.random_point(rng, 3) for _ in range(2)])
+    expected = a @ scipy.linalg.fractional_matrix_power(np.linalg.solve(a, b), 0.75)
+    x = unit_spd.mean(stack, np.array([1.0, 3]))
+    assert np.allclose(x, expected, 0, 1e-11) and np.linalg.det(x) == pytest.approx(1, abs=1e-12)
 
 
 @pytest.mark.parametrize("n", [2, 6, 24])
