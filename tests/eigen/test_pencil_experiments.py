@@ -23,3 +23,11 @@ def test_far_start():
 def test_every_method_reaches_the_eigenspace(p, most):
     for curve in efficiency(np.random.default_rng(0), p).values():
         assert work(curve, True) <= most
+
+
+@pytest.mark.parametrize("p", [1, 5])
+def test_locally_optimal_cg_needs_the_fewest_products(p):
+    runs = [efficiency(np.random.default_rng(seed), p) for seed in range(3)]
+    medians = {name: np.median([work(run[name], True) for run in runs]) for name in runs[0]}
+    assert min(medians, key=medians.get) == "eigenspace, locg"
+    assert medians["RTR"] < (medians["Golub-Ye"] if p == 1 else 1.2 * medians["block Lanczos"])
