@@ -38,6 +38,18 @@ def in_place(x, a, w):
     return alias * z, total * kept
 
 
+def masks_in_place(x, a, w):
+    mask = x > 0
+    mask &= x < 1
+    mask |= x < -1
+    y = x.copy()
+    y @= a[:3, :3]
+    y **= 2
+    y /= w
+    y -= np.tanh(x)
+    return np.where(mask, y, 0)
+
+
 def with_a_buffer(x, a, w):
     buffer, total = np.zeros(3), 0
     for i in range(3):
@@ -188,6 +200,7 @@ EXPRESSIONS = {
         for f in (inv, cholesky, eigvalsh, lambda s: slogdet(s)[1], lambda s: solve(s, w))
     ],
     "in place": in_place,
+    "masks in place": masks_in_place,
     "buffer": with_a_buffer,
     "arrays of entries": rotation,
 }

@@ -114,6 +114,12 @@ def test_a_mistake_that_only_pytensor_sees_names_its_line():
         solved(cost, np.ones(2), euclidean.manifold(2))
 
 
+def test_a_cost_in_pytensors_own_words():
+    target = np.array([2.0, 3])
+    result = solved(lambda x, a: pt.sum(pt.exp(x) - a * x), [0, 0], euclidean.manifold(2), target)
+    np.testing.assert_allclose(result.x, np.log(target), 1e-9)
+
+
 def test_a_cost_in_pytensors_own_words_is_refused_at_its_line_too():
     def cost(x):
         y = pt.exp(x)
