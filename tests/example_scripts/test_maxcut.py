@@ -38,6 +38,13 @@ def test_the_script_prints_the_objective_last(tmp_path, capsys, picture):
     assert list(cuts[1]) == [4, 1000]  # every line through a pentagram's centre cuts four edges
 
 
+def test_with_no_file_no_cut_outweighs_the_bound(capsys, picture):
+    maxcut.main(picture.option)
+    bound = float(capsys.readouterr().out.split("upper bound")[1].split()[0])
+    weights = [ends[0, 0] for ends in picture.panels()[1].collections[0].get_segments()]
+    assert 0.878 * bound < max(weights) <= bound  # the ratio is Goemans and Williamson's
+
+
 def test_the_random_graph_is_simple(rng):
     a = maxcut.random_graph(rng).toarray()
     assert (a == a.T).all() and not a.diagonal().any() and set(a.flat) == {0, 1}

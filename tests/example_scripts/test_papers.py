@@ -65,3 +65,10 @@ def test_gauss_newton_is_quadratic_at_zero_residual_only(rng):
 def test_the_example_draws_its_figures(picture):
     papers.main(picture.option)
     assert [axes.get_title() for axes in picture.panels()] == list(papers.EXPERIMENTS)
+
+
+def test_with_no_arguments_it_draws_in_papers_png(monkeypatch):
+    paths = []
+    monkeypatch.setattr(papers, "draw", paths.append)
+    papers.main([])
+    assert paths == ["papers.png"] and len(papers.EXPERIMENTS) == 7

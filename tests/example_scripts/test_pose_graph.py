@@ -87,6 +87,17 @@ def test_the_result_is_written_in_the_frame_of_the_first_pose(run, tmp_path, pic
     assert graph.guesses == {name: pytest.approx(pose, abs=1e-9) for name, pose in poses.items()}
 
 
+def test_with_no_file_the_fit_recovers_the_sphere(capsys, picture):
+    pose_graph.main(picture.option)
+    assert capsys.readouterr().out.startswith("480 poses")
+    centre = -10 * np.array([np.cos(1.2), 0, -np.sin(1.2)])
+    chained, fitted = (
+        np.linalg.norm(np.transpose(axes.lines[0].get_data_3d()) - centre, axis=1).std()
+        for axes in picture.panels()
+    )
+    assert fitted < 0.3 and chained > 1
+
+
 def test_dead_reckoning_stays_on_the_sphere_without_noise():
     places = trajectories.dead_reckoning(*g2o_files.spiral(noise=1e-12).edges[:3])
     centre = -10 * np.array([np.cos(1.2), 0, -np.sin(1.2)])

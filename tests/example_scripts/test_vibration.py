@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pytest
 import scipy.io
+import scipy.linalg
 import vibration
 from support.processes import ROOT
 
@@ -31,3 +32,10 @@ def test_a_stiffness_alone_is_refused(capsys):
     with pytest.raises(SystemExit):
         vibration.main(["k.mtx"])
     assert "needs a mass" in capsys.readouterr().err
+
+
+def test_with_no_files_it_solves_the_tower(capsys):
+    vibration.main([])
+    table = np.loadtxt(capsys.readouterr().out.splitlines()[1:])
+    expected = scipy.linalg.eigvalsh(*(matrix.toarray() for matrix in vibration.tower(60)))[:6]
+    np.testing.assert_allclose(table[:, 1], expected, 1e-7)

@@ -324,6 +324,41 @@ def test_a_product_of_pymanopts_leaves_skew_tangents_unembedded():
     assert close(tuple(handed), tuple(w))
 
 
+def test_rgeo_hands_the_hessian_an_ambient_tangent_inside_a_product_too(rng):
+    pair, handed = product.manifold((sphere.manifold(4), rotations.manifold(3))), []
+
+    def ehess(x, u):
+        handed.append(x[1].T @ u[1])
+        return each(np.zeros_like, u)
+
+    def egrad(x):
+        return np.eye(4)[0], np.eye(3)
+
+    rgeo.minimize(lambda x: x[0][0] + np.trace(x[1]), None, pair, egrad=egrad, ehess=ehess, rng=rng)
+    assert abs(handed[0]).max() > 1e-3 and all(close(w, -w.T) for w in handed)
+
+
+def test_a_power_of_one_keeps_the_axis_that_pymanopt_drops(rng):
+    assert pymanopt.manifolds.SpecialOrthogonalGroup(3, k=1).random_point().shape == (3, 3)
+    assert product.power(rotations.manifold(3), 1).random_point(rng).shape == (1, 3, 3)
+
+
+def test_products_and_powers_inherit_the_typical_distances():
+    theirs = pymanopt.manifolds.Product([THEIR_NAMES["m1"], pymanopt.manifolds.Stiefel(5, 3, k=2)])
+    frames = product.power(rgeo.stiefel.manifold(5, 3), 2)
+    assert close(theirs.typical_dist, np.hypot(np.pi, np.sqrt(6)))
+    assert close(product.manifold((OUR_NAMES["m1"], frames)).typical_distance, np.pi * np.sqrt(7))
+
+
+def test_the_global_seed_has_no_effect():
+    def start(seed, **options):
+        np.random.seed(seed)
+        return SADDLE.run_ours(x0=None, max_iter=0, **options).x
+
+    assert np.array_equal(start(1, rng=5), start(2, rng=5))
+    assert np.random.rand() == np.random.RandomState(2).rand()
+
+
 # Solvers
 
 
