@@ -12,6 +12,7 @@ from rgeo._autodiff.task import AtLastPoint, Derived, Function, Task
 from rgeo._autodiff.through_factors import on_manifold
 from rgeo._native.layouts import leaves, mapped
 from rgeo._numerics.extras import optional
+from rgeo._numerics.sparse import is_scipy_sparse
 
 
 def _content(jaxpr: Any) -> Hashable:
@@ -101,6 +102,11 @@ def _of_cost(task: Task, program: Program, run: Function, shaped: Function) -> D
 
 
 def derive(task: Task) -> Derived:
+    if any(map(is_scipy_sparse, leaves(task.args))):
+        raise TypeError(
+            "args holds a SciPy sparse matrix, which JAX cannot take; use autodiff='pytensor' or "
+            "'torch'"
+        )
     jax, small, large = _jax(), [], []
     with in_float64(jax):
         program, constants = task.traced(_trace)

@@ -257,6 +257,13 @@ def test_a_sparse_matrix_in_args(name):
     assert result.success and result.fun == pytest.approx(np.linalg.eigvalsh(a.toarray())[:2] @ w)
 
 
+def test_jax_refuses_a_sparse_matrix_by_name():
+    pytest.importorskip("jax")
+    args = scipy.sparse.eye_array(4), np.ones(2)
+    with pytest.raises(TypeError, match="args holds a SciPy sparse matrix"):
+        rgeo.minimize(brockett, None, stiefel.manifold(4, 2), args=args, autodiff="jax")
+
+
 def test_a_cost_in_several_arguments_is_told_of_the_tuple(backend):
     pair = product.manifold((sphere.manifold(2), sphere.manifold(2)))
     with pytest.raises(TypeError, match=r"takes \(u, v\). A point is one tuple"):
