@@ -11,6 +11,7 @@ import sys
 
 import numpy as np
 import scipy.linalg
+from scipy.sparse.linalg import aslinearoperator
 
 import rgeo
 from benchmarks import pencil_baselines as baselines
@@ -35,7 +36,9 @@ def follow(steps, error, x0, limit, floor):
 
 
 def trust_regions(a, b, x0, error, floor):
-    manifold, curve = generalized_grassmann.manifold(*x0.shape, b), [(0, error(x0))]
+    # As a matrix, B would serve as a preconditioner, which the paper's method lacks.
+    manifold = generalized_grassmann.manifold(*x0.shape, aslinearoperator(b))
+    curve = [(0, error(x0))]
 
     def record(state):
         curve.append(((state.nfev + state.nhev) * x0.shape[1], error(state.x)))
