@@ -119,10 +119,10 @@ class Result(NamedTuple):
         return " ".join(f"[{n} items] {Status(code).message}" for code, n in zip(codes, counts))
 
     def _was_slow_differences(self) -> bool:
-        """Nothing else takes so many costs for each gradient."""
+        """Nothing else takes so many costs for each gradient. A survey takes about fifteen."""
         is_long = self.nfev > 10_000 or self.status in (Status.MAX_ITER, Status.MAX_TIME)
         has_gradient = not np.isnan(self.grad_norm)
-        return bool(is_long and has_gradient and self.nfev > 8 * max(self.ngev, self.nit + 1))
+        return bool(is_long and has_gradient and self.nfev > 8 * max(4 * self.ngev, self.nit + 1))
 
     def __getattr__(self, name: str) -> Any:
         raise missing_attribute(self, name)

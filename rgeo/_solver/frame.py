@@ -31,6 +31,7 @@ from rgeo._solver.sounding import Sounding, change_at, sound
 STIFF, SOFT, LOOSE = range(3)
 _STRAIGHT, _CURVED, _PUT_OFF = range(3, 6)  # directions that are yet to be made conjugate
 _SOFTNESS = 1e-4
+GRAIN = 8.0 * EPS  # the rounding of a step's coordinates
 
 
 class Frame(metaclass=Struct):
@@ -130,7 +131,7 @@ def blur_along(run: Run, frame: Frame, v: Vector) -> float:
     to_coordinates(run, frame.basis, v, parts)
     for k in range(len(parts)):
         parts[k] *= frame.roots[k]
-    return 8.0 * EPS * length(parts)
+    return GRAIN * length(parts)
 
 
 @helper(lean=True)

@@ -9,10 +9,10 @@ from rgeo._bundle.result import Status
 from rgeo._bundle.space import norm
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, swap
-from rgeo._numerics.annotations import EPS, Vector
+from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import largest, scale
 from rgeo._solver import stopping
-from rgeo._solver.frame import Frame, blur_along, noise_of_blur, return_to_valley
+from rgeo._solver.frame import GRAIN, Frame, blur_along, noise_of_blur, return_to_valley
 from rgeo._solver.objective import differentiate, evaluate, move
 from rgeo._solver.run import Iterate, Run, new_iterate, vector
 from rgeo._solver.scales import Gauge, scaled_bend
@@ -30,6 +30,7 @@ class Pursuit(metaclass=Struct):
     has_kept: bool  # most surveys never search, and need no room for it
     moves: int
     last_gain: float  # of the last step that was too small for the cost to show
+    narrowness: float  # the least fall of any step, beside the bends along its variables alone
 
 
 @linked
@@ -61,7 +62,7 @@ def _fall_at(run: Run, pursuit: Pursuit, t: float) -> float:
 def _blur(run: Run, pursuit: Pursuit) -> float:
     if pursuit.is_by_frame:
         return blur_along(run, pursuit.frame, pursuit.step)
-    return 8.0 * EPS * math.sqrt(scaled_bend(run, pursuit.gauge, pursuit.step, np.inf))
+    return GRAIN * math.sqrt(scaled_bend(run, pursuit.gauge, pursuit.step, np.inf))
 
 
 @helper(lean=True)
@@ -124,6 +125,8 @@ def _search(run: Run, pursuit: Pursuit, t: float, slope: float, is_newton: bool)
                 break
     if fall > noise:
         pursuit.last_gain = np.inf
+    if fall > 4.0 * noise:
+        pursuit.narrowness = min(pursuit.narrowness, fall * (GRAIN / (t * pursuit.blur)) ** 2)
     return fall > noise and _accept(run, pursuit, t)
 
 

@@ -5,7 +5,8 @@ step in the variables' own units. The run succeeds if that step gains nothing. O
 takes it and goes on, whatever the solver was.
 
 A few Hessian products clear most points. Where they do not, a small problem gets a full frame of
-conjugate directions, and a large one gets conjugate gradients in rescaled variables.
+conjugate directions, and a large one gets conjugate gradients in rescaled variables. If those lead
+into a valley that is too narrow for them, only a frame can end the run with success.
 """
 
 import numpy as np
@@ -21,7 +22,13 @@ from rgeo._numerics.vectors import combine, copy
 from rgeo._solver import stopping
 from rgeo._solver.forcing import default_limit
 from rgeo._solver.frame import LOOSE, measure_frame, new_frame
-from rgeo._solver.objective import differentiate, has_slopes, is_preconditioned, lacks_gradient
+from rgeo._solver.objective import (
+    differentiate,
+    has_hessian,
+    has_slopes,
+    is_preconditioned,
+    lacks_gradient,
+)
 from rgeo._solver.pursuit import Pursuit, follow, new_pursuit, take_newton_step
 from rgeo._solver.run import PRECONDITIONER, Run
 from rgeo._solver.scales import (
@@ -40,6 +47,8 @@ from rgeo._solver.subproblem import Stop, Subproblem, new_subproblem
 from rgeo._solver.variables import times_squared_scales
 
 _CHEAP_FRAME, LARGEST_FRAME = 30, 200  # dimensions
+_FRAME_NUMBERS = 4_000_000  # in a larger frame, for a valley that products cannot follow
+_REDUCTION = 1e-4  # of the residual, at which a Newton step counts as found
 _GLANCE = 100  # Hessian products, for a large problem that shows no sign of trouble
 
 # What a look at the current point came to.
@@ -78,7 +87,7 @@ def is_held_back(run: Run) -> bool:
         return True
     can_help = have_drifted(run, survey.gauge)
     if not can_help and _fits_frame(run):
-        _solve_newton_equation(run, survey, default_limit(run))
+        _solve_newton_equation(run, survey, default_limit(run), _REDUCTION)
         can_help = _is_in_valley(run, survey)
     if not was_rescaled:
         run.scales = run.scales[:0]
@@ -92,6 +101,7 @@ def conclude(run: Run) -> None:
     survey, status, start = survey_of(run), run.status, run.nit
     survey.was_success, survey.pursuit.last_gain = status <= Status.ROUNDING.value, np.inf
     survey.pursuit.moves, run.status, run.difference = 0, Status.RUNNING.value, 0.0
+    survey.pursuit.narrowness = np.inf
     outcome, run.is_rescaled, run.scales = _MOVED, False, run.scales[:0]
     while outcome == _MOVED and run.status == Status.RUNNING.value:
         run.noise, outcome = 0.0, _UNCLEAR
@@ -127,18 +137,29 @@ def _needs_frame(run: Run) -> bool:
 
 
 @helper(lean=True)
+def _is_too_narrow(run: Run, survey: Survey) -> bool:
+    """Whether the run has gone down a valley whose curvature is lost in a product's rounding."""
+    # Around a singular minimum valleys narrow as the cost falls to zero, and hide nothing.
+    is_vanishing = abs(run.here.fun) < 1e-12 * (run.first_fun - run.here.fun)
+    return survey.pursuit.narrowness < (1e-14 if has_hessian(run) or is_vanishing else 1e-8)
+
+
+@helper(lean=True)
 def _prefers_frame(run: Run, survey: Survey) -> bool:
+    if _is_too_narrow(run, survey):
+        return _fits_frame(run) or run.space.dim * run.space.size <= _FRAME_NUMBERS
     if run.space.dim <= _CHEAP_FRAME:
         return survey.has_frame or _needs_frame(run)
     return survey.has_frame and (survey.pursuit.frame.has_valley or _needs_frame(run))
 
 
 @linked(lean=True)
-def _solve_newton_equation(run: Run, survey: Survey, limit: int) -> None:
+def _solve_newton_equation(run: Run, survey: Survey, limit: int, reduction: float) -> None:
     here, work = run.here, survey.work
     work.preconditioned = survey.pursuit.scaled_step if is_preconditioned(run) else work.residual
-    work.weight, work.reduction = 0.0, 1e-4
-    target = 0.0 if run.is_rescaled else max(1e-5 * here.grad_norm, 0.5 * EPS * here.egrad_norm)
+    work.weight, work.reduction = 0.0, reduction
+    target = max(0.1 * reduction * here.grad_norm, 0.5 * EPS * here.egrad_norm)
+    target = 0.0 if run.is_rescaled else target
     truncated_cg(run, work, here.grad, np.inf, target, limit)
     if run.is_rescaled and has(run.problem, PRECONDITIONER):
         # The user's is usually the better one, but may know nothing of the units.
@@ -165,6 +186,14 @@ def _is_negligible(run: Run, survey: Survey, gain: float, travel: float) -> bool
     return run.gtol < 0.0 and gain <= 1e-20 * abs(run.here.fun) + part * max(fall, 0.0)
 
 
+@helper(lean=True)
+def _may_hide_more(run: Run, survey: Survey) -> bool:
+    """Rounding in a stiff direction can make up nearly all of a gradient. What the Newton equation
+    left of it may then gain far more, along a soft one."""
+    has_vanished = _is_negligible(run, survey, abs(run.here.fun), np.inf)
+    return -survey.work.model > 1e-10 * rounding(run) and not has_vanished
+
+
 @linked(lean=True)
 def _look_by_products(run: Run, survey: Survey) -> int:
     here, gauge, work, pursuit = run.here, survey.gauge, survey.work, survey.pursuit
@@ -180,12 +209,23 @@ def _look_by_products(run: Run, survey: Survey) -> int:
         equilibrate(run, gauge, 2 if run.is_rescaled else 12)
     is_glance = survey.was_success and not (run.is_rescaled or pursuit.moves)
     limit = min(default_limit(run), _GLANCE) if is_glance else default_limit(run)
-    _solve_newton_equation(run, survey, limit)
-    gain, is_solved = -work.model, work.stop == Stop.RESIDUAL.value
-    is_plain = is_solved and not _is_in_valley(run, survey)
+    _solve_newton_equation(run, survey, limit, _REDUCTION)
+    is_plain = work.stop == Stop.RESIDUAL.value and not _is_in_valley(run, survey)
     if _fits_frame(run) and not is_plain:
         return _UNCLEAR
+    outcome = _try_step(run, survey, is_glance, is_plain or run.is_rescaled)
+    if outcome == _STATIONARY and work.iterations < limit and _may_hide_more(run, survey):
+        _solve_newton_equation(run, survey, min(3 * work.iterations + 20, limit), 1e-12)
+        if _try_step(run, survey, False, False) == _MOVED:
+            return _MOVED
+    return _STUCK if outcome == _STATIONARY and _is_too_narrow(run, survey) else outcome
 
+
+@linked(lean=True)
+def _try_step(run: Run, survey: Survey, is_glance: bool, may_polish: bool) -> int:
+    """Move by what the Newton equation gave, or say why not."""
+    here, gauge, work, pursuit = run.here, survey.gauge, survey.work, survey.pursuit
+    gain, is_solved = -work.model, work.stop == Stop.RESIDUAL.value
     combine(1.0, here.x, -1.0, run.origin, pursuit.scaled_step)
     project(run.space, here.x, pursuit.scaled_step, pursuit.step)
     is_over = _is_negligible(run, survey, gain, scaled_bend(run, gauge, pursuit.step, 1.0))
@@ -193,7 +233,6 @@ def _look_by_products(run: Run, survey: Survey) -> int:
         copy(work.step, pursuit.step)
         if gain > rounding(run):
             sound_noise(run, work.step)
-        may_polish = is_plain or run.is_rescaled
         if take_newton_step(run, pursuit, gain, may_polish):
             return _MOVED
     if work.stop == Stop.NEGATIVE_CURVATURE.value and not (is_over and is_glance):

@@ -118,15 +118,46 @@ def test_a_large_offset_costs_no_digits_with_the_gradient(method):
     assert result.success and result.x[0] == pytest.approx(3, abs=1e-8)
 
 
-def test_a_valley_across_the_axes_is_followed_in_200_dimensions(rng):
-    """A regression on columns that are not centred."""
-    n = 200
-    centred, y = np.c_[np.ones(600), rng.standard_normal((600, n - 1))], rng.standard_normal(600)
-    a, (least,) = centred + np.r_[0, np.full(n - 1, 1e6)], np.linalg.lstsq(centred, y)[1]
-    result = minimize(
-        lambda x: np.sum((a @ x - y) ** 2), np.zeros(n), lambda x: 2 * (a @ x - y) @ a
+def uncentred_regression(rng, n, offset):
+    """Its cost, gradient, Hessian and least cost. Any further variables are in a plain bowl."""
+    centred, y = np.c_[np.ones(400), rng.standard_normal((400, n - 1))], rng.standard_normal(400)
+    a, (least,) = centred + np.r_[0, np.full(n - 1, offset)], np.linalg.lstsq(centred, y)[1]
+    return (
+        lambda x: np.sum((a @ x[:n] - y) ** 2) + x[n:] @ x[n:],
+        lambda x: 2 * np.r_[(a @ x[:n] - y) @ a, x[n:]],
+        lambda x, u: 2 * np.r_[(a @ u[:n]) @ a, u[n:]],
+        least,
     )
-    assert result.success and result.fun == pytest.approx(least, rel=1e-8)
+
+
+@pytest.mark.parametrize(("n", "offset"), [(200, 1e6), (201, 1e3), (201, 1e6), (220, 1e7)])
+@pytest.mark.parametrize("has_hessian", [False, True])
+def test_a_valley_across_the_axes_is_followed_in_many_dimensions(n, offset, has_hessian, rng):
+    cost, egrad, ehess, least = uncentred_regression(rng, n, offset)
+    result = minimize(cost, rng.standard_normal(n), egrad, ehess=ehess if has_hessian else None)
+    assert result.fun == pytest.approx(least, rel=1e-7)
+    assert result.success and "differences" not in result.message
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e4, 1e5, 1e6, 1e7])
+def test_a_valley_in_too_many_dimensions_to_follow_is_no_success(offset, rng):
+    cost, egrad, _, least = uncentred_regression(rng, 100, offset)
+    result = minimize(cost, np.zeros(2200), egrad)
+    assert not result.success or result.fun == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.parametrize("n", [80, 500])
+def test_a_singular_minimum_is_not_taken_for_such_a_valley(n, rng):
+    """Factors of too high a rank, along which the cost is quartic."""
+    u = rng.standard_normal((n, 2))
+    a = u @ u.T
+    result = rgeo.minimize(
+        lambda x: np.sum((x @ x.T - a) ** 2),
+        rng.standard_normal((n, 5)),
+        rgeo.euclidean.manifold((n, 5)),
+        egrad=lambda x: 4 * (x @ x.T - a) @ x,
+    )
+    assert result.success and result.fun < 1e-15 * np.sum(a**2) and result.ngev < 1000
 
 
 def test_gtol_bounds_the_gradient_and_nothing_else():
