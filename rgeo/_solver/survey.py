@@ -257,7 +257,9 @@ def _look_by_frame(run: Run, survey: Survey) -> int:
     if run.expired:
         return _STUCK
     is_over = _is_negligible(run, survey, gain, frame.travel)
-    has_moved = not is_over and take_newton_step(run, pursuit, gain, True)
+    # A far start excuses no digits of a cost that is not on its way to zero.
+    is_levelling = 1e-20 * abs(run.here.fun) < gain < 1e-6 * abs(run.here.fun)
+    has_moved = (is_levelling or not is_over) and take_newton_step(run, pursuit, gain, True)
     is_over |= gain <= 4.0 * rounding(run)
     for k in range(run.space.dim):
         slope, bend = frame.slopes[k], frame.bends[k]

@@ -160,6 +160,13 @@ def test_a_singular_minimum_is_not_taken_for_such_a_valley(n, rng):
     assert result.success and result.fun < 1e-15 * np.sum(a**2) and result.ngev < 1000
 
 
+def test_a_far_start_costs_no_digits_in_a_valley(rng):
+    for _ in range(4):
+        cost, egrad, _, least = uncentred_regression(rng, 20, 1e7)
+        result = minimize(cost, 1e4 * rng.standard_normal(20), egrad)
+        assert result.success and result.fun == pytest.approx(least, rel=1e-9)
+
+
 def test_gtol_bounds_the_gradient_and_nothing_else():
     result = minimize(
         lambda x: (x[0] / 1e9 - 1) ** 2, [2e9], lambda x: 2 * (x / 1e9 - 1) / 1e9, gtol=1e-6

@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+import sys
 import threading
 import time
 
@@ -219,7 +220,8 @@ def test_blas_keeps_to_one_thread_meanwhile():
         return {
             pool["num_threads"]
             for pool in threadpoolctl.threadpool_info()
-            if pool["user_api"] == "blas"
+            # Other packages may have loaded the system's BLAS, which rgeo never calls.
+            if pool["user_api"] == "blas" and pool["filepath"].startswith(sys.prefix)
         }
 
     seen = []
