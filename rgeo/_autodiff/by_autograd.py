@@ -16,9 +16,10 @@ def _plain(tree: Any) -> Any:
 
 def derive(task: Task) -> Derived:
     autograd, form = optional("autograd", "autograd", "autodiff='autograd'"), task.form
+    args = task.reading()
 
     def function(x: Any) -> Any:
-        return task.call(in_form(form, x), *task.args)
+        return task.call(in_form(form, x), *args())
 
     def conjugate(tree: Any) -> Any:
         """Autograd gives d/dRe - i d/dIm."""
@@ -46,4 +47,5 @@ def derive(task: Task) -> Derived:
             "jvp": lambda x, u: autograd.make_jvp(flat)(_plain(x))(_plain(u))[1],
             "vjp": lambda x, w: conjugate(autograd.make_vjp(flat)(_plain(x))[0](w)),
         }
-    return Derived(on_manifold(form, {task.role: function} | raw))
+    functions = on_manifold(form, {task.role: function} | raw)
+    return Derived(functions, original=lambda x: task.as_value(function(x)))

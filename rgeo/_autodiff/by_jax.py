@@ -1,12 +1,15 @@
 """Derivatives by JAX, as Python functions."""
 
+import functools
+import itertools
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from rgeo._autodiff import kept_hessian
-from rgeo._autodiff.jax_program import Program, in_float64
+from rgeo._autodiff.jax_precision import apart_in_float64
+from rgeo._autodiff.jax_program import Program
 from rgeo._autodiff.programs import remembered
 from rgeo._autodiff.task import AtLastPoint, Derived, Function, Task
 from rgeo._autodiff.through_factors import on_manifold
@@ -43,16 +46,54 @@ def _traced_places(args: tuple[Any, ...]) -> list[int]:
     return [i for i, arg in enumerate(args) if not (isinstance(arg, int | str) or callable(arg))]
 
 
+@functools.cache
+def _jitted_type() -> type:
+    return type(_jax().jit(lambda: None))
+
+
+def _widened(leaf: Any) -> Any:
+    """In double precision. A NumPy array becomes a view, of which JAX remembers no conversion."""
+    wide = {"f": np.float64, "c": np.complex128}.get(getattr(getattr(leaf, "dtype", 0), "kind", ""))
+    if isinstance(leaf, np.ndarray | np.generic) or (wide and leaf.dtype != wide):
+        return np.asarray(leaf, wide).view()
+    return leaf
+
+
+def _data(args: tuple[Any, ...]) -> list[Any]:
+    """The leaves of the arguments that are traced."""
+    return list(map(_widened, _jax().tree.leaves([args[i] for i in _traced_places(args)])))
+
+
+def _call(task: Task, args: tuple[Any, ...], x: Any, data: Any) -> Any:
+    """The function, with stand-ins for `_data(args)`."""
+    tree, places = _jax().tree, _traced_places(args)
+    given = tree.unflatten(tree.structure([args[i] for i in places]), data)
+    chosen = dict(zip(places, given, strict=True))
+    return task.call(x, *(chosen.get(i, arg) for i, arg in enumerate(args)))
+
+
+def _original(task: Task) -> Function:
+    jax, read = _jax(), task.reading()
+
+    def original(x: Any) -> Any:
+        with apart_in_float64(jax):
+            args = read()
+            x, data = jax.tree.map(jax.numpy.array, (x, _data(args)))
+            parts = jax.tree.leaves(_call(task, args, x, data))
+            return task.as_value(np.concatenate([np.asarray(part).ravel() for part in parts]))
+
+    return original
+
+
 def _trace(task: Task) -> tuple[Program, list[Any]]:
     """The program, and the arrays that the function closes over."""
-    jax, traced = _jax(), _traced_places(task.args)
+    jax = _jax()
 
-    def function(x: Any, *given: Any) -> Any:  # a new function, of which JAX has no old trace
-        chosen = dict(zip(traced, given, strict=True))
-        return task.call(x, *(chosen.get(i, arg) for i, arg in enumerate(task.args)))
+    def function(x: Any, data: Any) -> Any:  # a new function, of which JAX has no old trace
+        return _call(task, task.args, x, data)
 
     x = mapped(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), task.form)
-    closed = jax.make_jaxpr(function)(x, *(task.args[i] for i in traced))
+    closed = jax.make_jaxpr(function)(x, _data(task.args))
     kinds = closed.out_avals
     is_scalar = len(kinds) == 1 and kinds[0].size == 1 and kinds[0].dtype.kind != "c"
     if task.role == "cost" and not is_scalar:
@@ -104,22 +145,32 @@ def _of_cost(task: Task, program: Program, run: Function, shaped: Function) -> D
 def derive(task: Task) -> Derived:
     if any(map(is_scipy_sparse, leaves(task.args))):
         raise TypeError(
-            "args holds a SciPy sparse matrix, which JAX cannot take; use autodiff='pytensor' or "
-            "'torch'"
+            "args holds a SciPy sparse matrix, which JAX cannot take; write the function in NumPy "
+            "and leave autodiff out"
         )
-    jax, small, large = _jax(), [], []
-    with in_float64(jax):
+    if type(task.function) is _jitted_type():  # whose old trace may hold old data
+        task = task._replace(function=cast(Any, task.function).__wrapped__)
+    return _from_trace(task)._replace(original=_original(task))
+
+
+def _from_trace(task: Task) -> Derived:
+    jax = _jax()
+
+    def parted(data: list[Any], packed: list[bool], are_fixed: bool) -> tuple[list[Any], list[Any]]:
+        small = [np.asarray(datum).ravel() for datum in itertools.compress(data, packed)]
+        large = [datum for datum, is_packed in zip(data, packed, strict=True) if not is_packed]
+        # JAX may copy what it is given for good, and would then miss a change.
+        return small, list(map(jax.device_put, large)) if are_fixed else large
+
+    with apart_in_float64(jax):
         program, constants = task.traced(_trace)
-        data = *constants, *jax.tree.leaves([task.args[i] for i in _traced_places(task.args)])
-        for i, (datum, is_packed) in enumerate(zip(data, program.is_packed, strict=True)):
-            if is_packed:
-                small.append(np.asarray(datum).ravel())
-            else:  # JAX may copy it, and would then miss a change
-                is_fixed = task.occasion.is_brief or i < len(constants)
-                large.append(jax.device_put(datum) if is_fixed else datum)
+        count, packed, is_brief = len(constants), program.is_packed, task.occasion.is_brief
+        small, large = parted(constants, packed[:count], True)
+        read = task.reading(lambda args: parted(_data(args), packed[count:], is_brief))
 
     def run(name: str, x: Any, *vector: Any) -> np.ndarray:
-        return program.run(name, (_flat(x), *small, *vector), large)
+        small_args, large_args = read()
+        return program.run(name, (_flat(x), *small, *small_args, *vector), large + large_args)
 
     shaped = _shaper(task.form)
     if task.role == "cost":

@@ -1,202 +1,180 @@
-"""Derivatives by PyTensor, as jitted functions, so that the whole solve stays compiled.
+"""Derivatives by PyTensor, as Python functions, of a function that is written in its operations."""
 
-rgeo's cache keeps them under a digest of the tape. A graph is built only if they are not there.
-"""
-
-import functools
-import hashlib
-import importlib.metadata
-import importlib.util
-import itertools
+import atexit
+import contextlib
+import dis
+import os
+import shutil
+import sys
+import tempfile
+import threading
 import traceback
-import uuid
 import warnings
-from collections.abc import Callable
+from types import FrameType, ModuleType
 from typing import Any
 
 import numpy as np
-from numba.core.errors import TypingError
 
 from rgeo._autodiff.programs import remembered
-from rgeo._autodiff.tape import Tape, Untraceable, is_users, refusal
-from rgeo._autodiff.task import Derived, Function, Task, kinds
-from rgeo._autodiff.tracing import Traced, stacked
-from rgeo._native.jit import generic, public
-from rgeo._native.layouts import leaves, mapped, named_leaves
+from rgeo._autodiff.task import Derived, Function, Task, mapped_within
+from rgeo._autodiff.through_factors import on_manifold
+from rgeo._native.layouts import leaves, mapped
 from rgeo._numerics.extras import optional
-from rgeo._numerics.sparse import Csr
 
-_INPUTS = {"cost": 1, "egrad": 1, "ehess": 2, "residual": 1, "jvp": 2, "vjp": 2}
-_ROLES = {"cost": ("cost", "egrad", "ehess"), "residual": ("residual", "jvp", "vjp")}
-_MISTAKES = TypeError, ValueError, AttributeError, IndexError, NotImplementedError, TypingError
+_SAME_VALUE = 1e-4  # relative; PyTensor may take a plain float in single precision
+_probing = threading.RLock()  # two threads that set the filters of warnings would leave them set
 
 
 def _pytensor() -> Any:
-    return optional("pytensor.tensor", "pytensor", "autodiff='pytensor'")
-
-
-@functools.cache
-def _version() -> str:
-    return importlib.metadata.version("pytensor")
-
-
-def _spelled(tree: Any) -> str:
-    return f"({''.join(f'{_spelled(p)}, ' for p in tree)})" if isinstance(tree, tuple) else tree
-
-
-def _defined(name: str, parameters: str, lines: list[str], **names: Any) -> Function:
-    scope = {"__name__": __name__, **names}
-    exec("\n    ".join([f"def {name}({parameters}):", *lines]), scope)
-    return scope[name]
-
-
-def _caller(function: Any, inputs: list[Any], output: Any) -> Function:
-    """A function of one tuple of inputs, since PyTensor's own takes and gives flat lists."""
-    places = itertools.count()
-    answer = mapped(lambda leaf: f"out[{next(places)}]" + ".item()" * (leaf.ndim == 0), output)
-    given = named_leaves(tuple(inputs), "given")
-    values = (name if leaf.ndim else f"np.asarray({name})" for name, leaf in given)
-    call = f"out = graph({', '.join(values)})"
-    return _defined("call", "given", [call, f"return {_spelled(answer)}"], graph=function, np=np)
-
-
-def _cached(role: str, content: Any, count: int, caller: Callable[[], Function]) -> Any:
-    """A jitted function of its role's inputs and `count` data. Only compiling calls `caller`."""
-    # PyTensor's own such filter is lost if it is first imported in the middle of a compilation.
-    warnings.filterwarnings("ignore", ".* faster on contiguous", module="<string>|.*pytensor")
-    name = f"{role}_{hashlib.sha256(repr((content, _version())).encode()).hexdigest()[:32]}"
-    parameters = "".join(f"a{i}, " for i in range(_INPUTS[role] + count))
-    body = generic(lambda given: caller())
-    return public(_defined(name, parameters, [f"return body(({parameters}))"], body=body))
-
-
-def _from_tape(role: str, form: Any, tape: Tape, content: Any) -> dict[str, Any]:
-    if importlib.util.find_spec("pytensor") is None:
-        _pytensor()
-    steps, places, result = tape.steps, tape.places, content[-1]  # but not the data
-
-    @functools.cache
-    def derived() -> tuple[Any, list[Any]]:
-        from rgeo._autodiff.graphs import derivatives
-        from rgeo._autodiff.replay import replay
-
-        inputs, values = replay(role, steps, places)
-        queue = iter(inputs)
-        return derivatives(role, values[result], mapped(lambda _: next(queue), form)), list(queue)
-
-    def caller(name: str) -> Function:
-        from rgeo._autodiff.graphs import jitted
-
-        graphs, data = derived()
-        inputs, output = graphs[name]
-        return _caller(jitted(inputs + data, output)[0], inputs + data, output)
-
-    count = len(tape.data)
-    return {n: _cached(n, content, count, functools.partial(caller, n)) for n in _ROLES[role]}
-
-
-def _is_data(arg: Any, varies: bool) -> bool:
-    if isinstance(arg, np.ndarray):
-        return arg.dtype.kind in "biufc"
-    return isinstance(arg, float | np.floating) or varies
-
-
-def _argument(tape: Tape, arg: Any, place: int, varies: bool) -> Any:
-    if isinstance(arg, Csr):
-        import scipy.sparse
-
-        return scipy.sparse.csr_array(arg[:3], arg.shape)
-    if not _is_data(arg, varies):
-        return arg
-    return Traced(tape, tape.add_datum(arg, place)[1], np.asarray(arg), False)
-
-
-def _require_value(role: str, shape: tuple[int, ...]) -> None:
-    if role == "cost" and any(n != 1 for n in shape):
-        raise ValueError(f"what cost returned must be a real scalar, but has shape {shape}")
-
-
-def _failure(task: Task, error: Exception, cause: Any) -> TypeError:
-    """The error, at the last line of the user's that it passed."""
-    frames = [pair for pair in traceback.walk_tb(error.__traceback__) if is_users(pair[0])]
-    if frames:
-        return refusal(task.role, (frames[-1][0].f_code.co_filename, frames[-1][1]), cause)
-    task.require_parameters()
-    return TypeError(f"autodiff='pytensor' cannot differentiate what {task.role} returned: {cause}")
-
-
-def _involves_pytensor(error: BaseException) -> bool:
-    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    modules = [str(frame.f_globals.get("__name__")) for frame in frames]
-    return any(name.startswith("pytensor") for name in modules) or "TensorVariable" in str(error)
-
-
-def _trace(task: Task) -> Derived:
-    tape, varying = Tape(), task.occasion.varying
-
-    def part(leaf: Any) -> Traced:
-        example = np.ones(leaf.shape)
-        return Traced(tape, tape.add("input", (), (), example, False), example, True)
-
-    x = mapped(part, task.form)
-    args = [_argument(tape, arg, i, i in varying) for i, arg in enumerate(task.args)]
+    """Its import fails unless it can make a folder, by default in the home folder."""
+    flags, home = os.environ.get("PYTENSOR_FLAGS"), os.path.expanduser("~")
+    if "pytensor" not in sys.modules and not os.access(home, os.W_OK):
+        folder = tempfile.mkdtemp()
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={folder},{flags or ''}"  # the last counts
     try:
-        with np.errstate(all="ignore"):
-            value = stacked(tape, task.function(x, *args))
-            value._require_current(tape)
-    except _MISTAKES as error:
-        cause, is_theirs = tape.refused or error, _involves_pytensor(error)
-        if isinstance(error, TypingError):
-            cause = Untraceable("a jitted function cannot be traced; call its py_func")
-        # It may be written for PyTensor's variables, which have methods and options of their own.
-        is_final = isinstance(cause, Untraceable | ValueError | IndexError)
-        if is_theirs or (not is_final and importlib.util.find_spec("pytensor")):
-            try:
-                return _trace_in_pytensor(task)
-            except _MISTAKES as other:
-                if is_theirs:
-                    raise _failure(task, other, other) from other
-        raise _failure(task, error, cause) from error
-    _require_value(task.role, value._example.shape)
-    content = task.role, kinds(task.form), tuple(tape.steps), value._step
-    functions = remembered(content, lambda: _from_tape(task.role, task.form, tape, content))
-    return Derived(functions, tuple(tape.data), tuple(tape.sources))
+        return optional("pytensor.tensor", "pytensor", "autodiff='pytensor'")
+    finally:
+        if flags is None:
+            os.environ.pop("PYTENSOR_FLAGS", None)
+        else:
+            os.environ["PYTENSOR_FLAGS"] = flags
 
 
-def _trace_in_pytensor(task: Task) -> Derived:
-    """For a function that is written with PyTensor's own operations, and so needs its variables."""
-    pt, role = _pytensor(), task.role
-    from rgeo._autodiff.graphs import derivatives, frozen, jitted
+def _example(form: Any) -> Any:
+    """A point without zeros or ties."""
+    rng = np.random.default_rng(0)
+    return mapped(lambda leaf: rng.uniform(0.25, 0.75, leaf.shape).astype(leaf.dtype), form)
 
-    def variable(dtype: Any, shape: tuple[int, ...]) -> Any:
-        return pt.tensor(dtype=dtype.name, shape=[1 if n == 1 else None for n in shape])
 
-    x = mapped(lambda leaf: variable(leaf.dtype, leaf.shape), task.form)
-    data = {
-        i: variable(np.asarray(arg).dtype, np.shape(arg))
-        for i, arg in enumerate(task.args)
-        if _is_data(arg, i in task.occasion.varying)
-    }
-    value = task.function(x, *(data.get(i, arg) for i, arg in enumerate(task.args)))
+def _is_pytensors(thing: Any) -> bool:
+    if isinstance(thing, list | tuple):
+        return any(map(_is_pytensors, thing))
+    home = thing.__name__ if isinstance(thing, ModuleType) else getattr(thing, "__module__", None)
+    return isinstance(home, str) and home.partition(".")[0] == "pytensor"
+
+
+def _uses_pytensor(frame: FrameType) -> bool:
+    scope, steps = frame.f_globals, dis.get_instructions(frame.f_code)
+    named = [scope.get(step.argval) for step in steps if step.opname == "LOAD_GLOBAL"]
+    named += frame.f_locals.values()
+    return _is_pytensors([sys.modules.get(scope.get("__name__", "")), *named])
+
+
+def _wants_variables(error: Exception) -> bool:
+    """Whether the function failed because it was given plain arrays."""
+    if isinstance(error, AttributeError) and isinstance(error.obj, np.ndarray | np.generic):
+        return hasattr(_pytensor().TensorVariable, error.name or "")
+    return any(_uses_pytensor(frame) for frame, _ in traceback.walk_tb(error.__traceback__))
+
+
+def _probe(task: Task) -> bool:
+    with _probing, warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        try:
+            return _is_pytensors(task.function(_example(task.form), *task.args))
+        except Exception as error:
+            with contextlib.suppress(Exception):  # as when PyTensor is not installed
+                return _wants_variables(error)
+            return False
+
+
+def is_written_for(task: Task) -> bool:
+    """Whether the function needs PyTensor's variables. It is tried on plain arrays alone, since a
+    NumPy function may mean something else on variables, where `a == 1` is False."""
+    return task.traced(_probe)
+
+
+def _with_data(task: Task, args: tuple[Any, ...], convert: Function) -> list[Any]:
+    """The arguments, with those converted whose numbers may change while the graph stays."""
+
+    def converted(leaf: Any, varies: bool) -> Any:
+        if isinstance(leaf, np.ndarray):
+            return convert(leaf) if leaf.dtype.kind in "biufc" else leaf
+        if isinstance(leaf, float | np.floating):
+            return convert(np.asarray(leaf, float))
+        is_number = isinstance(leaf, int | np.number | np.bool_)
+        return convert(np.asarray(leaf)) if varies and is_number else leaf
+
+    varying = task.occasion.varying
+    return [mapped_within(converted, arg, i in varying) for i, arg in enumerate(args)]
+
+
+def _data(task: Task, args: tuple[Any, ...]) -> list[np.ndarray]:
+    data: list[np.ndarray] = []
+    _with_data(task, args, data.append)
+    return data
+
+
+def _graph(task: Task, x: Any, args: Any) -> Any:
+    pt, value = _pytensor(), task.call(x, *args)
     value = pt.stack(value) if isinstance(value, list | tuple) else pt.as_tensor(value)
-    _require_value(role, value.type.shape)
-    value, key = frozen(value, [*leaves(x), *data.values()])
+    if value.dtype.startswith("complex"):
+        raise TypeError(f"PyTensor cannot differentiate a complex {task.role}; use autodiff='jax'")
+    if task.role == "residual":
+        return value.astype("float64").ravel()
+    if any(n not in (1, None) for n in value.type.shape):
+        raise ValueError(
+            f"what cost returned must be a real scalar, but has shape {value.type.shape}"
+        )
+    return value.astype("float64").reshape(())
 
-    def compiled(name: str, inputs: list[Any], output: Any) -> Any:
-        function, digest = jitted([*inputs, *data.values()], output)
-        caller = _caller(function, [*inputs, *data.values()], output)
-        return _cached(name, digest or uuid.uuid4(), len(data), lambda: caller)
 
-    def compile_all() -> dict[str, Any]:
-        return {name: compiled(name, *pair) for name, pair in derivatives(role, value, x).items()}
+def _require_same_meaning(task: Task, program: Any) -> None:
+    """`original` is the program itself, so no later check would find that it is not what the
+    function gives on plain arrays."""
+    x = _example(task.form)
+    try:
+        plain = type(program)(_graph(task, x, task.args), [], []).run("values")[0]
+        ours = program.run("values", *leaves(x), *_data(task, task.args))[0]
+    except Exception:  # it takes variables alone, or is undefined there
+        return
+    tolerance = _SAME_VALUE * np.max(abs(plain), initial=0, where=np.isfinite(plain))
+    if ours.shape != plain.shape or not np.allclose(ours, plain, 0, tolerance, equal_nan=True):
+        raise TypeError(
+            f"{task.role} gives one value on PyTensor's variables and another on plain arrays; "
+            "write pt.eq and pt.neq in place of == and !="
+        )
 
-    functions = remembered((role, kinds(task.form), key), compile_all)
-    return Derived(functions, (None,) * len(data), tuple(data))
+
+def _trace(task: Task) -> Any:
+    pt, inputs = _pytensor(), []
+    from rgeo._autodiff.pytensor_program import Program, frozen, own_settings
+
+    def variable(like: Any) -> Any:
+        inputs.append(pt.tensor(dtype=like.dtype.name, shape=like.shape))
+        return inputs[-1]
+
+    def checked() -> Program:
+        program = Program(value, inputs[:count], inputs[count:])
+        _require_same_meaning(task, program)
+        return program
+
+    with own_settings():
+        x, count = mapped(variable, task.form), len(inputs)
+        value, key = frozen(_graph(task, x, _with_data(task, task.args, variable)), inputs)
+        return remembered((count, key), checked)
 
 
 def derive(task: Task) -> Derived:
     if not task.is_real:
         raise TypeError("PyTensor cannot differentiate complex points; use autodiff='jax'")
-    functions, data, sources, _ = task.traced(_trace)
-    own = [datum if i is None else task.args[i] for datum, i in zip(data, sources, strict=True)]
-    return Derived(functions, tuple(own), sources)
+    program, data = task.traced(_trace), task.reading(lambda args: _data(task, args))
+
+    def run(name: str, x: Any, vector: Any = ()) -> list[np.ndarray]:
+        return program.run(name, *leaves(x), *data(), *leaves(vector))
+
+    def value(x: Any) -> Any:
+        return task.as_value(run("values", x)[0])
+
+    def as_point(parts: list[np.ndarray]) -> Any:
+        arrays = iter(parts)
+        return mapped(lambda _: next(arrays), task.form)
+
+    raw: dict[str, Function] = {task.role: value}
+    if task.role == "cost":
+        raw["egrad"] = lambda x: as_point(run("egrad", x))
+        raw["ehess"] = lambda x, u: as_point(run("ehess", x, u))
+    else:
+        raw["jvp"] = lambda x, u: run("jvp", x, u)[0]
+        raw["vjp"] = lambda x, w: as_point(run("vjp", x, w))
+    return Derived(on_manifold(task.form, raw), original=value)

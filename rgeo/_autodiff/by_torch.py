@@ -33,15 +33,21 @@ def _array(tensor: Any) -> np.ndarray:
 class _Differentiator:
     def __init__(self, task: Task) -> None:
         self.torch = torch = optional("torch", "torch", "autodiff='torch'")
-        with torch.inference_mode(False):
-            self.task, self.args = task, [_tensor(torch, arg) for arg in task.args]
+        with torch.inference_mode(False):  # sparse ones take too long to convert at each call
+            sparse = {i: _tensor(torch, a) for i, a in enumerate(task.args) if is_scipy_sparse(a)}
+
+        def tensors(args: tuple[Any, ...]) -> list[Any]:
+            with torch.inference_mode(False):
+                return [sparse[i] if i in sparse else _tensor(torch, a) for i, a in enumerate(args)]
+
+        self.task, self.args = task, task.reading(tensors)
 
     def recording(self, function: Function) -> Function:
         """The caller may have turned gradients off."""
         return self.torch.inference_mode(False)(self.torch.enable_grad()(function))
 
     def call(self, x: Any) -> Any:
-        role, value = self.task.role, self.task.call(x, *self.args)
+        role, value = self.task.role, self.task.call(x, *self.args())
         if isinstance(value, list | tuple) and all(map(self.torch.is_tensor, value)):
             value = self.torch.stack(value)
         if not self.torch.is_tensor(value):
@@ -113,4 +119,4 @@ def derive(task: Task) -> Derived:
         raw |= {"egrad": work.recording(work.egrad), "ehess": ehess}
     else:
         raw |= {"jvp": jvp, "vjp": vjp}
-    return Derived(on_manifold(task.form, raw))
+    return Derived(on_manifold(task.form, raw), original=lambda x: task.as_value(work.value(x)))

@@ -12,17 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from rgeo._autodiff.jax_precision import apart_in_float64, in_float64
 from rgeo._autodiff.programs import remembered
 from rgeo._native.layouts import leaves
 
 _WHOLE_SIZE, _WHOLE_FLOPS = 128, 5e5  # up to which a Hessian takes no longer than a call does
 _PACKED_SIZE = 2000
 _SMALL_FLOPS = 1e6  # below which waking XLA's threads takes longer than the work
-
-
-def in_float64(jax: Any) -> Any:
-    """For one call alone: the user's own setting stays."""
-    return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True)
 
 
 def _flops(lowered: Any) -> float:
@@ -105,7 +101,8 @@ class Program:
         pairs = zip(self._kinds, self.is_packed, strict=True)
         kinds = [((length,), float), *((k.shape, k.dtype) for k, packed in pairs if not packed)]
         shapes = (self.jax.ShapeDtypeStruct(*kind) for kind in kinds)
-        return self.jax.jit(unpacking, keep_unused=True).lower(*shapes)
+        with apart_in_float64(self.jax):
+            return self.jax.jit(unpacking, keep_unused=True).lower(*shapes)
 
     def run(self, name: str, small: tuple[Any, ...], large: list[Any]) -> np.ndarray:
         """`small` has the flat point, the data that are packed, and any vector."""

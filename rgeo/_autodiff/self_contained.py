@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 _LIBRARIES = {"math", "numpy", "numpy.linalg", "jax", "jax.numpy", "jax.numpy.linalg"}
+_LIBRARIES |= {"pytensor.tensor"}
 _BUILT_INS = abs, enumerate, float, int, len, list, max, min, range, sum, tuple, zip
 # What those libraries have that reads the world.
 _OPEN = {"random", "config", "lib", "ctypeslib", "load", "loadtxt", "genfromtxt", "memmap"}

@@ -10,6 +10,7 @@ from rgeo._autodiff.programs import remembered
 from rgeo._autodiff.self_contained import identity
 from rgeo._native.layouts import has_factors, leaves, rebuilt
 from rgeo._native.mistakes import require_parameters
+from rgeo._numerics.cleaning import cleaned
 
 Function = Callable[..., Any]
 
@@ -20,7 +21,25 @@ class Occasion:
 
     varying: frozenset[int] = frozenset()  # places in args whose numbers differ between them
     is_brief: bool = True  # whether they end with the call, so that args cannot change meanwhile
-    traces: dict[Any, Any] = field(default_factory=dict)  # by the dtypes in args
+    traces: dict[Any, Any] = field(default_factory=dict)  # by their kind and the dtypes in args
+
+
+def mapped_within(function: Function, arg: Any, *more: Any) -> Any:
+    """`function(leaf, *more)` of an argument, or of all that its tuples and dicts hold."""
+    if type(arg) is dict:
+        return {key: mapped_within(function, part, *more) for key, part in arg.items()}
+    if type(arg) is tuple or (isinstance(arg, tuple) and hasattr(arg, "_make")):
+        return getattr(arg, "_make", tuple)([mapped_within(function, part, *more) for part in arg])
+    return function(arg, *more)
+
+
+def cleaned_args(given: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Arrays within tuples and dicts are cleaned too, but lists there stay lists."""
+
+    def inner(leaf: Any) -> Any:
+        return cleaned(leaf) if isinstance(leaf, np.ndarray) else leaf
+
+    return tuple(mapped_within(inner, cleaned(arg)) for arg in given)
 
 
 def _dtype(arg: Any) -> str:
@@ -31,8 +50,9 @@ class Task(NamedTuple):
     role: str  # "cost" or "residual"
     function: Function
     form: Any
-    args: tuple[Any, ...]
+    args: tuple[Any, ...]  # cleaned, so perhaps copies: what lasts takes them by `reading`
     occasion: Occasion
+    given: tuple[Any, ...] | None = None  # what args were cleaned from
 
     def require_parameters(self) -> None:
         is_tuple = isinstance(self.form, tuple)
@@ -46,14 +66,32 @@ class Task(NamedTuple):
             self.require_parameters()
             raise
 
+    def reading(self, convert: Function = lambda args: args) -> Callable[[], Any]:
+        """A function that gives `convert(args)` for the arguments as they are at that moment."""
+        given = self.given
+        if not given or self.occasion.is_brief:
+            converted = convert(self.args)
+            return lambda: converted
+        return lambda: convert(cleaned_args(given))
+
+    def as_value(self, value: Any) -> Any:
+        """What the function returned, in double precision: a number, or a residual's vector."""
+        array = np.asarray(value)
+        if self.role == "residual":
+            return array.astype(np.result_type(array, float)).ravel()
+        if array.size != 1 or array.dtype.kind not in "biuf":
+            kind = f"{array.dtype} of shape {array.shape}"
+            raise ValueError(f"what cost returned must be a real scalar, not {kind}")
+        return np.float64(array.item())
+
     def traced(self, trace: Callable[["Task"], Any]) -> Any:
         """`trace(self)`, or an earlier one that cannot differ. It must hold none of args."""
-        traces, dtypes = self.occasion.traces, tuple(map(_dtype, self.args))
-        if dtypes not in traces:
+        traces, kind = self.occasion.traces, (trace, *map(_dtype, self.args))
+        if kind not in traces:
             known = identity(self.function, self.args)
             key = trace, self.role, kinds(self.form), self.form, self.occasion.varying, known
-            traces[dtypes] = remembered(key, lambda: trace(self)) if known else trace(self)
-        return traces[dtypes]
+            traces[kind] = remembered(key, lambda: trace(self)) if known else trace(self)
+        return traces[kind]
 
     @property
     def is_real(self) -> bool:
@@ -76,6 +114,7 @@ class Derived(NamedTuple):
     data: tuple[Any, ...] = ()
     sources: tuple[int | None, ...] = ()  # for each of the data, its place in args if it has one
     owner: Any = None  # what must last as long as the functions are in use
+    original: Function | None = None  # of x: `Task.as_value` of the user's function as it is now
 
 
 def kinds(form: Any) -> Any:

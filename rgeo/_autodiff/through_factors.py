@@ -5,7 +5,7 @@ second order is that of the orthographic retraction (Absil and Malick, 2012), wi
 orthonormal: u gains -p c inv(s) - u p'p / 2, v the like, and s gains (p'p s + s q'q) / 2. So no
 (m, n) matrix is formed, and the cost need only be right where the bases are orthonormal.
 
-The results still need projecting. The formulas serve NumPy's arrays and PyTensor's variables alike.
+The results still need projecting.
 """
 
 from typing import Any

@@ -153,7 +153,10 @@ class Problem:
             from rgeo._autodiff.backends import BACKENDS, differentiate
 
             derive = choose("autodiff", autodiff, BACKENDS)
-            derived = differentiate(derive, functions, manifold._form, args, occasion)
+            bridged = differentiate(derive, functions, manifold._form, args, occasion)
+            if bridged is None:
+                raise TypeError("autodiff='pytensor' needs a function in PyTensor's operations")
+            derived = bridged
             others = {n: f for n, f in functions.items() if n not in ("cost", "residual")}
             functions = derived.functions | others
             if not manifold._offers("riemannian_hessian"):

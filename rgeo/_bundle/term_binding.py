@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from rgeo._autodiff.task import Occasion, Task
 from rgeo._bundle import forms
 from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.selection import Choice, Located, choices_of, item_at, locate
@@ -187,16 +186,7 @@ class _BoundKind:
         return handles.Binding((values, slopes), functions, (), native, placement)
 
     def _derive(self) -> Any:
-        from rgeo._autodiff.by_pytensor import derive
-
-        terms, function = self.terms, self.terms._function.py_func
-        if terms._fills:
-            raise TypeError(f"for autodiff, {terms._name} must return its residuals, not fill out")
-        args = (*(column[0] for column in terms._data), *terms._args)
-        occasion = Occasion(varying=frozenset(range(len(terms._data))))
-        return derive(
-            Task("residual", lambda x, *rest: function(*x, *rest), self.form, args, occasion)
-        )
+        raise TypeError(f"autodiff cannot differentiate {self.terms._name}; leave it out")
 
     def describe(self, term: int) -> str:
         def item(choice: Choice) -> str:
