@@ -34,7 +34,7 @@ from rgeo._constrained.rates import (
     measure_terms,
     new_rates,
 )
-from rgeo._constrained.solution import ConstrainedResult
+from rgeo._constrained.solution import ConstrainedResult, returnable
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, empty, swap
 from rgeo._native.solver_entry import solver
@@ -43,10 +43,12 @@ from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import copy, fill, largest, scale
 from rgeo._solver import penalty as _penalty
 from rgeo._solver.bounds import flat_bounds
+from rgeo._solver.derived import derive
 from rgeo._solver.lifecycle import NO_COST, abandon, finish, given_or, settle, start
 from rgeo._solver.objective import differentiate, evaluate, evaluate_afresh, has_cost, move
 from rgeo._solver.penalty import levels_of
 from rgeo._solver.region import PATIENCE
+from rgeo._solver.repetition import is_due
 from rgeo._solver.run import Run, vector
 from rgeo._solver.stopping import (
     finished,
@@ -104,14 +106,15 @@ def solve(
     """
     listed, (low, high) = rows.listed(constraints), flat_bounds(problem, bounds)
     run = start(problem, x0, gtol, max_iter, max_time, history)
-    _minimize(run, listed, low, high, ctol is None, given_or(ctol, -1.0))
+    while is_due(run):
+        _minimize(run, listed, low, high, ctol is None, given_or(ctol, -1.0))
     multipliers, violation = empty((0,), np.float64), np.nan
     if run.status != Status.ERROR.value:
         multipliers, violation = rows.multipliers(run, len(low) > 0), rows.violation(run)
     x, fun, grad_norm, success, status, nit, nfev, ngev, nhev, log = finish(problem, run)
     counts = nit, nfev, ngev, nhev
-    return ConstrainedResult(
-        x, fun, grad_norm, success, status, *counts, log, multipliers, violation
+    return returnable(
+        ConstrainedResult(x, fun, grad_norm, success, status, *counts, log, multipliers, violation)
     )
 
 
@@ -125,6 +128,7 @@ def _minimize(
         fail(NO_COST, ())
     curved = rows.part_bounds(run, low, high) if len(low) else run.low
     settle(run, PATIENCE)
+    derive(run, run.here.x)
     rows.open_penalty(run, constraints, curved)
     evaluate(run, run.here)
     differentiate(run, run.here)

@@ -30,6 +30,7 @@ from rgeo._solver.basis import (
 from rgeo._solver.lifecycle import abandon, begin, count_or, finish, start
 from rgeo._solver.objective import is_preconditioned, is_straight, precondition
 from rgeo._solver.oversight import choose_units, finished
+from rgeo._solver.repetition import is_due
 from rgeo._solver.run import Run, vector
 from rgeo._solver.step_length import (
     SLOW_PATIENCE,
@@ -94,7 +95,8 @@ def solve(
     """
     pairs = count_or("memory", float(memory), 0)
     run = start(problem, x0, gtol, max_iter, max_time, history)
-    _minimize(run, min(pairs, run.max_iter + 1), bool(dense), float(c1), float(c2))
+    while is_due(run):
+        _minimize(run, min(pairs, run.max_iter + 1), bool(dense), float(c1), float(c2))
     return finish(problem, run)
 
 

@@ -21,6 +21,7 @@ from rgeo._numerics.vectors import combine, copy
 from rgeo._solver.lifecycle import abandon, begin, count_or, finish, given_or, start
 from rgeo._solver.objective import hessian, is_preconditioned
 from rgeo._solver.oversight import choose_units, finished
+from rgeo._solver.repetition import is_due
 from rgeo._solver.run import Run, vector
 from rgeo._solver.step_length import (
     LINE_SEARCHES,
@@ -93,7 +94,8 @@ def solve(
     if step is not None and not 0.0 < first < np.inf:
         fail("step must be positive and finite, not {}", (first,))
     run = start(problem, x0, gtol, max_iter, max_time, history)
-    _minimize(run, rule, period, armijo, first, float(c1), float(c2))
+    while is_due(run):
+        _minimize(run, rule, period, armijo, first, float(c1), float(c2))
     return finish(problem, run)
 
 

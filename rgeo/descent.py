@@ -13,6 +13,7 @@ from rgeo._numerics.vectors import combine, fill
 from rgeo._solver.lifecycle import abandon, begin, finish, start
 from rgeo._solver.objective import precondition
 from rgeo._solver.oversight import choose_units, finished
+from rgeo._solver.repetition import is_due
 from rgeo._solver.run import Run, vector
 from rgeo._solver.step_length import (
     LINE_SEARCHES,
@@ -56,7 +57,8 @@ def solve(
     """
     armijo = choice(line_search, LINE_SEARCHES, "line_search") == 1
     run = start(problem, x0, gtol, max_iter, max_time, history)
-    _minimize(run, armijo, bool(barzilai_borwein), float(c1), float(c2))
+    while is_due(run):
+        _minimize(run, armijo, bool(barzilai_borwein), float(c1), float(c2))
     return finish(problem, run)
 
 

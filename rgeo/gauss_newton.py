@@ -46,6 +46,7 @@ from rgeo._numerics.loss import LOSSES
 from rgeo._solver.bounds import flat_bounds, set_bounds
 from rgeo._solver.lifecycle import abandon, begin, count_or, finish, given_or, start
 from rgeo._solver.objective import differentiate, evaluate, move
+from rgeo._solver.repetition import is_due
 from rgeo._solver.residual import (
     check_sparsity,
     has_residual,
@@ -130,7 +131,8 @@ def solve(
     limit = count_or("max_inner", given_or(max_inner, np.inf), 0)
     low, high = flat_bounds(problem, bounds)
     run = start(problem, x0, gtol, max_iter, max_time, history)
-    _fit(run, is_damped, rho, float(f_scale), which, limit, given_or(ftol, 0.0), low, high)
+    while is_due(run):
+        _fit(run, is_damped, rho, float(f_scale), which, limit, given_or(ftol, 0.0), low, high)
     return finish(problem, run)
 
 

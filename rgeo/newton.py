@@ -20,6 +20,7 @@ from rgeo._numerics.annotations import Point
 from rgeo._numerics.arguments import choice, fail
 from rgeo._numerics.vectors import copy, largest, scale
 from rgeo._solver.basis import follow
+from rgeo._solver.derived import derive
 from rgeo._solver.forcing import check_forcing, default_limit, forcing, gradient_scale
 from rgeo._solver.krylov import Lanczos, gradient_descent, minres, new_lanczos
 from rgeo._solver.lifecycle import abandon, count_or, finish, given_or, settle, start
@@ -33,6 +34,7 @@ from rgeo._solver.newton_matrix import (
 )
 from rgeo._solver.objective import differentiate, evaluate, has_cost, move
 from rgeo._solver.oversight import choose_units, finished
+from rgeo._solver.repetition import is_due
 from rgeo._solver.run import Run, reach
 from rgeo._solver.steihaug import truncated_cg
 from rgeo._solver.step_length import (
@@ -117,7 +119,8 @@ def solve(
     limit = count_or("max_inner", given_or(max_inner, np.inf), 0)
     steps = given_or(difference, np.inf), given_or(difference_ratio, np.inf)
     run = start(problem, x0, gtol, max_iter, max_time, history)
-    _find(run, which, bool(pure), float(kappa), float(theta), limit, steps, _address(chart))
+    while is_due(run):
+        _find(run, which, bool(pure), float(kappa), float(theta), limit, steps, _address(chart))
     return finish(problem, run)
 
 
@@ -158,6 +161,7 @@ def _find(
     method.max_inner = max_inner or default_limit(run) * (25 if which == _DESCENT else 1)
     run.longest_step = 0.0 if pure or not has_cost(run) else np.inf
     settle(run, _PATIENCE)
+    derive(run, run.here.x)
     _measure(run, run.here)
     choose_units(run)
     if which == _BASIS:

@@ -35,6 +35,7 @@ from rgeo._solver.differences import slope_noise
 from rgeo._solver.lifecycle import abandon, begin, finish, start
 from rgeo._solver.objective import differentiate, evaluate_afresh, lacks_gradient
 from rgeo._solver.random_tangents import fill_uniform
+from rgeo._solver.repetition import is_due
 from rgeo._solver.run import Run, reach
 from rgeo._solver.stopping import (
     ARRIVED,
@@ -101,7 +102,8 @@ def solve(
     if _has_complex_points(problem):
         fail("l1 needs real points, but the manifold's are complex", ())
     run = start(problem, x0, gtol, max_iter, max_time, history)
-    _minimize(run, float(l1))
+    while is_due(run):
+        _minimize(run, float(l1))
     return finish(problem, run)
 
 

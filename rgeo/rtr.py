@@ -36,6 +36,7 @@ from rgeo._solver.region import (
     solve_subproblem,
     try_and_resize,
 )
+from rgeo._solver.repetition import is_due
 from rgeo._solver.run import Run, reach, vector
 from rgeo._solver.steihaug import truncated_cg
 from rgeo._solver.stopping import (
@@ -95,7 +96,8 @@ def solve(
     longest = given_or(max_radius, np.inf)
     first = given_or(radius, min(run.first_length, longest))
     rule = kappa is None and theta is None, given_or(kappa, 0.1), given_or(theta, 1.0)
-    _minimize(run, first, radius is None, longest, *rule, limit, bool(randomize))
+    while is_due(run):
+        _minimize(run, first, radius is None, longest, *rule, limit, bool(randomize))
     return finish(problem, run)
 
 

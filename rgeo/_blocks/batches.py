@@ -14,7 +14,7 @@ from rgeo._native.jit import linked
 from rgeo._native.memory import Struct, address_of, at, empty, pointer, size_of
 from rgeo._native.short_loops import spliced
 from rgeo._native.simd import LANES
-from rgeo._native.term_adapter import COUNT, FIRST, HEIGHT, OUT, REPEATS, SPARE, VARIABLES
+from rgeo._native.term_adapter import COUNT, FIRST, HEIGHT, OUT, PITCH, REPEATS, SPARE, VARIABLES
 from rgeo._numerics.annotations import Indices, Vector
 from rgeo._numerics.counting import filled, ints, reals
 from rgeo._numerics.vectors import fill
@@ -84,6 +84,7 @@ def new_call(batch: Batch, variables: int, out: int, spare: int) -> Vector:
         words[VARIABLES] + 8 * (variables + out),
     )
     words[HEIGHT], words[FIRST], words[COUNT], words[REPEATS] = batch.height, 0, 1, 1
+    words[PITCH] = batch.kind.pitch
     return room
 
 

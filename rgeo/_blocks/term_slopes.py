@@ -25,7 +25,7 @@ from rgeo._native.jit import linked
 from rgeo._native.memory import address_of, keep
 from rgeo._native.pool import threaded
 from rgeo._native.short_loops import short_loops, spliced
-from rgeo._native.term_adapter import FIRST, OUT, SPARE, VARIABLES
+from rgeo._native.term_adapter import COUNT, FIRST, OUT, PITCH, SPARE, VARIABLES
 from rgeo._numerics.annotations import Indices, Vector
 from rgeo._numerics.counting import ints, reals
 
@@ -38,8 +38,11 @@ def is_given(batch: Batch) -> bool:
 
 
 @spliced
-def _convert(batch: Batch, term: int, pattern: Pattern, bases: Any, given: Any, out: Any) -> None:
-    """From Euclidean gradients, one matrix for each array, to coordinates."""
+def _convert(
+    batch: Batch, term: int, pattern: Pattern, bases: Any, given: Any, step: int, out: Any
+) -> None:
+    """From Euclidean gradients, one matrix for each array, to coordinates. Their numbers lie a
+    step apart."""
     cells, m, width = pattern.cells, batch.height, batch.width
     for k in range(batch.piece_count):
         piece = piece_of(batch, k)
@@ -49,7 +52,7 @@ def _convert(batch: Batch, term: int, pattern: Pattern, bases: Any, given: Any, 
             for i in range(m):
                 for j in range(np.uintp(length)):
                     at = np.intp(j)
-                    out[i * width + piece.column + at] = given[source + i * size + at]
+                    out[i * width + piece.column + at] = given[(source + i * size + at) * step]
             continue
         cell = ints(cells.owner)[position_of(batch, term, piece)]
         for axis in range(piece.dim):
@@ -58,7 +61,7 @@ def _convert(batch: Batch, term: int, pattern: Pattern, bases: Any, given: Any, 
                 place = i * width + piece.column + axis
                 total = out[place] if piece.within else 0.0
                 for j in range(length):
-                    total += given[source + i * size + j] * bases[vector + j]
+                    total += given[(source + i * size + j) * step] * bases[vector + j]
                 out[place] = total
 
 
@@ -66,22 +69,23 @@ def _convert(batch: Batch, term: int, pattern: Pattern, bases: Any, given: Any, 
 def _given(job: Any, part: int, parts: int) -> None:
     short_loops()
     batch, pattern, x, sample, caution = job[0]
-    kind, m = batch.kind, batch.height
-    room, residual = (
-        new_call(batch, batch.numbers, m * batch.numbers, 0),
-        rows_of(batch, sample.residual),
-    )
-    words = ints(room)
-    for term in range(kind.count * part // parts, kind.count * (part + 1) // parts):
-        gather(kind, term, reals(x), reals(words[VARIABLES]), 0, 1)
-        words[FIRST] = term
+    kind, m, lanes = batch.kind, batch.height, max(batch.kind.lanes, 1)
+    room = new_call(batch, batch.numbers * lanes, m * batch.numbers * lanes, 0)
+    words, residual, bases = ints(room), rows_of(batch, sample.residual), reals(sample.bases)
+    words[PITCH], last = lanes, kind.count * (part + 1) // parts
+    for first in range(kind.count * part // parts, last, lanes):
+        words[FIRST], words[COUNT] = first, min(lanes, last - first)
+        for k in range(words[COUNT]):
+            gather(kind, first + k, reals(x), reals(words[VARIABLES]), k, lanes)
         wrong = call(kind, SLOPES, room)
         if wrong:
-            report(kind.owner, WRONG_BLOCK, term, m, wrong - 1)
-        slopes = address_of(sample.data) + 8 * pattern.first_value[batch.first_term + term]
-        _convert(batch, term, pattern, reals(sample.bases), reals(words[OUT]), reals(slopes))
-        weigh(batch, term, slopes, batch.width, batch.width, words[SPARE])
-        apply_loss(batch, address_of(residual) + 8 * term * m, slopes, 0, caution)
+            report(kind.owner, WRONG_BLOCK, first, m, wrong - 1)
+        for term in range(first, first + words[COUNT]):
+            slopes = address_of(sample.data) + 8 * pattern.first_value[batch.first_term + term]
+            given = reals(words[OUT] + 8 * (term - first))
+            _convert(batch, term, pattern, bases, given, lanes, reals(slopes))
+            weigh(batch, term, slopes, batch.width, batch.width, words[SPARE])
+            apply_loss(batch, address_of(residual) + 8 * term * m, slopes, 0, caution)
     keep(room)
 
 

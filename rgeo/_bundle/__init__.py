@@ -1,3 +1,3 @@
 """Functions as handles: Manifold, Problem, operators, Result, and the values that they pass.
-May import: _autodiff, _numerics, _native.
+May import: _autodiff, _tracing, _tape, _numerics, _native.
 """

@@ -1,11 +1,13 @@
 """A cost and its derivatives, bound to a manifold and to their extra arguments."""
 
 import ctypes
+import functools
 from typing import Any
 
 import numpy as np
 
-from rgeo._autodiff.task import Derived, Occasion
+from rgeo._autodiff.task import Occasion
+from rgeo._bundle.derivations import ByBridge, ByTape, Renewed
 from rgeo._bundle.habits import pointing_out_keywords
 from rgeo._bundle.manifold import Manifold, require_manifold
 from rgeo._bundle.options import choose
@@ -19,7 +21,8 @@ from rgeo._bundle.roles import (
 )
 from rgeo._bundle.sparsity import BoundSparsity
 from rgeo._bundle.term_binding import BoundTerms
-from rgeo._bundle.terms import kinds_in
+from rgeo._bundle.term_derivation import OfTerms
+from rgeo._bundle.terms import Terms, kinds_in
 from rgeo._bundle.traits import taking_tangents
 from rgeo._native import handles
 from rgeo._native.adapter import Bundle
@@ -29,6 +32,13 @@ from rgeo._numerics.sparse import for_compiled_code, is_scipy_sparse
 
 # A Python function is taken to cost no less than reading so many numbers, which it may close over.
 _UNSEEN_DATA = 100_000
+_CHOICES = dict.fromkeys(("differences", "jax", "torch", "autograd", "pytensor"))
+_DERIVED_ROLES = "cost", "residual", "constraint"
+
+
+def is_bridged(autodiff: str | None) -> bool:
+    """Whether it names another library."""
+    return autodiff not in (None, "differences")
 
 
 def _size_in_python(args: tuple[Any, ...]) -> int:
@@ -49,8 +59,9 @@ class Problem:
     manifold : what a manifold module's `manifold(...)` returns, or your own `Manifold`.
     cost : `(x)`, a real number.
     egrad : `(x)`, the Euclidean gradient, shaped like x. For complex x it is d/dRe + i d/dIm.
-        Default: differences of the cost, for points of up to 1000 numbers.
-    ehess : `(x, u)`, the Euclidean Hessian applied to u. Default: differences of the gradient.
+        Default: derived from the cost, with the Hessian.
+    ehess : `(x, u)`, the Euclidean Hessian applied to u. Default, if a gradient is given: its
+        differences.
     args : a tuple of the functions' data. It is referred to, not copied. A SciPy sparse matrix
         reaches jitted functions as a `linalg.Csr`.
     grad, hess : `(x)` and `(x, u)`, the Riemannian derivatives, in place of egrad and ehess.
@@ -67,7 +78,7 @@ class Problem:
         `variables` of `Terms`. From Python only.
     jac : `(x)`, whose row i is the Euclidean gradient of residual i: an array of shape
         `(m, *x.shape)` or `(m, x.size)`, a tuple of such for a tuple x, or one sparse matrix with a
-        column for each entry of x (a `linalg.Csr` if jitted). Default: central differences.
+        column for each entry of x (a `linalg.Csr` if jitted). Default: derived.
     jvp, vjp : `(x, u)` and `(x, v)`, in place of jac: the residual's derivative along u, and the
         Euclidean gradient of `v @ residual` for v of shape `(m,)`.
     jac_sparsity : in place of jac, a sparse or dense matrix of its shape, which is nonzero wherever
@@ -77,10 +88,10 @@ class Problem:
         `values[i]` to row `rows[i]` of zeros. A cost is then optional.
     constraint : `(x)`, in place of a cost: m real numbers, for `augmented_lagrangian.solve` to keep
         within limits. Its derivative is `jac`, or `vjp` alone.
-    autodiff : "pytensor", "jax", "torch" or "autograd", to derive the rest from the cost or the
-        residual alone. "pytensor" takes plain NumPy and gives compiled functions; the others take
-        their library's operations. The first two trace the function now, so make a new problem
-        after changing anything that it reads but the dense arrays in args. From Python only.
+    autodiff : where missing derivatives come from. By default a NumPy function is traced, and if
+        that fails differences serve. "differences" forces those. "jax", "torch", "autograd" and
+        "pytensor" take a function in their library's operations. From Python only: a problem that
+        is made in jitted code has differences.
     """
 
     @pointing_out_keywords
@@ -111,7 +122,7 @@ class Problem:
     ) -> None:
         given = locals()
         functions = {name: given[name] for name in PARTS if given[name] is not None}
-        if autodiff is not None and functions.keys() == {"constraint"}:
+        if is_bridged(autodiff) and functions.keys() == {"constraint"}:
             functions = {"residual": constraint}
         self.__setstate__((manifold, functions, args, autodiff))
 
@@ -132,72 +143,144 @@ class Problem:
         occasion: Occasion,
     ) -> None:
         self._manifold, self._given, self._args = require_manifold(manifold), functions, args
-        self._space, self._autodiff, derived = manifold, autodiff, Derived({})
+        self._autodiff, self._occasion, self._first_bridge = autodiff, occasion, None
         if not isinstance(args, tuple):
             raise TypeError(f"args must be a tuple, as in args=(a,), not {type(args).__name__}")
-        self._terms, kinds = None, kinds_in(functions.get("residual"))
-        self._sparsity = None
-        if "jac_sparsity" in functions and not kinds:
-            if autodiff or functions.keys() & {"jac", "jvp"} or "residual" not in functions:
-                raise TypeError("jac_sparsity is for a residual that has no derivative or autodiff")
-            functions = dict(functions)
-            self._sparsity = BoundSparsity(manifold, functions.pop("jac_sparsity"))
-        if kinds:
+        if autodiff is not None:
+            choose("autodiff", autodiff, _CHOICES)
+        self._terms, self._sparsity = None, None
+        if kinds := kinds_in(functions.get("residual")):
             entries = describe_terms(functions, len(args))
-            self._terms = BoundTerms(manifold, kinds, functions.get("fixed"), autodiff)
-        elif "fixed" in functions:
-            raise TypeError("fixed needs a residual that is given as Terms; otherwise use bounds")
-        elif autodiff is None:
-            entries = describe(functions, len(args))
+            self._bind_terms(kinds)
         else:
-            from rgeo._autodiff.backends import BACKENDS, differentiate
-
-            derive = choose("autodiff", autodiff, BACKENDS)
-            bridged = differentiate(derive, functions, manifold._form, args, occasion)
-            if bridged is None:
-                raise TypeError("autodiff='pytensor' needs a function in PyTensor's operations")
-            derived = bridged
-            others = {n: f for n, f in functions.items() if n not in ("cost", "residual")}
-            functions = derived.functions | others
-            if not manifold._offers("riemannian_hessian"):
-                functions.pop("ehess", None)
-            factored = has_factors(manifold._form)
-            self._space = taking_tangents(manifold) if factored else manifold
-            entries = describe_derived(functions, len(args), len(derived.data), factored)
-        for role, kernel in _NEEDS.items():
-            if role in functions and not manifold._offers(kernel):
-                raise TypeError(f"{role} cannot be used, because the manifold has no {kernel}")
-        users = (entry for entry in entries if entry and entry.name not in derived.functions)
-        needed = any(entry.function and entry.takes_args for entry in users)
-        native = for_compiled_code(args) if needed else ()
-        # For each argument of the jitted functions, its place in args if it has one.
-        self._functions, self._sources = functions, (*derived.sources, *range(len(native)))
-        self._derived = derived
-        if autodiff is None and "residual" in functions and handles.is_jitted(functions.get("vjp")):
+            functions = self._choose_derivation(functions)
+            entries = describe(functions, len(args))
+        self._require_kernels(functions)
+        needed = any(entry and entry.function and entry.takes_args for entry in entries)
+        self._functions, native = functions, for_compiled_code(args) if needed else ()
+        if "vjp" in functions and "residual" in functions and handles.is_jitted(functions["vjp"]):
             kinds_given = manifold._layout.point_type, native
             if handles.gives_complex(functions["residual"], *kinds_given):
                 entries = for_complex_residual(entries)
-        self._link(entries, derived.data + native)
+        self._link(entries, native)
 
-    def _link(self, entries: Any, native: tuple[Any, ...]) -> None:
-        layout = self._manifold._layout
-        binding = handles.Binding(entries, self._functions, self._args, native, Placement(layout))
+    def _bind_terms(self, kinds: list[Terms]) -> None:
+        if self._autodiff not in (None, "pytensor", "differences"):
+            raise ValueError(f"terms are compiled, so autodiff cannot be {self._autodiff!r}")
+        self._terms = BoundTerms(self._manifold, kinds, self._given.get("fixed"))
+        self._derived_role, self._derivation = "residual", None
+        for kind in self._terms.kinds:
+            if kind.terms._jac is None and self._autodiff != "differences":
+                self._derivation = OfTerms
+            else:
+                kind.compile()
+
+    def _choose_derivation(self, functions: dict[str, Function]) -> dict[str, Function]:
+        """Returns the functions to bind, which are those that serve without it."""
+        autodiff = self._autodiff
+        if "fixed" in functions:
+            raise TypeError("fixed needs a residual that is given as Terms; otherwise use bounds")
+        role = next((name for name in _DERIVED_ROLES if name in functions), "")
+        is_alone = functions.keys() - {"preconditioner", "callback"} == {role}
+        is_alone &= self._manifold._offers("riemannian_gradient") or is_bridged(autodiff)
+        self._derived_role = role
+        self._derivation = ByTape if is_alone and autodiff != "differences" else None
+        if "jac_sparsity" in functions:
+            if (
+                is_bridged(autodiff)
+                or functions.keys() & {"jac", "jvp"}
+                or "residual" not in functions
+            ):
+                raise TypeError("jac_sparsity is for a residual that has no derivative or autodiff")
+            functions = dict(functions)
+            self._sparsity = BoundSparsity(self._manifold, functions.pop("jac_sparsity"))
+        if not is_bridged(autodiff):
+            return functions
+        self._first_bridge = self._bridge()
+        if self._first_bridge is None:
+            return functions | {role: getattr(functions[role], "py_func", functions[role])}
+        original, self._derivation = self._first_bridge[0].original, ByBridge
+        return functions | {role: lambda x, *args: original(x)}
+
+    def _bridge(self) -> Any:
+        """What another library derives, and its binding; or None for a NumPy cost and PyTensor."""
+        from rgeo._autodiff.backends import BACKENDS, differentiate
+
+        manifold, given, args = self._manifold, self._given, self._args
+        if self._first_bridge is not None and self._occasion.is_brief:
+            return self._first_bridge
+        occasion = self._occasion if self._occasion.is_brief else Occasion(is_brief=False)
+        derived = differentiate(BACKENDS[self._autodiff], given, manifold._form, args, occasion)
+        if derived is None:
+            return None
+        others = {n: f for n, f in given.items() if n not in ("cost", "residual")}
+        functions = derived.functions | others
+        if not manifold._offers("riemannian_hessian"):
+            functions.pop("ehess", None)
+        self._require_kernels(functions)
+        entries = describe_derived(
+            functions, len(args), len(derived.data), has_factors(manifold._form)
+        )
+        native = for_compiled_code(args) if any(map(handles.is_jitted, others.values())) else ()
+        return derived, self._bound(entries, functions, derived.data + native, self._space)
+
+    def _require_kernels(self, functions: dict[str, Function]) -> None:
+        for role, kernel in _NEEDS.items():
+            if role in functions and not self._manifold._offers(kernel):
+                raise TypeError(f"{role} cannot be used, because the manifold has no {kernel}")
+
+    def _bound(self, entries: Any, functions: Any, native: Any, space: Manifold) -> handles.Binding:
+        binding = handles.Binding(entries, functions, self._args, native, Placement(space._layout))
         binding.table.compile_all()
-        binding.record.owner, binding.record.space = id(self), self._space._address
+        binding.record.owner, binding.record.space = id(self), space._address
         if any(e and not e.function and e.name != "callback" for e in entries):
             binding.record.data_size = _size_in_python(self._args)
-        binding.record.is_derived = self._autodiff is not None
+        return binding
+
+    def _link(self, entries: Any, native: tuple[Any, ...]) -> None:
+        binding = self._bound(entries, self._functions, native, self._manifold)
+        binding.record.is_derivable = self._is_derivable = self._derivation is not None
         binding.record.terms = self._terms.address if self._terms else 0
         binding.record.sparsity = self._sparsity.address if self._sparsity else 0
         self._binding, self._address = binding, ctypes.addressof(binding.record)
-        self._numba_type_ = owned_type(Bundle.numba_type, layout.point_type)
+        self._numba_type_ = owned_type(Bundle.numba_type, self._manifold._layout.point_type)
 
     def _taking(self, native: tuple[Any, ...]) -> "Problem":
-        """The same jitted functions, with other values for the arguments that they take."""
+        """The same jitted functions without automatic derivatives, and with other values for the
+        arguments that they take."""
         twin = Problem.__new__(Problem)
-        twin.__dict__.update(self.__dict__)
+        twin.__dict__.update(self.__dict__, _derivation=None)
         twin._link(self._binding.table.entries, native)
         return twin
+
+    def _derive(self, is_lasting: bool = False) -> Any:
+        """What compiled code gets in this problem's place, for one call or for good."""
+        kind: Any = Renewed if is_lasting else self._derivation
+        return kind(self) if self._is_derivable else self
+
+    @functools.cached_property
+    def _space(self) -> Manifold:
+        """The manifold that takes automatic derivatives."""
+        manifold = self._manifold
+        return taking_tangents(manifold) if has_factors(manifold._form) else manifold
+
+    @property
+    def _function_args(self) -> tuple[Any, ...]:
+        """As the cost or the residual gets them."""
+        is_jitted = handles.is_jitted(self._functions[self._derived_role])
+        return self._binding.native_args if is_jitted else self._args
+
+    @property
+    def _subject(self) -> str:
+        return f"the {self._derived_role}"
+
+    @property
+    def _roles(self) -> set[str]:
+        """Those of the functions that were given, or will be derived."""
+        derived = ["egrad", "ehess"] if self._derived_role == "cost" else ["jac"]
+        if not self._manifold._offers("riemannian_hessian"):
+            derived = derived[:1]
+        return {*self._functions, *derived * self._is_derivable}
 
     @property
     def manifold(self) -> Manifold:

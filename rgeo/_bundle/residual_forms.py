@@ -50,7 +50,7 @@ class Exchange(metaclass=Struct):
 
 
 @linked
-def _expect(exchange: Exchange, count: int, is_complex: bool, name: str) -> None:
+def expect(exchange: Exchange, count: int, is_complex: bool, name: str) -> None:
     if count == 0:
         fail("{} is empty", (name,))
     if exchange.count == 0:
@@ -67,15 +67,15 @@ def _expect(exchange: Exchange, count: int, is_complex: bool, name: str) -> None
 @generic
 def _take_values(answer: Any, exchange: Any, name: Any) -> Any:
     def take_number(answer: float, exchange: Exchange, name: str) -> None:
-        _expect(exchange, 1, False, name)
+        expect(exchange, 1, False, name)
         exchange.values[0] = real_number(answer, name)
 
     def take_array(answer: Array, exchange: Exchange, name: str) -> None:
-        _expect(exchange, answer.size, False, name)
+        expect(exchange, answer.size, False, name)
         store(answer, viewed(exchange.values, answer.shape, np.float64), name)
 
     def take_complex(answer: Array, exchange: Exchange, name: str) -> None:
-        _expect(exchange, 2 * answer.size, True, name)
+        expect(exchange, 2 * answer.size, True, name)
         store(answer, viewed(exchange.values, answer.shape, np.complex128), name)
 
     def take_sequence(answer: Any, exchange: Exchange, name: str) -> None:

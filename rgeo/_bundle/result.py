@@ -1,6 +1,7 @@
 """What every solver returns."""
 
 import enum
+import threading
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,8 +80,8 @@ _MESSAGES = {
     ),
 }
 _DIFFERENCED = (
-    " Most of the work went on finite differences. Give a derivative, or pass autodiff='pytensor' "
-    "to have them made from plain NumPy."
+    " Most of the work went on finite differences. Give a derivative, or leave autodiff out to "
+    "have them made from plain NumPy."
 )
 
 
@@ -113,10 +114,12 @@ class Result(NamedTuple):
     @property
     def message(self) -> str:
         """Why the run stopped, and what to try."""
+        note = note_of(self)
         if np.ndim(self.status) == 0:
-            return Status(self.status).message + _DIFFERENCED * self._was_slow_differences()
-        codes, counts = np.unique(self.status, return_counts=True)
-        return " ".join(f"[{n} items] {Status(code).message}" for code, n in zip(codes, counts))
+            advice = note or _DIFFERENCED * self._was_slow_differences()
+            return Status(self.status).message + advice
+        counted = zip(*np.unique(self.status, return_counts=True))
+        return " ".join(f"[{n} items] {Status(code).message}" for code, n in counted) + note
 
     def _was_slow_differences(self) -> bool:
         """Nothing else takes so many costs for each gradient. A survey takes about fifteen."""
@@ -149,9 +152,33 @@ _STATUSES = tuple(Status)
 NO_HISTORY = np.empty(0, HISTORY_ROW)
 
 
-def _from_compiled(*items: Any) -> Result:
+_notes: dict[int, tuple[int, str]] = {}  # by thread: a run's nfev, and what its message adds
+
+
+def note_of(result: Any) -> str:
+    """A result keeps its ten fields, so a note travels in the dtype of its history."""
+    return (result.history.dtype.metadata or {}).get("note", "")
+
+
+def noted(history: Array, note: str) -> Array:
+    return history.view(np.dtype(HISTORY_ROW, metadata={"note": note})) if note else history
+
+
+def leave_note(nfev: int, note: str) -> None:
+    """For the result that this thread is about to return to Python, known by its count."""
+    _notes[threading.get_ident()] = nfev, note
+
+
+def fields_from_compiled(items: tuple[Any, ...]) -> tuple[Any, ...]:
     history = NO_HISTORY if items[9] is None else items[9]
-    return tuple.__new__(Result, (*items[:4], _STATUSES[items[4]], *items[5:9], history))
+    if _notes:
+        nfev, note = _notes.pop(threading.get_ident(), (-1, ""))
+        history = noted(history, note * (nfev == items[6]))
+    return *items[:4], _STATUSES[items[4]], *items[5:9], history, *items[10:]
+
+
+def _from_compiled(*items: Any) -> Result:
+    return tuple.__new__(Result, fields_from_compiled(items))
 
 
 _returnable = boxed_by(Result, _from_compiled)

@@ -33,6 +33,7 @@ class Kind(metaclass=Struct):
     height: int  # the residuals of a term, if they were declared
     arrays: int  # among a term's variables
     pitch: int  # of the adapter's tables
+    lanes: int  # the terms whose Jacobians a call takes, if they are traced; or else 0
     sizes: int  # address of their sizes
     places: int  # address of their positions in the flat point, a row for each term
     schedule: int  # address of the terms in the order in which to take differences
@@ -117,8 +118,8 @@ def _schedule(places: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.argsort(np.arange(len(places)) // RUN * (largest.max() + 1) + largest)
 
 
-class _BoundKind:
-    def __init__(self, manifold: Manifold, terms: Terms, name: str, autodiff: str | None) -> None:
+class BoundKind:
+    def __init__(self, manifold: Manifold, terms: Terms, name: str) -> None:
         self.terms, self.name = terms, name
         self.located = [
             locate(manifold, choice, f"variables[{k}] of {name}")
@@ -135,9 +136,7 @@ class _BoundKind:
                 f"the variables of {name} have {self.sizes.sum()} numbers, and a term can take "
                 f"{_MOST_NUMBERS}; give it items by their indices, or use a sparse jac"
             )
-        self.binding = self._compile(autodiff)
-        table, roots = self.binding.table, terms._roots
-        table.compile_all()
+        self.binding, roots = self._bind(), terms._roots
         self.record = in_ctypes(Kind)(
             owner=id(self),
             bundle=ctypes.addressof(self.binding.record),
@@ -149,9 +148,8 @@ class _BoundKind:
             places=self.places.ctypes.data,
             loss=terms._loss,
             loss_scale=terms._f_scale,
-            is_parallel=table.may_be_parallel(),
         )
-        if table.entries[SLOPES] is None:
+        if terms._jac is None:
             self.schedule = _schedule(self.places, self.sizes)
             self.record.schedule = self.schedule.ctypes.data
         if roots is not None:
@@ -159,34 +157,27 @@ class _BoundKind:
             self.record.root_size = roots.shape[-1]
             self.record.root_step = math.prod(roots.shape[1:]) if len(roots) > 1 else 0
 
-    def _compile(self, autodiff: str | None) -> handles.Binding:
+    def _bind(self) -> handles.Binding:
         terms, functions = self.terms, {}
         native = terms._data + for_compiled_code(terms._args)
         rows = tuple(column.shape[1:] for column in terms._data) + (None,) * len(terms._args)
 
-        def entry(name: str, function: Any, gives: Gives, fills: bool, start: int = 0) -> Entry:
-            functions[name], is_derived = function, gives is Gives.GRADIENT
-            share = (start, None) if is_derived else (0, len(terms._data) + len(terms._args))
-            shapes = rows[slice(*share)]
-            call = TermCall(gives, self.form, shapes, is_derived, terms._size, _pour, _has_rows)
+        def entry(name: str, function: Any, gives: Gives, fills: bool) -> Entry:
+            functions[name] = function
+            call = TermCall(gives, self.form, rows, terms._size, _pour, _has_rows)
             reference = handles.weakly(function)
-            return Entry(name, reference, (), forms.TO_NUMBER, True, fills, False, share, call)
+            return Entry(name, reference, (), forms.TO_NUMBER, True, fills, build=call)
 
         values, slopes = entry(terms._name, terms._function, Gives.VALUES, terms._fills), None
         if terms._jac is not None:
             slopes = entry(f"jac of {terms._name}", terms._jac, Gives.BLOCKS, terms._jac_fills)
-        elif autodiff is not None:
-            derived, start = self._derive(), len(native)
-            for datum, source in zip(derived.data, derived.sources, strict=True):
-                is_row = source is not None and source < len(terms._data)
-                native += (native[source] if is_row else datum,)
-                rows += (rows[source] if is_row else None,)
-            slopes = entry("vjp", derived.functions["vjp"], Gives.GRADIENT, False, start)
         placement = Placement(Layout(self.form), terms._count)
         return handles.Binding((values, slopes), functions, (), native, placement)
 
-    def _derive(self) -> Any:
-        raise TypeError(f"autodiff cannot differentiate {self.terms._name}; leave it out")
+    def compile(self) -> None:
+        """A kind that is traced needs none of this."""
+        self.binding.table.compile_all()
+        self.record.is_parallel = self.binding.table.may_be_parallel()
 
     def describe(self, term: int) -> str:
         def item(choice: Choice) -> str:
@@ -220,16 +211,10 @@ def refuse(owner: int, fault: int, term: int, height: int, found: int) -> None:
 class BoundTerms:
     """All that the `terms` of a problem's bundle points to."""
 
-    def __init__(
-        self, manifold: Manifold, kinds: list[Terms], fixed: Any, autodiff: str | None
-    ) -> None:
-        if autodiff not in (None, "pytensor"):
-            raise ValueError(
-                f"terms are compiled, so autodiff must be 'pytensor', not {autodiff!r}"
-            )
+    def __init__(self, manifold: Manifold, kinds: list[Terms], fixed: Any) -> None:
         names = [f"{terms._name} (residual[{k}])" for k, terms in enumerate(kinds)]
         self.kinds = [
-            _BoundKind(manifold, terms, name if len(kinds) > 1 else terms._name, autodiff)
+            BoundKind(manifold, terms, name if len(kinds) > 1 else terms._name)
             for terms, name in zip(kinds, names, strict=True)
             if terms._count
         ]
@@ -245,12 +230,16 @@ class BoundTerms:
         if not known.all():
             item = item_at(manifold, int(np.argmin(known)))
             raise ValueError(f"no term touches x{item}; give it one, or list it in fixed")
-        addresses = [ctypes.addressof(kind.record) for kind in self.kinds]
-        self._addresses = (ctypes.c_ssize_t * len(addresses))(*addresses)
-        self._record = in_ctypes(Kinds)(
-            len(addresses), ctypes.addressof(self._addresses), self.fixed.ctypes.data
-        )
-        self.address = ctypes.addressof(self._record)
+        self._listed = self.listed([kind.record for kind in self.kinds])
+        self.address = ctypes.addressof(self._listed)
+
+    def listed(self, records: list[Any]) -> Any:
+        """The `Kinds` for a `Kind` of each, which it keeps alive."""
+        addresses = (ctypes.c_ssize_t * len(records))(*map(ctypes.addressof, records))
+        kinds = in_ctypes(Kinds)(len(records), ctypes.addressof(addresses), self.fixed.ctypes.data)
+        kinds.held = records, addresses
+        return kinds
 
     def may_be_parallel(self) -> bool:
-        return any(kind.record.is_parallel for kind in self.kinds)
+        asked = (kind.terms._function.targetoptions.get("parallel") for kind in self.kinds)
+        return any(asked) or any(kind.record.is_parallel for kind in self.kinds)

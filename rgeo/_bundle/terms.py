@@ -89,8 +89,8 @@ class Terms:
 
     Parameters
     ----------
-    function : `(*variables, *rows, *args)`, jitted. It returns a term's residuals as a tuple of
-        numbers or as an array, or fills a last parameter `out`. A plain function is compiled here.
+    function : `(*variables, *rows, *args)`, plain or jitted. It returns a term's residuals as a
+        tuple of numbers or as an array, or fills a last parameter `out`.
     variables : a list with an entry for each variable of the function. Where x is a stack, such as
         a point of `product.power`, the indices `i` give term t the item `x[i[t]]`. In a product,
         `(f, i)` gives it `x[f][i[t]]`, and `(f, None)` gives every term the whole of `x[f]`. If a
@@ -99,7 +99,7 @@ class Terms:
     args : a tuple of whatever all terms get.
     jac : with the same arguments, returns a tuple with a block for each variable: the Euclidean
         gradients of the m residuals, of shape `(m, *variable.shape)`. Or it fills `out`, which is
-        such a tuple of zeros. Default: `autodiff` if that is asked for, or else differences.
+        such a tuple of zeros. Default: derived from the function.
     size : m, which is needed only if the function fills `out`.
     weights : W, the inverse of a term's variance. Of shape `(terms,)`, `(terms, m)` for a diagonal
         or `(terms, m, m)`. A first size of 1 serves all terms.
@@ -120,6 +120,7 @@ class Terms:
         f_scale: float | None = None,
     ) -> None:
         self._function = _jitted(function, "function")
+        self._is_jitted = self._function is function
         self._jac = None if jac is None else _jitted(jac, "jac")
         self._name = self._function.__name__
         self._variables = choices_of(variables, "variables")

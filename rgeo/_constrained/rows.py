@@ -18,6 +18,7 @@ from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import copy, fill
 from rgeo._solver import penalty as _penalty
 from rgeo._solver.bounds import confine, list_flat_variables, refuse_bound
+from rgeo._solver.derived import constraint_agrees, derive, revert
 from rgeo._solver.objective import evaluate_afresh
 from rgeo._solver.penalty import Penalty, first_bound_row, levels_of
 from rgeo._solver.residual import evaluate_residual, fit_of, is_differenced
@@ -107,13 +108,18 @@ def _own_run(run: Run, problem: Bundle, number: int) -> Run:
     own, start = new(run.arena, Run), new(run.arena, Iterate)
     own.arena, own.problem, own.space, own.max_time = run.arena, problem, run.space, np.inf
     own.low, own.high, start.x = run.low, run.high, run.here.x
+    own.is_repeated = run.is_repeated
+    derive(own, start.x)
+    if own.is_derived and not constraint_agrees(run, own, start):
+        revert(own)
+    own.space = run.space
     evaluate_residual(own, start)
     if fit_of(own).exchange.is_complex:
         fail("constraints[{}] must be real; give its real and imaginary parts", (number,))
     for value in fit_of(own).exchange.values:
         if not abs(value) < np.inf:
             fail("constraints[{}] is NaN or infinite at x0", (number,))
-    run.has_rough_slopes |= is_differenced(own) and not has(problem, VJP)
+    run.has_rough_slopes |= is_differenced(own) and not has(own.problem, VJP)
     return own
 
 

@@ -1,8 +1,9 @@
 """What the augmented Lagrangian returns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from rgeo._bundle.result import Result, Status, summary
+from rgeo._bundle.result import Result, Status, fields_from_compiled, summary
+from rgeo._native.boxing import boxed_by
 from rgeo._native.sources import pickled_as
 from rgeo._numerics.annotations import Array, Point
 
@@ -37,3 +38,10 @@ class ConstrainedResult(NamedTuple):
 
     def __repr__(self) -> str:
         return summary(self, ("violation", "multipliers"))
+
+
+def _from_compiled(*items: Any) -> ConstrainedResult:
+    return ConstrainedResult._make(fields_from_compiled(items))
+
+
+returnable = boxed_by(ConstrainedResult, _from_compiled)

@@ -10,7 +10,7 @@ from rgeo import euclidean
 from rgeo._bundle.forms import as_numbers
 from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.options import choose
-from rgeo._bundle.problem import Problem
+from rgeo._bundle.problem import Problem, is_bridged
 from rgeo._constrained.rows import Listed
 from rgeo._door import preparation
 from rgeo._door.limits import as_minimize_bounds
@@ -39,6 +39,7 @@ def solve_within(
         for j, constraint in enumerate(given if is_many else [given])
     ]
     entries, limits = [], [np.empty(0)]
+    constraints = [(own._derive(), *sides) for own, *sides in constraints]
     for j, (own, *sides) in enumerate(constraints):
         low, high = (_real(side, f"the limits of constraints[{j}]").ravel() for side in sides)
         entries += [own._address, low.size, high.size]
@@ -98,9 +99,9 @@ def _bound(
         raise TypeError(f"the fun of {name} must be a function")
     # SciPy names its kinds of differences by strings.
     slopes = {k: given[k] for k in ("jac", "vjp") if not isinstance(given.get(k), str | None)}
-    if autodiff is not None and not slopes:
-        return preparation.bind(manifold, {"residual": given["fun"]}, args, autodiff)
-    return preparation.bind(manifold, {"constraint": given["fun"], **slopes}, args)
+    role = "residual" if is_bridged(autodiff) and not slopes else "constraint"
+    functions = {role: given["fun"], **slopes}
+    return preparation.bind(manifold, functions, args, None if slopes else autodiff)
 
 
 @public

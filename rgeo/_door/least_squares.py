@@ -41,8 +41,8 @@ def least_squares(
 ) -> Result:
     """Minimise half the sum of squares of `residual(x, *args)` over a manifold, from x0.
 
-    The functions are as for `Problem`. Jitted ones are fastest; plain Python ones work too. Without
-    jac, or jvp and vjp, the Jacobian comes from central differences.
+    The functions are as for `Problem`. Without jac, or jvp and vjp, the Jacobian is derived from
+    the residual, which may be plain NumPy or jitted.
 
     Parameters
     ----------

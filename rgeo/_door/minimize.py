@@ -41,6 +41,11 @@ def method_for(method: str, given: Mapping[str, Any]) -> str:
     return method
 
 
+def autodiff_for(method: str, autodiff: str | None) -> str | None:
+    """A method without derivatives calls the user's own function."""
+    return "differences" if autodiff is None and method in ("cma", "nelder-mead") else autodiff
+
+
 def minimize(
     cost: Function | None,
     x0: Any,
@@ -70,7 +75,7 @@ def minimize(
 ) -> Any:
     """Minimise `cost(x, *args)` over a manifold, from x0.
 
-    The functions are as for `Problem`. Jitted ones are fastest; plain Python ones work too. It
+    The functions are as for `Problem`. The cost alone is enough, in plain NumPy or jitted. It
     returns a `Result`, or with constraints or bounds a `ConstrainedResult`.
 
     Parameters
@@ -88,13 +93,13 @@ def minimize(
     max_iter, max_time : limits on the iterations and on the seconds.
     history : whether to record each iteration in the result.
     rng : a `numpy.random.Generator` or a seed, for `x0=None` and for methods that use chance.
-    autodiff : "pytensor" derives the gradient and Hessian from a cost in plain NumPy, and compiles
-        the whole solve. "jax", "torch" and "autograd" take a cost in their library's operations.
-        With neither this nor a gradient, finite differences serve points of up to 1000 numbers.
+    autodiff : by default a NumPy cost without a gradient is traced, which gives exact derivatives
+        and a compiled solve. If that fails, or with "differences", those serve points of up to 1000
+        numbers. "jax", "torch", "autograd" and "pytensor" take a cost in their own operations.
     progress : "bar" or True for a tqdm bar, or "table" for a line each iteration.
     constraints : SciPy's `NonlinearConstraint`, `LinearConstraint` or dict, or a list of them. As
-        in SciPy they do not get `args`. Without a Jacobian, `autodiff` or differences serve. A dict
-        may have "vjp" in place of "jac".
+        in SciPy they do not get `args`. A missing Jacobian is derived. A dict may
+        have "vjp" in place of "jac".
     bounds : SciPy's `Bounds`, a pair `(min, max)` for each entry of x, or `(low, high)` for all.
     l1 : adds this times the sum of the absolute entries of x to the cost.
     batch_egrad : see `Problem`. It needs the option `samples`.
@@ -104,6 +109,7 @@ def minimize(
     special = {"constraints": None if is_empty else constraints, "bounds": bounds, "l1": l1}
     method = method_for(method, special | {"batch_egrad": batch_egrad})
     solve, fixed = preparation.solver(method, METHODS)
+    autodiff = autodiff_for(method, autodiff)
     limits = {"gtol": gtol, "max_iter": max_iter, "max_time": max_time, "history": history}
     given = {name: value for name, value in (limits | special).items() if value is not None}
     settings = fixed | preparation.solver_options(solve, method, given | options)

@@ -14,7 +14,7 @@ from rgeo._bundle.roles import PARTS
 from rgeo._door import preparation
 from rgeo._door.cluster import solve_on_cluster
 from rgeo._door.limits import as_bounds
-from rgeo._door.minimize import METHODS, method_for
+from rgeo._door.minimize import METHODS, autodiff_for, method_for
 from rgeo._door.worker_threads import Batch, Each, solve_here
 from rgeo._native.layouts import joined, leaves, mapped, named_leaves
 from rgeo._native.mistakes import generator
@@ -42,7 +42,7 @@ def minimize_many(
 
     Each field of the result has a first axis over the items. An item that raises an exception gets
     the status `ERROR` and NaN; only if all do is the first exception raised. Results do not depend
-    on `workers` or `client`. Functions that are not jitted work, but hold the GIL.
+    on `workers` or `client`. Functions that are neither traced nor jitted hold the GIL.
 
     Parameters
     ----------
@@ -74,9 +74,8 @@ def minimize_many(
     args = args if type(args) is tuple else (args,)
     args = tuple(_checked(arg, f"args[{i}]") for i, arg in enumerate(args))
     starts = _starts(x0, manifold, rng, _count(x0, manifold, args, count))
-    batch = Batch(
-        manifold, {n: f for n, f in given.items() if f is not None}, solve, settings, autodiff
-    )
+    functions = {name: function for name, function in given.items() if function is not None}
+    batch = Batch(manifold, functions, solve, settings, autodiff_for(method, autodiff))
     with preparation.Announcing():
         if client is None:
             threads = numba.config.NUMBA_NUM_THREADS if workers is None else workers

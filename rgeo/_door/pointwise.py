@@ -112,15 +112,16 @@ def hessian_extremes(problem: Problem, x: Point, *, rtol: float = 1e-8) -> tuple
         raise ValueError("the manifold has dimension 0, so the Hessian has no eigenvalues")
     if not rtol > 0:
         raise ValueError(f"rtol must be positive, not {rtol}")
-    exact = problem._functions.keys() & {"ehess", "hess"}
-    tolerance, steps = max(rtol, 1e-13 if exact else 1e-6), 40
+    given, steps = problem._derive(), 40
 
     def extremes(count: int) -> np.ndarray:
         matrix = diagonal[:count], beside[: count - 1]
         return np.ravel([eigvalsh_tridiagonal(*matrix, "i", (i, i)) for i in (0, count - 1)])
 
     while steps < 100 * dim + 1000:
-        diagonal, beside = _tridiagonal(problem, x, steps)
+        diagonal, beside = _tridiagonal(given, x, steps)
+        exact = problem._roles & {"ehess", "hess"} and not getattr(given, "cause", "")
+        tolerance = max(rtol, 1e-13 if exact else 1e-6)
         if not np.isfinite(diagonal).all():
             raise ValueError("the Hessian is NaN or infinite at x")
         ends = extremes(len(diagonal))

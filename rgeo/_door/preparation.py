@@ -19,7 +19,7 @@ from rgeo._bundle.forms import as_arrays
 from rgeo._bundle.habits import for_keyword, for_method
 from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.options import choose
-from rgeo._bundle.problem import Problem, bound
+from rgeo._bundle.problem import Problem, bound, is_bridged
 from rgeo._bundle.result import Result, Status
 from rgeo._door import rebinding
 from rgeo._door.progress import showing
@@ -81,9 +81,9 @@ def bind(
     tuple. Problems that differ only in the numbers in their arguments may share an occasion."""
     args = args if type(args) is tuple else (args,)
     given = {name: function for name, function in functions.items() if function is not None}
-    if autodiff is not None:
-        args = tuple(map(cleaned, unmasked(args, "args")))
-    derived = () if autodiff is None else ("cost", "residual")
+    derived: tuple[str, ...] = ()
+    if is_bridged(autodiff):
+        args, derived = tuple(map(cleaned, unmasked(args, "args"))), ("cost", "residual")
     if not any(is_jitted(function) for name, function in given.items() if name not in derived):
         return bound(manifold, given, args, autodiff, occasion or Occasion())
     errors = []
@@ -99,12 +99,12 @@ def bind_to_solve(
     manifold: Manifold, functions: Mapping[str, Any], args: Any, autodiff: str | None
 ) -> Any:
     """`bind`, for a problem that only a solver will see. That is quicker the second time."""
-    if autodiff is not None:
+    if is_bridged(autodiff):
         return bind(manifold, functions, args, autodiff)
-    if problem := rebinding.rebound(manifold, functions, args):
+    if problem := rebinding.rebound(manifold, functions, args, autodiff):
         return problem
-    problem = bind(manifold, functions, args)
-    rebinding.note(problem, functions, args)
+    problem = bind(manifold, functions, args, autodiff)
+    rebinding.note(problem, functions, args, autodiff)
     return problem
 
 

@@ -34,11 +34,11 @@ class _Rebound:
         self._address = ctypes.addressof(record)
 
 
-def _key(manifold: Any, functions: Mapping[str, Any], args: Any) -> Any:
+def _key(manifold: Any, functions: Mapping[str, Any], args: Any, autodiff: Any) -> Any:
     """What decides a binding, or None if that is not so plain."""
     if type(manifold) is not Manifold or type(args) is not tuple:
         return None
-    key: list[Any] = [id(manifold._numba_type_), manifold._offered]  # types last for ever
+    key: list[Any] = [id(manifold._numba_type_), manifold._offered, autodiff]  # types last
     for name, function in functions.items():
         if function is not None:
             if not is_jitted(function):
@@ -54,15 +54,16 @@ def _key(manifold: Any, functions: Mapping[str, Any], args: Any) -> Any:
     return tuple(key)
 
 
-def rebound(manifold: Manifold, functions: Mapping[str, Any], args: Any) -> Any:
+def rebound(manifold: Manifold, functions: Mapping[str, Any], args: Any, autodiff: Any) -> Any:
     """A problem for a solver, if one of its kind has been noted."""
-    recipe = _recipes.get(_key(manifold, functions, args))
+    recipe = _recipes.get(_key(manifold, functions, args, autodiff))
     return recipe and _Rebound(recipe, manifold, functions, args)
 
 
-def note(problem: Problem, functions: Mapping[str, Any], args: Any) -> None:
+def note(problem: Problem, functions: Mapping[str, Any], args: Any, autodiff: Any) -> None:
     """Remember how a problem was bound, if it took its arguments just as they were given."""
-    key, binding = _key(problem.manifold, functions, args), problem._binding
+    key = not problem._is_derivable and _key(problem.manifold, functions, args, autodiff)
+    binding = problem._binding
     taken = binding.native_args
     if key and len(taken) == len(args) and all(a is b for a, b in zip(taken, args, strict=True)):
         if len(_recipes) >= _MOST_RECIPES:

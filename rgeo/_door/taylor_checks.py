@@ -180,7 +180,7 @@ def _examine_gradient(
     problem: Problem, x: Any, rng: Any, needs: set[str]
 ) -> tuple[_Examiner, Array]:
     require_problem(problem)
-    if not problem._functions.keys() & needs:
+    if not problem._roles & needs:
         raise ValueError(
             f"the problem has nothing to check: it lacks {' and '.join(sorted(needs))}"
         )

@@ -14,15 +14,16 @@ import numpy as np
 from numba import types
 
 from rgeo._autodiff.task import Occasion
+from rgeo._bundle.derivations import ByTape, ForBatch
 from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.problem import Problem
-from rgeo._bundle.result import NO_HISTORY, Result, Status
+from rgeo._bundle.result import NO_HISTORY, Result, Status, noted
 from rgeo._door import preparation
 from rgeo._door.blas_threads import single_threaded_blas
 from rgeo._native.handles import is_jitted
 from rgeo._native.importing import share_unfinished_imports
 from rgeo._native.jit import generic, public, with_pointer
-from rgeo._native.layouts import leaves, mapped
+from rgeo._native.layouts import flattened, leaves, mapped
 from rgeo._native.owned import with_args
 from rgeo._native.sources import pickled_as
 from rgeo._native.threads import parallel_code_may_overlap
@@ -95,7 +96,7 @@ def _solve_range(
     while cursor[0] < cursor[1] and not halt[0]:
         i = cursor[0]
         x = _item(out[0], 0, i)
-        result = solve(with_args(problem, _arguments(args, i)), x, *options)
+        result = solve(with_args(problem, _arguments(args, i), i), x, *options)
         store(result.x, x, "x")
         out[1][i], out[2][i], out[3][i] = result.fun, result.grad_norm, result.success
         out[4][i], out[5][i], out[6][i] = result.status.value, result.nit, result.nfev
@@ -105,39 +106,68 @@ def _solve_range(
 
 def _like(args: tuple[Any, ...], first: Problem) -> tuple[Any, ...]:
     """What jitted functions take of the batch's arguments, cleaned as for its first problem."""
-    stacks = (None if i is None else args[i] for i in first._sources)
     return tuple(
         Each(np.require(arg.stack, np.asarray(clean).dtype, ["C", "A"]))
         if isinstance(arg, Each)
         else clean
-        for arg, clean in zip(stacks, first._binding.native_args, strict=True)
+        for arg, clean in zip(args, first._binding.native_args)
     )
+
+
+def _compiled_loop(batch: Batch, problem: Any, stacks: Any, out: Any, halt: Array) -> Any:
+    start = mapped(itemgetter(0), out[0])
+    call = inspect.signature(batch.solve.py_func).bind(problem, start, **batch.settings)
+    call.apply_defaults()
+    given = problem, stacks, call.args[2:], out
+    loop = with_pointer(_solve_range, batch.solve, call.args, (*given, halt.astype(int), halt))
+    return lambda cursor: loop(*given, cursor, halt)
+
+
+def _refusal(first: Problem, out: Any) -> str:
+    """The note on why the first item cannot be traced, if so."""
+    derivation = first._derive()
+    start = flattened(mapped(itemgetter(0), out[0]), first.manifold._form, "x0")
+    if not isinstance(derivation, ByTape) or start is None or not np.isfinite(start).all():
+        return ""
+    derivation.prepare(start.ctypes.data, False)
+    return derivation.note
 
 
 def _range_solver(
     batch: Batch, bind: Any, first: Problem, args: Any, out: Any, halt: Array
-) -> Callable[[Array], None]:
-    """A function that does the work of `_solve_range`, given the cursor."""
-    if all(map(is_jitted, first._functions.values())):
-        stacks = _like(args, first)
-        problem = first._taking(item_of(stacks, 0))
-        start = mapped(itemgetter(0), out[0])
-        call = inspect.signature(batch.solve.py_func).bind(problem, start, **batch.settings)
-        call.apply_defaults()
-        given = problem, stacks, call.args[2:], out
-        loop = with_pointer(_solve_range, batch.solve, call.args, (*given, halt.astype(int), halt))
-        return lambda cursor: loop(*given, cursor, halt)
+) -> tuple[Callable[[Array], None], str]:
+    """A function that does the work of `_solve_range`, given the cursor; and a note for the result."""
+    note, stacks = _refusal(first, out), _like(args, first)
+    is_traced = first._derivation is ByTape and not note
+    called = (
+        f for role, f in first._functions.items() if not is_traced or role != first._derived_role
+    )
+    is_compiled = all(map(is_jitted, called))
+    if is_compiled and not is_traced:
+        return _compiled_loop(batch, first._taking(item_of(stacks, 0)), stacks, out, halt), note
+    shared = None
+    if is_compiled:
+        varying = {k: arg.stack for k, arg in enumerate(args) if isinstance(arg, Each)}
+        shared = ForBatch(first._taking(item_of(stacks, 0)), varying)
+        loop = _compiled_loop(batch, shared, stacks, out, halt)
 
     def solve_range(cursor: Array) -> None:
+        """An item that the shared tapes cannot serve is solved alone, and adds its own."""
         while cursor[0] < cursor[1] and not halt[0]:
+            if shared and shared.standby.derived:
+                with contextlib.suppress(Exception):
+                    return loop(cursor)
             i = int(cursor[0])
-            problem = bind(item_of(args, i))
+            problem = bind(item_of(args, i))._derive()
             result = batch.solve(problem, mapped(itemgetter(i), out[0]), **batch.settings)
             for stack, value in zip(leaves(out), leaves(result[:9])):
                 stack[i] = value
             cursor[0] += 1
+            if shared:
+                shared.adopt(problem)
+        return None
 
-    return solve_range
+    return solve_range, note
 
 
 def _ranges(count: int, workers: int) -> Iterator[tuple[int, int]]:
@@ -182,7 +212,7 @@ def solve_here(
     result.status[:] = Status.ERROR  # until the item is solved
     bind, halt = batch.binder(args), np.zeros(1, bool)
     first = bind(item_of(args, 0))
-    solve_range = _range_solver(batch, bind, first, args, out, halt)
+    solve_range, note = _range_solver(batch, bind, first, args, out, halt)
     alone = not parallel_code_may_overlap() and first._may_be_parallel()
     workers = 1 if alone else min(workers, count)
     ranges = iter(list(_ranges(count, workers)))
@@ -203,4 +233,4 @@ def solve_here(
     failed = result.status == Status.ERROR
     for stack in leaves((result.x, result.fun, result.grad_norm)):
         stack[failed] = np.nan
-    return result, errors[min(errors)] if errors else None
+    return result._replace(history=noted(NO_HISTORY, note)), errors[min(errors)] if errors else None

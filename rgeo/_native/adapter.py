@@ -46,7 +46,10 @@ class Bundle(metaclass=Struct):
     dim: int  # of one item
     coordinates: int  # where the first item's tangent coordinates start
     space: int  # a problem's manifold
-    is_derived: int  # whether its derivatives come from autodiff
+    is_derivable: int  # whether its owner is to be asked for a derivation at each call from Python
+    derivation: int  # address of what compiled code knows of that
+    item: int  # its place in a batch
+    evaluator: int  # address of the state of its tapes in one run
     in_prange: int  # whether it was made in the body of such a loop
     terms: int  # a problem's, if its residual is given so
     sparsity: int  # the pattern of its Jacobian, if that is all it knows

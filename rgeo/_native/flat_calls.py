@@ -26,7 +26,8 @@ def flat_twin(owner: Any, form: Any) -> Any:
     """A manifold or problem, as one whose points are flat."""
     is_complex = any(leaf.dtype.kind == "c" for leaf in leaves(form))
     kind = owned_type(typeof(owner).struct, types.complex128 if is_complex else types.float64)
-    return SimpleNamespace(_numba_type_=kind, _address=owner._address, owner=owner)
+    derive = getattr(owner, "_derive", None)
+    return SimpleNamespace(_numba_type_=kind, _address=owner._address, _derive=derive, owner=owner)
 
 
 class OnPoints(Dispatcher):

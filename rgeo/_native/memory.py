@@ -182,6 +182,19 @@ def swap(typing_context: Any, first: StructType, second: StructType) -> Any:
     return (types.none(first, second), emit) if first == second else None
 
 
+@intrinsic
+def assign(typing_context: Any, target: StructType, source: StructType) -> Any:
+    """Give one struct the contents of another."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        size = WORD(context.get_abi_sizeof(_layout(context, target)))
+        a, b = (builder.inttoptr(v, cgutils.voidptr_t) for v in values)
+        cgutils.raw_memcpy(builder, a, b, size, 1)
+        return context.get_dummy_value()
+
+    return (types.none(target, source), emit) if target == source else None
+
+
 def emit_address(context: Any, builder: Any, kind: types.Type, value: Any) -> Any:
     if isinstance(kind, types.Array):
         place = context.data_model_manager[kind].get_field_position("data")

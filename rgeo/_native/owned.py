@@ -77,15 +77,33 @@ class _MadeInCompiledCode:
         raise TypeError("a Problem made in a jitted function does not pickle; make it in Python")
 
 
+def _emit_record(api: Any, thing: Any) -> Any:
+    number = api.object_getattr_string(thing, "_address")
+    data = api.long_as_voidptr(number)
+    api.decref(number)
+    return data
+
+
 @unbox(OwnedType)
 def _unbox(kind: OwnedType, thing: Any, c: Any) -> NativeValue:
-    number = c.pyapi.object_getattr_string(thing, "_address")
-    data = c.pyapi.long_as_voidptr(number)
-    c.pyapi.decref(number)
-    owner = c.pyapi.nrt_meminfo_new_from_pyobject(data, thing)
-    return NativeValue(
-        _emit_owned(c.context, c.builder, kind, c.builder.ptrtoint(data, WORD), owner)
-    )
+    """For a problem whose derivatives are automatic, compiled code gets what `_derive` returns."""
+    builder, api = c.builder, c.pyapi
+    taken = cgutils.alloca_once_value(builder, thing)
+    data = cgutils.alloca_once_value(builder, _emit_record(api, thing))
+    api.incref(thing)
+    if kind.struct == Bundle.numba_type:
+        address = builder.ptrtoint(builder.load(data), WORD)
+        flag = builder.load(emit_field(c.context, builder, kind.struct, address, "is_derivable"))
+        with builder.if_then(cgutils.is_not_null(builder, flag)):
+            derivation = api.call_method(thing, "_derive")
+            with builder.if_then(cgutils.is_not_null(builder, derivation)):
+                api.decref(thing)
+                builder.store(derivation, taken)
+                builder.store(_emit_record(api, derivation), data)
+    owner = api.nrt_meminfo_new_from_pyobject(builder.load(data), builder.load(taken))
+    api.decref(builder.load(taken))
+    address = builder.ptrtoint(builder.load(data), WORD)
+    return NativeValue(_emit_owned(c.context, builder, kind, address, owner))
 
 
 @box(OwnedType)
@@ -115,6 +133,8 @@ _immortal: list[Any] = []
 
 @imputils.lower_constant(OwnedType)
 def _constant(context: Any, builder: Any, kind: OwnedType, thing: Any) -> Any:
+    if getattr(thing, "_is_derivable", False):
+        thing = thing._derive(is_lasting=True)
     _immortal.append(thing)
     address = context.add_dynamic_addr(builder, thing._address, info=kind.name)
     return _emit_owned(context, builder, kind, builder.ptrtoint(address, WORD))
@@ -161,20 +181,21 @@ def as_point(typing_context: Any, owned: Any, flat: Any) -> Any:
 
 
 @intrinsic
-def with_args(typing_context: Any, problem: Any, args: Any) -> Any:
-    """A problem of jitted functions with other arguments, which must be of just the types that it
-    was made with. It borrows the rest from the original."""
+def with_args(typing_context: Any, problem: Any, args: Any, item: Any) -> Any:
+    """An item of a batch: a compiled problem with other arguments, which must be of just the types
+    that it was made with. It borrows the rest from the original."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         owner, bundle, held = handles.emit_hold(context, builder, args, values[1])
         original = _emit_address(builder, values[0])
-        for name in ("codes", "layout", "count", "space", "is_derived"):
+        for name in ("codes", "layout", "count", "space", "derivation"):
             field = builder.load(emit_field(context, builder, problem.struct, original, name))
             builder.store(field, emit_field(context, builder, problem.struct, bundle, name))
         builder.store(held, emit_field(context, builder, problem.struct, bundle, "args"))
+        builder.store(values[2], emit_field(context, builder, problem.struct, bundle, "item"))
         return _emit_owned(context, builder, problem, bundle, owner)
 
-    return problem(problem, args), emit
+    return problem(problem, args, types.intp), emit
 
 
 def _compiled_twin(function: Any, plan: Callable[[dict[str, types.Type]], Any]) -> None:

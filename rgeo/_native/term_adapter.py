@@ -25,7 +25,8 @@ from rgeo._native.threads import emit_nesting_check, is_parallel
 # The words that the adapter's first slot points to. For values it runs `REPEATS` times on each of
 # `COUNT` terms from `FIRST` on, each time on the next column of the tables `VARIABLES` and `OUT`.
 # For a Jacobian it runs once, and those are plain vectors. `SPARE` is room for one column of each.
-VARIABLES, FIRST, COUNT, REPEATS, HEIGHT, OUT, SPARE = range(7)
+# `PITCH` is the length of the tables' rows, which an adapter has as a constant.
+VARIABLES, FIRST, COUNT, REPEATS, HEIGHT, OUT, SPARE, PITCH = range(8)
 
 _FEW = 128  # numbers, which are worth copying to where LLVM can see that nothing else writes
 _DOUBLE = ir.DoubleType()
@@ -42,7 +43,6 @@ class Gives(enum.Enum):
 
     VALUES = enum.auto()  # the adapter returns their number
     BLOCKS = enum.auto()  # it returns 0, or 1 more than the place of a block of the wrong shape
-    GRADIENT = enum.auto()  # that of v @ residual, for v after the variables
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,6 @@ class TermCall:
     gives: Gives
     form: tuple[Any, ...]  # of the variables
     rows: tuple[tuple[int, ...] | None, ...]  # of each argument, or None if all terms share it
-    is_packed: bool  # whether the variables go in as one tuple
     height: int  # if the user declared it
     pour: Any
     has_rows: Any
@@ -134,8 +133,7 @@ class _TermEmitter(Emitter):
 
     def variables(self, place: Any) -> list[Any]:
         kind, value = self.arrays(place, [])
-        apart = zip(kind, cgutils.unpack_tuple(self.builder, value), strict=True)
-        return [(kind, value)] if self.plan.is_packed else list(apart)
+        return list(zip(kind, cgutils.unpack_tuple(self.builder, value), strict=True))
 
     def place(self, address: Any, index: Any, kind: Any = _DOUBLE) -> Any:
         index = WORD(index) if isinstance(index, int) else index
@@ -290,19 +288,6 @@ class _TermEmitter(Emitter):
                 self.leave_if(builder.not_(fits), WORD(place))
             out = self.beyond(out, height, leaf.doubles)
 
-    def gradients(self, inputs: list[Any], out: Any) -> None:
-        builder, form, height, unit = self.builder, self.plan.form, self.height, self.words[SPARE]
-        v = _VECTOR, emit_array(self.context, builder, _VECTOR, unit, [height])
-        with cgutils.for_range(builder, height) as row:
-            self.clear(unit, height)
-            builder.store(_DOUBLE(1.0), self.place(unit, row.index))
-            answers = _matched(form, *self.run([inputs[0], v, *inputs[1:]], {}), builder)
-            for leaf, part in zip(leaves(form), answers, strict=True):
-                self.pour(part, self.beyond(out, row.index, leaf.doubles), WORD(leaf.doubles))
-                out = self.beyond(out, height, leaf.doubles)
-            self.release()
-            self.owned.clear()
-
     def build(self, args: types.Type) -> Adapter:
         context, builder, plan, words = self.context, self.builder, self.plan, self.words
         extra = []
@@ -311,7 +296,7 @@ class _TermEmitter(Emitter):
             values = cgutils.unpack_tuple(
                 builder, emit_borrowed(builder, args, builder.load(place))
             )
-            extra = list(zip(args, values, strict=True))[slice(*self.entry.share)]
+            extra = list(zip(args, values, strict=True))
         with context.push_code_library(self.library):
             if plan.gives is Gives.VALUES:
                 self.values(extra)
@@ -319,6 +304,6 @@ class _TermEmitter(Emitter):
             inputs = self.variables(self.place(words[VARIABLES], 0)) + self.data(
                 extra, words[FIRST]
             )
-            (self.blocks if plan.gives is Gives.BLOCKS else self.gradients)(inputs, words[OUT])
+            self.blocks(inputs, words[OUT])
             self.release()
         return self.finish(_DOUBLE(0.0))

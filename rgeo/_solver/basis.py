@@ -47,13 +47,18 @@ def has_coordinates(run: Run) -> bool:
 
 
 @linked
-def require_room(run: Run, numbers: float, advice: str) -> None:
-    """Refuse dense work on this many numbers, and a basis, if it would take half of the memory."""
+def excess_gigabytes(run: Run, numbers: float) -> float:
+    """What dense work on this many numbers and a basis take, if that is half of the memory."""
     space = run.space
     gigabytes = 8e-9 * (numbers + (0.0 if has_coordinates(run) else 1.0 * space.dim * space.size))
-    if gigabytes > 0.5 and gigabytes > 0.5e-3 * _megabytes():
+    return gigabytes if gigabytes > 0.5 and gigabytes > 0.5e-3 * _megabytes() else 0.0
+
+
+@linked
+def require_room(run: Run, numbers: float, advice: str) -> None:
+    if gigabytes := excess_gigabytes(run, numbers):
         message = "in dimension {} this method's matrices take {:.0f} GB, which will not fit; {}"
-        fail(message, (space.dim, gigabytes, advice))
+        fail(message, (run.space.dim, gigabytes, advice))
 
 
 @linked

@@ -44,17 +44,25 @@ class Blocks(metaclass=Struct):
     fixed: Indices  # positions
     costs: Vector
     moved: Vector
+    avoids_tapes: bool  # whether differences stand in for the Jacobians of traced terms
+
+
+@linked
+def allow_differences(run: Run, blocks: Blocks) -> None:
+    blocks.is_differenced = True
+    if address_of(blocks.steps) == 0:
+        blocks.steps = new_steps(run.arena, blocks.pattern, run.low, run.high)
+        blocks.moved = numbers(run.arena, 2 * blocks.pattern.cells.room if run.problem.terms else 0)
+        fill(blocks.steps.bends, 0.0)
+        fill(blocks.steps.noises, 0.0)
 
 
 @linked
 def new_blocks(run: Run, pattern: Pattern, is_differenced: bool) -> Blocks:
     blocks = new(run.arena, Blocks)
     blocks.pattern, blocks.coordinates = pattern, numbers(run.arena, pattern.dim)
-    blocks.is_differenced = is_differenced
     if is_differenced:
-        blocks.steps = new_steps(run.arena, pattern, run.low, run.high)
-        fill(blocks.steps.bends, 0.0)
-        fill(blocks.steps.noises, 0.0)
+        allow_differences(run, blocks)
     return blocks
 
 
@@ -72,7 +80,6 @@ def open_terms(run: Run, x: Vector, usual_loss: int, usual_scale: float) -> Bloc
     blocks = new_blocks(run, pattern_of(run.arena, kinds, batches, cells), is_differenced)
     blocks.batches, blocks.is_robust = batches, is_robust
     blocks.costs = numbers(run.arena, blocks.pattern.terms if is_robust else 0)
-    blocks.moved = numbers(run.arena, 2 * cells.room if is_differenced else 0)
     fixed, count = indices(run.arena, len(x)), 0
     for position in range(len(x)):
         fixed[count] = position
@@ -145,13 +152,14 @@ def differentiate_terms(
             _move_curved_cells(run, blocks, x, sample.bases)
         for index in range(len(batches)):
             batch = batch_at(batches, index)
-            if not is_given(batch):
+            if not is_given(batch) or (blocks.avoids_tapes and batch.kind.lanes):
                 take_differences(batch, blocks.steps, blocks.moved, sample, caution)
             elif is_first:
                 take_given(batch, pattern, x, sample, caution)
         multiply.pull_back(pattern, sample.data, sample.residual, c, sample.squares)
         is_first = False
-    if run.ngev == 1 and not largest(sample.squares) < np.inf:
+    is_final = blocks.avoids_tapes or not run.is_derived
+    if run.ngev == 1 and is_final and not largest(sample.squares) < np.inf:
         blame_slope(batches, pattern, sample.data)
     to_tangent(pattern.cells, pattern.cell_starts, sample.bases, c, egrad)
 

@@ -8,7 +8,9 @@ import math
 
 import numpy as np
 
+from rgeo._bundle.evaluator import standby_of
 from rgeo._bundle.space import norm, project, retract
+from rgeo._native.bridge import in_python, python_object
 from rgeo._native.handles import invoke
 from rgeo._native.jit import helper, linked
 from rgeo._numerics.annotations import EPS, Pair, Vector
@@ -16,18 +18,32 @@ from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import fill, largest, scale
 from rgeo._solver.run import COST, Iterate, Run, poll, reach, vector
 
-_MOST_DIFFERENCES = 1000
+MOST_DIFFERENCES = 1000
 _TOO_MANY_DIFFERENCES = (
     f"a point of {{}} numbers is too large for finite differences, which serve up to "
-    f"{_MOST_DIFFERENCES}; give egrad, or pass autodiff='pytensor', 'jax', 'torch' or 'autograd'. "
-    "The first takes a cost in plain NumPy"
+    f"{MOST_DIFFERENCES}; give egrad, or write the cost in plain NumPy and leave autodiff out"
 )
 _USUAL = EPS ** (1 / 3)  # balances rounding against bias where a variable's size is its unit
 
 
+def _explain(owner: int) -> None:
+    python_object(owner).refuse_differences()
+
+
+_explain_in_python = in_python(_explain)
+
+
+@helper(lean=True)
+def explain_differences(run: Run) -> None:
+    """Before refusing them: if they stand in for automatic derivatives, raise with the cause."""
+    if run.problem.derivation:
+        _explain_in_python(standby_of(run.problem).owner)
+
+
 @linked
 def _prepare(run: Run) -> None:
-    if run.space.size > _MOST_DIFFERENCES:
+    if run.space.size > MOST_DIFFERENCES:
+        explain_differences(run)
         fail(_TOO_MANY_DIFFERENCES, (run.space.size,))
     run.stretch, run.spacing = vector(run), vector(run)
     fill(run.stretch, 1.0)

@@ -9,6 +9,7 @@ from numba import typeof, types
 from numba.core.errors import TypingError
 
 from rgeo._bundle import space as _space
+from rgeo._bundle.evaluator import standby_of
 from rgeo._bundle.manifold_methods import flatten
 from rgeo._bundle.result import HISTORY_ROW, NO_HISTORY, Result, Status, report
 from rgeo._bundle.space import Space
@@ -21,6 +22,8 @@ from rgeo._native.threads import is_pool_thread
 from rgeo._numerics.annotations import EPS, Array, Point, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import combine, copy, fill, largest, length
+from rgeo._solver import penalty
+from rgeo._solver.derived import derive
 from rgeo._solver.objective import differentiate, evaluate, has_cost, seems_astray
 from rgeo._solver.run import Run, close, new_iterate, new_run, reach, standing, start_clock, vector
 from rgeo._solver.stopping import measure_extent
@@ -150,6 +153,7 @@ def begin(run: Run, patience: float) -> None:
     if not has_cost(run):
         fail(NO_COST, ())
     settle(run, patience)
+    derive(run, run.here.x)
     evaluate(run, run.here)
     differentiate(run, run.here)
 
@@ -182,11 +186,29 @@ def _review_grad(run: Run) -> None:
         _warn_of_grad_in_python()
 
 
+def _leave_note(owner: int, nfev: int) -> None:
+    python_object(owner).leave_note(nfev)
+
+
+_leave_note_in_python = in_python(_leave_note)
+
+
+@linked(on_error=close)
+def _note_differences(run: Run) -> None:
+    """Have the result's message say why they stood in for automatic derivatives."""
+    for j in range(-1, len(penalty.of(run).runs) if run.penalty else 0):
+        own = run if j < 0 else at(Run, penalty.of(run).runs[j])
+        if own.problem.derivation and standby_of(own.problem).has_note and run.nfev:
+            _leave_note_in_python(standby_of(own.problem).owner, run.nfev)
+
+
 @helper
 def finish(problem: Any, run: Run) -> Result:
     """The result of a run, which is then closed."""
     if seems_astray(run):
         _review_grad(run)
+    if run.penalty or (run.problem.derivation and standby_of(run.problem).has_note):
+        _note_differences(run)
     x = empty(run.here.x.shape, np.float64)
     copy(run.here.x, x)
     history = _history(run, run.nit + 1 if run.keeps_history else 0)

@@ -12,6 +12,7 @@ from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.vectors import combine, copy, largest, length, scale
 from rgeo._solver import penalty
 from rgeo._solver.bounds import confine
+from rgeo._solver.derived import review_gradient
 from rgeo._solver.differences import difference_gradient
 from rgeo._solver.residual import (
     differentiate_residual,
@@ -45,7 +46,7 @@ def _evaluate_both(run: Run, at: Iterate) -> None:
     run.nfev += 1
     run.ngev += 1
     at.plain = invoke(run.problem, COST_AND_EGRAD, at.x, None, None, run.arena, at.egrad)
-    at.has_egrad = True
+    at.has_egrad, at.is_differenced = True, False
 
 
 @linked(lean=True)
@@ -134,6 +135,7 @@ def _differentiate_cost(run: Run, at: Iterate) -> None:
         run.longest_normal = max(run.longest_normal, length(run.ambient))
         return
     conversion = _space.GRADIENT
+    at.is_differenced &= at.has_egrad
     if has(problem, EGRAD):
         if not at.has_egrad:
             run.ngev += 1
@@ -147,6 +149,8 @@ def _differentiate_cost(run: Run, at: Iterate) -> None:
             difference_gradient(run, at)
         elif not at.has_egrad:
             differentiate_residual(run, at)
+    if run.is_derived and not at.is_differenced:
+        review_gradient(run, at)
     apply(space, conversion, at.x, at.egrad, None, None, at.grad)
     at.grad_norm = norm(space, at.x, at.grad)
     at.egrad_norm = length(at.egrad) if space.euclidean_metric else 0.0
@@ -277,7 +281,8 @@ def _penalised_hessian(run: Run, direction: Vector, out: Vector) -> None:
     space, here, u = run.space, run.here, penalty.of(run).direction
     copy(direction, u)
     penalty.drop_held(run, u)
-    if has_hessian(run):
+    is_exact = has_hessian(run) and not here.is_differenced
+    if is_exact:
         run.nhev += 1
         if not here.has_terms:
             penalty.whole_egrad(run, out)
@@ -286,7 +291,7 @@ def _penalised_hessian(run: Run, direction: Vector, out: Vector) -> None:
         invoke(run.problem, EHESS, here.x, u, None, run.arena, run.ambient)
         penalty.add_ehess(run, u, run.ambient)
         apply(space, _space.HESSIAN, here.x, run.terms, run.ambient, u, out)
-    if not has_hessian(run) or (run.problem.is_derived and not largest(out) < np.inf):
+    if not is_exact or (run.is_derived and not largest(out) < np.inf):
         _difference_hessian(run, u, out)
     penalty.drop_held(run, out)
 
@@ -298,7 +303,7 @@ def hessian(run: Run, u: Vector, out: Vector) -> None:
     poll(run)
     if run.penalty:
         _penalised_hessian(run, u, out)
-    elif has(problem, EHESS):
+    elif has(problem, EHESS) and not here.is_differenced:
         run.nhev += 1
         if not here.has_terms:
             apply(space, _space.HESSIAN_TERMS, here.x, here.egrad, None, None, run.terms)
@@ -306,7 +311,7 @@ def hessian(run: Run, u: Vector, out: Vector) -> None:
         invoke(problem, EHESS, here.x, u, None, run.arena, run.ambient)
         apply(space, _space.HESSIAN, here.x, run.terms, run.ambient, u, out)
         # The chain rule can fail where the cost is smooth, as at equal eigenvalues.
-        if problem.is_derived and not largest(out) < np.inf:
+        if run.is_derived and not largest(out) < np.inf:
             _difference_hessian(run, u, out)
     elif has(problem, HESS):
         run.nhev += 1

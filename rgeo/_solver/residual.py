@@ -17,9 +17,10 @@ from rgeo._numerics.arguments import fail
 from rgeo._numerics.sparse import Csr
 from rgeo._numerics.sparse_products import sparse_product, sparse_transposed_product
 from rgeo._numerics.vectors import combine, copy, dot, fill, length, scale
-from rgeo._solver.basis import require_room
+from rgeo._solver.basis import excess_gigabytes, require_room
 from rgeo._solver.block_residual import (
     Blocks,
+    allow_differences,
     blocks_pull_back,
     blocks_times,
     differentiate_terms,
@@ -28,6 +29,7 @@ from rgeo._solver.block_residual import (
     terms_cost,
 )
 from rgeo._solver.bounds import confine, drop_held_slopes
+from rgeo._solver.differences import explain_differences
 from rgeo._solver.grouped_differences import Groups, new_groups, take_differences, unforeseen_row
 from rgeo._solver.run import JAC, JVP, RESIDUAL, VJP, Iterate, Run, poll, vector
 
@@ -188,7 +190,9 @@ def _difference_jacobian(run: Run, fit: Fit, point: Iterate) -> None:
     sample, terms = sample_of(point), 0.0
     if len(fit.behind) == 0:
         entries = float(fit.exchange.count) * run.space.size
-        require_room(run, 3.0 * entries, "give a sparse jac, or jvp and vjp, or autodiff")
+        if excess_gigabytes(run, 3.0 * entries):
+            explain_differences(run)
+        require_room(run, 3.0 * entries, "give a sparse jac, or jvp and vjp")
         fit.direction, fit.step, fit.moved = vector(run), vector(run), vector(run)
         fit.behind = numbers(run.arena, fit.exchange.count)
         fit.attempt, fit.stretch = numbers(run.arena, fit.exchange.count), vector(run)
@@ -253,16 +257,38 @@ def differentiate_residual(run: Run, point: Iterate) -> None:
     """Compute the Jacobian, if it is a matrix, and the cost's Euclidean gradient."""
     if not point.has_residual:
         evaluate_residual(run, point)
-    fit, sample = fit_of(run), sample_of(point)
-    point.has_egrad = True
+    fit, point.has_egrad = fit_of(run), True
     if not point.fun < np.inf:
         fill(point.egrad, np.nan)
         return
     run.ngev += 1
+    if not run.problem.terms:
+        take_jacobian(run, point)
+    _find_gradient(run, fit, point)
+
+
+@linked
+def difference_residual(run: Run, point: Iterate) -> None:
+    """`differentiate_residual` once more, with differences in place of derived Jacobians."""
+    fit = fit_of(run)
+    if run.problem.terms:
+        evaluate_residual(run, point)  # a robust loss has changed it
+        was_differenced = fit.blocks.is_differenced
+        allow_differences(run, fit.blocks)
+        fit.blocks.avoids_tapes = True
+        _find_gradient(run, fit, point)
+        fit.blocks.is_differenced, fit.blocks.avoids_tapes = was_differenced, False
+    else:
+        _difference_jacobian(run, fit, point)
+        _find_gradient(run, fit, point)
+
+
+@linked
+def _find_gradient(run: Run, fit: Fit, point: Iterate) -> None:
+    sample = sample_of(point)
     if run.problem.terms:
         differentiate_terms(run, fit.blocks, point.x, sample, fit.caution, point.egrad)
     else:
-        take_jacobian(run, point)
         if fit.loss != _loss.LINEAR:
             _find_influence(run, fit, sample.residual)
         pull_back(run, point, fit.influence if len(fit.influence) else sample.residual, point.egrad)

@@ -31,6 +31,7 @@ class Iterate(metaclass=Struct):
     sample: int  # address of the residual and its Jacobian, if the problem has them
     levels: int  # address of what is known of the constraints, if there are any
     has_egrad: bool
+    is_differenced: bool  # whether differences stand in for a derived gradient
     has_residual: bool
     has_noise: bool  # whether the cost's noise was measured here
     has_terms: bool  # whether the run's Hessian terms belong to this point
@@ -52,6 +53,13 @@ class Run(metaclass=Struct):
     spacing: Vector  # the cost's last step along each axis; empty if it is not differenced
     stretch: Vector  # the same, over the usual step
     first_fun: float
+    # Automatic derivatives
+    plain: Bundle  # the problem without them, once `problem` has them
+    is_derived: bool
+    checks_slope: bool  # at the next gradient
+    kept_spacing: Vector  # `spacing`, between the points at which differences stand in
+    initial: int  # address of a copy of the run as it was at first
+    is_repeated: bool  # whether it has begun again, without them
     # The survey
     sounding: int  # the address of the last one
     survey: int  # its address, once there is one
@@ -66,7 +74,7 @@ class Run(metaclass=Struct):
     seed: int
     fit: int  # address of what a residual needs, if the problem has one
     penalty: int  # address of that on the constraints, if there are any
-    has_rough_slopes: bool  # whether one of those is differenced
+    has_rough_slopes: bool  # whether one of those is differenced, or a derived gradient was
     l1: float  # the weight of that term
     # Limits
     gtol: float  # negative under the default rule

@@ -1,0 +1,264 @@
+"""A problem's automatic derivatives during one call from Python, as runs ask for them.
+
+Each call gets a derivation of its own, so nothing that it was made from can change unseen. The runs
+within a call, as of a jitted caller, share it. Once one has checked it, the others need no Python.
+"""
+
+import ctypes
+import functools
+import threading
+from typing import Any
+
+import numpy as np
+
+from rgeo._autodiff import by_tape
+from rgeo._bundle import evaluator
+from rgeo._bundle.agreement import RELATIVE, agree, as_reals
+from rgeo._bundle.evaluator import Standby
+from rgeo._bundle.result import leave_note
+from rgeo._bundle.roles import ROLES
+from rgeo._native.adapter import Bundle
+from rgeo._native.jit import annotated, link, linking
+from rgeo._native.layouts import copied, doubles_at, unflattened
+from rgeo._native.memory import in_ctypes
+from rgeo._numerics.annotations import Array
+from rgeo._tracing.traces import Refusal, traced
+
+MOST_TAPES = 16  # that compiled code tries in turn, before it asks for a new trace
+_MOST_TRACES = 200  # in one run, after which differences are quicker where they are possible
+_MOST_DIFFERENCES = 1000
+# A Jacobian is a matrix if it has so few entries; or else so few columns, and then so few entries.
+_SMALL_JACOBIAN, _FEW_COLUMNS, _TALL_JACOBIAN = 4_000_000, 500, 100_000_000
+_PLACES = {role: place for place, role in enumerate(ROLES)}
+_Bundle, _Standby = in_ctypes(Bundle), in_ctypes(Standby)
+
+
+@functools.cache
+def code_of_role(module: str, role: str) -> int:
+    return link(*annotated(module, role))
+
+
+def copy_of(record: Any) -> Any:
+    return type(record).from_buffer_copy(record)
+
+
+class Derivation:
+    """To solvers it is the problem without derivatives, but for the address of its `Standby`."""
+
+    def __init__(self, problem: Any) -> None:
+        self.problem, self.lock, self.cause = problem, threading.RLock(), ""
+        self._numba_type_, self._manifold = problem._numba_type_, problem._manifold
+        self.standby, self.record = _Standby(id(self)), copy_of(problem._binding.record)
+        self.record.is_derivable, self.record.derivation = 0, ctypes.addressof(self.standby)
+        self._address = ctypes.addressof(self.record)
+        self.held: list[Any] = []  # all that compiled code may still be reading
+
+    def derive(self, x: int, anew: bool) -> Any:
+        """The record of a bundle with derivatives, for a start at this address."""
+        raise NotImplementedError
+
+    def agrees(self, bundle: int, x: int, values: int, count: int) -> bool:
+        raise NotImplementedError
+
+    def prepare(self, x: int, anew: bool) -> int:
+        with self.lock:
+            if anew or not (self.standby.derived or self.cause):
+                try:
+                    self.held.append(record := self.derive(x, anew))
+                except Refusal as refusal:
+                    self.refuse(str(refusal))
+                else:
+                    record.is_derivable, record.derivation = 0, self.record.derivation
+                    self.standby.derived, self.cause = ctypes.addressof(record), ""
+                    self.standby.has_note = bool(self.note)
+            return self.standby.derived
+
+    def refuse(self, cause: str) -> None:
+        """Differences are to serve from now on."""
+        self.cause = self.cause or cause
+        self.standby.derived, self.standby.has_note = 0, True
+
+    def confirm(self, bundle: int, x: int, values: int, count: int) -> bool:
+        if self.agrees(bundle, x, values, count):
+            return True
+        self.refuse(f"what was derived differs from {self.problem._subject} itself")
+        return False
+
+    def conclude(self, is_confirmed: bool) -> None:
+        if not is_confirmed:
+            self.refuse(f"what was derived does not match the slope of {self.problem._subject}")
+        self.standby.is_trusted = is_confirmed and not self.cause
+
+    @property
+    def note(self) -> str:
+        return self.cause and f" Differences served for derivatives, because {self.cause}."
+
+    def leave_note(self, nfev: int) -> None:
+        leave_note(nfev, self.note)
+
+    def refuse_differences(self) -> None:
+        if self.cause:
+            raise ValueError(
+                f"a point of {self._manifold._layout.end} numbers is too large for finite "
+                f"differences, and {self.cause}. Mend that, or give the derivative"
+            )
+
+    def point_at(self, x: int) -> Any:
+        return copied(self._manifold._layout.view(x))
+
+    def flat_at(self, x: int) -> Array:
+        return doubles_at(x, self._manifold._layout.end).copy()
+
+
+class Renewed(Derivation):
+    """For a problem that jitted code holds for good. Each run gets a new derivation."""
+
+    def __init__(self, problem: Any) -> None:
+        super().__init__(problem)
+        self.latest: dict[int, Derivation] = {}  # by thread
+
+    def prepare(self, x: int, anew: bool) -> int:
+        self.latest[threading.get_ident()] = derivation = self.problem._derive()
+        return derivation.prepare(x, anew)
+
+    def refuse_differences(self) -> None:
+        if derivation := self.latest.get(threading.get_ident()):
+            derivation.refuse_differences()
+
+
+class ByBridge(Derivation):
+    """By another library, which traces the function again if it traces at all."""
+
+    def derive(self, x: int, anew: bool) -> Any:
+        if anew:
+            raise Refusal(self.cause)
+        self.derived, binding = self.problem._bridge()
+        self.held.append(binding)
+        return copy_of(binding.record)
+
+    def _values(self, flat: Array) -> Array:
+        functions, x = self.derived.functions, unflattened(flat, self._manifold._form)
+        if "cost_and_egrad" in functions:
+            return as_reals(functions["cost_and_egrad"](x)[0])
+        return as_reals(functions.get("cost", functions.get("residual"))(x))
+
+    def agrees(self, bundle: int, x: int, values: int, count: int) -> bool:
+        theirs, flat = as_reals(self.derived.original(self.point_at(x))), self.flat_at(x)
+        return agree(self._values(flat), theirs, self._values, flat)
+
+
+class ByTape(Derivation):
+    def __init__(self, problem: Any) -> None:
+        super().__init__(problem)
+        self.tapes, self.overflow = by_tape.Tapes(self.standby), dict[int, Any]()
+        self.role = role = problem._derived_role
+        self.roots = problem._functions[role], *problem._function_args
+        form, varying = self._manifold._form, problem._occasion.varying
+        has_hessian = role == "cost" and self._manifold._offers("riemannian_hessian")
+        self.purpose = role == "cost", has_hessian, self._manifold._layout.point_type, form
+        self.key = by_tape.code_of(self.roots[0]), self.purpose, varying, len(self.roots)
+
+    def _record(self, x: int) -> by_tape.Recording:
+        (is_cost, has_hessian, _, form), name = self.purpose, self.problem._subject
+        function, *args = self.roots
+        with linking():
+            try:
+                trace = traced(function, self.point_at(x), tuple(args), self.key[2])
+            except Refusal as refusal:
+                raise Refusal(f"{name} cannot be traced at {refusal}") from None
+            if trace.output.size == 0 or (is_cost and trace.output.size > 1):
+                raise Refusal(f"{name} returns {trace.output.size} real numbers")
+            if is_cost:
+                outputs = functools.partial(by_tape.of_cost, form, has_hessian)
+            else:
+                outputs = functools.partial(by_tape.of_residual, form)
+            recording = by_tape.recorded(trace, outputs, self.purpose)
+        by_tape.keep(self.key, recording)
+        return recording
+
+    def _roles(self, height: int) -> tuple[str, ...]:
+        if self.role == "cost":
+            return ("cost", "egrad", "ehess")[: 2 + self.purpose[1]]
+        size = self._manifold._layout.end
+        most = _TALL_JACOBIAN if size <= _FEW_COLUMNS else _SMALL_JACOBIAN
+        is_matrix = self.role == "residual" and height * size <= most
+        return ("residual", "jac") if is_matrix else ("residual", "jvp", "vjp")
+
+    def derive(self, x: int, anew: bool) -> Any:
+        self.standby.tapes = 0
+        recordings = by_tape.recalled(self.key, self.roots) or [self._record(x)]
+        for recording in recordings:
+            self.tapes.add(by_tape.tape_of(recording))
+        record, codes = copy_of(self.record), copy_of(self.problem._binding.table.words)
+        for role in self._roles(recordings[0].program.record.height):
+            codes[1 + _PLACES[role]] = code_of_role(evaluator.__name__, role)
+        record.codes, record.space = ctypes.addressof(codes) + 8, self.problem._space._address
+        record.data_size = max(record.data_size, sum(a.size for a in recordings[0].data))
+        self.held.append(codes)
+        return record
+
+    def trace_again(self, x: int, count: int) -> int:
+        """The address of a tape for a point at which all guards have failed, or 0."""
+        try:
+            if count > _MOST_TRACES and self._manifold._layout.end <= _MOST_DIFFERENCES:
+                raise Refusal(f"{self.problem._subject} takes other branches at nearly every point")
+            with self.lock:
+                tape, self.standby.is_trusted = by_tape.tape_of(self._record(x)), False
+                if len(self.tapes.all) < MOST_TAPES:
+                    return self.tapes.add(tape)
+        except Refusal as refusal:
+            self.refuse(str(refusal))
+            return 0
+        self.overflow[threading.get_ident()] = tape
+        return ctypes.addressof(tape)
+
+    def refuse(self, cause: str) -> None:
+        by_tape.forget(self.key)
+        super().refuse(cause)
+
+    def agrees(self, bundle: int, x: int, values: int, count: int) -> bool:
+        answer = self.roots[0](self.point_at(x), *self.roots[1:])
+        if count == 1 and isinstance(answer, float):  # the usual case, in a tenth of the time
+            ours = ctypes.c_double.from_address(values).value
+            if abs(ours - answer) <= RELATIVE * abs(ours) < np.inf:
+                return True
+        derived = functools.partial(evaluator.values_for_python, bundle)
+        return agree(doubles_at(values, count).copy(), as_reals(answer), derived, self.flat_at(x))
+
+
+class ForBatch(Derivation):
+    """The tapes that some items have checked, for all items to use in compiled code."""
+
+    def __init__(self, problem: Any, stacks: dict[int, Array]) -> None:
+        """`stacks` has, by their places in args, the arrays of which each item has a slice."""
+        super().__init__(problem)
+        self.stacks, self.tapes = stacks, by_tape.Tapes(self.standby)
+        self.standby.is_batch = self.standby.is_trusted = True
+
+    def _stack_like(self, place: int, item: Array) -> Array:
+        stack = self.stacks[place]
+        if (stack.dtype, stack.strides[1:]) != (
+            item.dtype,
+            item.strides,
+        ) or not stack.flags.aligned:
+            stack = self.stacks[place] = np.require(stack, item.dtype, ["C", "A"])
+        return stack
+
+    def adopt(self, checked: ByTape) -> None:
+        """Take the tapes of an item that was solved alone."""
+        with self.lock:
+            for tape in checked.tapes.all if checked.standby.is_trusted else ():
+                recording = tape.held[0]
+                slots = {
+                    r.key - 1: r.slot for r in recording.reads if r.parent == 0 and r.slot >= 0
+                }
+                if len(self.tapes.all) == MOST_TAPES or self.stacks.keys() - slots.keys():
+                    return
+                stacks = {
+                    slots[k]: self._stack_like(k, recording.data[slots[k]])
+                    for k in list(self.stacks)
+                }
+                self.tapes.add(by_tape.tape_of(recording, stacks))
+                if not self.standby.derived:
+                    self.held.append(checked)
+                    self.standby.derived = checked.standby.derived

@@ -1,0 +1,3 @@
+"""Graphs of array operations, their derivatives, and the machine that runs them.
+May import: _numerics, _native.
+"""

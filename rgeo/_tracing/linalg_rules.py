@@ -1,0 +1,285 @@
+"""Rules for `numpy.linalg`, and for the factorisations and solves of `scipy.linalg`."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from rgeo._tape import matrices
+from rgeo._tape.graph import reshaped
+from rgeo._tape.matrices import Pair
+from rgeo._tracing.reduction_rules import axes_of, squared_modulus
+from rgeo._tracing.registry import Unsupported, add_rule, rule
+from rgeo._tracing.stand_ins import apply, concrete, pair_of, pinned
+
+_EPS = float(np.finfo(float).eps)
+_HINTS = {"check_finite", "overwrite_a", "overwrite_b", "lapack_driver", "driver"}
+
+
+def matrix_of(thing: Any) -> Any:
+    return apply(np.asarray, (thing,), {})
+
+
+def adjoint(a: Any) -> Any:
+    return np.conj(a).mT
+
+
+def scipy_rule(*names: str) -> Any:
+    """For functions of `scipy.linalg`, without the options that change nothing."""
+
+    def decorate(function: Any) -> Any:
+        def without_hints(*args: Any, **options: Any) -> Any:
+            return function(*args, **{k: v for k, v in options.items() if k not in _HINTS})
+
+        rule(*(f"scipy.linalg.{name}" for name in names))(without_hints)
+        return function
+
+    return decorate
+
+
+def _hermitian(a: Any, is_upper: bool) -> Any:
+    """The matrix that LAPACK reads from one triangle."""
+    a = matrix_of(a)
+    below = np.tri(a.shape[-1], k=-1, dtype=bool)
+    whole = np.where(below.T if is_upper else below, a, adjoint(a))
+    return np.where(np.eye(a.shape[-1], dtype=bool), a.real, whole) if np.iscomplexobj(a) else whole
+
+
+@scipy_rule("inv")
+@rule("numpy.linalg.inv")
+def _inverse(a: Any) -> Pair:
+    return matrices.inverse(pair_of(a))
+
+
+@rule("numpy.linalg.solve")
+def _solve(a: Any, b: Any) -> Pair:
+    sides = pair_of(b)
+    if len(sides.shape) == 1:
+        sides = sides.each(lambda part: reshaped(part, (*part.shape, 1)))
+    return matrices.solution(pair_of(a), sides)
+
+
+@scipy_rule("det")
+@rule("numpy.linalg.det")
+def _determinant(a: Any) -> Any:
+    """Small ones by cofactors, which are right at a singular matrix too."""
+    a = matrix_of(a)
+    if a.shape[-1] == 1:
+        return a
+    if a.shape[-1] == 2:
+        return a[..., 0, 0] * a[..., 1, 1] - a[..., 0, 1] * a[..., 1, 0]
+    if a.shape[-1] == 3:
+        return np.sum(a[..., 0, :] * np.cross(a[..., 1, :], a[..., 2, :]), -1)
+    return matrices.determinant(pair_of(a))
+
+
+add_rule("numpy.linalg.slogdet", lambda a: matrices.log_determinant(pair_of(a)))
+
+
+@rule("numpy.linalg.cholesky")
+def _cholesky(a: Any, upper: bool = False) -> Pair:
+    low = matrices.cholesky(pair_of(_hermitian(a, upper)))
+    return low.H if upper else low
+
+
+@rule("numpy.linalg.eigh")
+def _eigh(a: Any, UPLO: str = "L") -> list[Pair]:
+    is_upper = UPLO.upper() == "U"
+    return matrices.eigenpairs(pair_of(_hermitian(a, is_upper)), is_upper)
+
+
+add_rule("numpy.linalg.eigvalsh", lambda a, UPLO="L": _eigh(a, UPLO)[0])
+
+
+@scipy_rule("svd")
+@rule("numpy.linalg.svd")
+def _svd(a: Any, full_matrices: bool = True, compute_uv: bool = True) -> Any:
+    factors = matrices.singular_triplets(pair_of(a), bool(full_matrices and compute_uv))
+    return factors if compute_uv else factors[1]
+
+
+scipy_rule("svdvals")(rule("numpy.linalg.svdvals")(lambda a: _svd(a, compute_uv=False)))
+
+
+@rule("numpy.linalg.qr")
+def _qr(a: Any, mode: str = "reduced") -> Any:
+    a = matrix_of(a)
+    m, n = a.shape[-2:]
+    if mode not in ("reduced", "r", "complete"):
+        raise Unsupported
+    if m < n:
+        q, r = np.linalg.qr(a[..., :m])
+        q, r = q, np.concatenate([r, adjoint(q) @ a[..., m:]], -1)
+    elif mode == "complete" and m > n:
+        q, r = matrices.complete_qr(pair_of(a))
+    else:
+        q, r = matrices.qr(pair_of(a))
+    return r if mode == "r" else (q, r)
+
+
+def _rank(a: Any, cutoff: Any) -> int:
+    """Under a guard. All matrices of a stack must have the same."""
+    values = np.linalg.svd(a, compute_uv=False)
+    ranks = np.unique(pinned(np.sum(values > cutoff(values[..., :1]), -1)))
+    if len(ranks) > 1:
+        raise Unsupported
+    return int(ranks[0])
+
+
+def _pseudo_inverse(a: Any, rank: int) -> Any:
+    """Through QR, which unlike the SVD has derivatives at equal singular values."""
+    m, n = a.shape[-2:]
+    if rank == min(m, n):
+        q, r = np.linalg.qr(a if m >= n else adjoint(a))
+        found = np.linalg.solve(r, adjoint(q))
+        return found if m >= n else adjoint(found)
+    u, s, vh = np.linalg.svd(a, full_matrices=False)
+    return (adjoint(vh[..., :rank, :]) / s[..., None, :rank]) @ adjoint(u[..., :rank])
+
+
+@rule("numpy.linalg.pinv")
+def _pinv(a: Any, rcond: Any = None, hermitian: bool = False, rtol: Any = 1e-15) -> Any:
+    a = _hermitian(a, False) if hermitian else matrix_of(a)
+    part = rcond if rcond is not None else max(a.shape[-2:]) * _EPS if rtol is None else rtol
+    return _pseudo_inverse(a, _rank(a, lambda top: part * top))
+
+
+@rule("numpy.linalg.lstsq")
+def _lstsq(a: Any, b: Any, rcond: Any = None) -> Any:
+    a, b = matrix_of(a), matrix_of(b)
+    part = max(a.shape) * _EPS if rcond is None else _EPS if rcond < 0 else rcond
+    rank = _rank(a, lambda top: part * top)
+    x = _pseudo_inverse(a, rank) @ b
+    squares = np.sum(squared_modulus(b - a @ x), 0) if len(a) > rank == a.shape[1] else None
+    return x, squares, None, np.linalg.svd(a, compute_uv=False)
+
+
+@rule("numpy.linalg.matrix_power")
+def _matrix_power(a: Any, n: Any) -> Any:
+    a, n = matrix_of(a), pinned(n)
+    if n <= 1:
+        return a if n == 1 else _matrix_power(np.linalg.inv(a), -n) if n else np.eye(a.shape[-1])
+    half = _matrix_power(a, n // 2)
+    return half @ half @ a if n % 2 else half @ half
+
+
+def _vector_norm(a: Any, order: Any, axes: Any) -> Any:
+    if order is None or order == 2:
+        return np.sqrt(np.sum(squared_modulus(a), axes))
+    if abs(order) == math.inf:
+        return (np.max if order > 0 else np.min)(abs(a), axes)
+    if order == 0:
+        return np.sum(a != 0, axes)
+    return np.sum(abs(a) ** order, axes) ** (1 / order)
+
+
+@scipy_rule("norm")
+@rule("numpy.linalg.norm")
+def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    x, ord = matrix_of(x), pinned(ord)
+    axes = axes_of(axis, x.ndim)
+    if ord in (None, "fro", "f") or len(axes) == 1:
+        return _vector_norm(x, None if isinstance(ord, str) else ord, axes)
+    x = np.moveaxis(x, axes, (-2, -1))
+    if ord in (2, -2, "nuc"):
+        values = np.linalg.svd(x, compute_uv=False)
+        return np.sum(values, -1) if ord == "nuc" else values[..., 0 if ord > 0 else -1]
+    return (np.max if ord > 0 else np.min)(np.sum(abs(x), -2 if abs(ord) == 1 else -1), -1)
+
+
+@rule("numpy.linalg.vector_norm")
+def _any_vector_norm(x: Any, axis: Any = None, keepdims: bool = False, ord: Any = 2) -> Any:
+    return _vector_norm(matrix_of(x), pinned(ord), axis)
+
+
+add_rule("numpy.linalg.matrix_norm", lambda x, keepdims=False, ord="fro": _norm(x, ord, (-2, -1)))
+
+
+@scipy_rule("solve")
+def _scipy_solve(
+    a: Any, b: Any, lower: bool = False, assume_a: Any = None, transposed: bool = False
+) -> Pair:
+    a = matrix_of(a)
+    if assume_a in ("pos", "her", "positive definite", "hermitian"):
+        a = _hermitian(a, not lower)
+    elif assume_a in ("sym", "symmetric"):
+        a = np.where(np.tri(a.shape[-1], dtype=bool) == lower, a, a.mT)
+    elif assume_a not in (None, "gen", "general"):
+        raise Unsupported
+    return _solve(a.mT if transposed else a, b)
+
+
+@scipy_rule("solve_triangular")
+def _solve_triangular(
+    a: Any, b: Any, trans: Any = 0, lower: bool = False, unit_diagonal: bool = False
+) -> Any:
+    """A lower triangle is reversed into an upper one, which elimination leaves as it is."""
+    a, b = (np.tril if lower else np.triu)(matrix_of(a)), matrix_of(b)
+    a = np.where(np.eye(a.shape[-1], dtype=bool), 1.0, a) if unit_diagonal else a
+    if trans not in (0, "N"):
+        a, lower = a.mT if trans in (1, "T") else adjoint(a), not lower
+    if not lower:
+        return np.linalg.solve(a, b)
+    axis = -min(b.ndim, 2)
+    return np.flip(np.linalg.solve(a[..., ::-1, ::-1], np.flip(b, axis)), axis)
+
+
+scipy_rule("cholesky")(lambda a, lower=False: _cholesky(a, not lower))
+
+
+@scipy_rule("cho_factor")
+def _cho_factor(a: Any, lower: bool = False) -> Any:
+    factor, below = (
+        np.linalg.cholesky(matrix_of(a), upper=not lower),
+        np.tri(np.shape(concrete(a))[-1], dtype=bool),
+    )
+    return np.where(below if lower else below.T, factor, a), None
+
+
+@scipy_rule("cho_solve")
+def _cho_solve(c_and_lower: Any, b: Any) -> Any:
+    factor, lower = c_and_lower
+    half = _solve_triangular(factor, b, "N" if lower else "C", lower)
+    return _solve_triangular(factor, half, "C" if lower else "N", lower)
+
+
+@scipy_rule("qr")
+def _scipy_qr(a: Any, mode: str = "full") -> Any:
+    if mode not in ("full", "economic"):
+        raise Unsupported
+    return _qr(a, "complete" if mode == "full" else "reduced")
+
+
+@scipy_rule("pinv")
+def _scipy_pinv(a: Any, atol: Any = None, rtol: Any = None) -> Any:
+    a = matrix_of(a)
+    part = max(a.shape[-2:]) * _EPS if rtol is None else rtol
+    return _pseudo_inverse(a, _rank(a, lambda top: (atol or 0.0) + part * top))
+
+
+scipy_rule("lstsq")(lambda a, b, cond=None: _lstsq(a, b, -1 if cond is None else cond))
+
+
+@scipy_rule("eigh")
+def _scipy_eigh(
+    a: Any,
+    b: Any = None,
+    lower: bool = True,
+    eigvals_only: bool = False,
+    subset_by_index: Any = None,
+) -> Any:
+    """The signs of its vectors are NumPy's, so a cost that depends on them fails its check."""
+    a = _hermitian(a, not lower)
+    if b is not None:
+        inverse = np.linalg.inv(np.linalg.cholesky(_hermitian(b, not lower)))
+        a = inverse @ a @ adjoint(inverse)
+    values, vectors = np.linalg.eigh(a)
+    first, last = (0, a.shape[-1]) if subset_by_index is None else subset_by_index
+    values, vectors = values[..., first : last + 1], vectors[..., first : last + 1]
+    return (
+        values if eigvals_only else (values, vectors if b is None else adjoint(inverse) @ vectors)
+    )
+
+
+scipy_rule("eigvalsh")(functools.partial(_scipy_eigh, eigvals_only=True))

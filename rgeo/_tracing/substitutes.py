@@ -1,0 +1,114 @@
+"""What a traced function gets for the types and built-ins that would not take a stand-in."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from rgeo._numerics.sparse import Csr
+from rgeo._tracing.stand_ins import Traced, apply, concrete, converted, is_constant, pinned
+
+
+class _NumberType(type):
+    """Stands for `float` and its kin, as a conversion, a class and a dtype."""
+
+    kind: type
+
+    def original(cls) -> type:
+        return cls.kind
+
+    def __call__(cls, *args: Any) -> Any:
+        if not any(type(arg) is Traced and not is_constant(arg) for arg in args):
+            return cls.kind(*concrete(args))
+        cls.kind(*concrete(args))
+        value = converted(args[0] if len(args) == 1 else args[0] + 1j * args[1], cls.kind)
+        return value.reshape(())[()] if value.size == 1 else value
+
+    def __instancecheck__(cls, value: Any) -> bool:
+        return isinstance(concrete(value), cls.kind)
+
+    def __subclasscheck__(cls, other: type) -> bool:
+        return issubclass(concrete(other), cls.kind)
+
+    def __eq__(cls, other: Any) -> bool:
+        return bool(cls.kind == concrete(other))
+
+    def __hash__(cls) -> int:
+        return hash(cls.kind)
+
+    def __getattr__(cls, name: str) -> Any:
+        return getattr(cls.kind, name)
+
+
+_NUMBERS = {
+    kind: _NumberType(kind.__name__, (), {"kind": kind, "dtype": np.dtype(kind)})
+    for kind in (float, complex, np.float64, np.complex128)
+}
+
+
+class _Joiner:
+    """`np.r_` or `np.c_`, for plain lists of numbers and arrays."""
+
+    def __init__(self, own: Any, join: Any) -> None:
+        self._own, self._join = own, join
+
+    def __getitem__(self, key: Any) -> Any:
+        items = key if type(key) is tuple else (key,)
+        if any(isinstance(item, str) for item in items):
+            return self._own[pinned(key)]
+        arrays = [np.r_[pinned(item)] if type(item) is slice else item for item in items]
+        return apply(self._join, (arrays,), {})
+
+
+def substitute_for(value: Any) -> Any:
+    if value is np.r_:
+        return _Joiner(value, np.hstack)
+    if value is np.c_:
+        return _Joiner(value, np.column_stack)
+    return _NUMBERS.get(value) if type(value) is type else None
+
+
+def as_scipy(matrix: Csr) -> Any:
+    """In Python only SciPy's class has the operators that jitted code has for a `Csr`."""
+    import scipy.sparse
+
+    return scipy.sparse.csr_array(matrix[:3], matrix.shape)
+
+
+def _extreme(own: Any, ufunc: np.ufunc) -> Any:
+    """`max` or `min` without a branch, which would need a new trace whenever it changed."""
+
+    def extreme(*args: Any, **keywords: Any) -> Any:
+        if len(args) == 1 and type(args[0]) is Traced and args[0].ndim == 1 and not keywords:
+            return ufunc.reduce(args[0])
+        items = list(args[0]) if len(args) == 1 else args
+        is_numbers = not keywords and all(np.isscalar(concrete(item)) for item in items)
+        if is_numbers and any(type(item) is Traced for item in items):
+            return functools.reduce(ufunc, items)
+        return own(items, **keywords)
+
+    return extreme
+
+
+def _shallow(value: Any) -> Any:
+    return value if isinstance(value, list | tuple | np.ndarray | slice) else concrete(value)
+
+
+class _Type(type):
+    def original(cls) -> type:
+        return type
+
+    def __call__(cls, *args: Any) -> Any:
+        kind = type(_shallow(args[0])) if len(args) == 1 else type(*args)
+        return _NUMBERS.get(kind, kind)
+
+
+BUILT_INS = {
+    "float": _NUMBERS[float],
+    "complex": _NUMBERS[complex],
+    "max": _extreme(max, np.maximum),
+    "min": _extreme(min, np.minimum),
+    "type": _Type("type", (), {}),
+    "isinstance": lambda value, kinds: isinstance(_shallow(value), concrete(kinds)),
+    "hasattr": lambda value, name: hasattr(value._value if type(value) is Traced else value, name),
+}
