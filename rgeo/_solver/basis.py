@@ -56,7 +56,8 @@ def excess_gigabytes(run: Run, numbers: float) -> float:
 
 @linked
 def require_room(run: Run, numbers: float, advice: str) -> None:
-    if gigabytes := excess_gigabytes(run, numbers):
+    gigabytes = excess_gigabytes(run, numbers)
+    if gigabytes > 0.0:
         message = "in dimension {} this method's matrices take {:.0f} GB, which will not fit; {}"
         fail(message, (run.space.dim, gigabytes, advice))
 
