@@ -1,7 +1,9 @@
 """Derivatives by rgeo's own tracing, as programs for its machine."""
 
+import bisect
 import ctypes
 import functools
+import itertools
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -18,6 +20,7 @@ from rgeo._tape.graph import (
     ALONG,
     FIXED,
     Node,
+    Piece,
     ancestry,
     assembled,
     joined,
@@ -35,7 +38,7 @@ _MOST_KEYED = 3000  # nodes of a graph whose program is kept for equal graphs
 _MOST_FUNCTIONS, _MOST_BRANCHES = 64, 4  # whose recordings are kept for later solves
 _MOST_KEPT_BYTES = 1 << 22  # of the arrays that such a recording may hold
 _MOST_TERM_SETUP = 5000  # numbers, since terms repeat that work at every call
-Outputs = Callable[[Trace], tuple[list[Node], list[Node]]]
+Outputs = Callable[[Trace], Compiled]
 
 
 def _flat(pairs: Any) -> Node:
@@ -54,7 +57,7 @@ def _through(formula: Any, form: Any, trace: Trace, *vectors: Node) -> Node:
     return _flat(formula(inverse, *(pairs_in(v, form) for v in (trace.point, *vectors))))
 
 
-def of_cost(form: Any, has_hessian: bool, trace: Trace) -> tuple[list[Node], list[Node]]:
+def of_cost(form: Any, has_hessian: bool, trace: Trace) -> Compiled:
     u, one = _direction(trace, "u", trace.point), trace.graph.constant(1.0, (1,))
     tangents = Tangents({trace.point: u}, is_for_hessian=True)
     gradient = pull_back(tangents.of([trace.output]), [one], u)
@@ -64,38 +67,56 @@ def of_cost(form: Any, has_hessian: bool, trace: Trace) -> tuple[list[Node], lis
         tangents = tangents if move is u else Tangents({trace.point: move}, is_for_hessian=True)
         product = _through(curved, form, trace, *tangents.of([gradient]), gradient, move)
         outputs.append(_through(lowered, form, trace, product))
-    return outputs, list(trace.graph.guards)
+    return compiled(outputs, list(trace.graph.guards), False)
 
 
-def of_residual(form: Any, trace: Trace) -> tuple[list[Node], list[Node]]:
+def of_residual(form: Any, trace: Trace) -> Compiled:
     u, weights = _direction(trace, "u", trace.point), _direction(trace, "v", trace.output)
     move = _through(lifted, form, trace, u)
     change = Tangents({trace.point: move}, is_for_hessian=False).of([trace.output])
-    return [trace.output, pull_back(change, [weights], u), *change], list(trace.graph.guards)
+    outputs = [trace.output, pull_back(change, [weights], u), *change]
+    return compiled(outputs, list(trace.graph.guards), False)
 
 
 def _unit(like: Node, k: int) -> Node:
     return assembled(like.graph, like.shape, [(k, (), like.graph.constant(1.0))])
 
 
-def of_term(form: Any, lanes: int, trace: Trace) -> tuple[list[Node], list[Node]]:
+def _pieces(row: Node, starts: list[int]) -> list[Piece]:
+    """A gradient in pieces that each lie within one array. Those that it is the sum of mostly do,
+    and then need not be put together first."""
+
+    def is_within(offset: int, strides: Any, node: Node) -> bool:
+        spans = [stride * (n - 1) for stride, n in zip(strides, node.shape)]
+        low, high = (offset + sum(pick(span, 0) for span in spans) for pick in (min, max))
+        return bisect.bisect(starts, low) == bisect.bisect(starts, high)
+
+    own = [(*place, arg) for place, arg in zip(row.param, row.args)] if row.op == "assemble" else []
+    if own and all(itertools.starmap(is_within, own)):
+        return own
+    return [(a, (1,), strided(row, a, (b - a,), (1,))) for a, b in itertools.pairwise(starts)]
+
+
+def of_term(form: Any, lanes: int, trace: Trace) -> Compiled:
     """The Jacobian is a matrix for each array of the term's variables, one after the other."""
     graph, m, u = trace.graph, trace.output.size, _direction(trace, "u", trace.point)
     change = Tangents({trace.point: _through(lifted, form, trace, u)}, False).of([trace.output])
     if m * len(graph.nodes) > MOST_STEPS:
         raise Refusal(f"its Jacobian takes over {MOST_STEPS} steps; split it into smaller terms")
     rows = [pull_back(change, [_unit(trace.output, i)], u) for i in range(m)]
-    pieces, start = [], 0
-    for size in (leaf.doubles for leaf in leaves(form)):
-        for i, row in enumerate(rows):
-            pieces.append((m * start + i * size, (1,), strided(row, start, (size,), (1,))))
-        start += size
+    starts = [0, *itertools.accumulate(leaf.doubles for leaf in leaves(form))]
+    pieces = []
+    for i, row in enumerate(rows):
+        for offset, strides, node in _pieces(row, starts):
+            k = bisect.bisect(starts, offset) - 1
+            place = m * starts[k] + i * (starts[k + 1] - starts[k]) + offset - starts[k]
+            pieces.append((place, strides, node))
     shared = [guard for guard in graph.guards if guard.level == FIXED]
     faults = fault_count([g for g in graph.guards if g.level != FIXED], graph.constant(0.0, (1,)))
-    outputs = [joined([trace.output, faults], 0), assembled(graph, (m * start,), pieces)]
+    outputs = [joined([trace.output, faults], 0), assembled(graph, (m * u.size,), pieces)]
     if setup_size([*outputs, *shared]) > _MOST_TERM_SETUP:
         raise Refusal("it computes much from its args alone; do that before, in float64")
-    return in_lanes(outputs, lanes), shared
+    return compiled(in_lanes(outputs, lanes), shared, True)
 
 
 class Recording(NamedTuple):
@@ -120,7 +141,7 @@ def recorded(trace: Trace, outputs: Outputs, purpose: Hashable) -> Recording:
     count = len(data)
 
     def compile_it() -> tuple[Compiled, list[np.ndarray]]:
-        program = compiled(*outputs(trace))
+        program = outputs(trace)
         program.record.height, program.record.is_complex = trace.output.size, trace.is_complex
         program.has_branches = bool(trace.graph.guards)
         return program, data[count:]

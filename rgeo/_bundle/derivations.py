@@ -155,7 +155,7 @@ class ByTape(Derivation):
         self.roots = problem._functions[role], *problem._function_args
         form, varying = self._manifold._form, problem._occasion.varying
         has_hessian = role == "cost" and self._manifold._offers("riemannian_hessian")
-        self.purpose = role == "cost", has_hessian, self._manifold._layout.point_type, form
+        self.purpose = role == "cost", has_hessian, id(self._manifold._layout.point_type), form
         self.key = by_tape.code_of(self.roots[0]), self.purpose, varying, len(self.roots)
 
     def _record(self, x: int) -> by_tape.Recording:

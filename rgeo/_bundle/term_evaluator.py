@@ -9,16 +9,19 @@ from rgeo._bundle.evaluator import REVERSE, VALUE
 from rgeo._native.adapter import Bundle
 from rgeo._native.bridge import in_python, python_object
 from rgeo._native.jit import helper, linked, public
-from rgeo._native.memory import Struct, address_of, at, empty, keep
+from rgeo._native.memory import Struct, address_of, array_at, at, empty, keep
 from rgeo._native.term_adapter import COUNT, FIRST, HEIGHT, OUT, PITCH, REPEATS, VARIABLES
 from rgeo._numerics.annotations import Indices
 from rgeo._numerics.counting import ints, reals
+from rgeo._numerics.vectors import fill
 from rgeo._tape import machine
 from rgeo._tape.machine import Tape, execute, point_at_data, steps_each, steps_once
 
+_DUE, _DONE, _SERVED = range(3)  # a lane has no result yet, has one, or has just been given one
+
 
 class TracedKind(metaclass=Struct):
-    """A program's value has a row for each residual, and then one that is 0 where its guards hold."""
+    """A program's value has a row for each residual, then one that is 0 where its guards hold."""
 
     owner: int
     tapes: int
@@ -38,7 +41,7 @@ _trace_in_python = in_python(_trace)
 
 
 @helper(lean=True)
-def _gather(kind: TracedKind, room: int, first: int, count: int, x: int, rows: int) -> None:
+def _gather_variables(kind: TracedKind, room: int, first: int, count: int, x: int) -> None:
     """Lanes past the last term repeat it, since other numbers may be slow to compute with."""
     words, lanes = ints(room), kind.lanes
     for i in range(kind.numbers):
@@ -48,6 +51,11 @@ def _gather(kind: TracedKind, room: int, first: int, count: int, x: int, rows: i
             target[lane] = source[lane]
         for lane in range(count, lanes):
             target[lane] = source[count - 1]
+
+
+@helper(lean=True)
+def _gather_rows(kind: TracedKind, room: int, first: int, count: int, rows: int) -> None:
+    words, lanes = ints(room), kind.lanes
     for k in range(kind.column_count):
         start, length = ints(kind.columns)[2 * k], ints(kind.columns)[2 * k + 1]
         for lane in range(lanes):
@@ -59,8 +67,8 @@ def _gather(kind: TracedKind, room: int, first: int, count: int, x: int, rows: i
 
 
 @linked
-def _run_tape(kind: TracedKind, address: int, output: int, x: int, rows: int, out: int) -> bool:
-    """Fill the value, and after it the Jacobian if that is the output. False if the data differ."""
+def _run_tape(address: int, x: int, rows: int, values: int, slopes: int) -> bool:
+    """Fill the value, and the Jacobian unless its address is 0. False if the data have changed."""
     tape = at(Tape, address)
     program, count = tape.program, (machine.DATA + tape.count + 7) & -8
     work = empty((count + program.room,), np.float64)
@@ -68,54 +76,66 @@ def _run_tape(kind: TracedKind, address: int, output: int, x: int, rows: int, ou
     bases[machine.WORK], bases[machine.POINT], bases[machine.ROWS] = table + 8 * count, x, rows
     point_at_data(tape, address, 0, bases)
     holds = execute(program.setup, table, True)
-    for k in range(output + 1 if holds else 0):
-        bases[machine.OUT] = out + 8 * k * (kind.height + 1) * kind.lanes
+    for k in range((2 if slopes else 1) if holds else 0):
+        bases[machine.OUT] = slopes if k else values
         execute(steps_once(program, k), table, False)
         execute(steps_each(program, k), table, False)
     keep(work)
     return holds
 
 
+@helper(lean=True)
+def _put(
+    kind: TracedKind, found: int, height: int, chosen: int, count: int, out: int, pitch: int
+) -> None:
+    """Copy the chosen lanes of a table."""
+    for i in range(height):
+        source, target = reals(found + 8 * i * kind.lanes), reals(out + 8 * i * pitch)
+        for lane in range(count):
+            target[lane] = source[lane] if ints(chosen)[lane] == _SERVED else target[lane]
+
+
 @linked
 def _fill_lanes(kind: TracedKind, room: int, output: int, first: int, count: int) -> None:
     """Each tape in turn serves the terms whose way through the function's branches it records."""
     words, lanes, m = ints(room), kind.lanes, kind.height
-    height = m if output == VALUE else m * kind.numbers
+    height, out = m if output == VALUE else m * kind.numbers, words[OUT] + 8 * first
     space = empty((lanes * (kind.numbers + kind.row_numbers + m + height + 2),), np.float64)
-    x = address_of(space)
-    rows = x + 8 * lanes * kind.numbers
-    due = ints(rows + 8 * lanes * kind.row_numbers)
-    out = rows + 8 * lanes * (kind.row_numbers + 1)
-    faults, found = reals(out + 8 * lanes * m), out + 8 * lanes * (m + 1) * output
-    _gather(kind, room, first, count, x, rows)
+    states = address_of(space)
+    x, rows = states + 8 * lanes, states + 8 * lanes * (1 + kind.numbers)
+    values = rows + 8 * lanes * kind.row_numbers
+    faults, spare = reals(values + 8 * lanes * m), values + 8 * lanes * (m + 1)
+    is_whole = words[PITCH] == count == lanes  # then the caller's tables serve as they are
+    if is_whole:
+        x = words[VARIABLES]
+    else:
+        _gather_variables(kind, room, first, count, x)
+    _gather_rows(kind, room, first, count, rows)
     for lane in range(count):
-        due[lane] = 1
+        ints(states)[lane] = _DUE
     address, left, lead = kind.tapes, count, 0
     while left:
         is_new = address == 0
         if is_new:
-            while not due[lead]:
+            while ints(states)[lead] != _DUE:
                 lead += 1
             term = words[FIRST] + (first + lead) // words[REPEATS]
             address = _trace_in_python(kind.owner, term, x + 8 * lead)
-        holds = address != 0 and _run_tape(kind, address, output, x, rows, out)
+        found = values if output == VALUE else out if is_whole and left == count else spare
+        holds = address != 0 and _run_tape(address, x, rows, values, found * output)
         if is_new and not holds:
-            for i in range(lanes * (m + 1 + height * output)):
-                reals(out)[i] = np.nan
+            fill(array_at(values, (lanes * (m + 1),), np.float64), 0.0)
+            fill(array_at(found, (lanes * height,), np.float64), np.nan)
         if is_new:  # rounding may tip a guard at the very point of its trace
             faults[lead] = 0.0
-        before = left
+        served = 0
         for lane in range(count if holds or is_new else 0):
-            is_served = due[lane] != 0 and faults[lane] == 0.0
-            due[lane], left = 2 if is_served else min(due[lane], 1), left - is_served
-        for i in range(height if left < before else 0):
-            source = reals(found + 8 * i * lanes)
-            target = reals(words[OUT] + 8 * (i * words[PITCH] + first))
-            for lane in range(count):
-                target[lane] = source[lane] if due[lane] == 2 else target[lane]
-        for lane in range(count):
-            due[lane] &= 1
-        address = 0 if is_new else at(Tape, address).next
+            is_served = (ints(states)[lane] == _DUE) & (faults[lane] == 0.0)
+            ints(states)[lane] = _SERVED if is_served else min(ints(states)[lane], _DONE)
+            served += is_served
+        if served and found != out:
+            _put(kind, found, height, states, count, out, words[PITCH])
+        address, left = 0 if is_new else at(Tape, address).next, left - served
     keep(space)
 
 
