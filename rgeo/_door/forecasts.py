@@ -29,7 +29,7 @@ FORECASTS = {
     "gauss_newton": """
         _numerics.arguments.choice gauss_newton._fit _solver.residual.set_loss
         _solver.residual._new_fit _solver.residual.evaluate_residual _solver.residual._call_residual
-        _bundle.residual_forms._expect _solver.residual.differentiate_residual
+        _bundle.residual_forms.expect _solver.residual.differentiate_residual
         _solver.residual._difference_jacobian _solver.basis.require_room _bundle.space.offers
         _bundle.residual_forms.make_dense _solver.residual._difference
         _solver.residual._change_along _blocks.spacing.judge _solver.residual.pull_back
