@@ -7,6 +7,7 @@ accepted them. It returns stand-ins, or their `Pair`s, in any shape that has the
 import functools
 import sys
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -40,7 +41,12 @@ def rule(*names: str) -> Callable[[_Function], _Function]:
 def _named(name: str) -> Any:
     """What has this name, if it has been imported."""
     home, _, last = name.rpartition(".")
-    return sys.modules.get(name) or (home and getattr(_named(home), last, None))
+    if name in sys.modules or not home:
+        return sys.modules.get(name)
+    owner = _named(home)
+    if isinstance(owner, ModuleType):  # whose `__getattr__` may import
+        return vars(owner).get(last)
+    return getattr(owner, last, None)
 
 
 @functools.lru_cache(1024)
