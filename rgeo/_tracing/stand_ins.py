@@ -417,6 +417,7 @@ _SPARSE_OPERATORS = {np.matmul: operator.matmul, np.multiply: operator.mul}
 FALLBACKS: list[Callable[[Any, Any, Any], Any]] = []
 IN_PLACE = set[str]()  # rules that do their function's work, by assignments
 MOVES = set[str]()  # rules of functions that may return views, and that round nothing
+OUT_PLACES: dict[str, int] = {}  # where functions other than ufuncs take `out` by position
 
 
 def _by_rule(function: Any, name: str, args: Any, keywords: Any) -> Any:
@@ -442,8 +443,9 @@ def apply(function: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any
     if len(current().graph.nodes) > MOST_STEPS:
         refuse(f"it takes over {MOST_STEPS} steps; use operations on whole arrays")
     name, out = name_of(function), keywords.get("out")
-    if isinstance(function, np.ufunc) and len(args) > function.nin:
-        args, out = args[: function.nin], args[function.nin :]
+    count = function.nin if isinstance(function, np.ufunc) else OUT_PLACES.get(name, len(args))
+    if len(args) > count:
+        args, out = args[:count], None if args[count] is None else args[count:]
     if out is not None:
         (out,) = out if type(out) is tuple else (out,)
         mask = keywords.get("where", True) if isinstance(function, np.ufunc) else True
