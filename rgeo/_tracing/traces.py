@@ -79,7 +79,7 @@ def _explained(error: BaseException) -> Refusal:
     if not own:
         return Refusal(f"its call: {cause}")
     frame, line = frames[own[-1]]
-    if own[-1] + 1 < len(frames) and not homes[own[-1] + 1].startswith("rgeo."):
+    if own[-1] + 1 < len(frames) and not homes[own[-1] + 1].startswith("rgeo._tracing"):
         callee = f"{homes[own[-1] + 1].partition('._')[0]}.{frames[own[-1] + 1][0].f_code.co_name}"
         cause = f"{callee} is not supported"
     code = frame.f_code
