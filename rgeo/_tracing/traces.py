@@ -15,6 +15,7 @@ from rgeo._tape.matrices import Pair
 from rgeo._tracing import (  # noqa: F401
     entrywise_rules,
     linalg_rules,
+    matrix_kernel_rules,
     product_rules,
     reduction_rules,
     shape_rules,
