@@ -15,6 +15,7 @@ from rgeo._tape.matrices import Pair
 from rgeo._tracing import (  # noqa: F401
     entrywise_rules,
     linalg_rules,
+    matrix_kernel_rules,
     product_rules,
     reduction_rules,
     shape_rules,
@@ -79,7 +80,7 @@ def _explained(error: BaseException) -> Refusal:
     if not own:
         return Refusal(f"its call: {cause}")
     frame, line = frames[own[-1]]
-    if own[-1] + 1 < len(frames) and not homes[own[-1] + 1].startswith("rgeo."):
+    if own[-1] + 1 < len(frames) and not homes[own[-1] + 1].startswith("rgeo._tracing"):
         callee = f"{homes[own[-1] + 1].partition('._')[0]}.{frames[own[-1] + 1][0].f_code.co_name}"
         cause = f"{callee} is not supported"
     code = frame.f_code
