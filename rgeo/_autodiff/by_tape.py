@@ -31,7 +31,7 @@ from rgeo._tape.machine import DIRECTION
 from rgeo._tape.matrices import inverse
 from rgeo._tape.scheduling import Compiled, compiled, setup_size
 from rgeo._tracing.recorder import MOST_STEPS
-from rgeo._tracing.scopes import Read, replayed
+from rgeo._tracing.reads import Read, replayed
 from rgeo._tracing.traces import Refusal, Trace, flat_node, pairs_in
 
 _MOST_KEYED = 3000  # nodes of a graph whose program is kept for equal graphs

@@ -31,7 +31,7 @@ from rgeo._solver.run import COST, COST_AND_EGRAD, EGRAD, JVP, Iterate, Run, rea
 
 _STEP = 1e-6  # of a difference, beside each entry of x
 _SLOPE_ERROR = 1e-4  # relative: far more than such a difference leaves, and less than any mistake
-_ASIDE = 1e-4  # a step that parts equal eigenvalues well, and whose square is still small
+_ASIDE = 1e-5, 1e-4, 1e-3, 1e-2  # steps, of which the shortest that parts equal eigenvalues serves
 
 
 def _prepare(owner: int, x: int, anew: int) -> int:
@@ -177,14 +177,17 @@ def constraint_agrees(run: Run, own: Run, point: Iterate) -> bool:
 def _average_gradient(run: Run, point: Iterate) -> None:
     """The mean of those a short step to either side, for a point too large for differences."""
     role = EGRAD if has(run.problem, EGRAD) else COST_AND_EGRAD
-    _draw_step(run, point.x, _ASIDE, point.grad)
-    fill(point.egrad, 0.0)
-    for _ in range(2):
-        retract(run.space, point.x, point.grad, run.terms)
-        invoke(run.problem, role, run.terms, None, None, run.arena, run.ambient)
-        combine(1.0, point.egrad, 0.5, run.ambient, point.egrad)
-        scale(-1.0, point.grad, point.grad)
-    run.ngev += 2
+    for size in _ASIDE:
+        _draw_step(run, point.x, size, point.grad)
+        fill(point.egrad, 0.0)
+        for _ in range(2):
+            retract(run.space, point.x, point.grad, run.terms)
+            invoke(run.problem, role, run.terms, None, None, run.arena, run.ambient)
+            combine(1.0, point.egrad, 0.5, run.ambient, point.egrad)
+            scale(-1.0, point.grad, point.grad)
+        run.ngev += 2
+        if largest(point.egrad) < np.inf:
+            return
 
 
 @linked(lean=True)

@@ -456,7 +456,8 @@ def apply(function: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any
     if name in IN_PLACE:
         return RULES[name](*args, **keywords)
     value = _evaluated(function, values, options)
-    if name in MOVES and (view := shared(value, found)) is not None:
+    if name in MOVES and (view := shared(value, found)) is not None and all(
+        is_constant(item) or item is view or (item._buffer is not None and item._buffer is view._buffer) for item in found):
         return view
     try:
         if not (name in MOVES or type(value) is np.float64 or _is_exact(value)):

@@ -22,7 +22,8 @@ from rgeo._tracing import (  # noqa: F401
 )
 from rgeo._tracing.recorder import Untraceable, recording
 from rgeo._tracing.registry import Unsupported
-from rgeo._tracing.scopes import Outside, Read, is_installed
+from rgeo._tracing.reads import Read
+from rgeo._tracing.scopes import Outside, is_installed
 from rgeo._tracing.stand_ins import Traced, apply, as_complex, concrete, pair_of
 
 
@@ -133,9 +134,12 @@ def traced(
             is_complex, pair = np.iscomplexobj(concrete(answer)), pair_of(answer)
         except (Exception, Untraceable) as error:
             cause = Untraceable("it returns no array") if isinstance(error, Unsupported) else error
-            raise _explained(_with_place(recorder.refusal, cause)) from None
+            recorder.refusal = _with_place(recorder.refusal, cause)
+        outside.clear()
         if recorder.refusal is not None:
-            raise _explained(recorder.refusal)
+            cause, recorder.refusal = recorder.refusal, None
+            graph.clear()
+            raise _explained(cause) from None
     output = flat_node(as_complex(pair) if is_complex else pair)
     return Trace(graph, point, output, is_complex, outside.reads, recorder.is_opaque)
 

@@ -1,5 +1,6 @@
 """What is minimised is the user's function as it is now, or else differences serve and say why."""
 
+import dataclasses
 import functools
 import math
 import pickle
@@ -23,7 +24,7 @@ LINE, Y = euclidean.manifold(1), np.array([1.0, 2.0, 9.0])
 def minimiser(cost, *args, is_exact=True, x0=0.0):
     result = rgeo.minimize(cost, [x0], LINE, args=args)
     assert result.success and bool(note_of(result)) != is_exact, result.message
-    assert result.fun == pytest.approx(cost(result.x, *args), rel=1e-12, abs=1e-20)
+    assert result.fun == pytest.approx(cost(result.x.copy(), *args), rel=1e-12, abs=1e-20)
     return result.x[0]
 
 
@@ -143,6 +144,33 @@ def test_ordinary_python():
     assert minimiser(works_in_its_arguments, np.zeros(3)) == pytest.approx(4)
 
 
+@dataclasses.dataclass(frozen=True)
+class Turn:
+    matrix: np.ndarray
+
+    @classmethod
+    def by(cls, angle):
+        c, s = math.cos(angle), math.sin(angle)
+        return cls(np.array([[c, -s], [s, c]]))
+
+    def __matmul__(self, other):
+        return Turn(self.matrix @ other.matrix) if isinstance(other, Turn) else self.matrix @ other
+
+
+def test_classes_that_the_cost_makes_instances_of():
+    cost = lambda x: -((Turn.by(x[0]) @ Turn.by(0.2)) @ np.array([1, 0]))[1]  # noqa: E731
+    assert minimiser(cost) == pytest.approx(np.pi / 2 - 0.2)
+
+
+@pytest.mark.parametrize("count", [None, 2])
+def test_the_methods_of_a_manifold(count, rng):
+    manifold = spd.manifold(3) if count is None else rgeo.product.power(spd.manifold(3), count)
+    a, b = manifold.random_point(rng), manifold.random_point(rng)
+    result = rgeo.minimize(lambda x: manifold.dist(x, a) ** 2 + manifold.dist(b, x) ** 2, a, manifold)
+    assert result.success and not note_of(result)
+    np.testing.assert_allclose(result.x, manifold.exp(a, manifold.log(a, b) / 2), atol=1e-9)
+
+
 def test_a_branch_is_traced_again_wherever_it_changes():
     def cost(x):
         total = 0.0
@@ -215,7 +243,7 @@ def after_a_branch(x):
     ("cost", "offset", "cause"),
     [
         (lambda x: -scipy.stats.norm.logpdf(x[0], 2), 0, "scipy.stats.*logpdf"),
-        (lambda x: np.histogram([0], weights=(x - 2) ** 2)[0].sum(), 0, "numpy.histogram"),
+        (lambda x: np.spacing(x[0]) + (x[0] - 2) ** 2, 0, "numpy.spacing"),
         (lambda x: remembered(x[0]), 0, "plain number"),
         (hidden_failure, 2, "quad"),
         (after_a_branch, 2, "numpy.unique"),
