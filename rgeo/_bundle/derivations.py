@@ -97,11 +97,15 @@ class Derivation:
         leave_note(nfev, self.note)
 
     def refuse_differences(self) -> None:
-        if self.cause:
-            raise ValueError(
-                f"a point of {self._manifold._layout.end} numbers is too large for finite "
-                f"differences, and {self.cause}. Mend that, or give the derivative"
-            )
+        if not self.cause:
+            return
+        limit = f"which serve up to {_MOST_DIFFERENCES}; give egrad"
+        if self.problem._derived_role != "cost":
+            limit = "whose matrix will not fit; give a sparse jac, or jvp and vjp"
+        raise ValueError(
+            f"a point of {self._manifold._layout.end} numbers is too large for finite differences, "
+            f"{limit}. They would be needed because {self.cause}"
+        )
 
     def point_at(self, x: int) -> Any:
         return copied(self._manifold._layout.view(x))

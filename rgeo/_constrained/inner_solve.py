@@ -6,7 +6,7 @@ from rgeo._bundle.arena import new, numbers
 from rgeo._bundle.result import Status
 from rgeo._bundle.space import inner
 from rgeo._constrained.kinks import shorten_to_kinks
-from rgeo._constrained.rates import Rates
+from rgeo._constrained.rates import Rates, note_travel
 from rgeo._constrained.rows import excess
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
@@ -107,6 +107,7 @@ def descend(run: Run, solve: Inner, rates: Rates, gtol: float, target: float) ->
         if is_accepted and _distance_outside(run, rates) > leash:
             region.radius *= 0.1
             return False
+        note_travel(run, rates)
         is_retry = not (is_retry or is_accepted) and shorten_to_kinks(run, region)
         solve.has_met_kinks |= is_retry
     return True

@@ -252,15 +252,22 @@ def apply_rates(run: Run, rates: Rates) -> None:
     differentiate(run, run.here)
 
 
+@helper(lean=True)
+def note_travel(run: Run, rates: Rates) -> None:
+    """After every step, since a variable may go out and come back within one inner solve."""
+    for k in range(len(rates.travels)):
+        rates.travels[k] = max(rates.travels[k], abs(run.here.x[k] - run.origin[k]))
+
+
 @linked(lean=True)
 def measure_terms(run: Run, rates: Rates, memory: float) -> None:
     """What rounding x does to each row, over eps. An entry near zero counts as `memory` times the
     largest that it has been, and one on a curved manifold as no less than is usual there."""
     x, terms, sizes, seed = run.here.x, rates.terms, rates.direction, 0
+    note_travel(run, rates)
     values, usual, count = levels_of(run, run.here).values, 0.0, 0.0
     for k in range(len(x)):
         rates.peaks[k] = max(rates.peaks[k], abs(x[k]))
-        rates.travels[k] = max(rates.travels[k], abs(x[k] - run.origin[k]))
         if rates.are_flat[k] == 0.0 and run.space.euclidean_metric:
             usual, count = usual + x[k] * x[k], count + 1.0
     usual = min(math.sqrt(usual / count), 1.0) if count else 0.0

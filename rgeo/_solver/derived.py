@@ -193,9 +193,7 @@ def _average_gradient(run: Run, point: Iterate) -> None:
 @linked(lean=True)
 def _difference_cost(run: Run, point: Iterate) -> None:
     derived, first_fun, kept = run.problem, run.first_fun, run.spacing
-    run.here.has_terms, point.plain = False, _level(run, point, kept[:0])
-    if not abs(point.plain) < np.inf:
-        return
+    run.here.has_terms = False  # their room is about to be used
     if run.space.size > MOST_DIFFERENCES:
         _average_gradient(run, point)
         return
@@ -212,10 +210,12 @@ def review_gradient(run: Run, point: Iterate) -> None:
     is_first, run.checks_slope = run.checks_slope, False
     if largest(point.egrad) < np.inf and not (is_first and not slope_agrees(run, point)):
         return
+    if not has_residual(run):  # a probe's cost is not known
+        point.plain = _level(run, point, point.x[:0])
+    if not abs(point.fun if has_residual(run) else point.plain) < np.inf:
+        return
     if not has_residual(run):
         _difference_cost(run, point)
-    elif not point.fun < np.inf:
-        return
     elif has(run.problem, JVP):  # no matrix stands ready for differences, so the run is repeated
         fill(point.egrad, np.nan)
     else:

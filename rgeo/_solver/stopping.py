@@ -266,7 +266,9 @@ def is_doubtful(run: Run) -> bool:
     if run.status > Status.ROUNDING.value or not can_survey(run):
         return False
     if run.here.grad_norm == 0.0:
-        return not (has_slopes(run) or (run.here.fun == 0.0 and run.fit != 0))
+        may_be_confined = run.is_derived and run.nit > 0 and run.gtol < 0.0
+        is_exact_fit = run.here.fun == 0.0 and run.fit != 0
+        return (may_be_confined or not has_slopes(run)) and not is_exact_fit
     return run.gtol < 0.0 and not run.is_trusted
 
 

@@ -20,6 +20,7 @@ from rgeo._native.memory import Struct, address_of, at
 from rgeo._numerics.annotations import EPS
 from rgeo._numerics.vectors import combine, copy
 from rgeo._solver import stopping
+from rgeo._solver.confinement import is_confined
 from rgeo._solver.forcing import default_limit
 from rgeo._solver.frame import LOOSE, measure_frame, new_frame
 from rgeo._solver.objective import (
@@ -30,6 +31,7 @@ from rgeo._solver.objective import (
     lacks_gradient,
 )
 from rgeo._solver.pursuit import Pursuit, follow, new_pursuit, take_newton_step
+from rgeo._solver.random_tangents import draw_tangent
 from rgeo._solver.run import PRECONDITIONER, Run
 from rgeo._solver.scales import (
     Gauge,
@@ -50,6 +52,8 @@ _CHEAP_FRAME, LARGEST_FRAME = 30, 200  # dimensions
 _FRAME_NUMBERS = 4_000_000  # in a larger frame, for a valley that products cannot follow
 _REDUCTION = 1e-4  # of the residual, at which a Newton step counts as found
 _GLANCE = 100  # Hessian products, for a large problem that shows no sign of trouble
+# The residual cannot fall below its part along negative curvature, which chance seldom makes so small.
+_ASIDE_REDUCTION, _ASIDE_PRODUCTS = 1e-6, 500
 
 # What a look at the current point came to.
 _MOVED, _STATIONARY, _STUCK, _UNCLEAR = range(4)
@@ -61,6 +65,7 @@ class Survey(metaclass=Struct):
     pursuit: Pursuit
     has_frame: bool  # which the pursuit then holds
     was_success: bool  # what the solver thought
+    is_confined: bool  # whether a run on automatic derivatives may have kept a symmetry
 
 
 @linked
@@ -105,10 +110,13 @@ def conclude(run: Run) -> None:
     outcome, run.is_rescaled, run.scales = _MOVED, False, run.scales[:0]
     while outcome == _MOVED and run.status == Status.RUNNING.value:
         run.noise, outcome = 0.0, _UNCLEAR
+        survey.is_confined = run.is_derived and run.gtol < 0.0 and is_confined(run)
         if not _prefers_frame(run, survey):
             outcome = _look_by_products(run, survey)
         if outcome == _UNCLEAR or (outcome == _STATIONARY and _needs_frame(run)):
             outcome = _look_by_frame(run, survey)
+        elif outcome == _STATIONARY and survey.is_confined:
+            outcome = _look_aside(run, survey)
     run.scales, run.is_rescaled = run.scales[:0], False
     if run.status == Status.RUNNING.value:
         if run.expired:
@@ -131,9 +139,9 @@ def _fits_frame(run: Run) -> bool:
 @helper(lean=True)
 def _needs_frame(run: Run) -> bool:
     """Differences along the axes lose a valley's slope. A fit gets here only if its own model may
-    have missed one."""
+    have missed one. A confined run has seen nothing of some directions."""
     is_small_fit = run.outlook != stopping.NO_MODEL and run.space.dim <= _CHEAP_FRAME
-    return is_small_fit or (_fits_frame(run) and not has_slopes(run))
+    return is_small_fit or (_fits_frame(run) and (survey_of(run).is_confined or not has_slopes(run)))
 
 
 @helper(lean=True)
@@ -236,15 +244,33 @@ def _try_step(run: Run, survey: Survey, is_glance: bool, may_polish: bool) -> in
         if take_newton_step(run, pursuit, gain, may_polish):
             return _MOVED
     if work.stop == Stop.NEGATIVE_CURVATURE.value and not (is_over and is_glance):
-        copy(work.direction, pursuit.step)
-        bend = sound(run, pursuit.step, 0.0).best.bend
-        slope = inner(run.space, here.x, here.grad, pursuit.step)
-        if follow(run, pursuit, slope, bend):
+        if _follow_curvature(run, survey):
             return _MOVED
-        is_over &= abs(slope) <= 1e2 * rounding(run)
+        is_over &= abs(inner(run.space, here.x, here.grad, pursuit.step)) <= 1e2 * rounding(run)
     if is_over or (0.0 < gain <= 4.0 * rounding(run) and (is_solved or survey.was_success)):
         return _STATIONARY
     return _UNCLEAR if _fits_frame(run) else _STUCK
+
+
+@linked(lean=True)
+def _look_aside(run: Run, survey: Survey) -> int:
+    """Follow any negative curvature that conjugate gradients meet from a random direction."""
+    work, pursuit = survey.work, survey.pursuit
+    draw_tangent(run, 1.0, pursuit.step)
+    work.preconditioned = pursuit.scaled_step if is_preconditioned(run) else work.residual
+    work.weight, work.reduction, pursuit.is_by_frame = 0.0, _ASIDE_REDUCTION, False
+    truncated_cg(run, work, pursuit.step, np.inf, _ASIDE_REDUCTION, _ASIDE_PRODUCTS)
+    if work.stop != Stop.NEGATIVE_CURVATURE.value:
+        return _STATIONARY
+    return _MOVED if _follow_curvature(run, survey) else _STATIONARY
+
+
+@helper(lean=True)
+def _follow_curvature(run: Run, survey: Survey) -> bool:
+    step = survey.pursuit.step
+    copy(survey.work.direction, step)
+    bend = sound(run, step, 0.0).best.bend
+    return follow(run, survey.pursuit, inner(run.space, run.here.x, run.here.grad, step), bend)
 
 
 @linked(lean=True)

@@ -407,13 +407,13 @@ def test_a_batch_traces_no_more_than_one_solve(backend, xp):
     calls = []
 
     def cost(x, k):
-        calls.append(x)
+        calls.append(type(x))
         return xp.sum((x - k) ** 2)
 
     line, ks = rgeo.euclidean.manifold(1), np.arange(1.0, 21)
     result = rgeo.minimize_many(cost, [0], line, args=Each(ks), autodiff=backend, workers=1)
     np.testing.assert_allclose(result.x[:, 0], ks)
-    assert backend in ("autograd", "torch") or len(calls) <= 3
+    assert backend in ("autograd", "torch") or sum("Array" not in k.__name__ for k in calls) <= 3
 
 
 def test_jax_keeps_its_own_precision_setting():
@@ -432,7 +432,7 @@ def test_a_missing_library_says_what_to_install(name, monkeypatch):
 
 
 def test_mistakes_are_named():
-    with pytest.raises(ValueError, match="autodiff must be one of 'pytensor'"):
+    with pytest.raises(ValueError, match="autodiff must be one of 'differences'"):
         rgeo.minimize(np.sum, None, sphere.manifold(2), autodiff="tensorflow")
     with pytest.raises(TypeError, match="leave out egrad"):
         rgeo.minimize(np.sum, None, sphere.manifold(2), egrad=np.ones_like, autodiff="jax")

@@ -37,8 +37,8 @@ def test_differences_take_two_costs_a_number_and_stay_on_the_manifold():
         lengths.append(x @ x)
         return rayleigh(x)
 
-    assert rgeo.minimize(cost, X0, sphere.manifold(4), max_iter=0).nfev == 1 + 2 * 4
-    result = rgeo.minimize(cost, X0, sphere.manifold(4))
+    assert rgeo.minimize(cost, X0, sphere.manifold(4), max_iter=0, autodiff="differences").nfev == 1 + 2 * 4
+    result = rgeo.minimize(cost, X0, sphere.manifold(4), autodiff="differences")
     assert result.success and abs(result.x) == pytest.approx([1, 0, 0, 0], abs=1e-9)
     assert lengths == pytest.approx(np.ones(len(lengths)), abs=1e-14)
 
@@ -47,7 +47,7 @@ def test_differences_shrink_beside_the_edge_of_the_domain():
     def cost(x):
         return x[0] - 1e-8 * np.log(x[0]) if x[0] > 0 else np.nan
 
-    result = rgeo.minimize(cost, [1.0], euclidean.manifold(1))
+    result = rgeo.minimize(cost, [1.0], euclidean.manifold(1), autodiff="differences")
     assert result.success and result.x[0] == pytest.approx(1e-8, rel=1e-4)
 
 

@@ -206,14 +206,12 @@ def test_finite_differences_point_to_autodiff():
     def bowl(x):
         return np.sum(np.arange(1, len(x) + 1) * (x - 1) ** 4)
 
-    with pytest.raises(ValueError, match="autodiff='pytensor'"):
-        rgeo.minimize(bowl, np.zeros(1001), euclidean.manifold(1001))
-    space, start = euclidean.manifold(100), np.zeros(100)
+    space, start, forced = euclidean.manifold(100), np.zeros(100), {"autodiff": "differences"}
     for result in (
-        rgeo.minimize(bowl, start, space, gtol=1e-6),
-        rgeo.minimize(bowl, start, space, max_iter=2),
-        rgeo.least_squares(lambda x: np.exp(x) - 9, start, max_iter=2),
+        rgeo.minimize(bowl, start, space, gtol=1e-6, **forced),
+        rgeo.minimize(bowl, start, space, max_iter=2, **forced),
+        rgeo.least_squares(lambda x: np.exp(x) - 9, start, max_iter=2, **forced),
     ):
-        assert "autodiff='pytensor'" in result.message
+        assert "leave autodiff out" in result.message
     assert "autodiff" not in rgeo.minimize(cost, X, BALL).message
     assert "autodiff" not in rgeo.minimize(cost, X, BALL, egrad=egrad, max_iter=1).message

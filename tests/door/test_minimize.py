@@ -289,7 +289,8 @@ def test_stored_results_name_only_public_classes():
 
 
 def test_large_problems_without_a_gradient_are_told_the_choices():
-    with pytest.raises(ValueError, match=r"1001 numbers .* egrad.*autodiff='pytensor', 'jax'"):
-        rgeo.minimize(np.sum, None, sphere.manifold(1001))
-    largest = rgeo.minimize(np.sum, np.eye(1, 1000)[0], sphere.manifold(1000), max_iter=0)
+    with pytest.raises(ValueError, match=r"1001 numbers .* egrad.*leave autodiff out"):
+        rgeo.minimize(np.sum, None, sphere.manifold(1001), autodiff="differences")
+    options = {"max_iter": 0, "autodiff": "differences"}
+    largest = rgeo.minimize(np.sum, np.eye(1, 1000)[0], sphere.manifold(1000), **options)
     assert largest.grad_norm == pytest.approx(np.sqrt(999))

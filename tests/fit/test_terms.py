@@ -329,6 +329,7 @@ BAD = {
     },
     "the Jacobian of term 0 of <lambda>": {
         "function": lambda a, b, turn, shift: np.sqrt(-abs(a[1][0] - X) * (b[1][0] == Y)),
+        "autodiff": "differences",
     },
     r"indices of variables\[0\] must be a vector of integers": {"variables": [1.0 * I, J]},
     r"variables\[1\] has 5 rows but variables\[0\] has 589": {"variables": [I, J[:5]]},
@@ -355,7 +356,7 @@ BAD = {
     r"weights must be real, and of shape \(589,\)": {"weights": np.ones(6)},
     r"weights of planar have shape \(1, 5\), but m = 6": {"weights": np.ones((1, 5))},
     "loss must be one of": {"loss": "square"},
-    "autodiff must be 'pytensor'": {"autodiff": "jax"},
+    "autodiff cannot be 'jax'": {"autodiff": "jax"},
 }
 X, Y = GRAPH.x0[1][:2, 0]
 

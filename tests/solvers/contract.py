@@ -254,10 +254,12 @@ def test_exceptions_reach_the_caller(options, egrad):
 
 
 @pytest.mark.parametrize("scale", [1e-8, 1, 1e8])
-def test_without_a_gradient(method, scale):
+@pytest.mark.parametrize("autodiff", [None, "differences"])
+def test_without_a_gradient(method, scale, autodiff):
     a, w, x0, least = brockett_data(6, 2)
-    result = rgeo.minimize(brockett, x0, stiefel.manifold(6, 2), args=(scale * a, w), method=method)
-    assert result.success and result.ngev == 0
+    given = {"args": (scale * a, w), "method": method, "autodiff": autodiff}
+    result = rgeo.minimize(brockett, x0, stiefel.manifold(6, 2), **given)
+    assert result.success and (result.ngev == 0) == (autodiff == "differences")
     assert result.fun == pytest.approx(scale * least, rel=1e-13)
 
 

@@ -179,12 +179,14 @@ def test_nonnegative_pca_of_pure_noise(seed):
     assert result.success and abs(slack[result.x > 0]).max() < 1e-8 and slack.min() > -1e-8
 
 
-def test_a_start_where_the_constraint_has_no_slope():
+@pytest.mark.parametrize("autodiff", [None, "differences"])
+@pytest.mark.parametrize("weight", [1.3, 2, 2.5, 7])
+def test_a_start_where_the_constraint_has_no_slope(weight, autodiff):
     options = {
-        "egrad": lambda x: 2 * x * [1, 2],
+        "egrad": lambda x: 2 * x * [1, weight],
         "constraints": NonlinearConstraint(lambda x: x @ x, 1, 1),
     }
-    result = flat(lambda x: x**2 @ [1, 2], [0, 0], **options)
+    result = flat(lambda x: x**2 @ [1, weight], [0, 0], autodiff=autodiff, **options)
     assert result.success and abs(result.x) == pytest.approx([1, 0], abs=1e-8)
 
 

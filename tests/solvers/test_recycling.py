@@ -89,6 +89,8 @@ def path(n, *ballast, exact=True, **options):
     d, manifold = np.linspace(1, 100, n), rgeo.sphere.manifold(n)
     if exact:
         options |= {"egrad": lambda x, *_: 2 * d * x, "ehess": lambda x, u, *_: 2 * d * u}
+    else:
+        options["autodiff"] = "differences"
     options |= {"args": ballast, "gtol": 1e-5, "history": True, "rng": 0}
     return list(rgeo.minimize(lambda x, *_: x @ (d * x), None, manifold, **options).history["fun"])
 
