@@ -1,6 +1,7 @@
 """Derivatives as more graph: tangents by the chain rule, and gradients as their transposes."""
 
 import functools
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -23,7 +24,7 @@ from rgeo._tape.graph import (
     summed,
     transposed,
 )
-from rgeo._tape.partials import LEVEL, PARTIALS, STEEP
+from rgeo._tape.partials import KINKED, LEVEL, PARTIALS, STEEP, ties
 
 Tangent = Node | None  # None is zero
 
@@ -33,7 +34,11 @@ def _sum(a: Tangent, b: Tangent) -> Tangent:
 
 
 class Tangents:
-    """Those of nodes, from those of inputs. For a Hessian, see `steep` in `operations`."""
+    """Those of nodes, from those of inputs.
+
+    For a Hessian they are NaN wherever the chain rule would give a wrong one: see `steep` in
+    `operations`. At kinks the NaN is added, which leaves their transposes as they are.
+    """
 
     def __init__(self, seeds: dict[Node, Node], is_for_hessian: bool) -> None:
         self.known: dict[Node, Tangent] = dict(seeds)
@@ -57,6 +62,8 @@ class Tangents:
                     total = _sum(total, op.entrywise("steep", change, slope))
                 else:
                     total = _sum(total, op.scale(change, slope))
+        if total is not None and self.is_for_hessian and name in KINKED:
+            return op.add(total, op.where(ties(*node.args), math.nan, 0.0))
         return total
 
     def _pushed(self, node: Node, changes: list[Any]) -> Tangent:
@@ -88,7 +95,10 @@ class Tangents:
             return _sum(left, last and op.matmul(args[0], last, True))
         if kind == "custom":
             given = (t or a.graph.constant(0.0, a.shape) for a, t in zip(args[1:], changes[1:]))
-            return node.param[0](args[1:], tuple(given))[node.param[1]]
+            found = node.param[0](args[1:], tuple(given))[node.param[1]]
+            return (
+                op.add(found, node.graph.kinked.get(found, 0.0)) if self.is_for_hessian else found
+            )
         if kind in ("gather", "scatter", "sparse", "cumsum", "fft") and first is not None:
             core = node.param
             return op.stacked(kind, (first, *args[1:]), core.ranks, core.shape, core.detail)
@@ -143,7 +153,7 @@ def _pulled(node: Node, g: Node) -> Iterable[tuple[Node, Node]]:
 
 
 def pull_back(tangents: list[Node], weights: list[Node], direction: Node) -> Node:
-    """The gradient of the weighted sum of the tangents in the direction, in which they are linear."""
+    """The gradient of the weighted sum of the tangents, which are linear in the direction."""
     sums: dict[Node, Any] = {}
     pieces: dict[Node, list[Piece]] = {}
     for tangent, weight in zip(tangents, weights):
@@ -151,6 +161,12 @@ def pull_back(tangents: list[Node], weights: list[Node], direction: Node) -> Nod
 
     def total(node: Node) -> Any:
         whole, parts = sums.pop(node, None), pieces.pop(node, None)
+        if (doubt := node.graph.doubtful.get(node)) is not None:
+            # A weight of 0 does not excuse these entries: its own change may meet an infinite one.
+            whole = whole and op.add(whole, doubt)
+            parts = parts and [
+                (at, s, op.add(g, strided(doubt, at, g.shape, s))) for at, s, g in parts
+            ]
         if parts is None:
             return whole
         parts = parts if whole is None else [(0, c_strides(node.shape), whole), *parts]

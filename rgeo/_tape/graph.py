@@ -40,6 +40,10 @@ class Graph:
         self.data: list[np.ndarray] = []
         self.guards: dict[Node, None] = {}
         self.symmetric: set[Node] = set()
+        # Tangents with an array that is NaN where they fail, and else 0. A doubtful one does not
+        # exist there, and a kinked one serves for a gradient but not for a Hessian.
+        self.doubtful: dict[Node, Node] = {}
+        self.kinked: dict[Node, Node] = {}
 
     def node(self, op: Any, shape: Shape, args: tuple[Node, ...], param: Any = None) -> Node:
         key = op, shape, args, param
@@ -87,6 +91,7 @@ class Graph:
         """Nodes and their graph refer to each other, and would keep the user's data until the next
         collection of garbage."""
         self.nodes, self.data, self.guards, self.symmetric = {}, [], {}, set()
+        self.doubtful, self.kinked = {}, {}
 
     def guard(self, a: Node, b: Node, are_equal: bool = True) -> None:
         """The graph holds only where a equals b in all entries, or else where it does not."""
@@ -118,7 +123,7 @@ def c_strides(shape: Shape) -> Shape:
 def geometry(node: Node) -> tuple[Node, int, Shape]:
     """The node that holds the entries, with their offset and strides in it."""
     if node.op == "view":
-        return node.args[0], *node.param
+        return node.args[0], node.param[0], node.param[1]
     return node, 0, (0,) * len(node.shape) if node.op == "constant" else c_strides(node.shape)
 
 
@@ -127,11 +132,9 @@ def view(base: Node, offset: int, shape: Shape, strides: Shape) -> Node:
         return base.graph.node("constant", shape, (), base.param)
     if 1 in shape:
         strides = tuple([s * (n != 1) for n, s in zip(shape, strides)])
-    if shape == base.shape and offset == 0:
-        if strides == c_strides(shape) or (
-            base in base.graph.symmetric and strides == (1, shape[0])
-        ):
-            return base
+    is_mirror = base in base.graph.symmetric and strides == (1, base.shape[0])
+    if shape == base.shape and offset == 0 and (is_mirror or strides == c_strides(shape)):
+        return base
     return base.graph.node("view", shape, (base,), (offset, strides))
 
 
@@ -161,7 +164,7 @@ def _unravelled(position: int, shape: Shape) -> list[int]:
 
 
 def strided(node: Node, offset: int, shape: Shape, strides: Shape) -> Node:
-    """Entries by their positions in C order. It is a view unless those cut across the node's own."""
+    """Entries by their positions in C order. It is a view unless they cut across the node's."""
     if 0 in shape:
         return node.graph.constant(0.0, shape)
     if node.op != "view":

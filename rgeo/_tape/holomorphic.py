@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rgeo._tape.matrices import Pair, call_routine, derivable
+from rgeo._tape.pairs import Pair, call_routine, derivable
 
 
 def _number(like: Pair, value: float) -> Pair:

@@ -1,184 +1,21 @@
-"""Real or complex arrays as nodes, and their factorisations, which NumPy's own loops compute.
+"""Factorisations of real or complex matrices, which NumPy's own loops compute.
 
 The tangents are those of Giles, "Collected matrix derivative results" (2008), and for QR and the
 SVD of Walter and Lehmann (2010) and Townsend (2016). They are built from the factors, and so can be
 differentiated again.
 """
 
-import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.linalg import _umath_linalg  # type: ignore[attr-defined]
 
 from rgeo._tape import operations as op
-from rgeo._tape.graph import (
-    ALONG,
-    FIXED,
-    Node,
-    Shape,
-    c_strides,
-    geometry,
-    interleaved,
-    joined,
-    number_of,
-    reshaped,
-    summed,
-    transposed,
-    view,
-)
+from rgeo._tape.graph import FIXED, Node, broadcast, joined, reshaped, stored, summed, transposed
+from rgeo._tape.pairs import Pair, call_routine, derivable
 
 # Values this near, beside their size or the rounding of the largest, count as equal. The chain rule
 # through their vectors would keep under ten digits.
 _TIE, _TIE_FLOOR = 1e-6, 1e-14
-
-
-class Pair:
-    """An array by its real part, and its imaginary part if it has one."""
-
-    def __init__(self, real: Node, imag: Node | None = None) -> None:
-        self.real, self.imag, self.shape = real, imag, real.shape
-        self.parts = (real,) if imag is None else (real, imag)
-
-    def each(self, function: Callable[[Node], Node]) -> "Pair":
-        return Pair(*map(function, self.parts))
-
-    def bilinear(self, other: "Pair", product: Callable[[Node, Node], Node]) -> "Pair":
-        def times(a: Node, b: Node) -> Node:
-            node = product(a, b)
-            is_zero = number_of(a) == 0.0 or number_of(b) == 0.0
-            return node.graph.constant(0.0, node.shape) if is_zero else node
-
-        if other.imag is None:
-            return self.each(lambda part: times(part, other.real))
-        if self.imag is None:
-            return other.each(lambda part: times(self.real, part))
-        real = op.sub(times(self.real, other.real), times(self.imag, other.imag))
-        return Pair(real, op.add(times(self.real, other.imag), times(self.imag, other.real)))
-
-    def __add__(self, other: "Pair") -> "Pair":
-        real = op.add(self.real, other.real)
-        imags = [*self.parts[1:], *other.parts[1:]]
-        zero = real.graph.constant(0.0, real.shape)
-        return Pair(real, functools.reduce(op.add, imags, zero) if imags else None)
-
-    def __neg__(self) -> "Pair":
-        return self.each(op.neg)
-
-    def __sub__(self, other: "Pair") -> "Pair":
-        if len(self.parts) == len(other.parts):
-            return Pair(*map(op.sub, self.parts, other.parts))
-        return self + -other
-
-    def __mul__(self, other: "Pair") -> "Pair":
-        return self.bilinear(other, op.scale if self.real.level == ALONG else op.mul)
-
-    def __truediv__(self, number: float) -> "Pair":
-        return self.each(lambda part: op.div(part, number))
-
-    def __matmul__(self, other: "Pair") -> "Pair":
-        absorbs = ALONG in (self.real.level, other.real.level)
-        return self.bilinear(other, lambda a, b: op.matmul(a, b, absorbs))
-
-    def reciprocal(self) -> "Pair":
-        if self.imag is None:
-            return Pair(op.reciprocal(self.real))
-        square = op.add(op.mul(self.real, self.real), op.mul(self.imag, self.imag))
-        return self.conj().each(lambda part: op.div(part, square))
-
-    def conj(self) -> "Pair":
-        return Pair(self.real, self.imag and op.neg(self.imag))
-
-    @property
-    def mT(self) -> "Pair":
-        return self.each(transposed)
-
-    @property
-    def H(self) -> "Pair":
-        return self.conj().mT
-
-    def masked(self, weights: np.ndarray) -> "Pair":
-        return self * Pair(self.real.graph.array(weights))
-
-    def columns(self, start: int, end: int) -> "Pair":
-        def part(node: Node) -> Node:
-            base, offset, strides = geometry(node)
-            shape = (*node.shape[:-1], end - start)
-            return view(base, offset + start * strides[-1], shape, strides)
-
-        return self.each(part)
-
-
-class Routine(NamedTuple):
-    """A call of a generalised ufunc, whose outputs lie one after the other."""
-
-    ufunc: np.ufunc
-    kinds: str
-    sizes: Shape  # of its core dimensions
-    outputs: tuple[Shape, ...]  # with a last axis of 2 if complex
-    overwrites: bool  # whether it works in a copy of its input, which is then the first output
-
-
-def _ufunc(name: Any, shape: Shape) -> np.ufunc:
-    """NumPy 2.0 has some twice: for wide matrices, and for tall."""
-    if isinstance(name, np.ufunc):
-        return name
-    if hasattr(_umath_linalg, name):
-        return getattr(_umath_linalg, name)
-    if name == "qr_r_raw":
-        return getattr(_umath_linalg, name + ("_m" if shape[-2] <= shape[-1] else "_n"))
-    return getattr(_umath_linalg, name.replace("_", "_m_" if shape[-2] < shape[-1] else "_n_"))
-
-
-def call_routine(
-    name: Any, inputs: list[Pair], ranks: Shape, sizes: Shape, *outputs: Shape, real: int = -1
-) -> list[Pair]:
-    """`name` is a ufunc, or that of one in NumPy's linear algebra. All operands are complex if one
-    is, but for the output in the place `real`."""
-    is_complex = any(pair.imag is not None for pair in inputs)
-    args = [pair.real for pair in inputs]
-    if is_complex:
-        zeros = (pair.real.graph.constant(0.0, pair.shape) for pair in inputs)
-        args = [interleaved((p.real, p.imag or zero)) for p, zero in zip(inputs, zeros)]
-    letters = "".join("dD"[is_complex and k != real] for k in range(len(outputs)))
-    shapes = tuple(shape + (2,) * (letter == "D") for shape, letter in zip(outputs, letters))
-    ufunc, overwrites = _ufunc(name, inputs[0].shape), name == "qr_r_raw"
-    kinds = "dD"[is_complex] * len(inputs) + "->" + letters[overwrites:]
-    routine = Routine(ufunc, kinds, sizes[: len(_dimensions(ufunc))], shapes, overwrites)
-    ranks, total = tuple(rank + is_complex for rank in ranks), sum(map(math.prod, shapes))
-    packed = op.stacked("routine", args, ranks, (total,), routine)
-    stack, steps, start, found = packed.shape[:-1], c_strides(packed.shape)[:-1], 0, []
-    for core, shape in zip(outputs, shapes):
-        strides = steps + c_strides(shape)[: len(core)]
-        starts = range(start, start + 1 + len(shape) - len(core))
-        found.append(Pair(*(view(packed, at, stack + core, strides) for at in starts)))
-        start += math.prod(shape)
-    return found
-
-
-def _dimensions(ufunc: np.ufunc) -> set[str]:
-    return set((ufunc.signature or "").translate(str.maketrans("(),->", "     ")).split())
-
-
-class _Rule(NamedTuple):
-    """Hands a tangent's formula its arguments as pairs."""
-
-    formula: Callable[..., list[Pair]]
-    counts: Shape  # of each input's parts
-    options: tuple[Any, ...]
-
-    def __call__(self, inputs: Any, tangents: Any) -> list[Node]:
-        nodes = iter((*inputs, *tangents))
-        pairs = [Pair(*(next(nodes) for _ in range(count))) for count in self.counts * 2]
-        return [part for pair in self.formula(*pairs, *self.options) for part in pair.parts]
-
-
-def derivable(outputs: list[Pair], formula: Any, inputs: list[Pair], *options: Any) -> list[Pair]:
-    rule = _Rule(formula, tuple(len(pair.parts) for pair in inputs), options)
-    nodes, places = tuple(p for pair in inputs for p in pair.parts), iter(range(2 * len(outputs)))
-    return [pair.each(lambda part: op.custom(part, nodes, rule, next(places))) for pair in outputs]
 
 
 def inverse(a: Pair) -> Pair:
@@ -231,9 +68,8 @@ def _log_determinant_tangent(a: Pair, da: Pair) -> list[Pair]:
 def cholesky(a: Pair) -> Pair:
     """Of a Hermitian matrix, as for `eigenpairs`."""
     n = a.shape[-1]
-    return derivable(call_routine("cholesky_lo", [a], (2,), (n,), (n, n)), _cholesky_tangent, [a])[
-        0
-    ]
+    found = call_routine("cholesky_lo", [a], (2,), (n,), (n, n))
+    return derivable(found, _cholesky_tangent, [a])[0]
 
 
 def _cholesky_tangent(a: Pair, da: Pair) -> list[Pair]:
@@ -257,6 +93,25 @@ def _over_gaps(values: Node, powers: Node) -> Pair:
     return Pair(op.where(values.graph.array(np.eye(n)), 0.0, found))
 
 
+def _tied(over_gaps: Pair) -> Node:
+    """A row that is NaN for each value that has an equal, and else 0."""
+    return summed(op.mul(over_gaps.real, 0.0), [-2])
+
+
+def _of_values(change: Pair, tied: Node) -> Pair:
+    tied.graph.kinked[change.real] = reshaped(tied, change.shape)
+    return change
+
+
+def _of_vectors(change: Pair, tied: Node, is_in_rows: bool = False) -> Pair:
+    change, graph = change.each(stored), tied.graph
+    if rest := change.shape[-1 - is_in_rows] - tied.shape[-1]:
+        tied = joined([tied, graph.constant(0.0, (*tied.shape[:-1], rest))], len(tied.shape) - 1)
+    for part in change.parts:
+        graph.doubtful[part] = broadcast(transposed(tied) if is_in_rows else tied, part.shape)
+    return change
+
+
 def _column_products(moved: Pair, vectors: Pair) -> Pair:
     """The real diagonal of vectors' moved."""
     total = summed((moved * vectors.conj()).real, [-2])
@@ -271,8 +126,12 @@ def eigenpairs(a: Pair, is_upper: bool) -> list[Pair]:
 
 def _eigen_tangent(a: Pair, da: Pair, is_upper: bool) -> list[Pair]:
     values, vectors = eigenpairs(a, is_upper)
-    turn = (vectors.H @ (da @ vectors)) * _over_gaps(values.real, values.real)
-    return [_column_products(da @ vectors, vectors), vectors @ turn]
+    gaps = _over_gaps(values.real, values.real)
+    turn, tied = (vectors.H @ (da @ vectors)) * gaps, _tied(gaps)
+    return [
+        _of_values(_column_products(da @ vectors, vectors), tied),
+        _of_vectors(vectors @ turn, tied),
+    ]
 
 
 def singular_triplets(a: Pair, is_full: bool) -> list[Pair]:
@@ -287,6 +146,10 @@ def _imaginary_diagonal(a: Pair) -> Pair:
     return Pair(zero, a.masked(np.eye(a.shape[-1])).imag)
 
 
+def _side_by_side(left: Pair, right: Pair) -> Pair:
+    return Pair(*(joined(parts, len(left.shape) - 1) for parts in zip(left.parts, right.parts)))
+
+
 def _with_rest(whole: Pair, turn: Pair, outward: Pair) -> Pair:
     """The tangent of singular vectors: `turn` among the thin ones, and `outward` beyond them."""
     k, thin = turn.shape[-1], whole.columns(0, turn.shape[-1])
@@ -296,7 +159,7 @@ def _with_rest(whole: Pair, turn: Pair, outward: Pair) -> Pair:
     if whole.shape[-1] == k:
         return change
     rest = -thin @ (outward.H @ whole.columns(k, whole.shape[-1]))
-    return Pair(*(joined(parts, len(turn.shape) - 1) for parts in zip(change.parts, rest.parts)))
+    return _side_by_side(change, rest)
 
 
 def _singular_tangent(a: Pair, da: Pair, is_full: bool) -> list[Pair]:
@@ -308,7 +171,35 @@ def _singular_tangent(a: Pair, da: Pair, is_full: bool) -> list[Pair]:
     phase = _imaginary_diagonal(p) * over
     du = _with_rest(left, (p * s + (p * s).H) * gaps + phase, (da @ v) * over)
     dv = _with_rest(right, (p * s.mT + (p * s.mT).H) * gaps, (da.H @ u) * over)
-    return [du, _column_products(da @ v, u), dv.H]
+    # A singular value of 0 is tied with its negative.
+    is_positive = op.entrywise("less", op.mul(s.columns(0, 1).real, _TIE_FLOOR), s.real)
+    tied = op.where(is_positive, _tied(gaps), math.nan)
+    ds = _of_values(_column_products(da @ v, u), tied)
+    return [_of_vectors(du, tied), ds, _of_vectors(dv.H, tied, True)]
+
+
+def pseudo_inverse(a: Pair, rank: int) -> Pair:
+    left, values, right = singular_triplets(a, False)
+    scaled = right.H.columns(0, rank) * _row(values).columns(0, rank).reciprocal()
+    return derivable([scaled @ left.columns(0, rank).H], _pseudo_inverse_tangent, [a], rank)[0]
+
+
+def _pseudo_inverse_tangent(a: Pair, da: Pair, rank: int) -> list[Pair]:
+    """Golub and Pereyra's (1973), which unlike that of the factors holds at equal values."""
+    p, (m, n) = pseudo_inverse(a, rank), a.shape[-2:]
+    if m < n:  # so that no product has the longer side twice
+        return [_tall_pseudo_inverse_tangent(a.H, da.H, p.H, rank).H]
+    return [_tall_pseudo_inverse_tangent(a, da, p, rank)]
+
+
+def _tall_pseudo_inverse_tangent(a: Pair, da: Pair, p: Pair, rank: int) -> Pair:
+    change = -(p @ da @ p)
+    if rank < a.shape[-2]:
+        change = change + p @ p.H @ (da.H - da.H @ a @ p)
+    if rank < a.shape[-1]:
+        outward = (p @ da).H @ p
+        change = change + (outward - p @ a @ outward)
+    return change
 
 
 def qr(a: Pair) -> list[Pair]:
@@ -331,18 +222,21 @@ def _qr_tangent(a: Pair, da: Pair) -> list[Pair]:
 
 
 def complete_qr(a: Pair) -> list[Pair]:
-    """Of a tall matrix. The further columns of Q turn no more than they must."""
+    """Of a tall matrix."""
     (m, n), r = a.shape[-2:], qr(a)[1]
     packed, scales = call_routine("qr_r_raw", [a], (2,), (m, n, n), (m, n), (n,))
-    whole = derivable(
-        call_routine("qr_complete", [packed, scales], (2, 1), (m, n), (m, m)),
-        _complete_tangent,
-        [a],
-    )
+    found = call_routine("qr_complete", [packed, scales], (2, 1), (m, n), (m, m))
+    whole = derivable(found, _complete_tangent, [a])
     zeros = a.real.graph.constant(0.0, (*a.shape[:-2], m - n, n))
     return [*whole, r.each(lambda part: joined([part, zeros], len(a.shape) - 2))]
 
 
 def _complete_tangent(a: Pair, da: Pair) -> list[Pair]:
-    whole, change = complete_qr(a)[0], _qr_tangent(a, da)[0]
-    return [_with_rest(whole, qr(a)[0].H @ change, change)]
+    """Householder's Q is I - Y inv(T') Y', where Y = I[:, :n] - Q[:, :n] has the top rows T (Sun
+    and Bischof, "A basis-kernel representation of orthogonal matrices", 1995)."""
+    (m, n), change = a.shape[-2:], _qr_tangent(a, da)[0]
+    y = Pair(a.real.graph.array(np.eye(m, n))) - qr(a)[0]
+    over = inverse(y.H.columns(0, n))
+    z = over @ y.H.columns(n, m)
+    rest = change @ z + y @ (over @ (change.H.columns(n, m) - change.H.columns(0, n) @ z))
+    return [_side_by_side(change, rest)]

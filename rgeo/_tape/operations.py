@@ -1,9 +1,9 @@
 """The graph's arithmetic. Nothing here changes the order of the user's own sums.
 
-Two products serve derivatives alone. `scale(g, p)` is g p, but 0 where g is 0 whatever p is, so that
-what a mask leaves out stays out; and also where p is 0 and g infinite, as for the root of a sum of
-squares that is 0 for good. `steep(t, p)` is t p, but 0 where t is 0 and p is NaN. It leaves 0 times
-infinity as NaN, which tells the solver that the chain rule has failed.
+Two products serve derivatives alone. `scale(g, p)` is g p, but 0 where g is 0 whatever p is, so
+that what a mask leaves out stays out; and also where p is 0 and g infinite, as for the root of a
+sum of squares that is 0 for good. `steep(t, p)` is t p, but 0 where t is 0 and p is NaN. It leaves
+0 times infinity as NaN, which tells the solver that the chain rule has failed.
 """
 
 import functools
@@ -257,7 +257,7 @@ def scattered(rows: Node, indices: Node, count: int) -> Node:
 
 
 def along_last(op: str, a: Node) -> Node:
-    """ "cumsum", "argsort", "argmax" or "argmin", which keep the axis."""
+    """One of "cumsum", "argsort", "argmax" and "argmin", which all keep the axis."""
     return stacked(op, (a,), (1,), (1,) if op in ("argmax", "argmin") else a.shape[-1:])
 
 
@@ -273,10 +273,26 @@ def custom(value: Node, inputs: tuple[Node, ...], rule: Any, place: int = 0) -> 
     return value.graph.node("custom", value.shape, (stored(value), *inputs), (rule, place))
 
 
+def _flat_tie(inputs: Any, tangents: Any) -> list[Node]:
+    """NaN where the tie holds along the direction too, for then curvature decides the side."""
+    change = where(inputs[1], tangents[0], 1.0)
+    return [entrywise("div", change.graph.constant(0.0, change.shape), change)]
+
+
+def level_slope(slope: Node, gap: Node, ties: Node) -> Node:
+    """One that changes only at ties, where `gap` changes sign."""
+    return custom(slope, (broadcast(gap, slope.shape), ties), _flat_tie)
+
+
 def _extreme_tangent(op: str, inputs: Any, tangents: Any) -> list[Node]:
-    """Ties share the derivative evenly, which is right wherever the cost is smooth."""
-    ties = entrywise("equal", inputs[0], extreme(op, inputs[0]))
-    return [summed(scale(tangents[0], div(ties, summed(ties, [-1]))), [-1])]
+    """Ties share the derivative evenly, which gives the gradient wherever the cost is smooth."""
+    are_best = entrywise("equal", inputs[0], extreme(op, inputs[0]))
+    count = summed(are_best, [-1])
+    is_alone = entrywise("equal", count, 1.0)
+    shares = level_slope(div(are_best, count), inputs[0], where(is_alone, 0.0, are_best))
+    change = summed(scale(tangents[0], shares), [-1])
+    change.graph.kinked[change] = where(is_alone, 0.0, math.nan)
+    return [change]
 
 
 _EXTREME_RULES = {op: functools.partial(_extreme_tangent, op) for op in ("argmax", "argmin")}

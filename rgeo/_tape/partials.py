@@ -11,6 +11,7 @@ from rgeo._tape.operations import (
     add,
     div,
     entrywise,
+    level_slope,
     mul,
     neg,
     power,
@@ -24,6 +25,9 @@ Partial = Callable[..., Any]
 LEVEL: Any = object()  # in place of a partial derivative that is 0 wherever there is one
 # Those that have an infinite slope at a finite value.
 STEEP = {"sqrt", "cbrt", "power", "arcsin", "arccos", "arccosh"}
+# Those whose slope jumps where their arguments are equal, or where their only one is 0. The mean of
+# the two sides gives the gradient of a smooth cost, but not its Hessian.
+KINKED = {"absolute", "maximum", "minimum", "fmax", "fmin"}
 
 
 def call(name: str, *args: Any) -> Node:
@@ -45,13 +49,21 @@ def _bell(x: Node, exponent: float, factor: float) -> Node:
     return mul(call("exp", mul(mul(x, x), exponent)), factor)
 
 
+def ties(a: Node, b: Any = 0.0) -> Node:
+    return entrywise("equal", a, b)
+
+
 def _share(y: Node, a: Node, b: Node) -> Node:
     """Of a in the greater or lesser of two. At a tie each has half."""
-    return where(entrywise("equal", a, b), 0.5, entrywise("equal", a, y))
+    return level_slope(where(ties(a, b), 0.5, ties(a, y)), sub(a, b), ties(a, b))
 
 
 def _sum_of_squares(a: Node, b: Node) -> Node:
     return add(mul(a, a), mul(b, b))
+
+
+def _gamma_density(a: Node, x: Node) -> Node:
+    return call("exp", sub(sub(call("xlogy", sub(a, 1.0), x), x), call("gammaln", a)))
 
 
 def _bessel(name: str, below: float, above: float, own: float = 0.0) -> Partial:
@@ -79,7 +91,7 @@ _ROOT_PI, _ROOT_TAU = math.sqrt(math.pi), math.sqrt(math.tau)
 _UNARY: dict[str, Partial] = {
     "sqrt": lambda y, x: div(y.graph.constant(0.5, y.shape), y),
     "cbrt": lambda y, x: reciprocal(mul(mul(y, y), 3.0)),
-    "absolute": lambda y, x: call("sign", x),
+    "absolute": lambda y, x: level_slope(call("sign", x), x, ties(x)),
     "exp": lambda y, x: y,
     "exp2": lambda y, x: mul(y, math.log(2)),
     "exp10": lambda y, x: mul(y, math.log(10)),
@@ -170,5 +182,7 @@ PARTIALS: dict[str, tuple[Partial | None, ...]] = {
         lambda y, a, b: sub(call("psi", a), call("psi", add(a, b))),
         lambda y, a, b: sub(call("psi", b), call("psi", add(a, b))),
     ),
+    "gammainc": (None, lambda y, a, x: _gamma_density(a, x)),
+    "gammaincc": (None, lambda y, a, x: neg(_gamma_density(a, x))),
     "_zeta": (None, lambda y, s, x: neg(mul(s, call("_zeta", add(s, 1.0), x)))),
 }

@@ -1,11 +1,12 @@
 """The memory behind stand-ins, which views share and assignments change.
 
 Entries are moved by moving their numbers. All entries of some sources are numbered in turn, NumPy
-does to the numbers what the user's code does to the entries, and `Sources.collect` reads the result.
+does to the numbers what the user's code does to the entries, and `Sources.collect` reads that.
 """
 
 import bisect
 import functools
+import itertools
 import math
 from typing import Any
 
@@ -18,12 +19,14 @@ from rgeo._tape.graph import (
     Piece,
     Shape,
     assembled,
+    broadcast,
     c_strides,
     permuted,
     reshaped,
     strided,
 )
-from rgeo._tape.matrices import Pair
+from rgeo._tape.pairs import Pair
+from rgeo._tracing.dtypes import as_complex
 from rgeo._tracing.recorder import current
 
 
@@ -94,7 +97,7 @@ class Sources:
         order = np.argsort(owners, kind="stable")
         ends = [0, *(np.flatnonzero(np.diff(owners[order])) + 1).tolist(), len(flat)]
         parts: tuple[list[Piece], ...] = [], []
-        for start, end in zip(ends, ends[1:]):
+        for start, end in itertools.pairwise(ends):
             targets = order[start:end]
             k = int(owners[targets[0]])
             for pieces, node in zip(parts, self.pairs[k].parts if k else ()):
@@ -121,16 +124,32 @@ class Buffer:
     def __init__(self, array: np.ndarray, pair: Pair | None) -> None:
         self.array, self.start, self.version = array, data_address(array), 0
         self.pair: Pair | None = None
+        self.has_lost_view = False  # one that would not see a change, or pass it on
         self._sources: Sources | None = None  # after assignments, with a number for each entry
         if pair is not None:
             self.replace(array, pair)
 
-    def holds(self, view: np.ndarray) -> bool:
-        is_inside = 0 <= data_address(view) - self.start < self.array.nbytes
-        return is_inside and view.dtype == self.array.dtype
+    def contains(self, view: np.ndarray) -> bool:
+        return view.size > 0 and 0 <= data_address(view) - self.start < self.array.nbytes
+
+    def can_follow(self, view: np.ndarray) -> bool:
+        """Whether the view has whole entries, or the same part of each."""
+        is_even = all(
+            n == 1 or s % self.array.itemsize == 0 for n, s in zip(view.shape, view.strides)
+        )
+        return is_even and view.dtype in (self.array.dtype, self.array.real.dtype)
 
     def is_whole(self, view: np.ndarray) -> bool:
-        return view.size == self.array.size and memory_order(view) is not None
+        is_alike = view.size == self.array.size and view.dtype == self.array.dtype
+        return is_alike and memory_order(view) is not None
+
+    def _is_imaginary(self, view: np.ndarray) -> bool:
+        return (data_address(view) - self.start) % self.array.itemsize > 0
+
+    def _as_seen(self, view: np.ndarray, pair: Pair) -> Pair:
+        if view.dtype == self.array.dtype:
+            return pair
+        return Pair(as_complex(pair).parts[self._is_imaginary(view)])
 
     def replace(self, whole: np.ndarray, pair: Pair) -> None:
         axes: Any = memory_order(whole)
@@ -138,7 +157,7 @@ class Buffer:
         self.version += 1
 
     def _geometry(self, view: np.ndarray) -> tuple[int, Shape, Shape]:
-        unit = view.itemsize
+        unit = self.array.itemsize
         strides = tuple([stride // unit for stride in view.strides])
         return (data_address(view) - self.start) // unit, view.shape, strides
 
@@ -151,21 +170,21 @@ class Buffer:
         pair: Any = self.pair
         if self._sources is None or view.size == 0:
             geometry = self._geometry(view)
-            return pair.each(lambda part: strided(part, *geometry))
+            return self._as_seen(view, pair.each(lambda part: strided(part, *geometry)))
         pair = self._sources.collect(self._numbers_of(view))
         if self.is_whole(view):
             self.replace(view, pair)
-        return pair
+        return self._as_seen(view, pair)
 
     def entry(self, view: np.ndarray, index: Shape) -> Pair:
         pair: Any = self.pair
         place = data_address(view) - self.start
         for i, n, stride in zip(index, view.shape, view.strides):
             place += i % n * stride
-        place //= view.itemsize
+        place //= self.array.itemsize
         if self._sources is None:
-            return pair.each(lambda part: strided(part, place, (), ()))
-        return self._sources.entry(int(self._numbers[place]))
+            return self._as_seen(view, pair.each(lambda part: strided(part, place, (), ())))
+        return self._as_seen(view, self._sources.entry(int(self._numbers[place])))
 
     def write(self, view: np.ndarray, key: Any, pair: Pair) -> None:
         """Note `view[key] = pair`, before the array itself changes."""
@@ -174,5 +193,11 @@ class Buffer:
         if self._sources is None:
             self._sources = Sources()
             self._numbers = np.ravel(self._sources.add(self.pair))  # type: ignore[arg-type]
-        self._numbers_of(view)[key] = self._sources.add(pair)
+        numbers = self._numbers_of(view)
+        if view.dtype != self.array.dtype:
+            old = as_complex(self._sources.collect(numbers[key]))
+            spare = max(len(pair.shape) - len(old.shape), 0)  # leading axes of length 1
+            new = broadcast(reshaped(pair.real, pair.shape[spare:]), old.shape)
+            pair = Pair(old.real, new) if self._is_imaginary(view) else Pair(new, old.imag)
+        numbers[key] = self._sources.add(pair)
         self.version += 1

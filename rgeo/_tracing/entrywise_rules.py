@@ -9,23 +9,17 @@ import numpy as np
 from rgeo._tape import operations as op
 from rgeo._tape.graph import FIXED, Node, number_of
 from rgeo._tape.holomorphic import SLOPES, holomorphic
-from rgeo._tape.matrices import Pair
+from rgeo._tape.pairs import Pair
 from rgeo._tape.partials import PARTIALS, call
-from rgeo._tracing.registry import Unsupported, add_rule, rule
-from rgeo._tracing.stand_ins import (
-    FALLBACKS,
-    apply,
-    as_complex,
-    cast,
-    concrete,
-    node_of,
-    pair_of,
-)
+from rgeo._tracing.dtypes import as_complex, cast
+from rgeo._tracing.registry import FALLBACKS, Unsupported, add_rule, rule, words
+from rgeo._tracing.stand_ins import array_of, concrete, node_of, pair_of, pinned, widened
 
+_SMALL_ANGLE = 0.1  # below which five terms of the series for sinc are exact
 _MOST_FACTORS = 64  # of a complex power that is taken by products, and so is right at 0
 
 
-def _through_partials(name: str) -> Any:
+def through_partials(name: str) -> Any:
     def ufunc_rule(*args: Any) -> Pair:
         pairs = list(map(pair_of, args))
         if pairs[0].imag is not None and name in SLOPES:
@@ -39,24 +33,10 @@ def _through_partials(name: str) -> Any:
 
 
 for _name in PARTIALS:
-    add_rule(
-        f"{'numpy' if hasattr(np, _name) and _name != 'i0' else 'scipy.special'}.{_name}",
-        _through_partials(_name),
-    )
-for _name in "expm1", "log1p", "exp2", "cbrt":
-    add_rule(f"scipy.special.{_name}", _through_partials(_name))
-for _name, _twin in {"numpy.i0": "i0", "scipy.special.yn": "yv", "scipy.special.kn": "kv"}.items():
-    add_rule(_name, _through_partials(_twin))
-add_rule("numpy.fabs", _through_partials("absolute"))
-add_rule("scipy.special.polygamma", lambda n, x: _polygamma(int(n), node_of(x)))
-
-
-def _polygamma(n: int, x: Node) -> Pair:
-    return Pair(
-        op.mul(call("_zeta", n + 1, x), (-1) ** (n + 1) * math.factorial(n))
-        if n
-        else call("psi", x)
-    )
+    if isinstance(getattr(np, _name, None), np.ufunc):
+        add_rule(f"numpy.{_name}", through_partials(_name))
+add_rule("numpy.i0", through_partials("i0"))
+add_rule("numpy.fabs", through_partials("absolute"))
 
 
 def _arithmetic(name: str, real: Any, general: Any) -> None:
@@ -95,13 +75,15 @@ def _absolute(a: Any) -> Pair:
 
 @rule("numpy.sign")
 def _sign(a: Any) -> Any:
-    if np.iscomplexobj(a):
+    if np.iscomplexobj(concrete(a)):
+        a = array_of(a)
         return np.where(a == 0, 0.0, a / abs(a))
     return Pair(call("sign", node_of(a)))
 
 
 @rule("numpy.angle", "cmath.phase")
 def _angle(z: Any, deg: bool = False) -> Any:
+    z = widened(z)
     return np.arctan2(np.imag(z), np.real(z)) * (180 / math.pi if deg else 1.0)
 
 
@@ -146,7 +128,7 @@ def _has_infinity(a: Any) -> Node:
     )
 
 
-_MASKS = {
+_MASKS: dict[str, Any] = {
     "less": _ordering("less", False),
     "greater": _ordering("less", True),
     "less_equal": _ordering("less_equal", False),
@@ -173,14 +155,14 @@ _SIMPLE = {
     "positive": pair_of,
     "conjugate": lambda a: pair_of(a).conj(),
     "square": lambda a: a * a,
-    "reciprocal": lambda a: 1 / a,
+    "reciprocal": lambda a: 1 / a if a.dtype.kind in "fc" else np.trunc(1 / a),
     "deg2rad": lambda a: a * (math.pi / 180),
     "radians": lambda a: a * (math.pi / 180),
     "rad2deg": lambda a: a * (180 / math.pi),
     "degrees": lambda a: a * (180 / math.pi),
 }
 for _name, _simple in _SIMPLE.items():
-    add_rule(f"numpy.{_name}", _simple)
+    add_rule(f"numpy.{_name}", lambda a, *, simple=_simple: simple(array_of(a)))
 
 
 @rule("numpy.where")
@@ -191,63 +173,75 @@ def _where(condition: Any, a: Any, b: Any) -> Pair:
 
 
 @rule("numpy.clip")
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, min: Any = None, max: Any = None) -> Any:
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    a = widened(a)
     for low in (a_min, min):
-        a = a if low is None else np.maximum(a, low)
+        a = a if low is None else np.maximum(a, widened(low))
     for high in (a_max, max):
-        a = a if high is None else np.minimum(a, high)
+        a = a if high is None else np.minimum(a, widened(high))
     return a
 
 
 @rule("numpy.round", "numpy.around")
 def _round(a: Any, decimals: int = 0) -> Any:
-    return pair_of(a * 10.0**decimals).each(lambda p: op.div(call("rint", p), 10.0**decimals))
+    unit = 10.0 ** abs(pinned(decimals))
+    there, back = (op.mul, op.div) if decimals >= 0 else (op.div, op.mul)
+    return pair_of(a).each(lambda part: back(call("rint", there(part, unit)), unit))
 
 
 @rule("numpy.sinc")
 def _sinc(x: Any) -> Any:
     """Near 0 by its series, where the quotient's derivatives would cancel."""
-    y = math.pi * x
-    series = 1 - y * y / 6 * (1 - y * y / 20 * (1 - y * y / 42))
-    return np.where(abs(y) < 1e-2, series, np.sin(y) / y)
+    y = math.pi * widened(x)
+    series = 1 - y * y / 6 * (1 - y * y / 20 * (1 - y * y / 42 * (1 - y * y / 72)))
+    return np.where(abs(y) < _SMALL_ANGLE, series, np.sin(y) / y)
 
 
 @rule("numpy.nan_to_num")
-def _nan_to_num(x: Any, nan: float = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
-    top = np.finfo(float).max
+def _nan_to_num(x: Any, *, nan: float = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
+    x, top = widened(x), np.finfo(float).max
+    if np.iscomplexobj(x):
+        raise Unsupported
     x = np.where(x == np.inf, top if posinf is None else posinf, np.where(np.isnan(x), nan, x))
     return np.where(x == -np.inf, -top if neginf is None else neginf, x)
 
 
 @rule("numpy.isclose")
 def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
-    return (abs(np.subtract(a, b)) <= atol + rtol * np.abs(b)) & np.isfinite(b) | np.equal(a, b)
+    a, b = widened(a), widened(b)
+    return (abs(a - b) <= atol + rtol * np.abs(b)) & np.isfinite(b) | np.equal(a, b)
 
 
-add_rule("numpy.allclose", lambda *args, **options: np.all(np.isclose(*args, **options)))
-add_rule("numpy.array_equal", lambda a, b: np.shape(a) == np.shape(b) and np.all(np.equal(a, b)))
-add_rule("scipy.special.huber", lambda d, r: np.where(abs(r) <= d, r * r / 2, d * (abs(r) - d / 2)))
-add_rule("scipy.special.softplus", lambda x: np.logaddexp(0.0, x))
+add_rule("numpy.allclose", lambda *args, **options: np.all(_isclose(*args, **options)))
 
-_IN_MATH = """exp exp2 expm1 log2 log10 log1p sqrt cbrt sin cos tan sinh cosh tanh fabs floor ceil
-    trunc fmod copysign isnan isinf isfinite radians degrees"""
-_RENAMED = {f"a{name}": f"arc{name}" for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2"]}
+
+@rule("numpy.array_equal")
+def _array_equal(a1: Any, a2: Any) -> Any:
+    a1, a2 = array_of(a1), array_of(a2)
+    return a1.shape == a2.shape and np.all(a1 == a2)
+
+
+_IN_MATH = """exp exp2 expm1 log log2 log10 log1p sqrt cbrt sin cos tan sinh cosh tanh fabs floor
+    ceil trunc fmod copysign isnan isinf isfinite radians degrees"""
+_RENAMED = {f"a{name}": f"arc{name}" for name in words("sin cos tan sinh cosh tanh tan2")}
 for _name, _twin in ({n: n for n in _IN_MATH.split()} | _RENAMED | {"pow": "float_power"}).items():
     add_rule(f"math.{_name}", getattr(np, _twin))
     if _twin in SLOPES:
-        add_rule(f"cmath.{_name}", lambda z, name=_twin: holomorphic(name, as_complex(pair_of(z))))
+        add_rule(
+            f"cmath.{_name}", lambda z, *, name=_twin: holomorphic(name, as_complex(pair_of(z)))
+        )
 for _name, _twin in {"erf": "erf", "erfc": "erfc", "gamma": "gamma", "lgamma": "gammaln"}.items():
-    add_rule(f"math.{_name}", _through_partials(_twin))
+    add_rule(f"math.{_name}", through_partials(_twin))
 add_rule("math.log", lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base))
 add_rule("math.hypot", lambda *sides: functools.reduce(np.hypot, sides[1:], abs(sides[0])))
-add_rule("math.dist", lambda p, q: np.linalg.norm(apply(np.subtract, (p, q), {})))
+add_rule("math.dist", lambda p, q: np.linalg.norm(widened(p) - widened(q)))
 
 
 def _outer(function: Any, args: Any, keywords: Any) -> Any:
     ufunc = getattr(function, "__self__", None)
     if not isinstance(ufunc, np.ufunc) or function.__name__ != "outer" or keywords:
         return None
-    a, b = (apply(np.asarray, (arg,), {}) for arg in args)
+    a, b = map(array_of, args)
     return ufunc(a.reshape(a.shape + (1,) * b.ndim), b)
 
 

@@ -8,17 +8,14 @@ import numpy as np
 
 from rgeo._tape import matrices
 from rgeo._tape.graph import reshaped
-from rgeo._tape.matrices import Pair
+from rgeo._tape.pairs import Pair
 from rgeo._tracing.reduction_rules import axes_of, squared_modulus
 from rgeo._tracing.registry import Unsupported, add_rule, rule
-from rgeo._tracing.stand_ins import apply, concrete, pair_of, pinned
+from rgeo._tracing.stand_ins import Traced, concrete, pair_of, pinned, widened
 
 _EPS = float(np.finfo(float).eps)
-_HINTS = {"check_finite", "overwrite_a", "overwrite_b", "lapack_driver", "driver"}
-
-
-def matrix_of(thing: Any) -> Any:
-    return apply(np.asarray, (thing,), {})
+_MOST_UNKNOWNS = 900  # of a matrix equation, whose dense system then has under a million entries
+_HINTS = {"check_finite", "lapack_driver", "driver"}
 
 
 def adjoint(a: Any) -> Any:
@@ -29,6 +26,7 @@ def scipy_rule(*names: str) -> Any:
     """For functions of `scipy.linalg`, without the options that change nothing."""
 
     def decorate(function: Any) -> Any:
+        @functools.wraps(function)
         def without_hints(*args: Any, **options: Any) -> Any:
             return function(*args, **{k: v for k, v in options.items() if k not in _HINTS})
 
@@ -40,7 +38,7 @@ def scipy_rule(*names: str) -> Any:
 
 def _hermitian(a: Any, is_upper: bool) -> Any:
     """The matrix that LAPACK reads from one triangle."""
-    a = matrix_of(a)
+    a = widened(a)
     below = np.tri(a.shape[-1], k=-1, dtype=bool)
     whole = np.where(below.T if is_upper else below, a, adjoint(a))
     return np.where(np.eye(a.shape[-1], dtype=bool), a.real, whole) if np.iscomplexobj(a) else whole
@@ -64,7 +62,7 @@ def _solve(a: Any, b: Any) -> Pair:
 @rule("numpy.linalg.det")
 def _determinant(a: Any) -> Any:
     """Small ones by cofactors, which are right at a singular matrix too."""
-    a = matrix_of(a)
+    a = widened(a)
     if a.shape[-1] == 1:
         return a
     if a.shape[-1] == 2:
@@ -104,17 +102,17 @@ scipy_rule("svdvals")(rule("numpy.linalg.svdvals")(lambda a: _svd(a, compute_uv=
 
 @rule("numpy.linalg.qr")
 def _qr(a: Any, mode: str = "reduced") -> Any:
-    a = matrix_of(a)
+    a = widened(a)
     m, n = a.shape[-2:]
     if mode not in ("reduced", "r", "complete"):
         raise Unsupported
+    q: Any
+    r: Any
     if m < n:
         q, r = np.linalg.qr(a[..., :m])
-        q, r = q, np.concatenate([r, adjoint(q) @ a[..., m:]], -1)
-    elif mode == "complete" and m > n:
-        q, r = matrices.complete_qr(pair_of(a))
+        r = np.concatenate([r, adjoint(q) @ a[..., m:]], -1)
     else:
-        q, r = matrices.qr(pair_of(a))
+        q, r = (matrices.complete_qr if mode == "complete" and m > n else matrices.qr)(pair_of(a))
     return r if mode == "r" else (q, r)
 
 
@@ -128,26 +126,21 @@ def _rank(a: Any, cutoff: Any) -> int:
 
 
 def _pseudo_inverse(a: Any, rank: int) -> Any:
-    """Through QR, which unlike the SVD has derivatives at equal singular values."""
-    m, n = a.shape[-2:]
-    if rank == min(m, n):
-        q, r = np.linalg.qr(a if m >= n else adjoint(a))
-        found = np.linalg.solve(r, adjoint(q))
-        return found if m >= n else adjoint(found)
-    u, s, vh = np.linalg.svd(a, full_matrices=False)
-    return (adjoint(vh[..., :rank, :]) / s[..., None, :rank]) @ adjoint(u[..., :rank])
+    u, s, vh = np.linalg.svd(concrete(a), full_matrices=False)
+    value = (adjoint(vh[..., :rank, :]) / s[..., None, :rank]) @ adjoint(u[..., :rank])
+    return Traced(value, matrices.pseudo_inverse(pair_of(a), rank))
 
 
 @rule("numpy.linalg.pinv")
-def _pinv(a: Any, rcond: Any = None, hermitian: bool = False, rtol: Any = 1e-15) -> Any:
-    a = _hermitian(a, False) if hermitian else matrix_of(a)
+def _pinv(a: Any, rcond: Any = None, hermitian: bool = False, *, rtol: Any = 1e-15) -> Any:
+    a = _hermitian(a, False) if hermitian else widened(a)
     part = rcond if rcond is not None else max(a.shape[-2:]) * _EPS if rtol is None else rtol
-    return _pseudo_inverse(a, _rank(a, lambda top: part * top))
+    return _pseudo_inverse(a, _rank(a, lambda top: widened(part)[..., None] * top))
 
 
 @rule("numpy.linalg.lstsq")
 def _lstsq(a: Any, b: Any, rcond: Any = None) -> Any:
-    a, b = matrix_of(a), matrix_of(b)
+    a, b = widened(a), widened(b)
     part = max(a.shape) * _EPS if rcond is None else _EPS if rcond < 0 else rcond
     rank = _rank(a, lambda top: part * top)
     x = _pseudo_inverse(a, rank) @ b
@@ -157,7 +150,7 @@ def _lstsq(a: Any, b: Any, rcond: Any = None) -> Any:
 
 @rule("numpy.linalg.matrix_power")
 def _matrix_power(a: Any, n: Any) -> Any:
-    a, n = matrix_of(a), pinned(n)
+    a, n = widened(a), pinned(n)
     if n <= 1:
         return a if n == 1 else _matrix_power(np.linalg.inv(a), -n) if n else np.eye(a.shape[-1])
     half = _matrix_power(a, n // 2)
@@ -177,7 +170,7 @@ def _vector_norm(a: Any, order: Any, axes: Any) -> Any:
 @scipy_rule("norm")
 @rule("numpy.linalg.norm")
 def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    x, ord = matrix_of(x), pinned(ord)
+    x, ord = widened(x), pinned(ord)
     axes = axes_of(axis, x.ndim)
     if ord in (None, "fro", "f") or len(axes) == 1:
         return _vector_norm(x, None if isinstance(ord, str) else ord, axes)
@@ -190,7 +183,7 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
 
 @rule("numpy.linalg.vector_norm")
 def _any_vector_norm(x: Any, axis: Any = None, keepdims: bool = False, ord: Any = 2) -> Any:
-    return _vector_norm(matrix_of(x), pinned(ord), axis)
+    return _vector_norm(widened(x), pinned(ord), axis)
 
 
 add_rule("numpy.linalg.matrix_norm", lambda x, keepdims=False, ord="fro": _norm(x, ord, (-2, -1)))
@@ -198,9 +191,9 @@ add_rule("numpy.linalg.matrix_norm", lambda x, keepdims=False, ord="fro": _norm(
 
 @scipy_rule("solve")
 def _scipy_solve(
-    a: Any, b: Any, lower: bool = False, assume_a: Any = None, transposed: bool = False
+    a: Any, b: Any, lower: bool = False, *, assume_a: Any = None, transposed: bool = False
 ) -> Pair:
-    a = matrix_of(a)
+    a = widened(a)
     if assume_a in ("pos", "her", "positive definite", "hermitian"):
         a = _hermitian(a, not lower)
     elif assume_a in ("sym", "symmetric"):
@@ -215,7 +208,7 @@ def _solve_triangular(
     a: Any, b: Any, trans: Any = 0, lower: bool = False, unit_diagonal: bool = False
 ) -> Any:
     """A lower triangle is reversed into an upper one, which elimination leaves as it is."""
-    a, b = (np.tril if lower else np.triu)(matrix_of(a)), matrix_of(b)
+    a, b = (np.tril if lower else np.triu)(widened(a)), widened(b)
     a = np.where(np.eye(a.shape[-1], dtype=bool), 1.0, a) if unit_diagonal else a
     if trans not in (0, "N"):
         a, lower = a.mT if trans in (1, "T") else adjoint(a), not lower
@@ -230,10 +223,8 @@ scipy_rule("cholesky")(lambda a, lower=False: _cholesky(a, not lower))
 
 @scipy_rule("cho_factor")
 def _cho_factor(a: Any, lower: bool = False) -> Any:
-    factor, below = (
-        np.linalg.cholesky(matrix_of(a), upper=not lower),
-        np.tri(np.shape(concrete(a))[-1], dtype=bool),
-    )
+    a = widened(a)
+    factor, below = np.linalg.cholesky(a, upper=not lower), np.tri(a.shape[-1], dtype=bool)
     return np.where(below if lower else below.T, factor, a), None
 
 
@@ -245,7 +236,7 @@ def _cho_solve(c_and_lower: Any, b: Any) -> Any:
 
 
 @scipy_rule("qr")
-def _scipy_qr(a: Any, mode: str = "full") -> Any:
+def _scipy_qr(a: Any, *, mode: str = "full") -> Any:
     if mode not in ("full", "economic"):
         raise Unsupported
     return _qr(a, "complete" if mode == "full" else "reduced")
@@ -253,7 +244,7 @@ def _scipy_qr(a: Any, mode: str = "full") -> Any:
 
 @scipy_rule("pinv")
 def _scipy_pinv(a: Any, atol: Any = None, rtol: Any = None) -> Any:
-    a = matrix_of(a)
+    a = widened(a)
     part = max(a.shape[-2:]) * _EPS if rtol is None else rtol
     return _pseudo_inverse(a, _rank(a, lambda top: (atol or 0.0) + part * top))
 
@@ -265,6 +256,7 @@ scipy_rule("lstsq")(lambda a, b, cond=None: _lstsq(a, b, -1 if cond is None else
 def _scipy_eigh(
     a: Any,
     b: Any = None,
+    *,
     lower: bool = True,
     eigvals_only: bool = False,
     subset_by_index: Any = None,
@@ -283,3 +275,28 @@ def _scipy_eigh(
 
 
 scipy_rule("eigvalsh")(functools.partial(_scipy_eigh, eigvals_only=True))
+
+
+@scipy_rule("solve_sylvester")
+def _solve_sylvester(a: Any, b: Any, q: Any) -> Any:
+    a, b = widened(a), widened(b)
+    return _solve_for_entries(q, (a, np.eye(len(b))), (np.eye(len(a)), b))
+
+
+def _solve_for_entries(right: Any, *terms: tuple[Any, Any]) -> Any:
+    """The x for which the sum of p x q over the terms (p, q) is `right`."""
+    right = widened(right)
+    if right.ndim != 2 or right.size > _MOST_UNKNOWNS:
+        raise Unsupported
+    return np.linalg.solve(sum(np.kron(p, q.T) for p, q in terms), right.ravel())
+
+
+@scipy_rule("solve_continuous_lyapunov")
+def _continuous_lyapunov(a: Any, q: Any) -> Any:
+    return _solve_sylvester(a, adjoint(widened(a)), q)
+
+
+@scipy_rule("solve_discrete_lyapunov")
+def _discrete_lyapunov(a: Any, q: Any) -> Any:
+    a = widened(a)
+    return _solve_for_entries(q, (np.eye(len(a)), np.eye(len(a))), (-a, adjoint(a)))

@@ -1,4 +1,4 @@
-"""Rules for products of dense and sparse matrices, for convolutions and for Fourier transforms."""
+"""Rules for products of dense and sparse matrices."""
 
 import functools
 import itertools
@@ -13,23 +13,18 @@ from rgeo._tape import operations as op
 from rgeo._tape.graph import (
     FIXED,
     Node,
-    c_strides,
     geometry,
-    interleaved,
-    moved,
     reshaped,
-    strided,
     transposed,
 )
-from rgeo._tape.matrices import Pair
+from rgeo._tape.pairs import Pair
 from rgeo._tracing.recorder import current
 from rgeo._tracing.reduction_rules import axes_of
 from rgeo._tracing.registry import RULES, Unsupported, add_rule, rule
-from rgeo._tracing.shape_rules import array_of
-from rgeo._tracing.stand_ins import Traced, apply, as_complex, concrete, pair_of, pinned
+from rgeo._tracing.stand_ins import Traced, concrete, pair_of, pinned, widened
 from rgeo._tracing.substitutes import as_scipy
 
-_LEAST_SYMMETRIC = 3  # rows
+_LEAST_SYMMETRIC = 3  # rows, below which a shared product saves less than its guard costs
 
 
 def _note_symmetry(matrix: Any, pair: Pair) -> None:
@@ -68,7 +63,7 @@ def _with_sparse(a: Any, b: Any) -> Pair:
         block = pair_of(b)
         shape = block.shape + (1,) * (2 - len(block.shape))
         return _sparse_product(a, block.each(lambda part: reshaped(part, shape)))
-    return _with_sparse(b.T, array_of(a).T).mT
+    return _with_sparse(b.T, widened(a).T).mT
 
 
 @rule("numpy.matmul", "numpy.linalg.matmul")
@@ -100,7 +95,11 @@ def _multiply(a: Any, b: Any) -> Pair:
     if type(a) is Traced and type(b) is Traced:
         return _dense_multiply(a, b)
     matrix, other = (a, b) if is_scipy_sparse(a) else (b, a)
-    if is_scipy_sparse(matrix) and type(matrix).__name__.endswith("_matrix") and other.ndim:
+    if (
+        is_scipy_sparse(matrix)
+        and type(matrix).__name__.endswith("_matrix")
+        and np.ndim(concrete(other))
+    ):
         return _with_sparse(a, b)
     return _dense_multiply(a, b)
 
@@ -110,17 +109,11 @@ def _own_matmul(a: Any, x: Any) -> Pair:
     return _matmul(as_scipy(a) if isinstance(a, Csr) else a, x)
 
 
-def _operand(thing: Any) -> Any:
-    return apply(np.asarray, (thing,), {})
-
-
 @rule("numpy.tensordot", "numpy.linalg.tensordot")
 def _tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
-    a, b, axes = _operand(a), _operand(b), pinned(axes)
-    left, right = (range(-axes, 0), range(axes)) if np.isscalar(axes) else axes  # type: ignore[arg-type,operator]
-    left, right = (
-        axes_of(k if np.isscalar(k) else tuple(k), t.ndim) for k, t in ((left, a), (right, b))
-    )
+    a, b, axes = widened(a), widened(b), pinned(axes)
+    given = axes if np.iterable(axes) else (range(-axes, 0), range(axes))
+    left, right = (axes_of(np.ravel(k).tolist(), t.ndim) for k, t in zip(given, (a, b)))
     a = np.moveaxis(a, left, range(a.ndim - len(left), a.ndim))
     b = np.moveaxis(b, right, range(len(right)))
     depth = math.prod(b.shape[: len(right)])
@@ -143,23 +136,23 @@ def _inner(a: Any, b: Any) -> Any:
 
 
 @rule("numpy.vecdot", "numpy.linalg.vecdot")
-def _vecdot(a: Any, b: Any, axis: int = -1) -> Any:
-    a, b = np.moveaxis(_operand(a), axis, -1), np.moveaxis(_operand(b), axis, -1)
+def _vecdot(a: Any, b: Any, *, axis: int = -1) -> Any:
+    a, b = np.moveaxis(widened(a), axis, -1), np.moveaxis(widened(b), axis, -1)
     return np.sum(np.conj(a) * b, -1)
 
 
-add_rule("numpy.vdot", lambda a, b: np.sum(np.conj(_operand(a)).ravel() * _operand(b).ravel()))
-add_rule("numpy.matvec", lambda a, b: _matmul(a, _operand(b)[..., None]))
-add_rule("numpy.vecmat", lambda a, b: _matmul(np.conj(_operand(a))[..., None, :], b))
+add_rule("numpy.vdot", lambda a, b: np.sum(np.conj(widened(a)).ravel() * widened(b).ravel()))
+add_rule("numpy.matvec", lambda a, b: _matmul(a, widened(b)[..., None]))
+add_rule("numpy.vecmat", lambda a, b: _matmul(np.conj(widened(a))[..., None, :], b))
 rule("numpy.outer", "numpy.linalg.outer")(
-    lambda a, b: _operand(a).reshape(-1, 1) * _operand(b).ravel()
+    lambda a, b: widened(a).reshape(-1, 1) * widened(b).ravel()
 )
-add_rule("numpy.linalg.multi_dot", lambda arrays: functools.reduce(np.dot, arrays))
+add_rule("numpy.linalg.multi_dot", lambda arrays: functools.reduce(np.dot, map(widened, arrays)))
 
 
 @rule("numpy.kron", "scipy.linalg.kron")
 def _kron(a: Any, b: Any) -> Any:
-    a, b = _operand(a), _operand(b)
+    a, b = widened(a), widened(b)
     rank = max(a.ndim, b.ndim)
     left, right = ((1,) * (rank - t.ndim) + t.shape for t in (a, b))
     a = a.reshape([k for n in left for k in (n, 1)])
@@ -171,7 +164,7 @@ def _cross(
     a: Any, b: Any, axisa: int = -1, axisb: int = -1, axisc: int = -1, axis: Any = None
 ) -> Any:
     axisa, axisb, axisc = (axisa, axisb, axisc) if axis is None else (axis,) * 3
-    a, b = np.moveaxis(_operand(a), axisa, 0), np.moveaxis(_operand(b), axisb, 0)
+    a, b = np.moveaxis(widened(a), axisa, 0), np.moveaxis(widened(b), axisb, 0)
     if len(a) == len(b) == 2:
         return a[0] * b[1] - a[1] * b[0]
     p, q = [*a, 0.0], [*b, 0.0]
@@ -218,7 +211,7 @@ def _einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Any:
     """Two at a time, and first the two whose product is smallest."""
     if not isinstance(subscripts, str):
         raise Unsupported
-    arrays = list(map(_operand, operands))
+    arrays = list(map(widened, operands))
     names, result = _labels(subscripts, arrays)
     terms = list(map(_without_repeats, names, arrays))
     sizes = {c: n for labels, array in terms for c, n in zip(labels, np.shape(array))}
@@ -231,92 +224,11 @@ def _einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Any:
         pairs = itertools.combinations(range(len(terms)), 2)
         i, j = min(pairs, key=lambda pair: math.prod(sizes[c] for c in kept(pair)))
         labels, (q, b), (p, a) = kept((i, j)), terms.pop(j), terms.pop(i)
-        stack, inner = (
-            [c for c in labels if c in p and c in q],
-            [c for c in p if c in q and c not in labels],
-        )
+        stack = [c for c in labels if c in p and c in q]
+        inner = [c for c in p if c in q and c not in labels]
         left, right = [c for c in labels if c not in q], [c for c in labels if c not in p]
         lead = [stack] * bool(stack)
         product = _arranged(p, a, *lead, left, inner) @ _arranged(q, b, *lead, inner, right)
         labels = stack + left + right
         terms.append(("".join(labels), np.reshape(product, [sizes[c] for c in labels])))
     return _arranged(*terms[0], [c for c in result if c in sizes])
-
-
-@rule("numpy.correlate")
-def _correlate(a: Any, v: Any, mode: str = "valid") -> Any:
-    a, v = _operand(a), np.conj(_operand(v))
-    if len(a) < len(v):
-        return np.convolve(a[::-1], v, mode)[::-1]  # type: ignore[call-overload]
-    return np.convolve(a, v[::-1], mode)  # type: ignore[call-overload]
-
-
-@rule("numpy.convolve")
-def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
-    a, v = sorted((np.atleast_1d(_operand(a)), np.atleast_1d(_operand(v))), key=lambda t: -len(t))
-    k = len(v)
-    padded = np.pad(a, {"full": (k - 1, k - 1), "same": (k // 2, (k - 1) // 2), "valid": 0}[mode])
-    windows = pair_of(padded).each(lambda p: strided(p, 0, (len(padded) - k + 1, k), (1, 1)))
-    weights = pair_of(v[::-1])
-    # As sums of entrywise products, which the machine takes without forming the windows.
-    return windows.bilinear(weights, lambda p, q: op.summed(op.mul(p, q), [-1]))
-
-
-def _fitted(a: Any, n: int, axis: int) -> Any:
-    """Cut or padded with zeros along an axis, which becomes the last."""
-    a = np.moveaxis(_operand(a), axis, -1)[..., :n]
-    return a if a.shape[-1] == n else np.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, n - a.shape[-1])])
-
-
-def _transform(is_inverse: bool) -> Any:
-    def transform_rule(a: Any, n: Any = None, axis: int = -1, norm: Any = None) -> Pair:
-        n = np.shape(concrete(a))[axis] if n is None else pinned(n)
-        pairs = op.fourier(interleaved(as_complex(pair_of(_fitted(a, n, axis))).parts), is_inverse)
-        shape, strides = pairs.shape[:-1], c_strides(pairs.shape)[:-1]
-        found = Pair(*(moved(strided(pairs, k, shape, strides), -1, axis) for k in (0, 1)))
-        is_scaled = is_inverse != (norm == "forward")
-        return found / (math.sqrt(n) if norm == "ortho" else n if is_scaled else 1.0)
-
-    return transform_rule
-
-
-def _rfft(a: Any, n: Any = None, axis: int = -1, norm: Any = None) -> Any:
-    whole = np.moveaxis(np.fft.fft(_operand(a), n, axis, norm), axis, 0)
-    return np.moveaxis(whole[: len(whole) // 2 + 1], 0, axis)
-
-
-def _irfft(a: Any, n: Any = None, axis: int = -1, norm: Any = None) -> Any:
-    n = 2 * (np.shape(concrete(a))[axis] - 1) if n is None else pinned(n)
-    places = np.arange(n // 2 + 1)
-    halves = _fitted(a, len(places), axis) * np.where((places == 0) | (2 * places == n), 1.0, 2.0)
-    return np.moveaxis(np.fft.ifft(halves, n, -1, norm).real, -1, axis)
-
-
-def _over_axes(name: str, usual: Any) -> Any:
-    """A transform along several axes. That of real numbers is halved along the last."""
-
-    def transform_rule(a: Any, s: Any = None, axes: Any = usual, norm: Any = None) -> Any:
-        a = _operand(a)
-        axes = range(-(a.ndim if s is None else len(s)), 0) if axes is None else axes
-        whole = np.fft.ifft if name.startswith("i") else np.fft.fft
-        plan = [(whole, n, axis) for n, axis in zip([None] * len(axes) if s is None else s, axes)]
-        plan[-1] = getattr(np.fft, name), *plan[-1][1:]
-        for function, n, axis in plan[:: -1 if name == "rfft" else 1]:
-            a = function(a, n, axis, norm)
-        return a
-
-    return transform_rule
-
-
-_TURNED = {None: "forward", "backward": "forward", "forward": "backward", "ortho": "ortho"}
-_TRANSFORMS = {"fft": _transform(False), "ifft": _transform(True), "rfft": _rfft, "irfft": _irfft}
-for _name, _usual in itertools.product(list(_TRANSFORMS), ((-2, -1), None)):
-    _TRANSFORMS[_name + ("2" if _usual else "n")] = _over_axes(_name, _usual)
-_TRANSFORMS["hfft"] = lambda a, n=None, axis=-1, norm=None: _irfft(
-    np.conj(a), n, axis, _TURNED[norm]
-)
-_TRANSFORMS["ihfft"] = lambda a, n=None, axis=-1, norm=None: np.conj(
-    _rfft(a, n, axis, _TURNED[norm])
-)
-for _name, _rule in _TRANSFORMS.items():
-    rule(f"numpy.fft.{_name}", f"scipy.fft.{_name}")(_rule)

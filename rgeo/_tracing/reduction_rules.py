@@ -9,10 +9,9 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from rgeo._tape import operations as op
 from rgeo._tape.graph import Node, moved, permuted, reshaped, summed
-from rgeo._tape.matrices import Pair
+from rgeo._tape.pairs import Pair
 from rgeo._tracing.registry import Unsupported, add_rule, rule
-from rgeo._tracing.shape_rules import array_of
-from rgeo._tracing.stand_ins import concrete, node_of, pair_of, pinned
+from rgeo._tracing.stand_ins import array_of, concrete, is_moving, node_of, pair_of, pinned, widened
 
 
 def axes_of(axis: Any, ndim: int) -> tuple[int, ...]:
@@ -36,10 +35,10 @@ def _check_dtype(a: Any, dtype: Any) -> None:
 
 @rule("numpy.sum")
 def _sum(
-    a: Any, axis: Any = None, dtype: Any = None, keepdims: bool = False, where: Any = True
+    a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False, where: Any = True
 ) -> Pair:
     _check_dtype(a, dtype)
-    pair = pair_of(a if where is True else np.where(where, a, 0))
+    pair = pair_of(a if where is True else np.where(where, widened(a), 0))
     return pair.each(lambda part: summed(part, axes_of(axis, len(part.shape))))
 
 
@@ -52,10 +51,10 @@ def _count(a: Any, axis: Any, where: Any = True) -> Any:
 
 @rule("numpy.mean")
 def _mean(
-    a: Any, axis: Any = None, dtype: Any = None, keepdims: bool = False, where: Any = True
+    a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False, where: Any = True
 ) -> Any:
-    _check_dtype(a, dtype)
-    return np.sum(array_of(a), axis, keepdims=True, where=where) / _count(a, axis, where)
+    _check_dtype(widened(a), dtype)
+    return np.sum(widened(a), axis, keepdims=True, where=where) / _count(a, axis, where)
 
 
 def squared_modulus(a: Any) -> Any:
@@ -63,22 +62,30 @@ def squared_modulus(a: Any) -> Any:
 
 
 @rule("numpy.var")
-def _var(a: Any, axis: Any = None, dtype: Any = None, ddof: Any = 0, keepdims: bool = False) -> Any:
-    squares = squared_modulus(array_of(a) - np.mean(array_of(a), axis, dtype, keepdims=True))
-    return np.sum(squares, axis, keepdims=keepdims) / (_count(a, axis) - ddof)
+def _var(
+    a: Any, axis: Any = None, dtype: Any = None, *, ddof: Any = 0, keepdims: bool = False
+) -> Any:
+    squares = squared_modulus(widened(a) - np.mean(widened(a), axis, dtype, keepdims=True))
+    return np.sum(squares, axis) / np.maximum(_count(a, axis) - ddof, 0)
 
 
 add_rule("numpy.std", lambda *args, **options: np.sqrt(_var(*args, **options)))
-add_rule("numpy.nansum", lambda a, axis=None, keepdims=False: _sum(a, axis, where=~np.isnan(a)))
-add_rule("numpy.nanmean", lambda a, axis=None, keepdims=False: _mean(a, axis, where=~np.isnan(a)))
-add_rule("numpy.count_nonzero", lambda a, axis=None, keepdims=False: _sum(np.not_equal(a, 0), axis))
-add_rule("numpy.any", lambda a, axis=None, keepdims=False: _sum(np.not_equal(a, 0), axis))
-add_rule("numpy.all", lambda a, axis=None, keepdims=False: np.sum(np.equal(a, 0), axis) == 0)
+add_rule(
+    "numpy.nansum",
+    lambda a, axis=None, *, keepdims=False: _sum(a, axis, where=~np.isnan(widened(a))),
+)
+add_rule(
+    "numpy.nanmean",
+    lambda a, axis=None, *, keepdims=False: _mean(a, axis, where=~np.isnan(widened(a))),
+)
+add_rule("numpy.count_nonzero", lambda a, axis=None, *, keepdims=False: _sum(widened(a) != 0, axis))
+add_rule("numpy.any", lambda a, axis=None, *, keepdims=False: _sum(widened(a) != 0, axis))
+add_rule("numpy.all", lambda a, axis=None, *, keepdims=False: np.sum(widened(a) == 0, axis) == 0)
 add_rule("math.fsum", _sum)
 
 
-@rule("numpy.prod", "math.prod")
-def _prod(a: Any, axis: Any = None, dtype: Any = None, keepdims: bool = False) -> Pair:
+@rule("numpy.prod")
+def _prod(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Pair:
     """By halves, which unlike a quotient is right where a factor is 0."""
     _check_dtype(a, dtype)
     rows, odd = pair_of(a).each(lambda part: _in_rows(part, axis)), pair_of(1.0)
@@ -89,32 +96,43 @@ def _prod(a: Any, axis: Any = None, dtype: Any = None, keepdims: bool = False) -
 
 
 def _extreme(name: str, pairwise: np.ufunc) -> Any:
-    def extreme_rule(a: Any, axis: Any = None, keepdims: bool = False, initial: Any = None) -> Pair:
-        found = op.extreme(name, _in_rows(node_of(a), axis))
+    def extreme_rule(
+        a: Any, axis: Any = None, *, keepdims: bool = False, initial: Any = None
+    ) -> Pair:
+        rows = _in_rows(node_of(a), axis)
+        if initial is not None and (not rows.size or array_of(a).dtype != float):
+            raise Unsupported
+        found = op.extreme(name, rows)
         return Pair(found if initial is None else op.entrywise(pairwise, found, node_of(initial)))
 
     return extreme_rule
 
 
-for _name, _pairwise in ("max", np.maximum), ("min", np.minimum):
-    _rule, _worst = _extreme(f"arg{_name}", _pairwise), -math.inf if _name == "max" else math.inf
-    rule(f"numpy.{_name}", f"numpy.a{_name}")(_rule)
-    add_rule(
-        f"numpy.{_pairwise.__name__}.reduce", lambda a, axis=0, own=_rule, **k: own(a, axis, **k)
-    )
-    add_rule(
-        f"numpy.nan{_name}",
-        lambda a, *r, own=_rule, worst=_worst, **k: own(np.where(np.isnan(a), worst, a), *r, **k),
-    )
-    add_rule(
-        f"numpy.arg{_name}",
-        lambda a, axis=None, keepdims=False, name=f"arg{_name}": Pair(
-            op.along_last(name, _in_rows(node_of(a), axis))
-        ),
-    )
+def _add_extremes(name: str, pairwise: np.ufunc, worst: float) -> None:
+    extreme = rule(f"numpy.{name}", f"numpy.a{name}")(_extreme(f"arg{name}", pairwise))
+    add_rule(f"numpy.{pairwise.__name__}.reduce", lambda a, axis=0, **k: extreme(a, axis, **k))
+
+    @rule(f"numpy.nan{name}")
+    def of_numbers(a: Any, axis: Any = None, *, keepdims: bool = False) -> Pair:
+        gaps = np.isnan(widened(a))
+        found = extreme(np.where(gaps, worst, widened(a)), axis).real
+        are_none = reshaped(node_of(np.all(gaps, axis)), found.shape)
+        return Pair(op.where(are_none, math.nan, found))
+
+    @rule(f"numpy.arg{name}")
+    def place(a: Any, axis: Any = None, *, keepdims: bool = False) -> Pair:
+        return Pair(op.along_last(f"arg{name}", _in_rows(node_of(a), axis)))
+
+
+_add_extremes("max", np.maximum, -math.inf)
+_add_extremes("min", np.minimum, math.inf)
+add_rule("math.prod", lambda factors: _prod(factors, 0))
 add_rule("numpy.add.reduce", lambda a, axis=0, **options: _sum(a, axis, **options))
 add_rule("numpy.multiply.reduce", lambda a, axis=0, **options: _prod(a, axis, **options))
-add_rule("numpy.ptp", lambda a, axis=None, keepdims=False: np.max(a, axis) - np.min(a, axis))
+add_rule(
+    "numpy.ptp",
+    lambda a, axis=None, *, keepdims=False: np.max(widened(a), axis) - np.min(widened(a), axis),
+)
 
 
 def _along(function: Any, a: Any, axis: Any) -> Pair:
@@ -137,7 +155,7 @@ def _cumsum(a: Any, axis: Any = None, dtype: Any = None) -> Pair:
 @rule("numpy.cumprod")
 def _cumprod(a: Any, axis: Any = None) -> Any:
     """By Hillis and Steele's scan."""
-    rows = np.ravel(array_of(a)) if axis is None else np.moveaxis(array_of(a), axis, 0)
+    rows = np.ravel(widened(a)) if axis is None else np.moveaxis(np.atleast_1d(widened(a)), axis, 0)
     for shift in (1 << k for k in range((len(rows) - 1).bit_length())):
         rows = np.concatenate([rows[:shift], rows[shift:] * rows[:-shift]])
     return np.moveaxis(rows, 0, axis or 0)
@@ -148,12 +166,16 @@ add_rule("numpy.multiply.accumulate", lambda a, axis=0: _cumprod(a, axis))
 
 
 @rule("numpy.argsort")
-def _argsort(a: Any, axis: Any = -1, kind: Any = None, stable: Any = None) -> Pair:
+def _argsort(a: Any, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Pair:
+    if not (is_moving(widened(a)) and array_of(a).dtype == float) and not (
+        stable or kind == "stable"
+    ):
+        raise Unsupported  # ties are likely, and NumPy has its own order for them
     return _along(functools.partial(op.along_last, "argsort"), Pair(node_of(a)), axis)
 
 
 @rule("numpy.sort")
-def _sort(a: Any, axis: Any = -1, kind: Any = None, stable: Any = None) -> Pair:
+def _sort(a: Any, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Pair:
     def sorted_rows(node: Node) -> Node:
         rows = op.gathered(reshaped(node, (*node.shape, 1)), op.along_last("argsort", node))
         return reshaped(rows, node.shape)
@@ -162,8 +184,8 @@ def _sort(a: Any, axis: Any = -1, kind: Any = None, stable: Any = None) -> Pair:
 
 
 @rule("numpy.quantile")
-def _quantile(a: Any, q: Any, axis: int | None = None, keepdims: bool = False) -> Any:
-    rows = np.moveaxis(np.sort(array_of(a), axis), axis or 0, 0)
+def _quantile(a: Any, q: Any, axis: int | None = None, *, keepdims: bool = False) -> Any:
+    rows = np.moveaxis(np.sort(widened(a), axis), axis or 0, 0)
     place = np.asarray(pinned(q)) * (len(rows) - 1)
     low, high = np.floor(place).astype(int), np.ceil(place).astype(int)
     part = np.reshape(place - low, place.shape + (1,) * (rows.ndim - 1))
@@ -175,22 +197,55 @@ add_rule("numpy.median", lambda a, *args, **options: _quantile(a, 0.5, *args, **
 add_rule("numpy.percentile", lambda a, q, *r, **k: _quantile(a, np.divide(pinned(q), 100), *r, **k))
 
 
+@rule("numpy.average")
+def _average(a: Any, axis: Any = None, weights: Any = None, *, keepdims: bool = False) -> Any:
+    if weights is None:
+        return _mean(a, axis)
+    a, weights = widened(a), widened(weights)
+    if weights.shape != a.shape:
+        axes = axes_of(axis, a.ndim)
+        weights = np.moveaxis(
+            weights[(...,) + (None,) * (a.ndim - len(axes))], range(len(axes)), axes
+        )
+    return np.sum(a * weights, axis, keepdims=True) / np.sum(weights, axis, keepdims=True)
+
+
+@rule("numpy.cov")
+def _cov(m: Any, y: Any = None, rowvar: bool = True, bias: bool = False, ddof: Any = None) -> Any:
+    given = [widened(part) for part in (m, y) if part is not None]
+    if not rowvar and any(part.ndim == 2 and len(part) == 1 for part in given):
+        raise Unsupported  # NumPy's releases differ on a single row
+    rows = np.vstack([part if rowvar else part.T for part in given])
+    rows = rows - np.mean(rows, 1, keepdims=True)
+    return (
+        rows @ rows.conj().T / np.maximum(rows.shape[1] - (1 - bias if ddof is None else ddof), 0)
+    )
+
+
+@rule("numpy.corrcoef")
+def _corrcoef(x: Any, y: Any = None, rowvar: bool = True) -> Any:
+    """Without NumPy's clip, which mends only rounding and would put the diagonal on a kink."""
+    covariance = _cov(x, y, rowvar)
+    deviations = np.sqrt(np.diag(covariance).real)
+    return covariance / deviations[:, None] / deviations
+
+
 @rule("numpy.trace")
 def _trace(a: Any, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Pair:
     if offset:
-        return _sum(np.diagonal(a, offset, axis1, axis2), -1)
-    matrices = pair_of(np.moveaxis(array_of(a), (axis1, axis2), (-2, -1)))
+        return _sum(np.diagonal(widened(a), offset, axis1, axis2), -1)
+    matrices = pair_of(np.moveaxis(widened(a), (axis1, axis2), (-2, -1)))
     return matrices.each(lambda part: summed(op.diagonal(part), [-1]))
 
 
-add_rule("numpy.linalg.trace", lambda x, offset=0: _trace(x, offset, -2, -1))
+add_rule("numpy.linalg.trace", lambda x, *, offset=0: _trace(x, offset, -2, -1))
 
 
 @rule("scipy.special.logsumexp")
 def _logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -> Any:
-    a = array_of(a) if b is None else np.where(np.equal(b, 0), -np.inf, array_of(a))
+    a = widened(a) if b is None else np.where(widened(b) == 0, -np.inf, widened(a))
     top = _shift(a, axis)
-    terms = np.exp(a - top) if b is None else np.multiply(array_of(b), np.exp(a - top))
+    terms = np.exp(a - top) if b is None else np.multiply(widened(b), np.exp(a - top))
     return np.log(np.sum(terms, axis, keepdims=True)) + top
 
 
@@ -202,14 +257,14 @@ def _shift(a: Any, axis: Any) -> Any:
 
 @rule("scipy.special.softmax")
 def _softmax(x: Any, axis: Any = None) -> Any:
-    terms = np.exp(array_of(x) - _shift(array_of(x), axis))
+    terms = np.exp(widened(x) - _shift(widened(x), axis))
     return terms / np.sum(terms, axis, keepdims=True)
 
 
 @rule("scipy.special.log_softmax")
 def _log_softmax(x: Any, axis: Any = None) -> Any:
-    lowered = array_of(x) - _shift(array_of(x), axis)
+    lowered = widened(x) - _shift(widened(x), axis)
     return lowered - np.log(np.sum(np.exp(lowered), axis, keepdims=True))
 
 
-add_rule("numpy.logaddexp.reduce", lambda a, axis=0, keepdims=False: _logsumexp(a, axis))
+add_rule("numpy.logaddexp.reduce", lambda a, axis=0, *, keepdims=False: _logsumexp(a, axis))

@@ -2,6 +2,7 @@
 
 A rule takes the arguments of its function, as far as it supports them, after that function has
 accepted them. It returns stand-ins, or their `Pair`s, in any shape that has the result's entries.
+Its positional parameters are its function's first ones, in the same order.
 """
 
 import functools
@@ -14,11 +15,20 @@ import numpy as np
 Rule = Callable[..., Any]
 _Function = TypeVar("_Function", bound=Rule)
 RULES: dict[str, Rule] = {}
+# Rules for functions that have none of their own. Each may raise `Unsupported`.
+FALLBACKS: list[Callable[[Any, Any, Any], Any]] = []
+IN_PLACE = set[str]()  # rules that do their function's work, by assignments
+MOVES = set[str]()  # rules of functions that round nothing
 _BY_LAST_NAME: dict[str, list[str]] = {}
 
 
 class Unsupported(Exception):
     """Raised by a rule, for arguments that it has no derivative for."""
+
+
+def words(text: str) -> list[str]:
+    """A list of names, written compactly."""
+    return text.split()
 
 
 def add_rule(name: str, function: Rule) -> None:
@@ -37,10 +47,19 @@ def rule(*names: str) -> Callable[[_Function], _Function]:
     return decorate
 
 
-def _named(name: str) -> Any:
+def by_rule(function: Any, name: str, args: Any, keywords: Any) -> Any:
+    if name in RULES:
+        return RULES[name](*args, **keywords)
+    for fallback in FALLBACKS:
+        if (result := fallback(function, args, keywords)) is not None:
+            return result
+    raise Unsupported
+
+
+def named(name: str) -> Any:
     """What has this name, if it has been imported."""
     home, _, last = name.rpartition(".")
-    return sys.modules.get(name) or (home and getattr(_named(home), last, None))
+    return sys.modules.get(name) or (home and getattr(named(home), last, None))
 
 
 @functools.lru_cache(1024)
@@ -48,7 +67,7 @@ def name_of(function: Any) -> str:
     """The name of a function's rule, or else one by which its user would know it."""
     last = getattr(function, "__name__", type(function).__name__)
     for name in _BY_LAST_NAME.get(last, ()):
-        if _named(name) == function:
+        if named(name) == function:
             return name
     owner = getattr(function, "__self__", None)
     if isinstance(owner, np.ufunc):

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from rgeo._numerics.sparse import Csr
-from rgeo._tracing.stand_ins import Traced, apply, concrete, converted, is_constant, pinned
+from rgeo._tracing.recorder import current
+from rgeo._tracing.stand_ins import Traced, apply, concrete, is_constant, is_table, pair_of, pinned
+from rgeo._tracing.tables import wrapped
 
 
 class _NumberType(type):
@@ -20,9 +22,11 @@ class _NumberType(type):
     def __call__(cls, *args: Any) -> Any:
         if not any(type(arg) is Traced and not is_constant(arg) for arg in args):
             return cls.kind(*concrete(args))
-        cls.kind(*concrete(args))
-        value = converted(args[0] if len(args) == 1 else args[0] + 1j * args[1], cls.kind)
-        return value.reshape(())[()] if value.size == 1 else value
+        plain = cls.kind(*concrete(args))
+        value = apply(
+            np.array, (args[0] if len(args) == 1 else args[0] + 1j * args[1], cls.kind), {}
+        )
+        return value if np.ndim(plain) else Traced(plain, pair_of(value.reshape(())))
 
     def __instancecheck__(cls, value: Any) -> bool:
         return isinstance(concrete(value), cls.kind)
@@ -40,7 +44,7 @@ class _NumberType(type):
         return getattr(cls.kind, name)
 
 
-_NUMBERS = {
+_NUMBERS: dict[type, Any] = {
     kind: _NumberType(kind.__name__, (), {"kind": kind, "dtype": np.dtype(kind)})
     for kind in (float, complex, np.float64, np.complex128)
 }
@@ -61,6 +65,9 @@ class _Joiner:
 
 
 def substitute_for(value: Any) -> Any:
+    if is_table(value):
+        current().is_opaque = True
+        return wrapped(value.copy())  # the function's plain calls see to any change that it makes
     if value is np.r_:
         return _Joiner(value, np.hstack)
     if value is np.c_:

@@ -13,11 +13,16 @@ from rgeo._tape.graph import AT_POINT, Graph, Node, c_strides, interleaved, resh
 from rgeo._tape.machine import POINT, ROWS
 from rgeo._tape.matrices import Pair
 from rgeo._tracing import (  # noqa: F401
+    distance_rules,
     entrywise_rules,
+    index_rules,
     linalg_rules,
+    matrix_function_rules,
     product_rules,
     reduction_rules,
     shape_rules,
+    signal_rules,
+    special_rules,
 )
 from rgeo._tracing.recorder import Untraceable, recording
 from rgeo._tracing.registry import Unsupported

@@ -1,4 +1,4 @@
-"""Plain NumPy functions of x (4, 3), a (4, 4) and w (3,), which together use every rule."""
+"""Plain NumPy functions of x (4, 3), a (4, 4) and w (3,), in the manner of users."""
 
 import numpy as np
 import scipy.sparse
@@ -212,12 +212,15 @@ def as_cost(expression):
     def cost(x, a, w):
         results = expression(x, a, w)
         results = results if isinstance(results, tuple | list) else [results]
-        weights = (np.cos(np.arange(np.size(r))).reshape(np.shape(r)) for r in results)
-        return sum(np.sum(r * weight) for r, weight in zip(results, weights))
+        weights = (np.exp(1j * np.arange(np.size(r))).reshape(np.shape(r)) for r in results)
+        return sum(np.sum(r * weight).real for r, weight in zip(results, weights))
 
     return cost
 
 
-def example():
+def example(kind=float):
     rng = np.random.default_rng(3)
-    return rng.standard_normal((4, 3)), rng.standard_normal((4, 4)), np.array([1.5, 0.5, 2.0])
+    x, a = rng.standard_normal((4, 3)), rng.standard_normal((4, 4))
+    if kind is complex:
+        x, a = x + 0.5j * rng.standard_normal((4, 3)), a + 0.5j * rng.standard_normal((4, 4))
+    return x, a, np.array([1.5, 0.5, 2.0])

@@ -41,7 +41,9 @@ class Taped:
 
 
 def gaussian(rng, x):
-    return rng.standard_normal(x.shape) + (1j * rng.standard_normal(x.shape) if x.dtype == complex else 0)
+    return rng.standard_normal(x.shape) + (
+        1j * rng.standard_normal(x.shape) if x.dtype == complex else 0
+    )
 
 
 def assert_derivatives(cost, x, *args, tolerance=2e-6):

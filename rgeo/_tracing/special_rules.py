@@ -1,0 +1,81 @@
+"""Rules for the entrywise functions of `scipy.special`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rgeo._tape import operations as op
+from rgeo._tape.pairs import Pair
+from rgeo._tape.partials import PARTIALS, call
+from rgeo._tracing.entrywise_rules import through_partials
+from rgeo._tracing.registry import Unsupported, add_rule, named, rule, words
+from rgeo._tracing.stand_ins import is_moving, node_of, pinned, widened
+
+# Below this argument the series of a spherical Bessel function is exact in that many terms.
+_SERIES_END, _SERIES_TERMS = 1.0, 10
+
+
+def _special(name: str) -> Any:
+    return named(f"scipy.special.{name}")
+
+
+for _name in PARTIALS:
+    if not (isinstance(getattr(np, _name, None), np.ufunc) or _name.startswith("_")):
+        add_rule(f"scipy.special.{_name}", through_partials(_name))
+for _name in words("expm1 log1p exp2 cbrt"):
+    add_rule(f"scipy.special.{_name}", through_partials(_name))
+add_rule("scipy.special.yn", lambda n, x: _special("yv")(np.trunc(widened(n)), widened(x)))
+add_rule("scipy.special.kn", lambda n, x: _special("kv")(np.trunc(widened(n)), widened(x)))
+add_rule("scipy.special.softplus", lambda x: np.logaddexp(0.0, widened(x)))
+
+
+@rule("scipy.special.polygamma")
+def _polygamma(n: Any, x: Any) -> Pair:
+    n = pinned(n)
+    if np.ndim(n):
+        raise Unsupported
+    if n == 0:
+        return Pair(call("psi", node_of(x)))
+    return Pair(op.mul(call("_zeta", n + 1, node_of(x)), (-1) ** (n + 1) * math.gamma(n + 1)))
+
+
+@rule("scipy.special.huber")
+def _huber(delta: Any, r: Any) -> Any:
+    delta, r = widened(delta), widened(r)
+    loss = np.where(abs(r) <= delta, r * r / 2, delta * (abs(r) - delta / 2))
+    return np.where(delta < 0, np.inf, loss)
+
+
+def _series(n: Any, z: Any, sign: float) -> Any:
+    """Of j (sign -1) or i (sign 1) at 0, as in Abramowitz and Stegun, 10.1.2 and 10.2.5."""
+    total = 1.0
+    for k in range(_SERIES_TERMS, 0, -1):
+        total = 1 + sign * z * z / (2 * k * (2 * n + 2 * k + 1)) * total
+    odd_factorial = 2.0 ** (n + 1) * _special("gamma")(n + 1.5) / math.sqrt(math.pi)
+    return z**n / odd_factorial * total
+
+
+def _add_spherical(letter: str, sign: float, is_regular: bool) -> None:
+    """From the cylindrical function of order n + 1/2. `sign` is that of n + 1 in the derivative."""
+
+    @rule(f"scipy.special.spherical_{letter}n")
+    def spherical(n: Any, z: Any, derivative: bool = False) -> Any:
+        if is_moving(widened(n)) or np.iscomplexobj(widened(z)):
+            raise Unsupported
+        n, z = np.asarray(pinned(n)).astype(int), widened(z)
+        if derivative:
+            below = n * spherical(np.maximum(n - 1, 0), z) * (-1 if letter == "k" else 1)
+            return (below + sign * (n + 1) * spherical(n + 1, z)) / (2 * n + 1)
+        size = z if letter == "k" else abs(z)
+        if is_regular:
+            size = np.where(size < _SERIES_END, _SERIES_END, size)
+        found = np.sqrt(math.pi / 2 / size) * _special(f"{letter}v")(n + 0.5, size)
+        found = found * np.where(z < 0, (-1.0) ** (n + (letter == "y")), 1.0)
+        return np.where(abs(z) < _SERIES_END, _series(n, z, sign), found) if is_regular else found
+
+
+_add_spherical("j", -1.0, True)
+_add_spherical("i", 1.0, True)
+_add_spherical("y", -1.0, False)
+_add_spherical("k", -1.0, False)
