@@ -32,9 +32,10 @@ from rgeo._tape.kernels import LOADED
 from rgeo._tape.matrices import Pair
 from rgeo._tracing import substitutes
 from rgeo._tracing.buffers import memory_order
+from rgeo._tracing.dtypes import EXACT
 from rgeo._tracing.recorder import current
-from rgeo._tracing.registry import Unsupported
-from rgeo._tracing.stand_ins import EXACT, FALLBACKS, Traced, apply
+from rgeo._tracing.registry import FALLBACKS, Unsupported
+from rgeo._tracing.stand_ins import Traced, apply
 
 _ROUTED = {"numpy", "scipy", "math", "cmath", "rgeo"}  # whose functions go through `apply`
 # Others that read nothing but their arguments.
@@ -116,7 +117,7 @@ def _package(thing: Any) -> str:
 def is_installed(module: str) -> bool:
     """Whether it belongs to Python or to a library."""
     package = module.partition(".")[0]
-    if package in _ROUTED or package in sys.stdlib_module_names:
+    if package in _ROUTED or package in sys.stdlib_module_names or package.startswith("_cython_"):
         return package != "__main__"
     path = getattr(sys.modules.get(package), "__file__", None)
     return package != "__main__" and str(path).startswith(_INSTALLED)
@@ -308,7 +309,7 @@ class Outside:
         name = getattr(value, "__name__", "")
         home = name if isinstance(value, ModuleType) else str(getattr(value, "__module__", ""))
         is_function = isinstance(value, FunctionType | np.ufunc) or is_own(value)
-        is_function |= type(value).__name__ == "_ArrayFunctionDispatcher"
+        is_function |= type(value).__name__ in ("_ArrayFunctionDispatcher", "_Function")
         if isinstance(value, BuiltinFunctionType):  # unless it is bound to some object
             is_function = isinstance(value.__self__, ModuleType | None)
         is_named = is_function or isinstance(value, type | ModuleType)
@@ -368,9 +369,10 @@ def _datum(value: Any) -> Traced:
     """The function's writes must not reach the user's array, whose plain calls will see to them."""
     pair = Pair(*current().graph.datum(np.asarray(value)))
     if type(value) is np.ndarray:
-        is_copied = value.size <= _MOST_COPIED or memory_order(value) is None
-        value = value.copy("K") if is_copied else value.view()
-        value.flags.writeable = is_copied
+        has_gaps = memory_order(value) is None  # then its copy has other views than it has
+        is_writeable = value.size <= _MOST_COPIED and not has_gaps
+        value = value.copy("K") if is_writeable or has_gaps else value.view()
+        value.flags.writeable = is_writeable
     return Traced(value, pair)
 
 
