@@ -81,16 +81,19 @@ def _row(values: Pair) -> Pair:
     return values.each(lambda part: reshaped(part, (*part.shape[:-1], 1, part.shape[-1])))
 
 
-def _over_gaps(values: Node, powers: Node) -> Pair:
+def _modulus(a: Pair) -> Node:
+    return op.entrywise(np.absolute if a.imag is None else np.hypot, *a.parts)
+
+
+def _over_gaps(values: Pair, powers: Pair) -> Pair:
     """1 / (powers[j] - powers[i]) off the diagonal, and NaN where the values are tied."""
-    row, n = _row(Pair(values)).real, values.shape[-1]
-    sizes, apart = op.entrywise(np.absolute, row), op.sub(row, transposed(row))
+    row, diagonal = _row(values), values.real.graph.array(np.eye(values.shape[-1]))
+    sizes = _modulus(row)
     floor = op.mul(op.extreme("argmax", sizes), _TIE_FLOOR)
     least = op.add(op.mul(op.add(sizes, transposed(sizes)), _TIE), floor)
-    are_apart = op.entrywise("less", least, op.entrywise(np.absolute, apart))
-    gaps = op.sub(_row(Pair(powers)).real, transposed(_row(Pair(powers)).real))
-    found = op.where(are_apart, op.reciprocal(gaps), math.nan)
-    return Pair(op.where(values.graph.array(np.eye(n)), 0.0, found))
+    are_apart = op.entrywise("less", least, _modulus(row - row.mT))
+    found = (_row(powers) - _row(powers).mT).reciprocal()
+    return found.each(lambda part: op.where(diagonal, 0.0, op.where(are_apart, part, math.nan)))
 
 
 def _tied(over_gaps: Pair) -> Node:
@@ -126,12 +129,26 @@ def eigenpairs(a: Pair, is_upper: bool) -> list[Pair]:
 
 def _eigen_tangent(a: Pair, da: Pair, is_upper: bool) -> list[Pair]:
     values, vectors = eigenpairs(a, is_upper)
-    gaps = _over_gaps(values.real, values.real)
+    gaps = _over_gaps(values, values)
     turn, tied = (vectors.H @ (da @ vectors)) * gaps, _tied(gaps)
     return [
         _of_values(_column_products(da @ vectors, vectors), tied),
         _of_vectors(vectors @ turn, tied),
     ]
+
+
+def general_eigenpairs(a: Pair) -> list[Pair]:
+    """The vectors serve the values' second derivatives, and their own tangents keep no length."""
+    n = a.shape[-1]
+    return derivable(call_routine("eig", [a], (2,), (n,), (n,), (n, n)), _general_tangent, [a])
+
+
+def _general_tangent(a: Pair, da: Pair) -> list[Pair]:
+    values, vectors = general_eigenpairs(a)
+    gaps, turned = _over_gaps(values, values), inverse(vectors) @ da @ vectors
+    # At a tie the vectors may be dependent, so that not even a gradient can be trusted.
+    change = (turned * Pair(op.add(_tied(gaps), 1.0))).each(op.diagonal)
+    return [change, vectors @ (turned * gaps)]
 
 
 def singular_triplets(a: Pair, is_full: bool) -> list[Pair]:
@@ -167,7 +184,7 @@ def _singular_tangent(a: Pair, da: Pair, is_full: bool) -> list[Pair]:
     right, k = right.H, values.shape[-1]
     u, v, s = left.columns(0, k), right.columns(0, k), _row(values)
     p, over = u.H @ (da @ v), Pair(op.reciprocal(s.real))
-    gaps = _over_gaps(values.real, op.mul(values.real, values.real))
+    gaps = _over_gaps(values, values * values)
     phase = _imaginary_diagonal(p) * over
     du = _with_rest(left, (p * s + (p * s).H) * gaps + phase, (da @ v) * over)
     dv = _with_rest(right, (p * s.mT + (p * s.mT).H) * gaps, (da.H @ u) * over)

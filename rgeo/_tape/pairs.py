@@ -123,13 +123,15 @@ def call_routine(
     name: Any, inputs: list[Pair], ranks: Shape, sizes: Shape, *outputs: Shape, real: int = -1
 ) -> list[Pair]:
     """`name` is a ufunc, or that of one in NumPy's linear algebra. All operands are complex if one
-    is, but for the output in the place `real`."""
+    is, but for the output in the place `real`. Those of "eig" always are."""
     is_complex = any(pair.imag is not None for pair in inputs)
     args = [pair.real for pair in inputs]
     if is_complex:
         zeros = (pair.real.graph.constant(0.0, pair.shape) for pair in inputs)
         args = [interleaved((p.real, p.imag or zero)) for p, zero in zip(inputs, zeros)]
-    letters = "".join("dD"[is_complex and k != real] for k in range(len(outputs)))
+    letters = "".join(
+        "dD"[(is_complex and k != real) or name == "eig"] for k in range(len(outputs))
+    )
     shapes = tuple(shape + (2,) * (letter == "D") for shape, letter in zip(outputs, letters))
     ufunc, overwrites = _ufunc(name, inputs[0].shape), name == "qr_r_raw"
     kinds = "dD"[is_complex] * len(inputs) + "->" + letters[overwrites:]

@@ -150,7 +150,8 @@ PARTIALS: dict[str, tuple[Partial | None, ...]] = {
     **dict.fromkeys(
         ("maximum", "minimum", "fmax", "fmin"), (_share, lambda y, a, b: _share(y, b, a))
     ),
-    **dict.fromkeys(("floor_divide", "heaviside"), (LEVEL, LEVEL)),
+    "floor_divide": (LEVEL, LEVEL),
+    "heaviside": (LEVEL, lambda y, a, b: ties(a)),
     "power": (
         lambda y, a, b: scale(b, power(a, sub(b, 1.0))),
         lambda y, a, b: scale(y, call("log", a)),

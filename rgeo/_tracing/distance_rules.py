@@ -10,7 +10,7 @@ from rgeo._tape import operations as op
 from rgeo._tape.graph import Node, summed, transposed
 from rgeo._tape.pairs import Pair, derivable
 from rgeo._tracing.registry import Unsupported, add_rule, rule, words
-from rgeo._tracing.stand_ins import Traced, concrete, node_of, pair_of, pinned, widened
+from rgeo._tracing.stand_ins import Traced, array_of, concrete, node_of, pair_of, pinned, widened
 
 _MOST_KEPT = 3  # coordinates whose differences are all kept, each as large as the result
 
@@ -104,7 +104,13 @@ def _squareform(X: Any, force: str = "no", checks: bool = True) -> Any:
 
 
 def _of_two_points(metric: str) -> Any:
-    return lambda u, v: _cdist(widened(u)[None], widened(v)[None], metric)
+    def distance_rule(u: Any, v: Any) -> Any:
+        u, v = array_of(u), array_of(v)
+        if not (u.dtype in (float, int) and v.dtype in (float, int)):  # SciPy would not widen them
+            raise Unsupported
+        return _cdist(u[None], v[None], metric)
+
+    return distance_rule
 
 
 for _name in words("euclidean sqeuclidean cityblock chebyshev cosine correlation"):

@@ -37,8 +37,9 @@ def cast(pair: Pair, source: np.dtype, target: np.dtype) -> Pair:
     if target.kind == "b":
         size = pair.real if pair.imag is None else op.entrywise(np.hypot, *pair.parts)
         return Pair(op.entrywise("equal", op.entrywise("equal", size, 0.0), 0.0))
-    is_cut = target.kind in "iu" and source.kind in "fc"
-    return Pair(op.entrywise(np.trunc, pair.real) if is_cut else pair.real)
+    if target.kind in "iu" and source.kind in "fc":  # the sum turns -0 into 0
+        return Pair(op.entrywise("add", op.entrywise(np.trunc, pair.real), 0.0))
+    return Pair(pair.real)
 
 
 def fitted(pair: Pair, value: Any) -> Pair:

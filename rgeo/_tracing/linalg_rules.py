@@ -90,6 +90,15 @@ def _eigh(a: Any, UPLO: str = "L") -> list[Pair]:
 add_rule("numpy.linalg.eigvalsh", lambda a, UPLO="L": _eigh(a, UPLO)[0])
 
 
+@rule("numpy.linalg.eigvals")
+def _eigvals(a: Any) -> Pair:
+    a = widened(a)
+    values = matrices.general_eigenpairs(pair_of(a))[0]
+    if not np.iscomplexobj(a):  # then NumPy's are real numbers if they all can be
+        pinned(np.any(Traced(np.linalg.eigvals(concrete(a)).astype(complex), values).imag))
+    return values
+
+
 @scipy_rule("svd")
 @rule("numpy.linalg.svd")
 def _svd(a: Any, full_matrices: bool = True, compute_uv: bool = True) -> Any:
@@ -194,6 +203,8 @@ def _scipy_solve(
     a: Any, b: Any, lower: bool = False, *, assume_a: Any = None, transposed: bool = False
 ) -> Pair:
     a = widened(a)
+    if a.size == 1 and widened(b).size > 1:  # which SciPy takes for a division
+        raise Unsupported
     if assume_a in ("pos", "her", "positive definite", "hermitian"):
         a = _hermitian(a, not lower)
     elif assume_a in ("sym", "symmetric"):

@@ -263,6 +263,8 @@ def _softmax(x: Any, axis: Any = None) -> Any:
 
 @rule("scipy.special.log_softmax")
 def _log_softmax(x: Any, axis: Any = None) -> Any:
+    if np.iscomplexobj(widened(x)):  # its branch depends on SciPy's own shift
+        raise Unsupported
     lowered = widened(x) - _shift(widened(x), axis)
     return lowered - np.log(np.sum(np.exp(lowered), axis, keepdims=True))
 

@@ -6,6 +6,7 @@ Its positional parameters are its function's first ones, in the same order.
 """
 
 import functools
+import inspect
 import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -76,3 +77,16 @@ def name_of(function: Any) -> str:
         return f"{'numpy' if getattr(np, last, None) is function else 'scipy.special'}.{last}"
     home = str(getattr(function, "__module__", "")).partition("._")[0]
     return f"{home}.{last}"
+
+
+@functools.lru_cache(1024)
+def place_of_out(function: Any) -> int | None:
+    """Among a function's positional parameters, that of the array for its result."""
+    if isinstance(function, np.ufunc):
+        return function.nin
+    try:
+        parameters = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return None
+    has_one = "out" in parameters and parameters["out"].kind != inspect.Parameter.KEYWORD_ONLY
+    return list(parameters).index("out") if has_one else None

@@ -62,6 +62,8 @@ def _trapezia(y: Any, x: Any, dx: Any, axis: int) -> Any:
     y = array_of(y)
     if x is not None:
         x = array_of(x)
+        if x.ndim not in (1, y.ndim):
+            raise Unsupported
         x = x if x.ndim == 1 else np.moveaxis(x, axis, -1)
         dx = x[..., 1:] - x[..., :-1]
     elif np.ndim(concrete(dx)):

@@ -16,8 +16,9 @@ from rgeo._tracing.stand_ins import is_moving, node_of, pinned, widened
 _SERIES_END, _SERIES_TERMS = 1.0, 10
 
 
-def _special(name: str) -> Any:
-    return named(f"scipy.special.{name}")
+def special(name: str, *args: Any) -> Any:
+    """A call of one of SciPy's functions, which a cost has imported if it leads here."""
+    return named(f"scipy.special.{name}")(*args)
 
 
 for _name in PARTIALS:
@@ -25,8 +26,8 @@ for _name in PARTIALS:
         add_rule(f"scipy.special.{_name}", through_partials(_name))
 for _name in words("expm1 log1p exp2 cbrt"):
     add_rule(f"scipy.special.{_name}", through_partials(_name))
-add_rule("scipy.special.yn", lambda n, x: _special("yv")(np.trunc(widened(n)), widened(x)))
-add_rule("scipy.special.kn", lambda n, x: _special("kv")(np.trunc(widened(n)), widened(x)))
+add_rule("scipy.special.yn", lambda n, x: special("yv", np.trunc(widened(n)), widened(x)))
+add_rule("scipy.special.kn", lambda n, x: special("kv", np.trunc(widened(n)), widened(x)))
 add_rule("scipy.special.softplus", lambda x: np.logaddexp(0.0, widened(x)))
 
 
@@ -52,7 +53,7 @@ def _series(n: Any, z: Any, sign: float) -> Any:
     total = 1.0
     for k in range(_SERIES_TERMS, 0, -1):
         total = 1 + sign * z * z / (2 * k * (2 * n + 2 * k + 1)) * total
-    odd_factorial = 2.0 ** (n + 1) * _special("gamma")(n + 1.5) / math.sqrt(math.pi)
+    odd_factorial = 2.0 ** (n + 1) * special("gamma", n + 1.5) / math.sqrt(math.pi)
     return z**n / odd_factorial * total
 
 
@@ -63,14 +64,14 @@ def _add_spherical(letter: str, sign: float, is_regular: bool) -> None:
     def spherical(n: Any, z: Any, derivative: bool = False) -> Any:
         if is_moving(widened(n)) or np.iscomplexobj(widened(z)):
             raise Unsupported
-        n, z = np.asarray(pinned(n)).astype(int), widened(z)
+        n, z = pinned(widened(n)), widened(z)
+        if np.any(n % 1) or np.any(n < 0) or (letter == "k" and np.any(z < 0)):
+            raise Unsupported
         if derivative:
             below = n * spherical(np.maximum(n - 1, 0), z) * (-1 if letter == "k" else 1)
             return (below + sign * (n + 1) * spherical(n + 1, z)) / (2 * n + 1)
-        size = z if letter == "k" else abs(z)
-        if is_regular:
-            size = np.where(size < _SERIES_END, _SERIES_END, size)
-        found = np.sqrt(math.pi / 2 / size) * _special(f"{letter}v")(n + 0.5, size)
+        size = np.where(abs(z) < _SERIES_END, _SERIES_END, abs(z)) if is_regular else abs(z)
+        found = np.sqrt(math.pi / 2 / size) * special(f"{letter}v", n + 0.5, size)
         found = found * np.where(z < 0, (-1.0) ** (n + (letter == "y")), 1.0)
         return np.where(abs(z) < _SERIES_END, _series(n, z, sign), found) if is_regular else found
 

@@ -17,7 +17,15 @@ from rgeo._tracing.array_interface import ArrayInterface
 from rgeo._tracing.buffers import Buffer, memory_order
 from rgeo._tracing.dtypes import as_complex, cast, fitted, is_exact, is_wide
 from rgeo._tracing.recorder import MOST_STEPS, Recorder, current, is_current, refuse
-from rgeo._tracing.registry import IN_PLACE, MOVES, RULES, Unsupported, by_rule, name_of
+from rgeo._tracing.registry import (
+    IN_PLACE,
+    MOVES,
+    RULES,
+    Unsupported,
+    by_rule,
+    name_of,
+    place_of_out,
+)
 
 _MOST_OBJECTS = 20_000  # entries that code which cannot be followed may take one by one
 _SPARSE_OPERATORS = {np.matmul: operator.matmul, np.multiply: operator.mul}
@@ -346,15 +354,15 @@ def apply(function: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any
         raise error
     if len(current().graph.nodes) > MOST_STEPS:
         refuse(f"it takes over {MOST_STEPS} steps; use operations on whole arrays")
-    if isinstance(function, np.ufunc) and len(args) > function.nin:
-        return _into(args[function.nin :], function, args[: function.nin], keywords)
+    if len(args) - 1 == place_of_out(function) and args[-1] is not None:
+        return _into(args[-1], function, args[:-1], keywords)
     if "out" in keywords:
         return _into(keywords["out"], function, args, keywords)
     name = name_of(function)
     if name in IN_PLACE:
         return RULES[name](*args, **keywords)
     value = _evaluated(function, values, options)
-    if (view := _shared(value, found)) is not None:
+    if name in MOVES and (view := _shared(value, found)) is not None:
         return view
     try:
         if not (name in MOVES or type(value) is np.float64 or is_exact(value)):

@@ -1,6 +1,7 @@
 """What a traced function gets for the types and built-ins that would not take a stand-in."""
 
 import functools
+import operator
 from typing import Any
 
 import numpy as np
@@ -64,10 +65,29 @@ class _Joiner:
         return apply(self._join, (arrays,), {})
 
 
+class _Distribution:
+    """One of SciPy's, or a method of one."""
+
+    original = operator.attrgetter("_own")
+
+    def __init__(self, own: Any) -> None:
+        self._own = own
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        return apply(self._own, args, keywords)
+
+    def __getattr__(self, name: str) -> Any:
+        value = getattr(self._own, name)
+        return _Distribution(value) if callable(value) else value
+
+
 def substitute_for(value: Any) -> Any:
     if is_table(value):
         current().is_opaque = True
         return wrapped(value.copy())  # the function's plain calls see to any change that it makes
+    if type(value).__module__.startswith("scipy.stats.") and hasattr(value, "rvs"):
+        current().is_opaque = True  # it may be asked for random numbers
+        return _Distribution(value)
     if value is np.r_:
         return _Joiner(value, np.hstack)
     if value is np.c_:

@@ -14,6 +14,7 @@ from rgeo._tape.machine import POINT, ROWS
 from rgeo._tape.matrices import Pair
 from rgeo._tracing import (  # noqa: F401
     distance_rules,
+    distribution_rules,
     entrywise_rules,
     index_rules,
     linalg_rules,

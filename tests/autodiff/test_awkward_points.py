@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from numpy.linalg import det, eigh, eigvalsh, norm, pinv, svd
+from numpy.linalg import det, eigh, eigvals, eigvalsh, norm, pinv, svd
 from scipy.linalg import expm, logm, sqrtm
 from scipy.spatial.distance import cdist, pdist
 from scipy.special import i0e, i1e, ive, logsumexp, softmax, spherical_jn, xlogy
@@ -92,6 +92,7 @@ CASES = {
     ),
     "equal singular values": (lambda x: norm(x, "nuc"), EYE, 1),
     "zero singular value": (lambda x: np.sum(svd(x)[1] ** 2), np.eye(4, 3) * [2, 1, 0], 1),
+    "defective eigenvalues": (lambda x: np.sum(eigvals(x) ** 2).real, EYE + np.eye(3, k=1), 0),
     "polar factor": (polar, EYE, 0),
     "logarithm by svd": (logarithm_by_svd, EYE, 0),
     "pseudo-inverse": (lambda x: np.sum(W * pinv(x)), EYE, 2),

@@ -16,6 +16,7 @@ import scipy.signal
 import scipy.sparse
 import scipy.spatial
 import scipy.special
+import scipy.stats
 
 from autodiff.expressions import SPARSE
 
@@ -87,7 +88,7 @@ GENERAL = [
     *each("np.fft.#(s, 5, 1, 'ortho'), np.fft.#(x, 2, 0, 'forward')", "fft ifft irfft hfft"),
     *each("np.fft.#(s, (4, 2), (0, -1), norm='ortho')", "fft2 ifftn irfftn"),
     *each("la.#(s)", "inv det slogdet pinv svdvals qr trace diagonal matrix_transpose"),
-    *each("la.#(s)", "norm matrix_norm vector_norm cond"),
+    *each("la.#(s)", "norm matrix_norm vector_norm cond eigvals"),
     *each("la.#(h)", "cholesky eigvalsh"),
     *each("la.norm(s, #, (2, 1)), la.norm(x, #, 0, True)", "1 -1 2 -2 np.inf -np.inf"),
     *each("la.qr(x, '#')", "reduced complete r"),
@@ -125,6 +126,7 @@ GENERAL = [
     m[np.diag_indices_from(m)], m[np.triu_indices_from(m)], m[np.tril_indices_from(m)]
     (y := np.empty_like(x), np.copyto(y, v), np.fill_diagonal(y, t), y)[-1]
     (y := x.copy(), np.add.at(y, [0, 0, 2], v), np.subtract.at(y, (1, [2, 2]), t), y)[-1]
+    (y := np.zeros(3, x.dtype), np.sum(x, 0, None, y), y)[-1]; la.eigvals(h)
     np.vdot(x, p); np.tensordot(s, m, 2); la.tensordot(s, x, axes=(-1, 1)); la.outer(v, w)
     la.multi_dot([v, m, x.T, a]); np.einsum("bij,jk,k->bi", s, m, v); np.multiply.outer(v, x)
     np.trace(s, 1, -1, 1); np.sum(x, 0, where=w > 1); np.var(x, 0, ddof=1); np.average(s, 1, w)
@@ -177,6 +179,7 @@ REAL = [
     *each("sp.#([0, 1, 3], p + 1)", "jn yn kn"),
     *each("sp.spherical_#n([0, 1, 3], 2 * x), sp.spherical_#n(2, x, True)", "j i"),
     *each("sp.spherical_#n([0, 1, 3], p + 1), sp.spherical_#n([0, 1, 2], p + 1, True)", "y k"),
+    *each("scipy.stats.norm.#(x, t, scale=p[0])", "logpdf pdf cdf sf logcdf logsf"),
     *each("sd.cdist(x, m * 3, '#'), sd.pdist(x, '#'), sd.#(v, w)", _METRICS),
     *each("sd.cdist(x, x, '#'), sd.cdist(x.T, a, '#'), sd.pdist(x.T, '#')", _METRICS),
     *calls("""
@@ -190,6 +193,8 @@ REAL = [
     sd.squareform(sd.pdist(x)), sd.squareform(sd.cdist(x, x), checks=False)
     sd.pdist(x, "minkowski", p=3), sd.pdist(x, w=w), sd.pdist(x, "seuclidean", V=w)
     sd.cdist(x, m + 1, "mahalanobis", VI=h[0]); scipy.spatial.distance_matrix(x, m + 1)
+    scipy.stats.t.logpdf(w, 3 + t * t, v, p[0]); scipy.stats.poisson.logpmf([0, 1, 5], p)
+    scipy.stats.multivariate_normal.logpdf(a[:, 1:], v, h[0]); np.heaviside([0, 1, -1], v)
     x[np.argmax(x[:, 0])], x[[np.argmin(v), 0]], x[np.argsort(x[:, 1]), 1:]
     """),
 ]
