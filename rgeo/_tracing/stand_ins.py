@@ -277,7 +277,7 @@ def _shared(value: Any, sources: list[Traced]) -> Traced | None:
 def _apart(made: Traced, value: Any, sources: list[Traced]) -> Traced:
     """Where NumPy's value is a view and its stand-in is not, neither side may change."""
     if (source := _viewed(value, sources)) is not None:
-        buffer_of(source).has_lost_view = buffer_of(made).has_lost_view = True
+        buffer_of(source).has_lost_view, made.flags.writeable = True, False
     return made
 
 
