@@ -9,6 +9,7 @@ import functools
 import inspect
 import sys
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -60,7 +61,12 @@ def by_rule(function: Any, name: str, args: Any, keywords: Any) -> Any:
 def named(name: str) -> Any:
     """What has this name, if it has been imported."""
     home, _, last = name.rpartition(".")
-    return sys.modules.get(name) or (home and getattr(named(home), last, None))
+    if name in sys.modules or not home:
+        return sys.modules.get(name)
+    owner = named(home)
+    if isinstance(owner, ModuleType):  # whose `__getattr__` may import
+        return vars(owner).get(last)
+    return getattr(owner, last, None)
 
 
 @functools.lru_cache(1024)

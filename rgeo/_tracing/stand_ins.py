@@ -354,8 +354,8 @@ def apply(function: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any
         raise error
     if len(current().graph.nodes) > MOST_STEPS:
         refuse(f"it takes over {MOST_STEPS} steps; use operations on whole arrays")
-    if len(args) - 1 == place_of_out(function) and args[-1] is not None:
-        return _into(args[-1], function, args[:-1], keywords)
+    if len(args) - 1 == place_of_out(function):
+        return apply(function, args[:-1], keywords | {"out": args[-1]})
     if "out" in keywords:
         return _into(keywords["out"], function, args, keywords)
     name = name_of(function)

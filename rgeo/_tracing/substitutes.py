@@ -1,15 +1,15 @@
 """What a traced function gets for the types and built-ins that would not take a stand-in."""
 
 import functools
-import operator
 from typing import Any
 
 import numpy as np
 
 from rgeo._numerics.sparse import Csr
+from rgeo._tracing.proxies import Routed
 from rgeo._tracing.recorder import current
 from rgeo._tracing.stand_ins import Traced, apply, concrete, is_constant, is_table, pair_of, pinned
-from rgeo._tracing.tables import wrapped
+from rgeo._tracing.labelled import wrapped
 
 
 class _NumberType(type):
@@ -65,29 +65,13 @@ class _Joiner:
         return apply(self._join, (arrays,), {})
 
 
-class _Distribution:
-    """One of SciPy's, or a method of one."""
-
-    original = operator.attrgetter("_own")
-
-    def __init__(self, own: Any) -> None:
-        self._own = own
-
-    def __call__(self, *args: Any, **keywords: Any) -> Any:
-        return apply(self._own, args, keywords)
-
-    def __getattr__(self, name: str) -> Any:
-        value = getattr(self._own, name)
-        return _Distribution(value) if callable(value) else value
-
-
 def substitute_for(value: Any) -> Any:
     if is_table(value):
         current().is_opaque = True
         return wrapped(value.copy())  # the function's plain calls see to any change that it makes
     if type(value).__module__.startswith("scipy.stats.") and hasattr(value, "rvs"):
         current().is_opaque = True  # it may be asked for random numbers
-        return _Distribution(value)
+        return Routed(value)
     if value is np.r_:
         return _Joiner(value, np.hstack)
     if value is np.c_:
