@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from rgeo._numerics.sparse import Csr
+from rgeo._tracing.labelled import wrapped
 from rgeo._tracing.proxies import Routed
 from rgeo._tracing.recorder import current
 from rgeo._tracing.stand_ins import Traced, apply, concrete, is_constant, is_table, pair_of, pinned
-from rgeo._tracing.labelled import wrapped
 
 
 class _NumberType(type):
