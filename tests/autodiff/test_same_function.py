@@ -242,7 +242,7 @@ def after_a_branch(x):
 @pytest.mark.parametrize(
     ("cost", "offset", "cause"),
     [
-        (lambda x: -scipy.stats.norm.logpdf(x[0], 2), 0, "scipy.stats.*logpdf"),
+        (lambda x: -scipy.stats.logistic.logpdf(x[0], 2), 0, "scipy.stats.*logpdf"),
         (lambda x: np.spacing(x[0]) + (x[0] - 2) ** 2, 0, "numpy.spacing"),
         (lambda x: remembered(x[0]), 0, "plain number"),
         (hidden_failure, 2, "quad"),
