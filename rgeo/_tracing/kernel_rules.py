@@ -10,27 +10,23 @@ from typing import Any
 import numpy as np
 
 from rgeo._tracing import smooth_forms as forms
-from rgeo._tracing.linalg_rules import matrix_of
 from rgeo._tracing.registry import add_rule
 from rgeo._tracing.smooth_forms import squares
-from rgeo._tracing.stand_ins import OUT_PLACES
+from rgeo._tracing.stand_ins import widened
 
 _PARAMETERS = "x", "y", "u", "v", "c"  # in the order in which kernels have them
 _ROUNDING = 4.0 * float(np.finfo(float).eps)  # of a Minkowski product, as the kernel has it
 
 
-def _on_arrays(formula: Any, *args: Any, out: None = None, **named: Any) -> Any:
-    arrays = map(matrix_of, (*args, *(named[name] for name in _PARAMETERS if name in named)))
-    wide = [a.astype(np.result_type(a.dtype, float), copy=False) for a in arrays]
+def _on_arrays(formula: Any, *args: Any, **named: Any) -> Any:
+    wide = map(widened, (*args, *(named[name] for name in _PARAMETERS if name in named)))
     with np.errstate(all="ignore"):  # of the branches that `where` leaves out
         return formula(*wide)
 
 
 def kernels(module: str, **formulas: Any) -> None:
     for kernel, formula in formulas.items():
-        add_rule(name := f"rgeo.{module}.{kernel}", functools.partial(_on_arrays, formula))
-        if kernel not in ("inner", "norm", "dist"):
-            OUT_PLACES[name] = 2
+        add_rule(f"rgeo.{module}.{kernel}", functools.partial(_on_arrays, formula))
 
 
 def dot(u: Any, v: Any, axis: Any = None) -> Any:

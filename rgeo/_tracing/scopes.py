@@ -30,10 +30,11 @@ from rgeo._tape.kernels import LOADED
 from rgeo._tape.matrices import Pair
 from rgeo._tracing import proxies, reads, substitutes
 from rgeo._tracing.buffers import memory_order
+from rgeo._tracing.dtypes import EXACT
 from rgeo._tracing.reads import MISSING, VALUES, Namespace, Read, package_of, signature_of
 from rgeo._tracing.recorder import Untraceable, current
-from rgeo._tracing.registry import Unsupported
-from rgeo._tracing.stand_ins import EXACT, FALLBACKS, Traced
+from rgeo._tracing.registry import FALLBACKS, Unsupported
+from rgeo._tracing.stand_ins import Traced
 
 _ROUTED = {"numpy", "scipy", "math", "cmath", "rgeo"}  # whose functions go through `apply`
 # The packages whose functions read nothing but their arguments, and the exceptions in them.
@@ -52,6 +53,7 @@ def is_installed(module: str) -> bool:
     package = module.partition(".")[0]
     path = str(getattr(sys.modules.get(package), "__file__", None))
     is_known = package in _ROUTED or package in sys.stdlib_module_names
+    is_known |= package.startswith("_cython_")  # the home of compiled functions' type
     return package != "__main__" and (is_known or path.startswith(_INSTALLED))
 
 
@@ -68,15 +70,18 @@ def _datum(value: Any) -> Traced:
     """The function's writes must not reach the user's array, whose plain calls will see to them."""
     pair = Pair(*current().graph.datum(np.asarray(value)))
     if type(value) is np.ndarray:
-        is_copied = value.size <= _MOST_COPIED or memory_order(value) is None
-        value = value.copy("K") if is_copied else value.view()
-        value.flags.writeable = is_copied
+        has_gaps = memory_order(value) is None  # then its copy has other views than it has
+        is_writeable = value.size <= _MOST_COPIED and not has_gaps
+        value = value.copy("K") if is_writeable or has_gaps else value.view()
+        value.flags.writeable = is_writeable
     return Traced(value, pair)
 
 
 def _is_function(value: Any) -> bool:
     if isinstance(value, BuiltinFunctionType):  # unless it is bound to some object
         return isinstance(value.__self__, ModuleType | None)
+    if type(value).__name__ == "_Function":  # a multimethod, as in `scipy.fft`
+        return True
     return isinstance(value, FunctionType | np.ufunc | type(np.sum)) or is_own(value)
 
 
