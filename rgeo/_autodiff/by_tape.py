@@ -30,9 +30,9 @@ from rgeo._tape.lanes import fault_count, in_lanes
 from rgeo._tape.machine import DIRECTION
 from rgeo._tape.matrices import inverse
 from rgeo._tape.scheduling import Compiled, compiled, setup_size
-from rgeo._tracing.recorder import MOST_STEPS
 from rgeo._tracing.reads import Read, replayed
-from rgeo._tracing.traces import Refusal, Trace, flat_node, pairs_in
+from rgeo._tracing.recorder import MOST_STEPS, Refusal
+from rgeo._tracing.traces import Trace, flat_node, pairs_in
 
 _MOST_KEYED = 3000  # nodes of a graph whose program is kept for equal graphs
 _MOST_FUNCTIONS, _MOST_BRANCHES = 64, 4  # whose recordings are kept for later solves
@@ -91,7 +91,9 @@ def _pieces(row: Node, starts: list[int]) -> list[Piece]:
         low, high = (offset + sum(pick(span, 0) for span in spans) for pick in (min, max))
         return bisect.bisect(starts, low) == bisect.bisect(starts, high)
 
-    own = [(*place, arg) for place, arg in zip(row.param, row.args)] if row.op == "assemble" else []
+    own: list[Any] = (
+        [(*place, arg) for place, arg in zip(row.param, row.args)] if row.op == "assemble" else []
+    )
     if own and all(itertools.starmap(is_within, own)):
         return own
     return [(a, (1,), strided(row, a, (b - a,), (1,))) for a, b in itertools.pairwise(starts)]

@@ -18,11 +18,13 @@ from rgeo._bundle.evaluator import Standby
 from rgeo._bundle.result import leave_note
 from rgeo._bundle.roles import ROLES
 from rgeo._native.adapter import Bundle
-from rgeo._native.jit import annotated, link, linking
+from rgeo._native.collector import collector_paused
+from rgeo._native.jit import annotated, link
 from rgeo._native.layouts import copied, doubles_at, unflattened
 from rgeo._native.memory import in_ctypes
 from rgeo._numerics.annotations import Array
-from rgeo._tracing.traces import Refusal, traced
+from rgeo._tracing.recorder import Refusal
+from rgeo._tracing.traces import traced
 
 MOST_TAPES = 16  # that compiled code tries in turn, before it asks for a new trace
 _MOST_TRACES = 200  # in one run, after which differences are quicker where they are possible
@@ -120,10 +122,15 @@ class Renewed(Derivation):
     def __init__(self, problem: Any) -> None:
         super().__init__(problem)
         self.latest: dict[int, Derivation] = {}  # by thread
+        self.standby.has_note = True
 
     def prepare(self, x: int, anew: bool) -> int:
         self.latest[threading.get_ident()] = derivation = self.problem._derive()
         return derivation.prepare(x, anew)
+
+    @property
+    def note(self) -> str:
+        return getattr(self.latest.get(threading.get_ident()), "note", "")
 
     def refuse_differences(self) -> None:
         if derivation := self.latest.get(threading.get_ident()):
@@ -165,7 +172,7 @@ class ByTape(Derivation):
     def _record(self, x: int) -> by_tape.Recording:
         (is_cost, has_hessian, _, form), name = self.purpose, self.problem._subject
         function, *args = self.roots
-        with linking():
+        with collector_paused():
             try:
                 trace = traced(function, self.point_at(x), tuple(args), self.key[2])
             except Refusal as refusal:
@@ -258,6 +265,8 @@ class ForBatch(Derivation):
                 }
                 if len(self.tapes.all) == MOST_TAPES or self.stacks.keys() - slots.keys():
                     return
+                if any(recording.reads is known.held[0].reads for known in self.tapes.all):
+                    continue
                 stacks = {
                     slots[k]: self._stack_like(k, recording.data[slots[k]])
                     for k in list(self.stacks)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from rgeo._autodiff.task import Occasion
-from rgeo._bundle.derivations import ByBridge, ByTape, Renewed
 from rgeo._bundle.habits import pointing_out_keywords
 from rgeo._bundle.manifold import Manifold, require_manifold
 from rgeo._bundle.options import choose
@@ -21,7 +20,6 @@ from rgeo._bundle.roles import (
 )
 from rgeo._bundle.sparsity import BoundSparsity
 from rgeo._bundle.term_binding import BoundTerms
-from rgeo._bundle.term_derivation import OfTerms
 from rgeo._bundle.terms import Terms, kinds_in
 from rgeo._bundle.traits import taking_tangents
 from rgeo._native import handles
@@ -39,6 +37,15 @@ _DERIVED_ROLES = "cost", "residual", "constraint"
 def is_bridged(autodiff: str | None) -> bool:
     """Whether it names another library."""
     return autodiff not in (None, "differences")
+
+
+@functools.cache
+def _derivations() -> dict[str, type]:
+    """Imported only now, since a program that gives its derivatives needs none of the tracer."""
+    from rgeo._bundle.derivations import ByBridge, ByTape, Renewed
+    from rgeo._bundle.term_derivation import OfTerms
+
+    return {"tape": ByTape, "terms": OfTerms, "bridge": ByBridge, "lasting": Renewed}
 
 
 def _size_in_python(args: tuple[Any, ...]) -> int:
@@ -148,7 +155,9 @@ class Problem:
             raise TypeError(f"args must be a tuple, as in args=(a,), not {type(args).__name__}")
         if autodiff is not None:
             choose("autodiff", autodiff, _CHOICES)
-        self._terms, self._sparsity = None, None
+        self._terms: Any = None
+        self._sparsity: Any = None
+        self._derivation: str | None = None
         if kinds := kinds_in(functions.get("residual")):
             entries = describe_terms(functions, len(args))
             self._bind_terms(kinds)
@@ -168,10 +177,10 @@ class Problem:
         if self._autodiff not in (None, "pytensor", "differences"):
             raise ValueError(f"terms are compiled, so autodiff cannot be {self._autodiff!r}")
         self._terms = BoundTerms(self._manifold, kinds, self._given.get("fixed"))
-        self._derived_role, self._derivation = "residual", None
+        self._derived_role = "residual"
         for kind in self._terms.kinds:
             if kind.terms._jac is None and self._autodiff != "differences":
-                self._derivation = OfTerms
+                self._derivation = "terms"
             else:
                 kind.compile()
 
@@ -184,7 +193,7 @@ class Problem:
         is_alone = functions.keys() - {"preconditioner", "callback"} == {role}
         is_alone &= self._manifold._offers("riemannian_gradient") or is_bridged(autodiff)
         self._derived_role = role
-        self._derivation = ByTape if is_alone and autodiff != "differences" else None
+        self._derivation = "tape" if is_alone and autodiff != "differences" else None
         if "jac_sparsity" in functions:
             if (
                 is_bridged(autodiff)
@@ -199,7 +208,7 @@ class Problem:
         self._first_bridge = self._bridge()
         if self._first_bridge is None:
             return functions | {role: getattr(functions[role], "py_func", functions[role])}
-        original, self._derivation = self._first_bridge[0].original, ByBridge
+        original, self._derivation = self._first_bridge[0].original, "bridge"
         return functions | {role: lambda x, *args: original(x)}
 
     def _bridge(self) -> Any:
@@ -210,7 +219,9 @@ class Problem:
         if self._first_bridge is not None and self._occasion.is_brief:
             return self._first_bridge
         occasion = self._occasion if self._occasion.is_brief else Occasion(is_brief=False)
-        derived = differentiate(BACKENDS[self._autodiff], given, manifold._form, args, occasion)
+        derived = differentiate(
+            BACKENDS[str(self._autodiff)], given, manifold._form, args, occasion
+        )
         if derived is None:
             return None
         others = {n: f for n, f in given.items() if n not in ("cost", "residual")}
@@ -255,8 +266,9 @@ class Problem:
 
     def _derive(self, is_lasting: bool = False) -> Any:
         """What compiled code gets in this problem's place, for one call or for good."""
-        kind: Any = Renewed if is_lasting else self._derivation
-        return kind(self) if self._is_derivable else self
+        if self._derivation is None:
+            return self
+        return _derivations()["lasting" if is_lasting else self._derivation](self)
 
     @functools.cached_property
     def _space(self) -> Manifold:

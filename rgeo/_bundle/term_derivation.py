@@ -16,12 +16,13 @@ from rgeo._bundle.term_binding import BoundKind
 from rgeo._bundle.term_evaluator import TracedKind
 from rgeo._native import term_adapter
 from rgeo._native.adapter import Bundle
-from rgeo._native.jit import linking
+from rgeo._native.collector import collector_paused
 from rgeo._native.layouts import doubles_at, unflattened
 from rgeo._native.memory import in_ctypes
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.sparse import for_compiled_code
-from rgeo._tracing.traces import Refusal, traced
+from rgeo._tracing.recorder import Refusal
+from rgeo._tracing.traces import traced
 
 _LANES, _FEW_LANES = 64, 8  # so many share the cost of each step, and small terms fit the cache
 _LARGE_TERM = 1000  # entries of its Jacobian
@@ -89,7 +90,7 @@ class _Kind:
 
     def _record(self, term: int, variables: Array) -> by_tape.Recording:
         form, (function, *args) = self.bound.form, self.roots
-        with linking():
+        with collector_paused():
             try:
                 x = unflattened(variables.copy(), form)
                 trace = traced(function, x, tuple(args), (), self._rows(term), self._call)

@@ -106,6 +106,8 @@ class Terms:
     loss, f_scale : rho and s, as for `least_squares`. Default: those of the solve.
     """
 
+    _is_jitted = True  # for those that were pickled without it
+
     def __init__(
         self,
         function: Function,

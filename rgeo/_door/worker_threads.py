@@ -14,7 +14,7 @@ import numpy as np
 from numba import types
 
 from rgeo._autodiff.task import Occasion
-from rgeo._bundle.derivations import ByTape, ForBatch
+from rgeo._bundle.derivations import ForBatch
 from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.problem import Problem
 from rgeo._bundle.result import NO_HISTORY, Result, Status, noted
@@ -127,7 +127,7 @@ def _refusal(first: Problem, out: Any) -> str:
     """The note on why the first item cannot be traced, if so."""
     derivation = first._derive()
     start = flattened(mapped(itemgetter(0), out[0]), first.manifold._form, "x0")
-    if not isinstance(derivation, ByTape) or start is None or not np.isfinite(start).all():
+    if first._derivation != "tape" or start is None or not np.isfinite(start).all():
         return ""
     derivation.prepare(start.ctypes.data, False)
     return derivation.note
@@ -136,9 +136,9 @@ def _refusal(first: Problem, out: Any) -> str:
 def _range_solver(
     batch: Batch, bind: Any, first: Problem, args: Any, out: Any, halt: Array
 ) -> tuple[Callable[[Array], None], str]:
-    """A function that does the work of `_solve_range`, given the cursor; and a note for the result."""
+    """A function that does the work of `_solve_range`, given the cursor; and the result's note."""
     note, stacks = _refusal(first, out), _like(args, first)
-    is_traced = first._derivation is ByTape and not note
+    is_traced = first._derivation == "tape" and not note
     called = (
         f for role, f in first._functions.items() if not is_traced or role != first._derived_role
     )

@@ -52,7 +52,7 @@ _CHEAP_FRAME, LARGEST_FRAME = 30, 200  # dimensions
 _FRAME_NUMBERS = 4_000_000  # in a larger frame, for a valley that products cannot follow
 _REDUCTION = 1e-4  # of the residual, at which a Newton step counts as found
 _GLANCE = 100  # Hessian products, for a large problem that shows no sign of trouble
-# The residual cannot fall below its part along negative curvature, which chance seldom makes so small.
+# A residual cannot fall below its part along negative curvature, which is seldom so small.
 _ASIDE_REDUCTION, _ASIDE_PRODUCTS = 1e-6, 500
 
 # What a look at the current point came to.
@@ -141,7 +141,9 @@ def _needs_frame(run: Run) -> bool:
     """Differences along the axes lose a valley's slope. A fit gets here only if its own model may
     have missed one. A confined run has seen nothing of some directions."""
     is_small_fit = run.outlook != stopping.NO_MODEL and run.space.dim <= _CHEAP_FRAME
-    return is_small_fit or (_fits_frame(run) and (survey_of(run).is_confined or not has_slopes(run)))
+    return is_small_fit or (
+        _fits_frame(run) and (survey_of(run).is_confined or not has_slopes(run))
+    )
 
 
 @helper(lean=True)

@@ -20,7 +20,7 @@ FIXED, AT_POINT, ALONG = range(3)
 
 
 class Node:
-    __slots__ = "args", "graph", "index", "level", "op", "param", "shape"
+    __slots__ = "args", "graph", "index", "level", "op", "param", "place", "shape", "stage", "uses"
     args: tuple["Node", ...]
     graph: "Graph"
     index: int
@@ -28,6 +28,10 @@ class Node:
     op: Any  # a name, or a ufunc
     param: Any
     shape: Shape
+    # For the scheduler: where it lies, which list computes it, and how many nodes read it.
+    place: tuple[int, Shape]
+    stage: int
+    uses: int
 
     @property
     def size(self) -> int:
@@ -54,7 +58,7 @@ class Graph:
                 if arg.level > level:
                     level = arg.level
             node.graph, node.op, node.shape, node.args, node.param = self, op, shape, args, param
-            node.level, node.index = level, len(self.nodes)
+            node.level, node.index, node.uses = level, len(self.nodes), 0
             self.nodes[key] = node
         return node
 
@@ -190,8 +194,8 @@ def reshaped(node: Node, shape: Shape) -> Node:
 
 def permuted(node: Node, axes: Sequence[int]) -> Node:
     base, offset, strides = geometry(node)
-    shape = tuple(node.shape[k] for k in axes)
-    return view(base, offset, shape, tuple(strides[k] for k in axes))
+    shape = tuple([node.shape[k] for k in axes])
+    return view(base, offset, shape, tuple([strides[k] for k in axes]))
 
 
 def moved(node: Node, source: int, target: int) -> Node:
@@ -201,7 +205,8 @@ def moved(node: Node, source: int, target: int) -> Node:
 
 
 def transposed(node: Node) -> Node:
-    return moved(node, -1, -2)
+    (base, offset, strides), shape = geometry(node), node.shape
+    return view(base, offset, shape[:-2] + shape[:-3:-1], strides[:-2] + strides[:-3:-1])
 
 
 def broadcast(node: Node, shape: Shape) -> Node:

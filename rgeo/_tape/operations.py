@@ -49,7 +49,8 @@ def is_entrywise(node: Node) -> bool:
 def _shrunk(op: Any, shape: Shape, args: list[Node]) -> Node:
     """Along an axis on which all arguments repeat, the work is done once."""
     places = list(map(geometry, args))
-    least = tuple(n if any(p[2][k] for p in places) else 1 for k, n in enumerate(shape))
+    moves = map(any, zip(*[strides for _, _, strides in places]))
+    least = tuple([n if is_moving else 1 for n, is_moving in zip(shape, moves)])
     if least == shape:
         return args[0].graph.node(op, shape, tuple(args))
     if all(arg.op == "constant" for arg in args):
@@ -164,7 +165,7 @@ def _is_dense(node: Node, rank: int) -> bool:
 
 def stacked(op: str, args: Any, ranks: tuple[int, ...], shape: Shape, detail: Any = None) -> Node:
     """Each item of an argument lies in C order, unless it is a transposed left factor."""
-    stack = _broadcast_shapes(*(a.shape[: len(a.shape) - r] for a, r in zip(args, ranks)))
+    stack = _broadcast_shapes(*[a.shape[: len(a.shape) - r] for a, r in zip(args, ranks)])
     ready: list[Node] = []
     for arg, rank in zip(args, ranks):
         may_turn = op == "matmul" and not ready

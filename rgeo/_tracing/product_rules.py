@@ -78,7 +78,7 @@ def _matmul(a: Any, b: Any) -> Pair:
         p = p.each(lambda part: reshaped(part, (1, *part.shape)))
     if len(q.shape) == 1:
         q = q.each(lambda part: reshaped(part, (*part.shape, 1)))
-    return p.each(_as_known) @ q.each(_as_known)
+    return p.each(_as_known) @ q.each(_as_known) if current().graph.symmetric else p @ q
 
 
 def _as_known(node: Node) -> Node:

@@ -75,7 +75,7 @@ class Geometry:
 
 
 class Object:
-    """One of the user's. Its attributes are read as globals are, and those that are set stay here."""
+    """One of the user's. Its attributes are read as globals are, and any that is set stays here."""
 
     original = attrgetter("_rgeo_target")
 

@@ -19,6 +19,10 @@ class Untraceable(BaseException):
     """It is no `Exception`, so that it passes the user's own handlers."""
 
 
+class Refusal(Exception):
+    """Says what could not be traced, and where."""
+
+
 class Recorder:
     def __init__(self) -> None:
         self.graph, self.is_open = Graph(), True

@@ -26,7 +26,7 @@ import numpy as np
 from rgeo._native.handles import is_jitted
 from rgeo._native.jit import is_own
 from rgeo._numerics.sparse import Csr
-from rgeo._tape.kernels import LOADED
+from rgeo._tape.instructions import LOADED
 from rgeo._tape.matrices import Pair
 from rgeo._tracing import proxies, reads, substitutes
 from rgeo._tracing.buffers import memory_order
@@ -190,7 +190,9 @@ class Outside:
         package = "numpy" if isinstance(value, np.ufunc) else package_of(value)
         names = f"{getattr(value, '__module__', '')}.{getattr(value, '__name__', '')}".split(".")
         is_named = _is_function(value) or isinstance(value, type | ModuleType)
-        self.recorder.is_opaque |= not (is_named and package in _PURE and _READERS.isdisjoint(names))
+        self.recorder.is_opaque |= not (
+            is_named and package in _PURE and _READERS.isdisjoint(names)
+        )
         if package not in _ROUTED:
             return value
         if isinstance(value, ModuleType):

@@ -311,8 +311,8 @@ def _paired(value: Any, result: Any, sources: list[Traced]) -> Any:
 
 
 def _evaluated(function: Any, values: Any, options: Any) -> Any:
-    if len(values) == 2 and not options and any(map(is_scipy_sparse, values)):
-        function = _SPARSE_OPERATORS.get(function, function)
+    if function in _SPARSE_OPERATORS and not options and any(map(is_scipy_sparse, values)):
+        function = _SPARSE_OPERATORS[function]
     try:
         return function(*values, **options)
     except (ArithmeticError, ValueError) as error:

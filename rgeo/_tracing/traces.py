@@ -26,15 +26,11 @@ from rgeo._tracing import (  # noqa: F401
     signal_rules,
     special_rules,
 )
-from rgeo._tracing.recorder import Untraceable, recording
-from rgeo._tracing.registry import Unsupported
 from rgeo._tracing.reads import Read
+from rgeo._tracing.recorder import Refusal, Untraceable, recording
+from rgeo._tracing.registry import Unsupported
 from rgeo._tracing.scopes import Outside, is_installed
 from rgeo._tracing.stand_ins import Traced, apply, as_complex, concrete, pair_of
-
-
-class Refusal(Exception):
-    """Says what could not be traced, and where."""
 
 
 class Trace(NamedTuple):
@@ -143,9 +139,9 @@ def traced(
             recorder.refusal = _with_place(recorder.refusal, cause)
         outside.clear()
         if recorder.refusal is not None:
-            cause, recorder.refusal = recorder.refusal, None
+            refusal, recorder.refusal = _explained(recorder.refusal), None
             graph.clear()
-            raise _explained(cause) from None
+            raise refusal from None
     output = flat_node(as_complex(pair) if is_complex else pair)
     return Trace(graph, point, output, is_complex, outside.reads, recorder.is_opaque)
 

@@ -33,7 +33,7 @@ class Taped:
         bases[machine.DATA :] = [array.ctypes.data for array in data]
         bases[[machine.WORK, machine.NUMBERS]] = work.ctypes.data, record.numbers
         bases[[machine.POINT, machine.DIRECTION]] = flat.ctypes.data, direction.ctypes.data
-        for k, start in enumerate(self.recording.program._starts[:-1]):
+        for k, start in enumerate(self.recording.program._starts):
             bases[machine.OUT] = outs[(k - 1) // 2].ctypes.data
             if not execute(start, bases.ctypes.data):
                 return None

@@ -37,7 +37,10 @@ def test_differences_take_two_costs_a_number_and_stay_on_the_manifold():
         lengths.append(x @ x)
         return rayleigh(x)
 
-    assert rgeo.minimize(cost, X0, sphere.manifold(4), max_iter=0, autodiff="differences").nfev == 1 + 2 * 4
+    assert (
+        rgeo.minimize(cost, X0, sphere.manifold(4), max_iter=0, autodiff="differences").nfev
+        == 1 + 2 * 4
+    )
     result = rgeo.minimize(cost, X0, sphere.manifold(4), autodiff="differences")
     assert result.success and abs(result.x) == pytest.approx([1, 0, 0, 0], abs=1e-9)
     assert lengths == pytest.approx(np.ones(len(lengths)), abs=1e-14)

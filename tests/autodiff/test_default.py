@@ -69,7 +69,7 @@ def test_follows_the_path_of_exact_derivatives(is_symmetric, rng):
 
 
 def test_a_symmetric_matrix_is_multiplied_once_and_may_cease_to_be_symmetric(rng):
-    from rgeo._tape.steps import kernel
+    from rgeo._tape.encoding import kernel
 
     a, w, x0, _ = brockett_data(20, 3)
     problem = rgeo.Problem(stiefel.manifold(20, 3), lambda x, a: np.sum(x * (a @ x) * w), args=(a,))
@@ -112,7 +112,7 @@ def test_differences_can_be_forced_and_pytensor_gives_the_default():
 
 
 def test_the_cost_is_called_a_few_times_and_the_gil_is_free_meanwhile():
-    a, w, x0, least = brockett_data(300, 5)
+    a, w, x0, _ = brockett_data(300, 5)
     cost, results, turns = Counted(brockett), [], 0
     rgeo.minimize(cost, x0, stiefel.manifold(300, 5), args=(a, w), max_iter=1)
     before = next(cost.calls)
@@ -318,7 +318,7 @@ def test_only_the_operations_in_use_are_loaded(tmp_path):
 
         rgeo.minimize(lambda x: np.sum((x - 1) ** 2), [0.0, 3], rgeo.euclidean.manifold(2))
         kernels = (name for (module, name), function in _linked.items()
-                   if module == "rgeo._tape.kernels" and function.dispatcher().overloads)
+                   if module == "rgeo._tape.instructions" and function.dispatcher().overloads)
         print(*kernels)
     """
     loaded = set(script(tmp_path, source).split())

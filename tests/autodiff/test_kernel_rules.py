@@ -215,15 +215,11 @@ def test_a_pose_graph(n):
     np.testing.assert_allclose(result.x[0].T @ result.x, truth[0].T @ truth, atol=1e-7)
 
 
-def test_manifold_methods_fall_back_by_name():
+def test_the_functions_of_products_fall_back_by_name():
     manifold, x = sphere.manifold(3), np.array([1.0, 0.0, 0.0])
-    for cost in (
-        lambda x: manifold.dist(x, POLE) ** 2,
-        lambda x: product.dist(x, POLE, manifold) ** 2,
-    ):
-        result = rgeo.minimize(cost, x, manifold)
-        assert "dist is not supported" in note_of(result)
-        np.testing.assert_allclose(result.x, POLE, atol=1e-6)
+    result = rgeo.minimize(lambda x: product.dist(x, POLE, manifold) ** 2, x, manifold)
+    assert "dist is not supported" in note_of(result)
+    np.testing.assert_allclose(result.x, POLE, atol=1e-6)
 
 
 def test_finding_a_rule_imports_no_manifold():

@@ -166,7 +166,9 @@ def test_classes_that_the_cost_makes_instances_of():
 def test_the_methods_of_a_manifold(count, rng):
     manifold = spd.manifold(3) if count is None else rgeo.product.power(spd.manifold(3), count)
     a, b = manifold.random_point(rng), manifold.random_point(rng)
-    result = rgeo.minimize(lambda x: manifold.dist(x, a) ** 2 + manifold.dist(b, x) ** 2, a, manifold)
+    result = rgeo.minimize(
+        lambda x: manifold.dist(x, a) ** 2 + manifold.dist(b, x) ** 2, a, manifold
+    )
     assert result.success and not note_of(result)
     np.testing.assert_allclose(result.x, manifold.exp(a, manifold.log(a, b) / 2), atol=1e-9)
 

@@ -85,7 +85,15 @@ def test_ctrl_c_waits_for_no_item_and_starts_no_other():
     )
     try:
         with pytest.raises(KeyboardInterrupt):
-            rgeo.minimize_many(cost, [9], line, args=Each(np.arange(8.0)), gtol=1e-6, workers=1, autodiff='differences')
+            rgeo.minimize_many(
+                cost,
+                [9],
+                line,
+                args=Each(np.arange(8.0)),
+                gtol=1e-6,
+                workers=1,
+                autodiff="differences",
+            )
     finally:
         returned.set()
         signal.signal(signal.SIGINT, usual)

@@ -109,7 +109,9 @@ def test_rebinding_follows_the_data_and_keeps_nothing(monkeypatch):
 
     def check(a, factor):
         b = rng.standard_normal(len(a))
-        found = rgeo.least_squares(residual, np.zeros(a.shape[1]), args=(a, b, factor), autodiff='differences').x
+        found = rgeo.least_squares(
+            residual, np.zeros(a.shape[1]), args=(a, b, factor), autodiff="differences"
+        ).x
         np.testing.assert_allclose(found, np.linalg.lstsq(a, factor * b)[0], atol=1e-7)
         return weakref.ref(b)
 

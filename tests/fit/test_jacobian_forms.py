@@ -101,8 +101,8 @@ def test_large_problem_forms_nothing_square(method, given):
 
 def test_differences_refuse_a_matrix_that_would_not_fit():
     with pytest.raises(ValueError, match="will not fit; give a sparse jac"):
-        least_squares(broyden, -np.ones(200_000), autodiff='differences')
-    with pytest.raises(ValueError, match=r'will not fit; give a sparse jac.*line \d+ .* steps'):
+        least_squares(broyden, -np.ones(200_000), autodiff="differences")
+    with pytest.raises(ValueError, match=r"will not fit; give a sparse jac.*line \d+ .* steps"):
         least_squares(broyden, -np.ones(200_000))
 
 
@@ -184,7 +184,9 @@ def test_a_residual_of_any_shape_is_read_in_c_order(rng):
     assert result.success and result.x == pytest.approx(np.linalg.lstsq(a, b)[0])
 
 
-@pytest.mark.parametrize("given", [{"autodiff": "differences"}, {"jac_sparsity": np.eye(3)}], ids=["dense", "groups"])
+@pytest.mark.parametrize(
+    "given", [{"autodiff": "differences"}, {"jac_sparsity": np.eye(3)}], ids=["dense", "groups"]
+)
 def test_nfev_counts_the_calls_for_differences(given):
     calls = []
     result = least_squares(lambda x: (calls.append(1), np.exp(x) - 2)[1], np.zeros(3), **given)

@@ -1,8 +1,8 @@
 """The machine's kernels. Each is compiled once for all costs, and only when one first needs it.
 
 A kernel gets four operands, the address of its step's further words, and that of the bases. The
-first operand is its result. It returns 1 if a guard has failed. The words of an entrywise kernel are
-a count of adjacent entries; or 0, two counts, and the two strides of each operand, in entries.
+first operand is its result. It returns 1 if a guard has failed. An entrywise kernel's words are a
+count of adjacent entries; or 0, two counts, and the two strides of each operand, in entries.
 """
 
 import math
@@ -147,13 +147,25 @@ def _loading(name: str) -> Any:
             for k in range(w[2]):
                 value = np.float64(pointer(source + i * w[5] + k * w[6], kind)[0])
                 o[i * w[3] + k * w[4]] = value
-                is_rounded |= is_long and abs(value) > 2.0**53
+                is_rounded |= is_long and bool(abs(value) > 2.0**53)
         return int(is_rounded)
 
     return kernel
 
 
-LOADED = ["bool", "float32", "float64", "int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"]
+LOADED = [
+    "bool",
+    "float32",
+    "float64",
+    "int8",
+    "int16",
+    "int32",
+    "int64",
+    "uint8",
+    "uint16",
+    "uint32",
+    "uint64",
+]
 for _name in LOADED:
     _loading(_name)
 

@@ -1,4 +1,4 @@
-"""The machine's steps for each kind of node. `machine` and `kernels` say what their words mean."""
+"""The machine's steps for each kind of node. `machine` and `instructions` explain their words."""
 
 import functools
 import math
@@ -9,7 +9,7 @@ import numpy as np
 
 from rgeo._native.jit import annotated, link
 from rgeo._native.loops import inner_loop
-from rgeo._tape import kernels
+from rgeo._tape import instructions
 from rgeo._tape.graph import Node, Shape, c_strides
 from rgeo._tape.machine import BASE_BITS, DATA
 
@@ -22,7 +22,7 @@ _SHORT_LOOP = 8  # turns, which are better made outside a longer loop
 
 @functools.cache
 def kernel(name: str) -> int:
-    return link(*annotated(kernels.__name__, name))
+    return link(*annotated(instructions.__name__, name))
 
 
 def _loops(shape: Shape, strides: Sequence[Shape]) -> list[Loop]:
@@ -48,7 +48,7 @@ def _outer(loops: list[Loop], units: Sequence[int] = (8, 8, 8, 8)) -> list[int]:
 
 def _step(name: str, operands: Sequence[int], tail: Sequence[int]) -> list[int]:
     """Operands that a kernel does not use repeat the last, which is safe to read."""
-    return [kernel(name), 8 * (6 + len(tail)), *(*operands, *operands[-1:] * 3)[:4], *tail]
+    return [kernel(name), 8 * (6 + len(tail)), *(*operands, *[operands[-1]] * 3)[:4], *tail]
 
 
 @functools.lru_cache(4096)
@@ -62,11 +62,9 @@ def _entrywise_tail(shape: Shape, strides: tuple[Shape, ...], is_load: bool = Fa
 
 
 def entrywise(name: str, shape: Shape, out: Operand, *args: Operand) -> list[int]:
-    if not shape:
-        last = args[-1][0]
-        return [kernel(name), 64, out[0], args[0][0], args[len(args) > 1][0], last, 0, 1]
-    words, strides = zip(out, *args)
-    return _step(name, words, _entrywise_tail(shape, strides))
+    (a, p), (b, q), (c, r) = args[0], args[len(args) > 1], args[-1]
+    tail = _entrywise_tail(shape, (out[1], p, q, r)) if shape else (0, 1)
+    return [kernel(name), 48 + 8 * len(tail), out[0], a, b, c, *tail]
 
 
 def load(node: Node, out: Operand) -> list[int]:
@@ -148,4 +146,5 @@ def on_stacks(node: Node, out: Operand, args: Sequence[Operand], one: int) -> li
     elif name == "scatter":
         rest = first[-2], *core.shape
     words, strides = zip(out, *args)
-    return _step(name, words, [*_outer(_loops(node.shape[:depth], strides)), *rest])
+    outer = _outer(_loops(node.shape[:depth], strides)) if depth else [0]
+    return _step(name, words, [*outer, *rest])
