@@ -39,6 +39,7 @@ nav:
   - Reference: # hooks/api_pages.py adds the pages that are made from docstrings
       - Overview: reference.md
   - performance.md
+  - Changelog: changelog.md
   - Internals:
       - architecture.md
       - Inside Numba: numba.md
@@ -52,7 +53,7 @@ validation:
   anchors: warn
 
 hooks: [docs/hooks/api_pages.py, docs/hooks/repository_links.py]
-watch: [README.md, examples]
+watch: [README.md, CHANGELOG.md, examples]
 
 markdown_extensions:
   - def_list

@@ -9,23 +9,18 @@ import argparse
 import sys
 
 import bal_files
-from numba import njit
 from timing import timed
 
 import rgeo
 from rgeo import euclidean, product, rotations
 
 
-@njit(cache=True, fastmath={"contract"}, error_model="numpy")
 def reprojection(camera, point, pixel):
-    turn, shift, lens = camera
-    x = turn[0, 0] * point[0] + turn[0, 1] * point[1] + turn[0, 2] * point[2] + shift[0]
-    y = turn[1, 0] * point[0] + turn[1, 1] * point[1] + turn[1, 2] * point[2] + shift[1]
-    z = turn[2, 0] * point[0] + turn[2, 1] * point[1] + turn[2, 2] * point[2] + shift[2]
-    u, v = -x / z, -y / z
-    square = u * u + v * v
-    zoom = lens[0] * (1 + square * (lens[1] + square * lens[2]))
-    return zoom * u - pixel[0], zoom * v - pixel[1]
+    turn, shift, (focal, k1, k2) = camera
+    seen = turn @ point + shift
+    plane = -seen[:2] / seen[2]
+    square = plane @ plane
+    return focal * (1 + square * (k1 + square * k2)) * plane - pixel
 
 
 def adjust(pixels, camera_of, point_of, cameras, points):

@@ -12,27 +12,15 @@ import sys
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from numba import njit
 from reading import read_matrix_market
 
 import rgeo
 from rgeo import grassmann
-from rgeo.linalg import matmul
 
 
-@njit(cache=True)
 def cost(x, a):
-    return -np.vdot(x.ravel(), matmul(a, x).ravel()).real
-
-
-@njit(cache=True)
-def egrad(x, a):
-    return -2 * matmul(a, x)
-
-
-@njit(cache=True)
-def ehess(x, u, a):
-    return -2 * matmul(a, u)
+    """Minus the trace of x'ax. The matrix may be dense or sparse, real or complex."""
+    return -np.vdot(x, a @ x).real
 
 
 def covariance_of_generated_data(rng):
@@ -77,9 +65,7 @@ def main(arguments=None):
     p = max(min(options.rank, n), 1)
 
     manifold = grassmann.manifold(n, p, dtype=a.dtype)
-    result = rgeo.minimize(
-        cost, None, manifold, egrad=egrad, ehess=ehess, args=(a,), rng=rng, history=True
-    )
+    result = rgeo.minimize(cost, None, manifold, args=(a,), rng=rng, history=True)
     values = np.linalg.eigvalsh(result.x.conj().T @ (a @ result.x))
     print(f"{result.message}\n{result.nit} iterations, {result.nhev} Hessian products")
     print(f"the {p} leading eigenvalues of {n}:", *(f"{value:.10g}" for value in values[::-1]))

@@ -49,6 +49,7 @@ def _jobs(names: list[str]) -> dict[str, Job]:
     # The solvers first, each by one worker, so that the last jobs find them compiled.
     plain = "sphere" if "sphere" in manifolds else manifolds[0]
     jobs |= {method: (rehearsals.solves, (plain, [method])) for method in methods}
+    jobs["traced costs"] = rehearsals.tapes, ()
     jobs |= {name: (rehearsals.kernels, (name,)) for name in manifolds}
     jobs |= {f"solves on {name}": (rehearsals.solves, (name, methods)) for name in manifolds}
     return jobs if names else jobs | {"other functions": (rehearsals.others, ())}

@@ -62,12 +62,17 @@ class Brockett:
         solved(*self.given, args=self.args)
 
 
-def with_arrays(camera, point, pixel):
-    turn, shift, (focal, k1, k2) = camera
-    seen = turn @ point + shift
-    plane = -seen[:2] / seen[2]
-    square = plane @ plane
-    return focal * (1 + square * (k1 + square * k2)) * plane - pixel
+@njit(fastmath={"contract"}, error_model="numpy")
+def unrolled(camera, point, pixel):
+    """The example's term in the form that suits differences best."""
+    turn, shift, lens = camera
+    x = turn[0, 0] * point[0] + turn[0, 1] * point[1] + turn[0, 2] * point[2] + shift[0]
+    y = turn[1, 0] * point[0] + turn[1, 1] * point[1] + turn[1, 2] * point[2] + shift[1]
+    z = turn[2, 0] * point[0] + turn[2, 1] * point[1] + turn[2, 2] * point[2] + shift[2]
+    u, v = -x / z, -y / z
+    square = u * u + v * v
+    zoom = lens[0] * (1 + square * (lens[1] + square * lens[2]))
+    return zoom * u - pixel[0], zoom * v - pixel[1]
 
 
 @njit
@@ -96,7 +101,7 @@ class BundleJacobians:
     param_names = ("term",)
 
     def setup(self, way):
-        function = with_arrays if "arrays" in way else example("bundle_adjustment").reprojection
+        function = example("bundle_adjustment").reprojection if "arrays" in way else unrolled
         self.problem, self.x, self.count = bundle(
             function, None if "traced" in way else "differences"
         )

@@ -31,7 +31,7 @@ class _Fit:
 class Peaks(_Fit):
     """Two peaks on a decay: 8 parameters, 250 points and a few outliers."""
 
-    params = (["lm", "gn"], ["exact", "differences"], ["linear", "huber"])
+    params = (["lm", "gn"], ["given", "traced", "differences"], ["linear", "huber"])
     param_names = ("method", "jacobian", "loss")
 
     def setup(self, method, jacobian, loss):
@@ -39,7 +39,8 @@ class Peaks(_Fit):
         best, x = np.array([100, 0.01, 100, 70, 20, 70, 180, 20]), np.arange(1.0, 251)
         y = residual(best, x, np.random.default_rng(0).standard_normal(len(x)))
         y[::25] += 20
-        self.functions = {"residual": residual, "jac": jac if jacobian == "exact" else None}
+        ways = {"given": {"jac": jac}, "traced": {}, "differences": {"autodiff": "differences"}}
+        self.functions = {"residual": residual} | ways[jacobian]
         self.problem = rgeo.Problem(euclidean.manifold(8), args=(x, y), **self.functions)
         self.x0, self.options = 1.05 * best, {"method": method, "loss": loss}
         self.time_least_squares()

@@ -1,4 +1,4 @@
-"""MkDocs hook: brings into the site the README, and whatever else outside docs/ a page links to.
+"""MkDocs hook: brings into the site the README, the changelog and whatever else a page links to.
 
 The pages' links are written for a git host, where the whole repository is in reach.
 """
@@ -12,7 +12,8 @@ from mkdocs.structure.files import File, Files
 
 DOCS = Path(__file__).resolve().parents[1]
 ROOT = DOCS.parent
-STAND_INS = {ROOT / "README.md": "index.md", ROOT / "examples": "gallery.md"}
+ROOT_PAGES = {"index.md": ROOT / "README.md", "changelog.md": ROOT / "CHANGELOG.md"}
+STAND_INS = {path: uri for uri, path in ROOT_PAGES.items()} | {ROOT / "examples": "gallery.md"}
 LINK_TARGET = re.compile(r"(?<=\]\()[^)#:\s]+(?=[)#])")
 
 
@@ -45,8 +46,8 @@ def on_files(files: Files, config: Any) -> None:
 
         return LINK_TARGET.sub(address, text)
 
-    home = File.generated(config, "index.md", content=(ROOT / "README.md").read_text("utf-8"))
-    files.append(home)
+    for uri, path in ROOT_PAGES.items():
+        files.append(File.generated(config, uri, content=path.read_text("utf-8")))
     for page in files.documentation_pages():
-        source = ROOT / "README.md" if page is home else DOCS / page.src_uri
+        source = ROOT_PAGES.get(page.src_uri, DOCS / page.src_uri)
         page.content_string = relinked(page.content_string, source, page)

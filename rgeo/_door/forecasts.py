@@ -30,9 +30,8 @@ FORECASTS = {
         _numerics.arguments.choice gauss_newton._fit _solver.residual.set_loss
         _solver.residual._new_fit _solver.residual.evaluate_residual _solver.residual._call_residual
         _bundle.residual_forms.expect _solver.residual.differentiate_residual
-        _solver.residual._difference_jacobian _solver.basis.require_room _bundle.space.offers
-        _bundle.residual_forms.make_dense _solver.residual._difference
-        _solver.residual._change_along _blocks.spacing.judge _solver.residual.pull_back
+        _solver.basis.require_room _bundle.space.offers _bundle.residual_forms.make_dense
+        _solver.residual._find_gradient _solver.residual.pull_back
         _fit.linear_solvers.new_stepper _fit.model.new_model _fit.qr_step.new_dense
         _solver.basis.new_basis _fit.damped_qr.new_factors _fit.damped_qr._new_householder
         _solver.step_length.new_line gauss_newton._iterate gauss_newton._examine
@@ -55,6 +54,17 @@ FORECASTS = {
         _eigen.residuals.value_rounding _eigen.accuracy.at_rounding _eigen.accuracy.resolution
         _eigen.search.set_width _eigen.tall_blocks.copy_columns _eigen.iteration._improve
         _eigen.iteration._gather _eigen.rayleigh_ritz.refresh
+    """,
+    # A traced cost.
+    "_bundle.derivations": """
+        _solver.derived._derive _tape.instructions.copy _tape.instructions.matmul
+        _tape.instructions.add_mul _tape.instructions.add _tape.instructions.mul
+        _tape.instructions.ufunc _bundle.evaluator.cost _bundle.evaluator.egrad
+        _bundle.evaluator.ehess _solver.derived.value_agrees _bundle.evaluator.values_at
+        _bundle.evaluator._prepare _bundle.evaluator._find_tape _bundle.evaluator._try_tape
+        _tape.machine.execute _bundle.evaluator._fill _solver.derived.review_gradient
+        _solver.derived._matches _solver.derived._draw_step _solver.derived._rise_and_bend
+        _solver.derived._level _solver.repetition._review
     """,
     "_solver.lifecycle": """
         _solver.lifecycle.count_or _solver.lifecycle._open _solver.run.new_run

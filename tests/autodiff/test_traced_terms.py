@@ -6,7 +6,7 @@ from fit.graphs import Graph, planar_jac
 from numba import njit
 
 import rgeo
-from benchmarks.autodiff.traced import bundle, with_arrays
+from benchmarks.autodiff.traced import bundle, unrolled
 from benchmarks.compare import example
 from rgeo._bundle.result import note_of
 from rgeo._door.pointwise import derivative_at
@@ -26,7 +26,7 @@ def test_they_follow_the_path_of_an_exact_jacobian(count):
 
 
 def test_a_bundle_in_small_arrays_has_the_gradient_of_the_unrolled_one():
-    unrolled = example("bundle_adjustment").reprojection
+    with_arrays = example("bundle_adjustment").reprojection
     gradients = []
     for problem, x, _ in bundle(with_arrays, None), bundle(unrolled, "differences"):
         gradients.append(

@@ -41,6 +41,7 @@ def test_forecasts_come_true():
     small = rayleigh(np.diag([1.0, 2, 3, 4]), ehess=None)
     for seed in range(4):
         rgeo.rtr.solve(small, small.manifold.random_point(seed))
+    rgeo.minimize(lambda x: x @ np.diag([1.0, 2, 3, 4]) @ x, None, small.manifold, rng=0)
     t = np.linspace(0, 1, 20)
     rgeo.least_squares(lambda x: x[0] * np.exp(-x[1] * t) - np.cos(t), [1.0, 1.0])
     a = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(3000, 3000))

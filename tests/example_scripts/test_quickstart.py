@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import quickstart
 import scipy.io
+import scipy.sparse
 from support.processes import ROOT, python
 
 QUICKSTART = ROOT / "examples/quickstart.py"
@@ -38,6 +39,13 @@ def test_rectangular_matrix_saved_on_windows(tmp_path, rng, last_number, picture
     expected = np.sum(np.linalg.svd(a)[1][:2] ** 2)
     assert last_number(path, "--rank", 2, *picture.option) == pytest.approx(expected, rel=1e-9)
     assert picture.panels()[0].lines[0].get_ydata().sum() == pytest.approx(expected, rel=1e-9)
+
+
+def test_sparse_hermitian_matrix_too_large_for_differences(tmp_path, rng, last_number):
+    a, path = scipy.sparse.random_array((400, 400), dtype=complex, rng=rng), tmp_path / "a.mtx"
+    scipy.io.mmwrite(path, a := a + a.conj().T)
+    expected = np.linalg.eigvalsh(a.toarray())[-5:].sum()
+    assert last_number(path) == pytest.approx(expected, rel=1e-9)
 
 
 def test_malformed_file_is_named(tmp_path):

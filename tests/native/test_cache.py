@@ -107,6 +107,26 @@ def test_nor_do_options_complex_points_or_kernels_compile(cache, tmp_path):
     assert script(tmp_path, text, NUMBA_CACHE_DIR=cache) == "set()"
 
 
+def test_nor_does_any_traced_cost(cache, tmp_path):
+    text = """
+        import numpy as np, scipy.sparse
+        from numba.core import event
+        import rgeo
+
+        a, counts = scipy.sparse.eye_array(4, format="csr"), np.arange(4, dtype=np.uint8)
+
+        def cost(x):
+            matrix = np.diag(np.cumsum(x**2) + counts + 1)
+            return np.linalg.slogdet(matrix)[1] + np.sum(np.sort(a @ x)[[0, 2, 2]] ** 2) + x.max() ** 2
+
+        with event.install_recorder("numba:compile") as recorder:
+            result = rgeo.minimize(cost, None, rgeo.sphere.manifold(4), rng=0, max_iter=3)
+        assert "Differences" not in result.message
+        print({e.data["dispatcher"].py_func.__name__ for _, e in recorder.buffer})
+    """
+    assert script(tmp_path, text, NUMBA_CACHE_DIR=cache) == "set()"
+
+
 def test_processes_that_start_together_on_an_empty_cache_all_succeed(tmp_path):
     assert race(tmp_path, NORM, tmp_path / "cache") == [[b"5.0"]] * 3
 

@@ -1,6 +1,5 @@
 """Every snippet in the manual runs, every link leads somewhere, and no public name is left out."""
 
-import importlib.util
 import re
 import runpy
 import types
@@ -10,11 +9,7 @@ from support.processes import ROOT
 
 import rgeo
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def can_run(snippet):
-    return '"pytensor"' not in snippet or importlib.util.find_spec("pytensor")
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def snippets(page):
@@ -25,7 +20,7 @@ def snippets(page):
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     script = tmp_path / "page.py"
-    script.write_text("\n".join(filter(can_run, snippets(page))), encoding="utf-8")
+    script.write_text("\n".join(snippets(page)), encoding="utf-8")
     runpy.run_path(str(script))
 
 
