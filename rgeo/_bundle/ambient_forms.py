@@ -29,7 +29,7 @@ _NOTE_SCALE = 2.0**-500  # an address is exact as a float, and at this scale add
 _NO_MATRIX = "{} must be a real matrix, sparse or dense, of shape {}"
 _BY_FACTORS = (
     ": the derivative with respect to u s v', not to each factor as in Pymanopt. "
-    "With autodiff=, a cost in the factors is enough"
+    "A cost in the factors is enough, without derivatives"
 )
 
 

@@ -11,7 +11,6 @@ from numba import njit, typeof
 
 from rgeo import linalg, linesearch, product, stochastic, sylvester
 from rgeo._bundle import evaluator, manifold_methods, term_evaluator
-from rgeo._bundle.derivations import code_of_role
 from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.problem import Problem
 from rgeo._door import pointwise
@@ -19,10 +18,10 @@ from rgeo._door.eigenspace import eigenspace
 from rgeo._door.least_squares import least_squares
 from rgeo._door.minimize import minimize
 from rgeo._native.flat_calls import flat_twin
-from rgeo._native.jit import is_own
+from rgeo._native.jit import is_own, link, linked_in
 from rgeo._native.layouts import Factors, has_factors
 from rgeo._native.pool import worker_code
-from rgeo._tape import encoding, instructions
+from rgeo._tape import instructions
 
 SIZES: dict[str, tuple[Any, ...]] = {
     **dict.fromkeys(("spd", "unit_spd", "rotations", "orthogonal", "unitary", "rigid"), (4,)),
@@ -131,12 +130,9 @@ def solves(name: str, methods: list[str]) -> None:
 
 def tapes() -> None:
     """All that a traced function can need."""
-    for name in instructions.NAMES:
-        encoding.kernel(name)
-    for role in "cost", "egrad", "ehess", "residual", "jac", "jvp", "vjp":
-        code_of_role(evaluator.__name__, role)
-    for role in "values", "slopes":
-        code_of_role(term_evaluator.__name__, role)
+    for module in instructions, evaluator, term_evaluator:
+        for wanted in linked_in(module.__name__):
+            link(*wanted)
     _compile(evaluator.values_for_python, {"bundle": 0, "x": np.zeros(1)})
     _compile(term_evaluator.values_for_python, {"bundle": 0, "words": np.zeros(1, np.intp)})
 

@@ -288,6 +288,11 @@ def annotated(module: str, name: str) -> Link:
     return module, name, result(*kinds)
 
 
+def linked_in(module: str) -> list[Link]:
+    """All the linked functions of an imported module, each as `annotated`."""
+    return [annotated(*key) for key in _linked if key[0] == module]
+
+
 def is_cached(wanted: Link) -> bool:
     dispatcher = _linked[wanted[:2]].dispatcher()
     return bool(dispatcher._cache.holds(wanted[2], dispatcher.targetctx))

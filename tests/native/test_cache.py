@@ -117,7 +117,7 @@ def test_nor_does_any_traced_cost(cache, tmp_path):
 
         def cost(x):
             matrix = np.diag(np.cumsum(x**2) + counts + 1)
-            return np.linalg.slogdet(matrix)[1] + np.sum(np.sort(a @ x)[[0, 2, 2]] ** 2) + x.max() ** 2
+            return np.linalg.slogdet(matrix)[1] + np.sum(np.sort(a @ x)[[0, 2, 2]] ** 2) + x.max()
 
         with event.install_recorder("numba:compile") as recorder:
             result = rgeo.minimize(cost, None, rgeo.sphere.manifold(4), rng=0, max_iter=3)
