@@ -90,4 +90,7 @@ def recording() -> Iterator[Recorder]:
 def refuse(reason: str) -> NoReturn:
     error, recorder = Untraceable(reason), current()
     recorder.refusal = recorder.refusal or error
-    raise error
+    try:
+        raise error
+    finally:
+        del error  # which would make a cycle with this frame

@@ -72,7 +72,7 @@ def _stand_ins(graph: Graph, base: int, arrays: Any) -> tuple[Node, Any]:
     return flat, mapped(lambda array: Traced(array.copy(), next(pairs)), arrays)
 
 
-def _explained(error: BaseException) -> Refusal:
+def _explained(error: BaseException) -> str:
     """At the last line of the user's that it passed, with the function that was called there."""
     frames = list(traceback.walk_tb(error.__traceback__))
     homes = [str(frame.f_globals.get("__name__")) for frame, _ in frames]
@@ -81,7 +81,7 @@ def _explained(error: BaseException) -> Refusal:
     cause = str(error) if isinstance(error, Untraceable) else f"{type(error).__name__}: {error}"
     cause = cause.strip().partition("\n")[0]
     if not own:
-        return Refusal(f"its call: {cause}")
+        return f"its call: {cause}"
     frame, line = frames[own[-1]]
     if own[-1] + 1 < len(frames) and not homes[own[-1] + 1].startswith("rgeo._tracing"):
         callee = f"{homes[own[-1] + 1].partition('._')[0]}.{frames[own[-1] + 1][0].f_code.co_name}"
@@ -89,7 +89,7 @@ def _explained(error: BaseException) -> Refusal:
     code = frame.f_code
     text = linecache.getline(code.co_filename, line).strip()
     place = f"line {line} of {code.co_filename}, in {code.co_name}"
-    return Refusal(f"{place}{f', `{text}`' if text else ''}: {cause}")
+    return f"{place}{f', `{text}`' if text else ''}: {cause}"
 
 
 def _flattened(answer: Any) -> Any:
@@ -135,19 +135,21 @@ def traced(
                 raise Unsupported
             is_complex, pair = np.iscomplexobj(concrete(answer)), pair_of(answer)
         except (Exception, Untraceable) as error:
-            cause = Untraceable("it returns no array") if isinstance(error, Unsupported) else error
-            recorder.refusal = _with_place(recorder.refusal, cause)
+            recorder.refusal = _with_place(recorder.refusal, error)
         outside.clear()
         if recorder.refusal is not None:
-            refusal, recorder.refusal = _explained(recorder.refusal), None
+            # An exception that this frame held would make a cycle, which keeps the user's data.
+            cause, recorder.refusal = _explained(recorder.refusal), None
             graph.clear()
-            raise refusal from None
+            raise Refusal(cause) from None
     output = flat_node(as_complex(pair) if is_complex else pair)
     return Trace(graph, point, output, is_complex, outside.reads, recorder.is_opaque)
 
 
 def _with_place(first: BaseException | None, last: BaseException) -> BaseException:
     """NumPy turns some refusals into errors of its own, which then have the line."""
+    if isinstance(last, Unsupported):
+        last = Untraceable("it returns no array")
     if not isinstance(first, Untraceable):
         return last
     return first.with_traceback(last.__traceback__)

@@ -289,6 +289,22 @@ def test_nothing_of_the_users_is_kept():
     assert [reference() for reference in references] == [None, None]
 
 
+def test_an_untraceable_cost_leaves_no_garbage_that_holds_its_data():
+    def cost(x, a):
+        return np.linalg.eig(a + np.outer(x, x))[0].real.max()
+
+    a = np.diag([1.0, 2, 3])
+    rgeo.minimize(cost, None, rgeo.sphere.manifold(3), args=(a.copy(),), rng=0)  # may compile
+    gc.disable()
+    try:
+        assert "eig" in rgeo.minimize(cost, None, rgeo.sphere.manifold(3), args=(a,), rng=0).message
+        reference = weakref.ref(a)
+        del a
+        assert reference() is None
+    finally:
+        gc.enable()
+
+
 def test_memory_is_a_few_times_the_costs_own_and_linear():
     def peak(call, *args):
         tracemalloc.start()
