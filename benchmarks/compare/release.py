@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[2]
 COLD = {
     "first solve, Brockett's problem": FIRST_SOLVE,
     "the same under the default rule": FIRST_SOLVE.replace(", gtol=1e-6", ""),
-    "first solve, the README's": """
+    "first solve, a small problem": """
 import time, numpy as np, rgeo
 a, start = np.diag([1.0, 2, 3, 4]), time.perf_counter()
 rgeo.minimize(lambda x: x @ a @ x, None, rgeo.sphere.manifold(4), egrad=lambda x: 2 * a @ x, rng=0)
