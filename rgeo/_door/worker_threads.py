@@ -129,7 +129,12 @@ def _refusal(first: Problem, out: Any) -> str:
     start = flattened(mapped(itemgetter(0), out[0]), first.manifold._form, "x0")
     if first._derivation != "tape" or start is None or not np.isfinite(start).all():
         return ""
-    derivation.prepare(start.ctypes.data, False)
+
+    def trace() -> None:
+        with contextlib.suppress(BaseException):  # the item raises it again when it is solved
+            derivation.prepare(start.ctypes.data, False)
+
+    _on_threads(trace, 1, np.zeros(1, bool))  # where no exception can be a signal's
     return derivation.note
 
 

@@ -15,6 +15,7 @@ from support.problems import METHODS, brockett, brockett_data, brockett_egrad, b
 
 import rgeo
 from rgeo import Each, Status, orthogonal, product, sphere, stiefel
+from rgeo._autodiff import by_tape
 
 MANIFOLD = stiefel.manifold(5, 2)
 DERIVATIVES = {"egrad": brockett_egrad, "ehess": brockett_ehess}
@@ -175,6 +176,8 @@ def statuses(error, failing, **options):
 
 @pytest.mark.parametrize("kind", [SystemExit, KeyboardInterrupt, StopIteration, BaseException])
 def test_whatever_an_item_raises_is_its_own_error(kind):
+    by_tape._recent.clear()  # so that the first item is traced
+    assert statuses(kind(), [0]) == [Status.ERROR, 0, 0, 0]
     assert statuses(kind(), [1]) == [0, Status.ERROR, 0, 0]
     with pytest.raises(kind):
         statuses(kind(), range(4))
