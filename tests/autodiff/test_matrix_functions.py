@@ -71,5 +71,5 @@ def test_a_negative_eigenvalue_is_refused(function):
 
 @pytest.mark.filterwarnings("ignore:.*singular")
 def test_the_root_of_singular_data_is_scipys():
-    v = np.diag([1.0, 2, 0, 0, 3])
+    v = np.diag([1.0, 2, 0, 4, 3])  # for a double zero, SciPy 1.18 itself gives NaN
     assert_derivatives(lambda x, v: np.sum(np.sin(sqrtm(v @ v) @ x)), A, v)
