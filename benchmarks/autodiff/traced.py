@@ -1,13 +1,11 @@
 """Solves from the cost alone, and the Jacobians of traced terms."""
 
-import tracemalloc
-
 import numpy as np
 from numba import njit
 
 import rgeo
 from benchmarks import brockett
-from benchmarks.compare import example
+from benchmarks.compare import example, peak_bytes
 from benchmarks.plain_costs import MAKERS
 from rgeo import euclidean, product, rotations, stiefel
 from rgeo._autodiff import by_tape, programs
@@ -122,17 +120,10 @@ def memory_ratio(rows):
     def cost(p):
         return np.sum(np.log1p((np.sum(p[0] * np.exp(-t * p[1] ** 2), axis=1) - y[:, 0]) ** 2))
 
-    def peak(call):
-        tracemalloc.start()
-        call()
-        most = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return most
-
     x0 = rng.uniform(0.5, 1, (2, 4))
     forget_traces()
-    solve = peak(lambda: rgeo.minimize(cost, x0, euclidean.manifold((2, 4)), max_iter=3))
-    return solve, peak(lambda: cost(x0))
+    solve = peak_bytes(lambda: rgeo.minimize(cost, x0, euclidean.manifold((2, 4)), max_iter=3))
+    return solve, peak_bytes(lambda: cost(x0))
 
 
 class Memory:

@@ -3,6 +3,7 @@
 import importlib
 import sys
 import time
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +34,14 @@ def best_seconds(*calls, seconds=1.0, rounds=3):
             best[i] = min(best[i], (time.perf_counter() - start) / batch)
         done += 1
     return best
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def duration(seconds):

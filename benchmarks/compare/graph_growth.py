@@ -1,12 +1,11 @@
 """How the time and memory of the pose-graph example grow, beside its Cholesky factor."""
 
 import functools
-import tracemalloc
 
 import numpy as np
 import scipy.sparse
 
-from benchmarks.compare import best_seconds, example, figure, print_table
+from benchmarks.compare import best_seconds, example, figure, peak_bytes, print_table
 from benchmarks.factor_sizes import factor_size
 
 
@@ -14,14 +13,6 @@ def jacobian_pattern(ends):
     """Without the first pose, which is held."""
     ties = scipy.sparse.csr_array((np.ones(ends.size), ends.ravel(), 2 * np.arange(len(ends) + 1)))
     return scipy.sparse.kron(ties[:, 1:], np.ones((1, 6)), "csr")
-
-
-def peak_bytes(call):
-    tracemalloc.start()
-    call()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def main():

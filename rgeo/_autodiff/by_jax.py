@@ -138,7 +138,7 @@ def _of_cost(task: Task, program: Program, run: Function, shaped: Function) -> D
     # A problem that the user holds may be solved on several threads at once.
     if is_whole and task.occasion.is_brief and task.is_real and not isinstance(task.form, tuple):
         kept = kept_hessian.KeptHessian(task.form.shape, lambda x: at(x)[2])
-        return Derived(raw | {"ehess": kept_hessian.ehess}, kept.data, (None,) * 3, kept)
+        return Derived(raw | {"ehess": kept_hessian.ehess}, kept.data, kept)
     return Derived(on_manifold(task.form, raw))
 
 

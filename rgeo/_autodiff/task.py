@@ -112,7 +112,6 @@ class Derived(NamedTuple):
 
     functions: dict[str, Function]
     data: tuple[Any, ...] = ()
-    sources: tuple[int | None, ...] = ()  # for each of the data, its place in args if it has one
     owner: Any = None  # what must last as long as the functions are in use
     original: Function | None = None  # of x: `Task.as_value` of the user's function as it is now
 

@@ -14,7 +14,7 @@ import numpy as np
 from rgeo._autodiff import by_tape
 from rgeo._bundle import evaluator
 from rgeo._bundle.agreement import RELATIVE, agree, as_reals
-from rgeo._bundle.evaluator import Standby
+from rgeo._bundle.evaluator import MOST_DIFFERENCES, Standby
 from rgeo._bundle.result import leave_note
 from rgeo._bundle.roles import ROLES
 from rgeo._native.adapter import Bundle
@@ -28,7 +28,6 @@ from rgeo._tracing.traces import traced
 
 MOST_TAPES = 16  # that compiled code tries in turn, before it asks for a new trace
 _MOST_TRACES = 200  # in one run, after which differences are quicker where they are possible
-_MOST_DIFFERENCES = 1000
 # A Jacobian is a matrix if it has so few entries; or else so few columns, and then so few entries.
 _SMALL_JACOBIAN, _FEW_COLUMNS, _TALL_JACOBIAN = 4_000_000, 500, 100_000_000
 _PLACES = {role: place for place, role in enumerate(ROLES)}
@@ -101,7 +100,7 @@ class Derivation:
     def refuse_differences(self) -> None:
         if not self.cause:
             return
-        limit = f"which serve up to {_MOST_DIFFERENCES}; give egrad"
+        limit = f"which serve up to {MOST_DIFFERENCES}; give egrad"
         if self.problem._derived_role != "cost":
             limit = "whose matrix will not fit; give a sparse jac, or jvp and vjp"
         raise ValueError(
@@ -211,7 +210,7 @@ class ByTape(Derivation):
     def trace_again(self, x: int, count: int) -> int:
         """The address of a tape for a point at which all guards have failed, or 0."""
         try:
-            if count > _MOST_TRACES and self._manifold._layout.end <= _MOST_DIFFERENCES:
+            if count > _MOST_TRACES and self._manifold._layout.end <= MOST_DIFFERENCES:
                 raise Refusal(f"{self.problem._subject} takes other branches at nearly every point")
             with self.lock:
                 tape, self.standby.is_trusted = by_tape.tape_of(self._record(x)), False

@@ -29,6 +29,7 @@ from rgeo._tape.machine import (
 # A program's outputs. A residual has a product with the Jacobian's transpose, and with itself.
 VALUE, REVERSE, FORWARD = range(3)
 LATER = "this item needs Python"
+MOST_DIFFERENCES = 1000  # numbers in a point, each of which takes two costs for a gradient
 
 
 class Standby(metaclass=Struct):

@@ -14,7 +14,6 @@ import numpy as np
 from numba import types
 
 from rgeo._autodiff.task import Occasion
-from rgeo._bundle.derivations import ForBatch
 from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.problem import Problem
 from rgeo._bundle.result import NO_HISTORY, Result, Status, noted
@@ -152,6 +151,8 @@ def _range_solver(
         return _compiled_loop(batch, first._taking(item_of(stacks, 0)), stacks, out, halt), note
     shared = None
     if is_compiled:
+        from rgeo._bundle.derivations import ForBatch  # only now, since it imports the tracer
+
         varying = {k: arg.stack for k, arg in enumerate(args) if isinstance(arg, Each)}
         shared = ForBatch(first._taking(item_of(stacks, 0)), varying)
         loop = _compiled_loop(batch, shared, stacks, out, halt)

@@ -8,7 +8,13 @@ answer. Differences serve for a point at which the chain rule fails, and for a r
 import numpy as np
 
 from rgeo._bundle.arena import new, numbers
-from rgeo._bundle.evaluator import Evaluator, require_python, standby_of, values_at
+from rgeo._bundle.evaluator import (
+    MOST_DIFFERENCES,
+    Evaluator,
+    require_python,
+    standby_of,
+    values_at,
+)
 from rgeo._bundle.space import Space, project, retract
 from rgeo._native.adapter import Bundle
 from rgeo._native.bridge import in_python, python_object
@@ -17,7 +23,7 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import address_of, assign, at
 from rgeo._numerics.annotations import EPS, Pair, Vector
 from rgeo._numerics.vectors import combine, dot, fill, largest, length, scale
-from rgeo._solver.differences import MOST_DIFFERENCES, difference_gradient
+from rgeo._solver.differences import difference_gradient
 from rgeo._solver.random_tangents import fill_uniform
 from rgeo._solver.residual import (
     difference_residual,

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from rgeo._bundle.evaluator import standby_of
+from rgeo._bundle.evaluator import MOST_DIFFERENCES, standby_of
 from rgeo._bundle.space import norm, project, retract
 from rgeo._native.bridge import in_python, python_object
 from rgeo._native.handles import invoke
@@ -18,7 +18,6 @@ from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import fill, largest, scale
 from rgeo._solver.run import COST, Iterate, Run, poll, reach, vector
 
-MOST_DIFFERENCES = 1000
 _TOO_MANY_DIFFERENCES = (
     f"a point of {{}} numbers is too large for finite differences, which serve up to "
     f"{MOST_DIFFERENCES}; give egrad, or write the cost in plain NumPy and leave autodiff out"

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rgeo._bundle.arena import new
-from rgeo._bundle.evaluator import require_python, standby_of
+from rgeo._bundle.evaluator import MOST_DIFFERENCES, require_python, standby_of
 from rgeo._bundle.result import Status
 from rgeo._native.bridge import clock, in_python, python_object
 from rgeo._native.jit import helper, linked
@@ -11,7 +11,6 @@ from rgeo._native.memory import address_of, assign, at
 from rgeo._numerics.vectors import copy
 from rgeo._solver import penalty
 from rgeo._solver.derived import constraint_agrees, slope_agrees, value_agrees
-from rgeo._solver.differences import MOST_DIFFERENCES
 from rgeo._solver.lifecycle import abandon
 from rgeo._solver.run import Iterate, Run, new_iterate
 
