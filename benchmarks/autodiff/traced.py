@@ -120,10 +120,13 @@ def memory_ratio(rows):
     def cost(p):
         return np.sum(np.log1p((np.sum(p[0] * np.exp(-t * p[1] ** 2), axis=1) - y[:, 0]) ** 2))
 
+    def solve():
+        rgeo.minimize(cost, x0, euclidean.manifold((2, 4)), max_iter=3)
+
     x0 = rng.uniform(0.5, 1, (2, 4))
+    solve()  # so that imports and compilation are not counted
     forget_traces()
-    solve = peak_bytes(lambda: rgeo.minimize(cost, x0, euclidean.manifold((2, 4)), max_iter=3))
-    return solve, peak_bytes(lambda: cost(x0))
+    return peak_bytes(solve), peak_bytes(lambda: cost(x0))
 
 
 class Memory:
