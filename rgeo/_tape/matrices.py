@@ -54,7 +54,7 @@ def _determinant_tangent(a: Pair, da: Pair) -> list[Pair]:
 
 def log_determinant(a: Pair) -> list[Pair]:
     """The sign, and the logarithm of the modulus."""
-    found = call_routine("slogdet", [a], (2,), a.shape[-1:], (), (), real=1)
+    found = call_routine("slogdet", [a], (2,), a.shape[-1:], (), (), real=2)
     return derivable(found, _log_determinant_tangent, [a])
 
 
@@ -123,7 +123,7 @@ def _column_products(moved: Pair, vectors: Pair) -> Pair:
 
 def eigenpairs(a: Pair, is_upper: bool) -> list[Pair]:
     n, name = a.shape[-1], "eigh_up" if is_upper else "eigh_lo"
-    found = call_routine(name, [a], (2,), (n,), (n,), (n, n), real=0)
+    found = call_routine(name, [a], (2,), (n,), (n,), (n, n), real=1)
     return derivable(found, _eigen_tangent, [a], is_upper)
 
 
@@ -154,7 +154,7 @@ def _general_tangent(a: Pair, da: Pair) -> list[Pair]:
 def singular_triplets(a: Pair, is_full: bool) -> list[Pair]:
     (m, n), k = a.shape[-2:], min(a.shape[-2:])
     shapes = ((m, m), (k,), (n, n)) if is_full else ((m, k), (k,), (k, n))
-    found = call_routine("svd_f" if is_full else "svd_s", [a], (2,), (m, n, k), *shapes, real=1)
+    found = call_routine("svd_f" if is_full else "svd_s", [a], (2,), (m, n, k), *shapes, real=2)
     return derivable(found, _singular_tangent, [a], is_full)
 
 

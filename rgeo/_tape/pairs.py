@@ -98,6 +98,10 @@ class Pair:
         return self.each(part)
 
 
+def as_complex(pair: Pair) -> Pair:
+    return Pair(pair.real, pair.imag or pair.real.graph.constant(0.0, pair.shape))
+
+
 class Routine(NamedTuple):
     """A call of a generalised ufunc, whose outputs lie one after the other."""
 
@@ -123,20 +127,17 @@ def call_routine(
     name: Any, inputs: list[Pair], ranks: Shape, sizes: Shape, *outputs: Shape, real: int = -1
 ) -> list[Pair]:
     """`name` is a ufunc, or that of one in NumPy's linear algebra. All operands are complex if one
-    is, but for the output in the place `real`. Those of "eig" always are."""
-    is_complex = any(pair.imag is not None for pair in inputs)
-    args = [pair.real for pair in inputs]
-    if is_complex:
-        zeros = (pair.real.graph.constant(0.0, pair.shape) for pair in inputs)
-        args = [interleaved((p.real, p.imag or zero)) for p, zero in zip(inputs, zeros)]
-    letters = "".join(
-        "dD"[(is_complex and k != real) or name == "eig"] for k in range(len(outputs))
-    )
+    is, but for that in the place `real`, inputs first. The outputs of "eig" always are."""
+    is_complex, count = any(pair.imag is not None for pair in inputs), len(inputs)
+    letters = "".join("dD"[is_complex and k != real] for k in range(count + len(outputs)))
+    given, letters = letters[:count], "DD" if name == "eig" else letters[count:]
+    args = [interleaved(as_complex(p).parts) if c == "D" else p.real for p, c in zip(inputs, given)]
     shapes = tuple(shape + (2,) * (letter == "D") for shape, letter in zip(outputs, letters))
     ufunc, overwrites = _ufunc(name, inputs[0].shape), name == "qr_r_raw"
-    kinds = "dD"[is_complex] * len(inputs) + "->" + letters[overwrites:]
+    kinds = f"{given}->{letters[overwrites:]}"
     routine = Routine(ufunc, kinds, sizes[: len(_dimensions(ufunc))], shapes, overwrites)
-    ranks, total = tuple(rank + is_complex for rank in ranks), sum(map(math.prod, shapes))
+    ranks = tuple(rank + (letter == "D") for rank, letter in zip(ranks, given))
+    total = sum(map(math.prod, shapes))
     packed = op.stacked("routine", args, ranks, (total,), routine)
     stack, steps, start, found = packed.shape[:-1], c_strides(packed.shape)[:-1], 0, []
     for core, shape in zip(outputs, shapes):

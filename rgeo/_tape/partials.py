@@ -30,15 +30,19 @@ STEEP = {"sqrt", "cbrt", "power", "arcsin", "arccos", "arccosh"}
 KINKED = {"absolute", "maximum", "minimum", "fmax", "fmin"}
 
 
-def call(name: str, *args: Any) -> Node:
-    """A ufunc of NumPy's, or of SciPy's, which only a cost that has imported it leads to."""
-    ufunc = getattr(np, name, None)
-    if not isinstance(ufunc, np.ufunc):
-        from scipy.special import _ufuncs
+def ufunc_named(name: str) -> np.ufunc:
+    """One of NumPy's, or of SciPy's, which only a cost that has imported it leads to."""
+    if isinstance(ufunc := getattr(np, name, None), np.ufunc):
+        return ufunc
+    from scipy.special import _ufuncs
 
-        ufunc = getattr(_ufuncs, name)
+    return getattr(_ufuncs, name)
+
+
+def call(name: str, *args: Any) -> Node:
     graph = next(arg for arg in args if isinstance(arg, Node)).graph
-    return entrywise(ufunc, *(a if isinstance(a, Node) else graph.constant(a) for a in args))
+    nodes = (a if isinstance(a, Node) else graph.constant(a) for a in args)
+    return entrywise(ufunc_named(name), *nodes)
 
 
 def _one_less_square(x: Node) -> Node:
@@ -66,6 +70,10 @@ def _gamma_density(a: Node, x: Node) -> Node:
     return call("exp", sub(sub(call("xlogy", sub(a, 1.0), x), x), call("gammaln", a)))
 
 
+def _psi_gap(a: Node, b: Node) -> Node:
+    return sub(call("psi", a), call("psi", add(a, b)))
+
+
 def _bessel(name: str, below: float, above: float, own: float = 0.0) -> Partial:
     """By the recurrence in the order. `own` is what the exponential scaling adds."""
 
@@ -78,13 +86,12 @@ def _bessel(name: str, below: float, above: float, own: float = 0.0) -> Partial:
     return partial
 
 
-_BESSEL = {
-    "jv": _bessel("jv", 0.5, -0.5),
-    "yv": _bessel("yv", 0.5, -0.5),
-    "iv": _bessel("iv", 0.5, 0.5),
-    "kv": _bessel("kv", -0.5, -0.5),
-    "ive": _bessel("ive", 0.5, 0.5, -1.0),
-    "kve": _bessel("kve", -0.5, -0.5, 1.0),
+# The weights of the orders below and above in a Bessel function's derivative.
+RECURRENCES = {"jv": (0.5, -0.5), "yv": (0.5, -0.5), "iv": (0.5, 0.5), "kv": (-0.5, -0.5)}
+_BESSEL = {name: _bessel(name, *weights) for name, weights in RECURRENCES.items()}
+_BESSEL |= {
+    f"{name}e": _bessel(f"{name}e", *RECURRENCES[name], own)
+    for name, own in {"jv": 0.0, "yv": 0.0, "iv": -1.0, "kv": 1.0}.items()
 }
 _ROOT_PI, _ROOT_TAU = math.sqrt(math.pi), math.sqrt(math.tau)
 
@@ -179,10 +186,8 @@ PARTIALS: dict[str, tuple[Partial | None, ...]] = {
         lambda y, a, b: call("log", div(a, b)),
         lambda y, a, b: add(neg(scale(a, reciprocal(b))), 1.0),
     ),
-    "betaln": (
-        lambda y, a, b: sub(call("psi", a), call("psi", add(a, b))),
-        lambda y, a, b: sub(call("psi", b), call("psi", add(a, b))),
-    ),
+    "betaln": (lambda y, a, b: _psi_gap(a, b), lambda y, a, b: _psi_gap(b, a)),
+    "beta": (lambda y, a, b: mul(y, _psi_gap(a, b)), lambda y, a, b: mul(y, _psi_gap(b, a))),
     "gammainc": (None, lambda y, a, x: _gamma_density(a, x)),
     "gammaincc": (None, lambda y, a, x: neg(_gamma_density(a, x))),
     "_zeta": (None, lambda y, s, x: neg(mul(s, call("_zeta", add(s, 1.0), x)))),

@@ -25,8 +25,7 @@ from rgeo._tape.graph import (
     reshaped,
     strided,
 )
-from rgeo._tape.pairs import Pair
-from rgeo._tracing.dtypes import as_complex
+from rgeo._tape.pairs import Pair, as_complex
 from rgeo._tracing.recorder import current
 
 

@@ -49,10 +49,15 @@ def _poisson(k: Any, mu: Any) -> Any:
 
 
 @rule("scipy.stats.multivariate_normal.logpdf")
-def _multivariate_normal(x: Any, mean: Any, cov: Any) -> Any:
+def _multivariate_normal(x: Any, mean: Any = None, cov: Any = 1.0) -> Any:
     x, cov = widened(x), widened(cov)
-    if cov.ndim != 2 or x.shape[-1:] != cov.shape[:1] or mean is None:
+    if cov.ndim != 2 or x.shape[-1:] != cov.shape[:1]:
         raise Unsupported
-    low = np.linalg.cholesky(cov)
-    scores = np.linalg.solve(low, (x - widened(mean)).reshape(-1, len(cov)).T)
+    low, centred = np.linalg.cholesky(cov), x if mean is None else x - widened(mean)
+    scores = np.linalg.solve(low, centred.reshape(-1, len(cov)).T)
     return -(np.sum(scores * scores, 0) + len(cov) * _LOG_TAU) / 2 - np.sum(np.log(np.diag(low)))
+
+
+add_rule(
+    "scipy.stats.multivariate_normal.pdf", lambda *a, **k: np.exp(_multivariate_normal(*a, **k))
+)

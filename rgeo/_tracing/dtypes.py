@@ -6,7 +6,7 @@ import numpy as np
 
 from rgeo._tape import operations as op
 from rgeo._tape.graph import broadcast, reshaped
-from rgeo._tape.pairs import Pair
+from rgeo._tape.pairs import Pair, as_complex
 
 EXACT = 2**53  # whole numbers up to this size are floats too
 _COMPARISONS = "less", "less_equal", "equal"
@@ -25,10 +25,6 @@ def is_exact(value: Any) -> bool:
         return True
     dtype = np.asarray(value).dtype
     return is_wide(dtype) and (dtype.kind != "i" or bool(np.all(abs(value) <= EXACT)))
-
-
-def as_complex(pair: Pair) -> Pair:
-    return Pair(pair.real, pair.imag or pair.real.graph.constant(0.0, pair.shape))
 
 
 def cast(pair: Pair, source: np.dtype, target: np.dtype) -> Pair:

@@ -9,9 +9,9 @@ import numpy as np
 from rgeo._tape import operations as op
 from rgeo._tape.graph import FIXED, Node, number_of
 from rgeo._tape.holomorphic import SLOPES, holomorphic
-from rgeo._tape.pairs import Pair
+from rgeo._tape.pairs import Pair, as_complex
 from rgeo._tape.partials import PARTIALS, call
-from rgeo._tracing.dtypes import as_complex, cast
+from rgeo._tracing.dtypes import cast
 from rgeo._tracing.registry import FALLBACKS, Unsupported, add_rule, rule, words
 from rgeo._tracing.stand_ins import array_of, concrete, node_of, pair_of, pinned, widened
 
@@ -19,11 +19,18 @@ _SMALL_ANGLE = 0.1  # below which five terms of the series for sinc are exact
 _MOST_FACTORS = 64  # of a complex power that is taken by products, and so is right at 0
 
 
+def of_complex(name: str, *args: Any) -> Pair:
+    *orders, z = map(pair_of, args)
+    if name not in SLOPES or any(node_of(order).level != FIXED for order in orders):
+        raise Unsupported
+    return holomorphic(name, *orders, as_complex(z))
+
+
 def through_partials(name: str) -> Any:
     def ufunc_rule(*args: Any) -> Pair:
         pairs = list(map(pair_of, args))
-        if pairs[0].imag is not None and name in SLOPES:
-            return holomorphic(name, pairs[0])
+        if pairs[-1].imag is not None:
+            return of_complex(name, *pairs)
         nodes = list(map(node_of, pairs))
         if any(p is None and node.level != FIXED for p, node in zip(PARTIALS[name], nodes)):
             raise Unsupported
@@ -227,9 +234,7 @@ _RENAMED = {f"a{name}": f"arc{name}" for name in words("sin cos tan sinh cosh ta
 for _name, _twin in ({n: n for n in _IN_MATH.split()} | _RENAMED | {"pow": "float_power"}).items():
     add_rule(f"math.{_name}", getattr(np, _twin))
     if _twin in SLOPES:
-        add_rule(
-            f"cmath.{_name}", lambda z, *, name=_twin: holomorphic(name, as_complex(pair_of(z)))
-        )
+        add_rule(f"cmath.{_name}", functools.partial(of_complex, _twin))
 for _name, _twin in {"erf": "erf", "erfc": "erfc", "gamma": "gamma", "lgamma": "gammaln"}.items():
     add_rule(f"math.{_name}", through_partials(_twin))
 add_rule("math.log", lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base))

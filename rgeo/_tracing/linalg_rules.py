@@ -90,10 +90,15 @@ def _eigh(a: Any, UPLO: str = "L") -> list[Pair]:
 add_rule("numpy.linalg.eigvalsh", lambda a, UPLO="L": _eigh(a, UPLO)[0])
 
 
+@scipy_rule("eigvals")
+def _complex_eigvals(a: Any) -> Pair:
+    return matrices.general_eigenpairs(pair_of(a))[0]
+
+
 @rule("numpy.linalg.eigvals")
 def _eigvals(a: Any) -> Pair:
     a = widened(a)
-    values = matrices.general_eigenpairs(pair_of(a))[0]
+    values = _complex_eigvals(a)
     if not np.iscomplexobj(a):  # then NumPy's are real numbers if they all can be
         pinned(np.any(Traced(np.linalg.eigvals(concrete(a)).astype(complex), values).imag))
     return values
@@ -150,10 +155,11 @@ def _pinv(a: Any, rcond: Any = None, hermitian: bool = False, *, rtol: Any = 1e-
 @rule("numpy.linalg.lstsq")
 def _lstsq(a: Any, b: Any, rcond: Any = None) -> Any:
     a, b = widened(a), widened(b)
-    part = max(a.shape) * _EPS if rcond is None else _EPS if rcond < 0 else rcond
+    (m, n), b = a.shape[-2:], b[:, None] if b.ndim == 1 else b
+    part = max(m, n) * _EPS if rcond is None else _EPS if rcond < 0 else rcond
     rank = _rank(a, lambda top: part * top)
     x = _pseudo_inverse(a, rank) @ b
-    squares = np.sum(squared_modulus(b - a @ x), 0) if len(a) > rank == a.shape[1] else None
+    squares = np.sum(squared_modulus(b - a @ x), -2) if m > rank == n else None
     return x, squares, None, np.linalg.svd(a, compute_uv=False)
 
 
@@ -248,9 +254,10 @@ def _cho_solve(c_and_lower: Any, b: Any) -> Any:
 
 @scipy_rule("qr")
 def _scipy_qr(a: Any, *, mode: str = "full") -> Any:
-    if mode not in ("full", "economic"):
+    if mode == "raw":
         raise Unsupported
-    return _qr(a, "complete" if mode == "full" else "reduced")
+    factors = _qr(a, "reduced" if mode == "economic" else "complete")
+    return factors[1:] if mode == "r" else factors
 
 
 @scipy_rule("pinv")

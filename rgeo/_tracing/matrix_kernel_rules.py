@@ -8,8 +8,9 @@ import numpy as np
 from rgeo._tracing import smooth_forms as forms
 from rgeo._tracing.kernel_rules import FLAT, dot, kernels, length, normalized
 from rgeo._tracing.linalg_rules import adjoint
-from rgeo._tracing.registry import Unsupported
+from rgeo._tracing.registry import Unsupported, rule
 from rgeo._tracing.smooth_forms import hermitian, skew, squares
+from rgeo._tracing.stand_ins import widened
 
 _FEW = 3  # columns, up to which arithmetic in lanes beats a call of LAPACK for each term
 _WIDE_COSINE = -0.5  # below which a turn's symmetric part has its axis, as in the kernel
@@ -244,3 +245,11 @@ kernels(
     to_coordinates=lambda x, u: np.hstack([_to_coordinates(x[:-1, :-1], u[:-1, :-1]), u[:-1, -1]]),
     from_coordinates=lambda x, c: _pose(_from_coordinates(x[:-1, :-1], c), c[1 - len(x) :], 0.0),
 )
+
+
+@rule("rgeo.tucker.full")
+def _tucker_full(x: Any) -> Any:
+    tensor, *factors = map(widened, x)
+    for factor in factors:  # each takes the first axis, and leaves its own last
+        tensor = np.tensordot(tensor, factor, (0, 1))
+    return tensor

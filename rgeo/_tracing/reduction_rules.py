@@ -63,21 +63,37 @@ def squared_modulus(a: Any) -> Any:
 
 @rule("numpy.var")
 def _var(
-    a: Any, axis: Any = None, dtype: Any = None, *, ddof: Any = 0, keepdims: bool = False
+    a: Any,
+    axis: Any = None,
+    dtype: Any = None,
+    *,
+    ddof: Any = 0,
+    keepdims: bool = False,
+    where: Any = True,
 ) -> Any:
-    squares = squared_modulus(widened(a) - np.mean(widened(a), axis, dtype, keepdims=True))
-    return np.sum(squares, axis) / np.maximum(_count(a, axis) - ddof, 0)
+    a = widened(a)
+    squares = squared_modulus(a - np.mean(a, axis, dtype, keepdims=True, where=where))
+    total = np.sum(squares, axis, keepdims=True, where=where)
+    variance = total / np.maximum(_count(a, axis, where) - ddof, 0)
+    # In its last shape, so that the square of its root is known for what it is.
+    return variance if keepdims else np.squeeze(variance, axes_of(axis, a.ndim))
 
 
-add_rule("numpy.std", lambda *args, **options: np.sqrt(_var(*args, **options)))
-add_rule(
-    "numpy.nansum",
-    lambda a, axis=None, *, keepdims=False: _sum(a, axis, where=~np.isnan(widened(a))),
-)
-add_rule(
-    "numpy.nanmean",
-    lambda a, axis=None, *, keepdims=False: _mean(a, axis, where=~np.isnan(widened(a))),
-)
+@rule("numpy.std")
+def _std(*args: Any, **options: Any) -> Any:
+    return np.sqrt(_var(*args, **options))
+
+
+def _without_nan(reduction: Any) -> Any:
+    def nan_rule(a: Any, axis: Any = None, **options: Any) -> Any:
+        is_number = ~np.isnan(widened(a))
+        return reduction(np.where(is_number, widened(a), 0), axis, where=is_number, **options)
+
+    return nan_rule
+
+
+for _name, _reduction in {"sum": _sum, "mean": _mean, "var": _var, "std": _std}.items():
+    add_rule(f"numpy.nan{_name}", _without_nan(_reduction))
 add_rule("numpy.count_nonzero", lambda a, axis=None, *, keepdims=False: _sum(widened(a) != 0, axis))
 add_rule("numpy.any", lambda a, axis=None, *, keepdims=False: _sum(widened(a) != 0, axis))
 add_rule("numpy.all", lambda a, axis=None, *, keepdims=False: np.sum(widened(a) == 0, axis) == 0)
@@ -184,8 +200,11 @@ def _sort(a: Any, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Pa
 
 
 @rule("numpy.quantile")
-def _quantile(a: Any, q: Any, axis: int | None = None, *, keepdims: bool = False) -> Any:
-    rows = np.moveaxis(np.sort(widened(a), axis), axis or 0, 0)
+def _quantile(a: Any, q: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    a = widened(a)
+    axes = axes_of(axis, a.ndim)
+    a = np.moveaxis(a, axes, range(len(axes)))
+    rows = np.sort(a.reshape(-1, *a.shape[len(axes) :]), 0)
     place = np.asarray(pinned(q)) * (len(rows) - 1)
     low, high = np.floor(place).astype(int), np.ceil(place).astype(int)
     part = np.reshape(place - low, place.shape + (1,) * (rows.ndim - 1))

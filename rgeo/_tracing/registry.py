@@ -73,11 +73,12 @@ def named(name: str) -> Any:
 def name_of(function: Any) -> str:
     """The name of a function's rule, or else one by which its user would know it."""
     last = getattr(function, "__name__", type(function).__name__)
+    last = last.removesuffix("_gen")  # the class of SciPy's distribution `norm` is `norm_gen`
     for name in _BY_LAST_NAME.get(last, ()):
         if named(name) == function:
             return name
     owner = getattr(function, "__self__", None)
-    if isinstance(owner, np.ufunc):
+    if isinstance(owner, np.ufunc) or hasattr(owner, "rvs"):  # or one of SciPy's distributions
         return f"{name_of(owner)}.{last}"
     if isinstance(function, np.ufunc):
         return f"{'numpy' if getattr(np, last, None) is function else 'scipy.special'}.{last}"

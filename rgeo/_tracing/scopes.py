@@ -27,7 +27,7 @@ from rgeo._native.handles import is_jitted
 from rgeo._native.jit import is_own
 from rgeo._numerics.sparse import Csr
 from rgeo._tape.instructions import LOADED
-from rgeo._tape.matrices import Pair
+from rgeo._tape.pairs import Pair
 from rgeo._tracing import proxies, reads, substitutes
 from rgeo._tracing.buffers import memory_order
 from rgeo._tracing.dtypes import EXACT

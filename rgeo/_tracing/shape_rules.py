@@ -8,9 +8,9 @@ import numpy as np
 
 from rgeo._tape import operations as op
 from rgeo._tape.graph import interleaved, reshaped
-from rgeo._tape.pairs import Pair
+from rgeo._tape.pairs import Pair, as_complex
 from rgeo._tracing.buffers import Sources, memory_order
-from rgeo._tracing.dtypes import as_complex, cast, is_wide
+from rgeo._tracing.dtypes import cast, is_wide
 from rgeo._tracing.recorder import current, refuse
 from rgeo._tracing.registry import IN_PLACE, MOVES, Unsupported, add_rule, named, rule, words
 from rgeo._tracing.stand_ins import (

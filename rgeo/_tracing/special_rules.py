@@ -1,5 +1,6 @@
 """Rules for the entrywise functions of `scipy.special`."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,8 +8,8 @@ import numpy as np
 
 from rgeo._tape import operations as op
 from rgeo._tape.pairs import Pair
-from rgeo._tape.partials import PARTIALS, call
-from rgeo._tracing.entrywise_rules import through_partials
+from rgeo._tape.partials import PARTIALS, RECURRENCES, call
+from rgeo._tracing.entrywise_rules import of_complex, through_partials
 from rgeo._tracing.registry import Unsupported, add_rule, named, rule, words
 from rgeo._tracing.stand_ins import is_moving, node_of, pinned, widened
 
@@ -29,6 +30,30 @@ for _name in words("expm1 log1p exp2 cbrt"):
 add_rule("scipy.special.yn", lambda n, x: special("yv", np.trunc(widened(n)), widened(x)))
 add_rule("scipy.special.kn", lambda n, x: special("kv", np.trunc(widened(n)), widened(x)))
 add_rule("scipy.special.softplus", lambda x: np.logaddexp(0.0, widened(x)))
+for _name in "hankel1", "hankel2":
+    add_rule(f"scipy.special.{_name}", functools.partial(of_complex, _name))
+
+
+def _bessel_derivative(name: str, below: float, above: float) -> Any:
+    def derivative_rule(v: Any, z: Any, n: int = 1) -> Any:
+        v, z, n = widened(v), widened(z), pinned(n)
+        weights = (math.comb(n, k) * below ** (n - k) * above**k for k in range(n + 1))
+        return sum(weight * special(name, v - n + 2 * k, z) for k, weight in enumerate(weights))
+
+    return derivative_rule
+
+
+for _name, _weights in RECURRENCES.items():
+    add_rule(f"scipy.special.{_name}p", _bessel_derivative(_name, *_weights))
+for _kind in "12":
+    add_rule(f"scipy.special.h{_kind}vp", _bessel_derivative(f"hankel{_kind}", *RECURRENCES["jv"]))
+
+
+@rule("scipy.special.multigammaln")
+def _multigammaln(a: Any, d: Any) -> Any:
+    d = int(pinned(d))
+    terms = special("gammaln", widened(a)[..., None] - np.arange(d) / 2)
+    return np.sum(terms, -1) + d * (d - 1) / 4 * math.log(math.pi)
 
 
 @rule("scipy.special.polygamma")

@@ -12,10 +12,10 @@ import numpy as np
 
 from rgeo._numerics.sparse import is_scipy_sparse
 from rgeo._tape.graph import FIXED, Node, joined, reshaped
-from rgeo._tape.pairs import Pair
+from rgeo._tape.pairs import Pair, as_complex
 from rgeo._tracing.array_interface import ArrayInterface
 from rgeo._tracing.buffers import Buffer, memory_order
-from rgeo._tracing.dtypes import as_complex, cast, fitted, is_exact, is_wide
+from rgeo._tracing.dtypes import cast, fitted, is_exact, is_wide
 from rgeo._tracing.recorder import MOST_STEPS, Recorder, current, is_current, refuse
 from rgeo._tracing.registry import (
     IN_PLACE,

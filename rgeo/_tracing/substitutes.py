@@ -9,6 +9,7 @@ from rgeo._numerics.sparse import Csr
 from rgeo._tracing.labelled import wrapped
 from rgeo._tracing.proxies import Routed
 from rgeo._tracing.recorder import current
+from rgeo._tracing.registry import RULES, name_of
 from rgeo._tracing.stand_ins import Traced, apply, concrete, is_constant, is_table, pair_of, pinned
 
 
@@ -65,13 +66,41 @@ class _Joiner:
         return apply(self._join, (arrays,), {})
 
 
+class _Distribution(Routed):
+    """One of `scipy.stats`, whose own call would freeze it with plain numbers."""
+
+    def __call__(self, /, *args: Any, **keywords: Any) -> Any:
+        own = self._function(*concrete(args), **{k: concrete(v) for k, v in keywords.items()})
+        return _Frozen(own, self._function, args, keywords)
+
+
+class _Frozen(Routed):
+    """A method that has a rule is the distribution's, with the parameters after x."""
+
+    def __init__(self, own: Any, distribution: Any, args: Any, keywords: Any) -> None:
+        super().__init__(own)
+        self._distribution, self._args, self._keywords = distribution, args, keywords
+
+    def original(self) -> Any:  # type: ignore[override]
+        pinned([*self._args, *self._keywords.values()])
+        return self._function
+
+    def __getattr__(self, name: str) -> Any:
+        method = getattr(self._distribution, name, None)
+        if callable(method) and name_of(method) in RULES:
+            return lambda x: apply(method, (x, *self._args), self._keywords)
+        return getattr(Routed(self.original()), name)
+
+
 def substitute_for(value: Any) -> Any:
     if is_table(value):
         current().is_opaque = True
         return wrapped(value.copy())  # the function's plain calls see to any change that it makes
     if type(value).__module__.startswith("scipy.stats.") and hasattr(value, "rvs"):
         current().is_opaque = True  # it may be asked for random numbers
-        return Routed(value)
+        if hasattr(value, "kwds"):
+            return _Frozen(value, value.dist, value.args, value.kwds)
+        return _Distribution(value)
     if value is np.r_:
         return _Joiner(value, np.hstack)
     if value is np.c_:

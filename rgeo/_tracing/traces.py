@@ -11,7 +11,7 @@ import numpy as np
 from rgeo._native.layouts import Leaf, leaves, mapped
 from rgeo._tape.graph import AT_POINT, Graph, Node, c_strides, interleaved, reshaped, strided
 from rgeo._tape.machine import POINT, ROWS
-from rgeo._tape.matrices import Pair
+from rgeo._tape.pairs import Pair, as_complex
 from rgeo._tracing import (  # noqa: F401
     distance_rules,
     distribution_rules,
@@ -30,7 +30,7 @@ from rgeo._tracing.reads import Read
 from rgeo._tracing.recorder import Refusal, Untraceable, recording
 from rgeo._tracing.registry import Unsupported
 from rgeo._tracing.scopes import Outside, is_installed
-from rgeo._tracing.stand_ins import Traced, apply, as_complex, concrete, pair_of
+from rgeo._tracing.stand_ins import Traced, apply, concrete, pair_of
 
 
 class Trace(NamedTuple):
@@ -84,8 +84,9 @@ def _explained(error: BaseException) -> str:
         return f"its call: {cause}"
     frame, line = frames[own[-1]]
     if own[-1] + 1 < len(frames) and not homes[own[-1] + 1].startswith("rgeo._tracing"):
-        callee = f"{homes[own[-1] + 1].partition('._')[0]}.{frames[own[-1] + 1][0].f_code.co_name}"
-        cause = f"{callee} is not supported"
+        callee = frames[own[-1] + 1][0].f_code.co_qualname
+        callee = callee.removesuffix(".__init__").removesuffix(".__call__")
+        cause = f"{homes[own[-1] + 1].partition('._')[0]}.{callee} is not supported"
     code = frame.f_code
     text = linecache.getline(code.co_filename, line).strip()
     place = f"line {line} of {code.co_filename}, in {code.co_name}"

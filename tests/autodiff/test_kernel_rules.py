@@ -215,6 +215,16 @@ def test_a_pose_graph(n):
     np.testing.assert_allclose(result.x[0].T @ result.x, truth[0].T @ truth, atol=1e-7)
 
 
+def test_a_tucker_cost_on_more_numbers_than_differences_take():
+    manifold = rgeo.tucker.manifold((200, 9, 8), (6, 3, 2))
+    target = manifold.random_point(0)
+    whole = rgeo.tucker.full(target)
+    x0 = manifold.retract(target, manifold.random_tangent(1, target))
+    result = rgeo.minimize(lambda x: np.sum((rgeo.tucker.full(x) - whole) ** 2), x0, manifold)
+    assert result.success and note_of(result) == ""
+    np.testing.assert_allclose(rgeo.tucker.full(result.x), whole, atol=1e-8)
+
+
 def test_the_functions_of_products_fall_back_by_name():
     manifold, x = sphere.manifold(3), np.array([1.0, 0.0, 0.0])
     result = rgeo.minimize(lambda x: product.dist(x, POLE, manifold) ** 2, x, manifold)

@@ -244,7 +244,10 @@ def after_a_branch(x):
 @pytest.mark.parametrize(
     ("cost", "offset", "cause"),
     [
-        (lambda x: -scipy.stats.logistic.logpdf(x[0], 2), 0, "scipy.stats.*logpdf"),
+        (lambda x: -scipy.stats.logistic.logpdf(x[0], 2), 0, "scipy.stats.logistic.logpdf is"),
+        (lambda x: -scipy.stats.logistic(2).logpdf(x[0]), 0, "scipy.stats.logistic.*logpdf is"),
+        (lambda x: (scipy.stats.norm(x[0]).ppf(0.5) - 2) ** 2, 0, "plain number"),
+        (lambda x: (np.poly1d(x)(1.0) - 2) ** 2, 0, "numpy.*poly1d is"),
         (lambda x: np.spacing(x[0]) + (x[0] - 2) ** 2, 0, "numpy.spacing"),
         (lambda x: remembered(x[0]), 0, "plain number"),
         (hidden_failure, 2, "quad"),

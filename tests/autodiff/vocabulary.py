@@ -22,7 +22,8 @@ from autodiff.expressions import SPARSE
 
 NAMES = {"np": np, "la": np.linalg, "sl": scipy.linalg, "sp": scipy.special, "scipy": scipy}
 NAMES |= {"sd": scipy.spatial.distance, "math": math, "cmath": cmath, "SPARSE": SPARSE}
-NAMES["RNG"] = np.random.default_rng
+NAMES |= {"RNG": np.random.default_rng, "GAPS": np.where(np.eye(4, 3), np.nan, 0.0)}
+NAMES["PRIOR"] = scipy.stats.norm(0.5, scale=2.0)
 
 _TEMPLATE = """
 def expression(x, a, w):
@@ -68,6 +69,11 @@ GENERAL = [
     *each("cmath.#(p[0, 0])", "asinh atanh phase"),
     *each("np.#(s), np.#(s, -2, keepdims=True), np.#(s, (0, 2)), np.#(t)", "sum mean prod var"),
     *each("np.#(s, -1), np.#([v, w], axis=0)", "std nansum nanmean average cumsum cumprod"),
+    *each("np.#(np.where(w < 1, np.nan, x), 1), np.#(x + GAPS, 0, ddof=1)", "nanvar nanstd"),
+    *each("np.#(x, 1, where=[True, False, True])", "var std"),
+    *each("sp.#(p)", "erf erfc"),
+    *each("sp.#(w, p), sp.#([[0], [1]], p[0] + 1)", "jv yv iv kv hankel1 hankel2"),
+    *each("sp.#vp(w, p + 1), sp.#vp(1, p + 1, 2), sp.#vp(0, p, 0)", "j y i k h1 h2"),
     *each("np.#(s, 1) * t", "any all count_nonzero"),
     *each("np.#(s), np.#(s, axis=-1)", "add.reduce multiply.reduce add.accumulate"),
     *each("np.#(s)", "multiply.accumulate flip fliplr flipud matrix_transpose ravel rot90 squeeze"),
@@ -93,7 +99,7 @@ GENERAL = [
     *each("la.norm(s, #, (2, 1)), la.norm(x, #, 0, True)", "1 -1 2 -2 np.inf -np.inf"),
     *each("la.qr(x, '#')", "reduced complete r"),
     *each("la.qr(x.T, '#')", "reduced complete r"),
-    *each("sl.#(m)", "inv det norm pinv svdvals qr expm block_diag"),
+    *each("sl.#(m)", "inv det norm pinv svdvals qr expm block_diag eigvals"),
     *each("sl.#(h[0])", "cholesky eigvalsh sqrtm logm"),
     *each("sl.#(v)", "toeplitz circulant hankel"),
     *each("sl.#(h[0], v)", "solve solve_triangular"),
@@ -143,6 +149,7 @@ GENERAL = [
     projectors(la.svd(s)[0]), projectors(la.svd(x)[0]), projectors(la.svd(x.T)[2].T)
     (f := la.svd(x, False), f.U @ f.Vh)[1]; (f := sl.svd(x.T, False), f[0] @ f[2])[1]
     la.pinv(x), la.pinv(x.T), la.pinv(x[:, :2] @ m[:2], 1e-10); la.lstsq(x, a); la.lstsq(x.T, v)
+    sl.qr(x, mode="r")[0]; scipy.fft.rfft2(x.real, workers=2)
     sl.lstsq(x, a[0]); la.matrix_power(s, 5), la.matrix_power(s, -2), la.matrix_power(s, 0)
     sl.cho_solve(sl.cho_factor(h[0]), v), sl.cho_solve(sl.cho_factor(h[1], True), m)
     *sl.qr(x[:, :2]), *sl.qr(x, mode="economic"); sl.eigh(h[0], h[1], eigvals_only=True)
@@ -171,11 +178,11 @@ REAL = [
     *each("math.#(p[0, 0])", "gamma lgamma"),
     *each("math.#(p[0, 0], t)", "atan2 fmod copysign pow hypot"),
     *each("np.fft.#(s), scipy.fft.#(x)", "rfft ihfft rfft2 rfftn"),
-    *each("sp.#(p)", "expit log_expit logit erf erfc erfcx erfinv erfcinv ndtr ndtri log_ndtr"),
+    *each("sp.#(p)", "expit log_expit logit erfcx erfinv erfcinv ndtr ndtri log_ndtr"),
     *each("sp.#(p)", "gamma gammaln loggamma psi entr exp10 exp2 expm1 log1p cbrt log_softmax"),
     *each("sp.#(p)", "j0 j1 y0 y1 i0 i1 k0 k1 i0e i1e k0e k1e"),
-    *each("sp.#(p, p[::-1])", "xlogy xlog1py rel_entr kl_div betaln"),
-    *each("sp.#(w, p)", "jv yv iv kv ive kve gammainc gammaincc"),
+    *each("sp.#(p, p[::-1])", "xlogy xlog1py rel_entr kl_div betaln beta"),
+    *each("sp.#(w, p)", "jve yve ive kve gammainc gammaincc"),
     *each("sp.#([0, 1, 3], p + 1)", "jn yn kn"),
     *each("sp.spherical_#n([0, 1, 3], 2 * x), sp.spherical_#n(2, x, True)", "j i"),
     *each("sp.spherical_#n([0, 1, 3], p + 1), sp.spherical_#n([0, 1, 2], p + 1, True)", "y k"),
@@ -188,7 +195,11 @@ REAL = [
     np.quantile(x, [0.2, 0.7], 0); np.percentile(x, 30); np.max(x, 0, initial=0.5)
     np.bincount([0, 2, 2], v, 5); np.searchsorted(np.sort(w), x + 1) * x; np.unwrap(5 * x)
     np.interp(x, [-1, 0, 0.5, 1], a[0]), np.interp(w - 1, np.sort(v), v**2, t, 2)
-    np.polyfit(w, v, 1)
+    np.polyfit(w, v, 1); np.median(s, (0, -1)), np.quantile(s, [0.1, 0.6], (2, 1), keepdims=True)
+    sp.multigammaln(p + 2, 3); scipy.stats.norm(t, scale=p[0]).logpdf(x)
+    scipy.stats.t(3, v).logpdf(w) * scipy.stats.norm(w[0]).ppf(0.3)
+    scipy.stats.multivariate_normal(cov=h[0]).logpdf(x); PRIOR.logpdf(x) * PRIOR.std()
+    scipy.stats.multivariate_normal.pdf(x, v, h[0])
     sp.polygamma(2, p), sp.polygamma(0, p); sp.huber(0.5, x); sp.logsumexp(x, 1, w, True)
     sd.squareform(sd.pdist(x)), sd.squareform(sd.cdist(x, x), checks=False)
     sd.pdist(x, "minkowski", p=3), sd.pdist(x, w=w), sd.pdist(x, "seuclidean", V=w)
@@ -207,3 +218,5 @@ for _library, _name, _call in [
     (scipy.special, "softplus", "sp.softplus(x.real)"),
 ]:
     GENERAL += [_call] * hasattr(_library, _name)
+if np.lib.NumpyVersion(scipy.__version__) >= "1.16.0":  # whose functions take stacks
+    GENERAL += each("sl.lstsq(np.stack([x, p]), #)[:2]", "a[0] np.stack([a,a.T])")
