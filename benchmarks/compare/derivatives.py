@@ -94,7 +94,7 @@ def jacobians():
 
 
 def memory():
-    rows = [(n, *(figure(b / 1e6) for b in memory_ratio(n))) for n in (10**5, 10**5, 10**6)][1:]
+    rows = [(n, *(figure(b / 1e6) for b in memory_ratio(n))) for n in (10**5, 10**6)]
     print_table("Peak megabytes", ["rows of data", "a solve", "one call of the cost"], rows)
 
 

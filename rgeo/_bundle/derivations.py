@@ -17,7 +17,6 @@ from rgeo._bundle.agreement import RELATIVE, agree, as_reals
 from rgeo._bundle.evaluator import MOST_DIFFERENCES, Standby
 from rgeo._bundle.result import leave_note
 from rgeo._bundle.roles import ROLES
-from rgeo._native.adapter import Bundle
 from rgeo._native.collector import collector_paused
 from rgeo._native.jit import annotated, link
 from rgeo._native.layouts import copied, doubles_at, unflattened
@@ -31,7 +30,7 @@ _MOST_TRACES = 200  # in one run, after which differences are quicker where they
 # A Jacobian is a matrix if it has so few entries; or else so few columns, and then so few entries.
 _SMALL_JACOBIAN, _FEW_COLUMNS, _TALL_JACOBIAN = 4_000_000, 500, 100_000_000
 _PLACES = {role: place for place, role in enumerate(ROLES)}
-_Bundle, _Standby = in_ctypes(Bundle), in_ctypes(Standby)
+_Standby = in_ctypes(Standby)
 
 
 @functools.cache
@@ -41,6 +40,10 @@ def code_of_role(module: str, role: str) -> int:
 
 def copy_of(record: Any) -> Any:
     return type(record).from_buffer_copy(record)
+
+
+def note_for(cause: str) -> str:
+    return cause and f" Differences served for derivatives, because {cause}."
 
 
 class Derivation:
@@ -92,7 +95,7 @@ class Derivation:
 
     @property
     def note(self) -> str:
-        return self.cause and f" Differences served for derivatives, because {self.cause}."
+        return note_for(self.cause)
 
     def leave_note(self, nfev: int) -> None:
         leave_note(nfev, self.note)

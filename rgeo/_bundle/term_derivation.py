@@ -11,7 +11,7 @@ import numpy as np
 from rgeo._autodiff import by_tape
 from rgeo._bundle import term_evaluator
 from rgeo._bundle.agreement import agree, as_reals
-from rgeo._bundle.derivations import MOST_TAPES, Derivation, code_of_role, copy_of
+from rgeo._bundle.derivations import MOST_TAPES, Derivation, code_of_role, copy_of, note_for
 from rgeo._bundle.term_binding import BoundKind
 from rgeo._bundle.term_evaluator import TracedKind
 from rgeo._native import term_adapter
@@ -183,8 +183,7 @@ class OfTerms(Derivation):
 
     @property
     def note(self) -> str:
-        cause = self.cause or "".join(self.causes[:1])
-        return cause and f" Differences served for derivatives, because {cause}."
+        return note_for(self.cause or "".join(self.causes[:1]))
 
     def refuse(self, cause: str) -> None:
         for kind in self.kinds:

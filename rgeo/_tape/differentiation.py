@@ -1,6 +1,5 @@
 """Derivatives as more graph: tangents by the chain rule, and gradients as their transposes."""
 
-import functools
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -16,6 +15,7 @@ from rgeo._tape.graph import (
     ancestry,
     assembled,
     c_strides,
+    dense_order,
     flipped,
     number_of,
     permuted,
@@ -109,15 +109,6 @@ def _fall(quotient: Node, over: Node) -> Node:
     return op.neg(op.mul(quotient, over))
 
 
-@functools.lru_cache(1024)
-def _order_covering(shape: Any, strides: Any, size: int) -> tuple[int, ...] | None:
-    """The order of axes in which a view's entries are all of its base's, in turn."""
-    axes = tuple(sorted(range(len(shape)), key=lambda k: -strides[k]))
-    turned = tuple(shape[k] for k in axes)
-    is_whole = np.prod(shape) == size and tuple(strides[k] for k in axes) == c_strides(turned)
-    return axes if is_whole else None
-
-
 def _pulled(node: Node, g: Node) -> Iterable[tuple[Node, Node]]:
     """The transpose of a linear operation, as what it adds for each argument."""
     kind, args = node.op, node.args
@@ -186,7 +177,8 @@ def pull_back(tangents: list[Node], weights: list[Node], direction: Node) -> Nod
         (base,), (offset, strides) = node.args, node.param
         repeats = [k for k, stride in enumerate(strides) if stride == 0]
         least = tuple(1 if k in repeats else n for k, n in enumerate(node.shape))
-        axes = None if offset else _order_covering(least, strides, base.size)
+        is_whole = not offset and math.prod(least) == base.size
+        axes = dense_order(least, strides) if is_whole else None
         if axes is None:
             pieces.setdefault(base, []).append((offset, strides, g))
         else:

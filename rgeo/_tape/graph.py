@@ -124,6 +124,15 @@ def c_strides(shape: Shape) -> Shape:
     return tuple(math.prod(shape[k + 1 :]) * (n != 1) for k, n in enumerate(shape))
 
 
+@functools.lru_cache(1024)
+def dense_order(shape: Shape, strides: Shape, unit: int = 1) -> Shape | None:
+    """The order of axes in which entries a `unit` apart are in C order, if they have no gaps."""
+    axes = tuple(sorted(range(len(shape)), key=lambda k: -strides[k]))
+    dense = c_strides(tuple(shape[k] for k in axes))
+    is_dense = all(shape[k] == 1 or strides[k] == s * unit for k, s in zip(axes, dense))
+    return axes if is_dense else None
+
+
 def geometry(node: Node) -> tuple[Node, int, Shape]:
     """The node that holds the entries, with their offset and strides in it."""
     if node.op == "view":

@@ -5,7 +5,6 @@ does to the numbers what the user's code does to the entries, and `Sources.colle
 """
 
 import bisect
-import functools
 import itertools
 import math
 from typing import Any
@@ -21,6 +20,7 @@ from rgeo._tape.graph import (
     assembled,
     broadcast,
     c_strides,
+    dense_order,
     permuted,
     reshaped,
     strided,
@@ -104,17 +104,9 @@ class Sources:
         return Pair(*(assembled(graph, shape, pieces) for pieces in parts[: 1 + bool(parts[1])]))
 
 
-@functools.lru_cache(1024)
-def _memory_order(shape: Shape, strides: Shape, itemsize: int) -> Shape | None:
-    axes = tuple(sorted(range(len(shape)), key=lambda k: -strides[k]))
-    dense = c_strides(tuple(shape[k] for k in axes))
-    is_dense = all(shape[k] == 1 or strides[k] == s * itemsize for k, s in zip(axes, dense))
-    return axes if is_dense else None
-
-
 def memory_order(array: np.ndarray) -> Shape | None:
     """The order of axes in which the array is in C order, if it has no gaps."""
-    return _memory_order(array.shape, array.strides, array.itemsize)
+    return dense_order(array.shape, array.strides, array.itemsize)
 
 
 class Buffer:

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from rgeo._numerics.annotations import EPS
 from rgeo._tracing import smooth_forms as forms
 from rgeo._tracing.registry import add_rule
 from rgeo._tracing.smooth_forms import squares
 from rgeo._tracing.stand_ins import widened
 
 _PARAMETERS = "x", "y", "u", "v", "c"  # in the order in which kernels have them
-_ROUNDING = 4.0 * float(np.finfo(float).eps)  # of a Minkowski product, as the kernel has it
+_ROUNDING = 4.0 * EPS  # of a Minkowski product, as the kernel has it
 
 
 def _on_arrays(formula: Any, *args: Any, **named: Any) -> Any:

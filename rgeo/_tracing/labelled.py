@@ -12,6 +12,7 @@ import numpy as np
 
 from rgeo._tracing.array_interface import BINARY, ORDERINGS, UNARY
 from rgeo._tracing.recorder import refuse
+from rgeo._tracing.reduction_rules import variance
 from rgeo._tracing.registry import Unsupported, words
 from rgeo._tracing.stand_ins import (
     Table,
@@ -97,10 +98,8 @@ def _reduced(name: str, a: Any, axis: Any, skipna: bool = True, ddof: int = 1) -
         return getattr(np, name)(np.where(are_known, a, float(name == "prod")), axis)
     if name == "mean":
         return np.mean(a, axis, where=are_known)
-    deviations = a - np.mean(a, axis, keepdims=True, where=are_known)
-    freedom = np.maximum(np.sum(are_known, axis) - ddof, 0)
-    variance = np.sum(abs(deviations) ** 2, axis, where=are_known) / freedom
-    return np.sqrt(variance) if name == "std" else variance
+    found = variance(a, axis, ddof=ddof, where=are_known)
+    return np.sqrt(found) if name == "std" else found
 
 
 def _axis(axis: Any) -> int:

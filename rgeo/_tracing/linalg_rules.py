@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from rgeo._numerics.annotations import EPS
 from rgeo._tape import matrices
 from rgeo._tape.graph import reshaped
 from rgeo._tape.pairs import Pair
 from rgeo._tracing.reduction_rules import axes_of, squared_modulus
-from rgeo._tracing.registry import Unsupported, add_rule, rule
+from rgeo._tracing.registry import Unsupported, add_rule, ignoring, rule
 from rgeo._tracing.stand_ins import Traced, concrete, pair_of, pinned, widened
 
-_EPS = float(np.finfo(float).eps)
 _MOST_UNKNOWNS = 900  # of a matrix equation, whose dense system then has under a million entries
 _HINTS = {"check_finite", "lapack_driver", "driver"}
 
@@ -26,11 +26,7 @@ def scipy_rule(*names: str) -> Any:
     """For functions of `scipy.linalg`, without the options that change nothing."""
 
     def decorate(function: Any) -> Any:
-        @functools.wraps(function)
-        def without_hints(*args: Any, **options: Any) -> Any:
-            return function(*args, **{k: v for k, v in options.items() if k not in _HINTS})
-
-        rule(*(f"scipy.linalg.{name}" for name in names))(without_hints)
+        rule(*(f"scipy.linalg.{name}" for name in names))(ignoring(function, *_HINTS))
         return function
 
     return decorate
@@ -148,7 +144,7 @@ def _pseudo_inverse(a: Any, rank: int) -> Any:
 @rule("numpy.linalg.pinv")
 def _pinv(a: Any, rcond: Any = None, hermitian: bool = False, *, rtol: Any = 1e-15) -> Any:
     a = _hermitian(a, False) if hermitian else widened(a)
-    part = rcond if rcond is not None else max(a.shape[-2:]) * _EPS if rtol is None else rtol
+    part = rcond if rcond is not None else max(a.shape[-2:]) * EPS if rtol is None else rtol
     return _pseudo_inverse(a, _rank(a, lambda top: widened(part)[..., None] * top))
 
 
@@ -156,7 +152,7 @@ def _pinv(a: Any, rcond: Any = None, hermitian: bool = False, *, rtol: Any = 1e-
 def _lstsq(a: Any, b: Any, rcond: Any = None) -> Any:
     a, b = widened(a), widened(b)
     (m, n), b = a.shape[-2:], b[:, None] if b.ndim == 1 else b
-    part = max(m, n) * _EPS if rcond is None else _EPS if rcond < 0 else rcond
+    part = max(m, n) * EPS if rcond is None else EPS if rcond < 0 else rcond
     rank = _rank(a, lambda top: part * top)
     x = _pseudo_inverse(a, rank) @ b
     squares = np.sum(squared_modulus(b - a @ x), -2) if m > rank == n else None
@@ -263,7 +259,7 @@ def _scipy_qr(a: Any, *, mode: str = "full") -> Any:
 @scipy_rule("pinv")
 def _scipy_pinv(a: Any, atol: Any = None, rtol: Any = None) -> Any:
     a = widened(a)
-    part = max(a.shape[-2:]) * _EPS if rtol is None else rtol
+    part = max(a.shape[-2:]) * EPS if rtol is None else rtol
     return _pseudo_inverse(a, _rank(a, lambda top: (atol or 0.0) + part * top))
 
 

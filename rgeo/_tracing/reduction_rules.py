@@ -62,7 +62,7 @@ def squared_modulus(a: Any) -> Any:
 
 
 @rule("numpy.var")
-def _var(
+def variance(
     a: Any,
     axis: Any = None,
     dtype: Any = None,
@@ -74,14 +74,14 @@ def _var(
     a = widened(a)
     squares = squared_modulus(a - np.mean(a, axis, dtype, keepdims=True, where=where))
     total = np.sum(squares, axis, keepdims=True, where=where)
-    variance = total / np.maximum(_count(a, axis, where) - ddof, 0)
+    mean_square = total / np.maximum(_count(a, axis, where) - ddof, 0)
     # In its last shape, so that the square of its root is known for what it is.
-    return variance if keepdims else np.squeeze(variance, axes_of(axis, a.ndim))
+    return mean_square if keepdims else np.squeeze(mean_square, axes_of(axis, a.ndim))
 
 
 @rule("numpy.std")
 def _std(*args: Any, **options: Any) -> Any:
-    return np.sqrt(_var(*args, **options))
+    return np.sqrt(variance(*args, **options))
 
 
 def _without_nan(reduction: Any) -> Any:
@@ -92,7 +92,7 @@ def _without_nan(reduction: Any) -> Any:
     return nan_rule
 
 
-for _name, _reduction in {"sum": _sum, "mean": _mean, "var": _var, "std": _std}.items():
+for _name, _reduction in {"sum": _sum, "mean": _mean, "var": variance, "std": _std}.items():
     add_rule(f"numpy.nan{_name}", _without_nan(_reduction))
 add_rule("numpy.count_nonzero", lambda a, axis=None, *, keepdims=False: _sum(widened(a) != 0, axis))
 add_rule("numpy.any", lambda a, axis=None, *, keepdims=False: _sum(widened(a) != 0, axis))

@@ -49,6 +49,16 @@ def rule(*names: str) -> Callable[[_Function], _Function]:
     return decorate
 
 
+def ignoring(function: Rule, *hints: str) -> Rule:
+    """The rule, for a function with these further options, which change nothing."""
+
+    @functools.wraps(function)
+    def without_hints(*args: Any, **options: Any) -> Any:
+        return function(*args, **{k: v for k, v in options.items() if k not in hints})
+
+    return without_hints
+
+
 def by_rule(function: Any, name: str, args: Any, keywords: Any) -> Any:
     if name in RULES:
         return RULES[name](*args, **keywords)

@@ -9,7 +9,7 @@ import numpy as np
 from rgeo._tape import operations as op
 from rgeo._tape.graph import c_strides, interleaved, moved, strided, summed
 from rgeo._tape.pairs import Pair, as_complex
-from rgeo._tracing.registry import Unsupported, add_rule, rule
+from rgeo._tracing.registry import Unsupported, add_rule, ignoring, rule
 from rgeo._tracing.stand_ins import array_of, concrete, pair_of, pinned, widened
 
 _LONGEST_DIRECT = 64  # entries of a kernel, beyond which transforms take less work than sums
@@ -198,4 +198,4 @@ _TRANSFORMS["ihfft"] = lambda a, n=None, axis=-1, norm=None: np.conj(
 )
 for _name, _rule in _TRANSFORMS.items():
     add_rule(f"numpy.fft.{_name}", _rule)
-    add_rule(f"scipy.fft.{_name}", lambda *args, f=_rule, workers=None, **rest: f(*args, **rest))
+    add_rule(f"scipy.fft.{_name}", ignoring(_rule, "workers"))

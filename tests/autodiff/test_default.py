@@ -3,7 +3,6 @@
 import gc
 import pickle
 import threading
-import tracemalloc
 import weakref
 
 import numpy as np
@@ -15,6 +14,7 @@ from support.problems import brockett_data, brockett_problem
 from support.processes import script
 
 import rgeo
+from benchmarks.compare import peak_bytes
 from benchmarks.plain_costs import MAKERS
 from rgeo import Each, euclidean, rtr, sphere, stiefel
 from rgeo._bundle.result import note_of
@@ -306,13 +306,6 @@ def test_an_untraceable_cost_leaves_no_garbage_that_holds_its_data():
 
 
 def test_memory_is_a_few_times_the_costs_own_and_linear():
-    def peak(call, *args):
-        tracemalloc.start()
-        call(*args)
-        most = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return most
-
     def cost(x):
         squares = np.zeros(len(x))
         for i in range(1, len(x), 10):
@@ -323,7 +316,7 @@ def test_memory_is_a_few_times_the_costs_own_and_linear():
         rgeo.minimize(cost, np.linspace(0, 1, n), euclidean.manifold(n), max_iter=2)
 
     solve(50)
-    assert peak(solve, 5000) < 13 * peak(solve, 500)
+    assert peak_bytes(lambda: solve(5000)) < 13 * peak_bytes(lambda: solve(500))
 
 
 def test_only_the_operations_in_use_are_loaded(tmp_path):
