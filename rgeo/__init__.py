@@ -3,17 +3,18 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from rgeo._moved import forward_old_names
 from rgeo._native.collector import collector_paused
 
-forward_old_names()
 with collector_paused():
     from rgeo import linalg
     from rgeo._bundle.manifold import Manifold
-    from rgeo._bundle.problem import Problem
     from rgeo._bundle.result import Result, Status
-    from rgeo._bundle.terms import Terms
-    from rgeo._door import ahead as _ahead  # noqa: F401 (it listens for misses of the cache)
+    from rgeo._native.old_caches import retire_old_entries
+    from rgeo._problem.problem import Problem
+    from rgeo._terms.terms import Terms
+    from rgeo._warmup import ahead as _ahead  # noqa: F401 (it listens for misses of the cache)
+
+retire_old_entries()
 
 if TYPE_CHECKING:
     from rgeo import (
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
         generalized_stiefel,
         grassmann,
         hyperboloid,
+        iteration,
         linear_cg,
         linesearch,
         nelder_mead,
@@ -60,16 +62,16 @@ if TYPE_CHECKING:
         unit_spd,
         unitary,
     )
+    from rgeo._api.covariance import covariance
+    from rgeo._api.eigenspace import eigenspace
+    from rgeo._api.hessian_spectrum import hessian_extremes
+    from rgeo._api.least_squares import least_squares
+    from rgeo._api.minimize import minimize
+    from rgeo._api.minimize_many import minimize_many
+    from rgeo._api.progress import plot_history
+    from rgeo._api.taylor_checks import Check, check_gradient, check_hessian, check_manifold
+    from rgeo._api.worker_threads import Each
     from rgeo._constrained.solution import ConstrainedResult
-    from rgeo._door.covariance import covariance
-    from rgeo._door.eigenspace import eigenspace
-    from rgeo._door.least_squares import least_squares
-    from rgeo._door.minimize import minimize
-    from rgeo._door.minimize_many import minimize_many
-    from rgeo._door.pointwise import hessian_extremes
-    from rgeo._door.progress import plot_history
-    from rgeo._door.taylor_checks import Check, check_gradient, check_hessian, check_manifold
-    from rgeo._door.worker_threads import Each
     from rgeo._eigen.driver import Eigenspace
 
 __version__ = "0.1.0"
@@ -105,6 +107,7 @@ __all__ = [
     "grassmann",
     "hessian_extremes",
     "hyperboloid",
+    "iteration",
     "least_squares",
     "linalg",
     "linear_cg",
@@ -142,17 +145,17 @@ __all__ = [
 # Where the names that are not modules live. Each is imported at its first use, to start quickly.
 _HOMES = {
     "ConstrainedResult": "_constrained.solution",
-    "Each": "_door.worker_threads",
+    "Each": "_api.worker_threads",
     "Eigenspace": "_eigen.driver",
-    "covariance": "_door.covariance",
-    "eigenspace": "_door.eigenspace",
-    "hessian_extremes": "_door.pointwise",
-    "least_squares": "_door.least_squares",
-    "minimize": "_door.minimize",
-    "minimize_many": "_door.minimize_many",
-    "plot_history": "_door.progress",
-    "Check": "_door.taylor_checks",
-    **dict.fromkeys(("check_gradient", "check_hessian", "check_manifold"), "_door.taylor_checks"),
+    "covariance": "_api.covariance",
+    "eigenspace": "_api.eigenspace",
+    "hessian_extremes": "_api.hessian_spectrum",
+    "least_squares": "_api.least_squares",
+    "minimize": "_api.minimize",
+    "minimize_many": "_api.minimize_many",
+    "plot_history": "_api.progress",
+    "Check": "_api.taylor_checks",
+    **dict.fromkeys(("check_gradient", "check_hessian", "check_manifold"), "_api.taylor_checks"),
 }
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from rgeo._bundle.arena import new
 from rgeo._bundle.result import Status
+from rgeo._constrained import penalty as _penalty
 from rgeo._constrained import rows
 from rgeo._constrained.gaps import (
     Gaps,
@@ -23,14 +24,15 @@ from rgeo._constrained.gaps import (
     review,
     stiffen,
 )
-from rgeo._constrained.inner_solve import Inner, descend, new_inner, survey
+from rgeo._constrained.inner_solve import Inner, descend, new_inner, verify_inner
+from rgeo._constrained.penalty import levels_of
 from rgeo._constrained.rates import (
     Rates,
     apply_rates,
     draw_direction,
-    gauge,
     is_balanced,
     is_too_stiff,
+    measure_rates,
     measure_terms,
     new_rates,
 )
@@ -41,23 +43,19 @@ from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import copy, fill, largest, scale
-from rgeo._solver import penalty as _penalty
-from rgeo._solver.bounds import flat_bounds
-from rgeo._solver.derived import derive
-from rgeo._solver.lifecycle import NO_COST, abandon, finish, given_or, settle, start
-from rgeo._solver.objective import differentiate, evaluate, evaluate_afresh, has_cost, move
-from rgeo._solver.penalty import levels_of
-from rgeo._solver.region import PATIENCE
+from rgeo._objective.derived import derive
+from rgeo._objective.evaluation import differentiate, evaluate, evaluate_afresh, has_cost
+from rgeo._run.course import has_ended, measure_extent, set_status, stumble
+from rgeo._run.history import record_row
+from rgeo._run.moves import move
+from rgeo._run.state import Run, vector
+from rgeo._scaling.noise import rounding
+from rgeo._solver.given_bounds import flat_bounds
+from rgeo._solver.given_options import given_or
+from rgeo._solver.lifecycle import NO_COST, abandon, finish, settle, start
 from rgeo._solver.repetition import is_due
-from rgeo._solver.run import Run, vector
-from rgeo._solver.stopping import (
-    finished,
-    is_out_of_bounds,
-    measure_extent,
-    record,
-    rounding,
-    stumble,
-)
+from rgeo._steps.region import PATIENCE
+from rgeo._stopping.rule import apply_rule, set_goal
 
 __all__ = ["solve"]
 
@@ -68,7 +66,6 @@ class _Outer(metaclass=Struct):
     inner: Inner
     rates: Rates
     gaps: Gaps
-    gtol: float
     target: float  # the gradient norm that exact inner solves aim for
     anchor: Vector  # where the last inner solve began
     finishes: int  # solves that were to be the last, and were not
@@ -126,24 +123,25 @@ def _minimize(
         fail("ctol must be zero or more, not {}", (ctol,))
     if not has_cost(run):
         fail(NO_COST, ())
-    curved = rows.part_bounds(run, low, high) if len(low) else run.low
+    curved = rows.part_bounds(run, low, high) if len(low) else run.bounds.low
     settle(run, PATIENCE)
-    derive(run, run.here.x)
+    derive(run, run.objective)
     rows.open_penalty(run, constraints, curved)
     evaluate(run, run.here)
     differentiate(run, run.here)
     if not (run.here.grad_norm < np.inf and abs(run.here.fun) < np.inf):
-        finished(run)
+        apply_rule(run)
         return
     outer = new(run.arena, _Outer)
-    outer.gtol, outer.softened_at, run.gtol = run.gtol, np.nan, -1.0
+    outer.softened_at = np.nan
+    set_goal(run, -1.0, 0.0)
     outer.rates = new_rates(run)  # first, since it may give the run a preconditioner
     outer.inner, outer.gaps, outer.anchor = new_inner(run), new_gaps(run, ctol), vector(run)
     _iterate(run, outer)
     if run.status <= Status.ROUNDING.value and is_default and len(curved):
         rows.land_on_bounds(run)
-    if run.keeps_history:
-        record(run)
+    if run.request.keeps_history:
+        record_row(run)
 
 
 @linked(lean=True)
@@ -151,7 +149,7 @@ def _iterate(run: Run, outer: _Outer) -> None:
     """Minimise the cost with its penalty, move the multipliers by what is left of the violation,
     and stiffen the penalty unless that has fallen fast."""
     rates, gaps, is_met = outer.rates, outer.gaps, False
-    gauge(run, rates)
+    measure_rates(run, rates)
     apply_rates(run, rates)
     measure_terms(run, rates, 0.0)
     outer.target = 1e-12 * run.here.grad_norm
@@ -159,23 +157,23 @@ def _iterate(run: Run, outer: _Outer) -> None:
         is_exact = is_met or gaps.stagnations > 0
         if not _descend(run, outer, is_met, is_exact):
             continue
-        is_settled = is_exact and survey(run, outer.inner, is_met)
+        is_settled = is_exact and verify_inner(run, outer.inner, is_met)
         if _is_cut_short(run, is_exact):
             return
         was_met, is_met = is_met, review(run, gaps, rates, outer.inner.has_met_kinks)
         if was_met and is_met and is_settled and _is_over(run, outer):
             return
         outer.finishes += was_met
-        run.status = _prospect(run, outer)
-        if is_out_of_bounds(run):
+        set_status(run, _prospect(run, outer))
+        if has_ended(run):
             return
         copy(levels_of(run, run.here).forces, _penalty.of(run).shifts)
         stiffen(gaps, rates)
-        has_moved = is_exact or not are_small(gaps, rates) or run.step > 1e-3 * rates.span
+        has_moved = is_exact or not are_small(gaps, rates) or run.path.step > 1e-3 * rates.span
         if are_stuck(gaps):
             _shake(run, rates)
         elif has_moved and gaps.stagnations == 0:
-            gauge(run, rates)
+            measure_rates(run, rates)
         apply_rates(run, rates)
         stumble(run)
 
@@ -183,7 +181,7 @@ def _iterate(run: Run, outer: _Outer) -> None:
 @helper(lean=True)
 def _descend(run: Run, outer: _Outer, is_met: bool, is_exact: bool) -> bool:
     """An inner solve. If it strays from the constraints, undo it and return False."""
-    rates, gtol = outer.rates, outer.gtol if is_met else -1.0
+    rates, gtol = outer.rates, run.request.gtol if is_met else -1.0
     if not is_exact:
         gtol = (1e-3 if are_small(outer.gaps, rates) else 0.03) * run.here.grad_norm
     copy(run.here.x, outer.anchor)
@@ -213,15 +211,19 @@ def _is_over(run: Run, outer: _Outer) -> bool:
     if largest(rates.boosts) > 1e6 and not abs(cost - outer.softened_at) <= 1e2 * rounding(run):
         outer.softened_at, outer.softenings = cost, outer.softenings + 1
         if outer.softenings > _MOST_SOFTENINGS:
-            run.status = Status.STALLED.value
+            set_status(run, Status.STALLED.value)
             return True
         fill(rates.boosts, 1e2)
         fill(levels_of(run, run.here).forces, 0.0)
         return False
     if is_too_stiff(run, rates):
         return False
-    if run.status <= Status.ROUNDING.value and run.gtol < 0.0 and not is_balanced(run, rates):
-        run.status = Status.STALLED.value
+    if (
+        run.status <= Status.ROUNDING.value
+        and run.stopping.gtol < 0.0
+        and not is_balanced(run, rates)
+    ):
+        set_status(run, Status.STALLED.value)
     return True
 
 

@@ -18,7 +18,7 @@ from rgeo._native.memory import Struct
 from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Matrix, Point, Vector
 from rgeo._numerics.vectors import combine, copy, dot, fill, scale
-from rgeo._solver.basis import (
+from rgeo._run.basis import (
     Basis,
     follow,
     from_coordinates,
@@ -27,12 +27,14 @@ from rgeo._solver.basis import (
     require_room,
     to_coordinates,
 )
-from rgeo._solver.lifecycle import abandon, begin, count_or, finish, start
-from rgeo._solver.objective import is_preconditioned, is_straight, precondition
-from rgeo._solver.oversight import choose_units, finished
+from rgeo._run.course import advance, stumble
+from rgeo._run.moves import is_straight
+from rgeo._run.state import Run, vector
+from rgeo._scaling.preconditioning import is_preconditioned, precondition
+from rgeo._solver.given_options import count_or
+from rgeo._solver.lifecycle import abandon, begin, finish, start
 from rgeo._solver.repetition import is_due
-from rgeo._solver.run import Run, vector
-from rgeo._solver.step_length import (
+from rgeo._steps.step_length import (
     SLOW_PATIENCE,
     Line,
     aim,
@@ -42,7 +44,7 @@ from rgeo._solver.step_length import (
     new_line,
     wolfe,
 )
-from rgeo._solver.stopping import advance, stumble
+from rgeo._stopping.verification_schedule import choose_units, finished
 
 __all__ = ["solve"]
 
@@ -96,7 +98,7 @@ def solve(
     pairs = count_or("memory", float(memory), 0)
     run = start(problem, x0, gtol, max_iter, max_time, history)
     while is_due(run):
-        _minimize(run, min(pairs, run.max_iter + 1), bool(dense), float(c1), float(c2))
+        _minimize(run, min(pairs, run.request.max_iter + 1), bool(dense), float(c1), float(c2))
     return finish(problem, run)
 
 

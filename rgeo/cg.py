@@ -18,12 +18,14 @@ from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import choice, fail
 from rgeo._numerics.vectors import combine, copy
-from rgeo._solver.lifecycle import abandon, begin, count_or, finish, given_or, start
-from rgeo._solver.objective import hessian, is_preconditioned
-from rgeo._solver.oversight import choose_units, finished
+from rgeo._objective.second_derivatives import hessian
+from rgeo._run.course import advance, stumble
+from rgeo._run.state import Run, vector
+from rgeo._scaling.preconditioning import is_preconditioned
+from rgeo._solver.given_options import count_or, given_or
+from rgeo._solver.lifecycle import abandon, begin, finish, start
 from rgeo._solver.repetition import is_due
-from rgeo._solver.run import Run, vector
-from rgeo._solver.step_length import (
+from rgeo._steps.step_length import (
     LINE_SEARCHES,
     SLOW_PATIENCE,
     Line,
@@ -34,7 +36,7 @@ from rgeo._solver.step_length import (
     new_line,
     search,
 )
-from rgeo._solver.stopping import advance, stumble
+from rgeo._stopping.verification_schedule import choose_units, finished
 
 __all__ = ["solve"]
 
@@ -183,8 +185,10 @@ def _beta(run: Run, line: Line, memory: _Memory) -> float:
     space, x, grad, rule = run.space, run.here.x, run.here.grad, memory.rule
     if rule == _HESSIAN:
         hessian(run, line.carried, line.step)
-        bend = inner(space, x, line.carried, line.step)
-        return -inner(space, x, memory.steepest, line.step) / bend if bend > 0.0 else np.nan
+        curvature = inner(space, x, line.carried, line.step)
+        return (
+            -inner(space, x, memory.steepest, line.step) / curvature if curvature > 0.0 else np.nan
+        )
     z_grad, z_old_grad = -memory.steepest_slope, -inner(space, x, memory.steepest, memory.old_grad)
     z_y, d_grad = z_grad - z_old_grad, inner(space, x, line.carried, grad)
     d_y, old_steepest_slope = d_grad - memory.old_slope, memory.old_steepest_slope

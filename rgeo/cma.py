@@ -17,9 +17,10 @@ from rgeo._native.jit import linked
 from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Point
 from rgeo._numerics.arguments import fail
-from rgeo._solver.lifecycle import abandon, count_or, finish, given_or, start
-from rgeo._solver.random_tangents import seed_from
-from rgeo._solver.run import Run
+from rgeo._run.random_tangents import seed_from
+from rgeo._run.state import Run
+from rgeo._solver.given_options import count_or, given_or
+from rgeo._solver.lifecycle import abandon, finish, start
 
 __all__ = ["solve"]
 
@@ -50,8 +51,7 @@ def solve(
     rng : where the samples come from. Default: a fixed sequence.
     """
     count = count_or("population", given_or(population, np.inf), 0)
-    run = start(problem, x0, None, max_iter, max_time, history)
-    run.seed = seed_from(rng)
+    run = start(problem, x0, None, max_iter, max_time, history, seed_from(rng))
     _minimize(run, given_or(step, 0.0), step is not None, float(ftol), count)
     return finish(problem, run)
 

@@ -1,36 +1,25 @@
-"""Steepest descent, with a line search or with Barzilai-Borwein steps."""
+"""Steepest descent, with a line search or with Barzilai-Borwein steps.
+
+Its two loops use only `iteration.Run`, and compile as they are under a plain `@njit`.
+"""
 
 from typing import Any
 
-from rgeo._bundle.arena import numbers
+import numpy as np
+
+from rgeo import iteration
 from rgeo._bundle.result import Result
-from rgeo._bundle.space import carry, inner
-from rgeo._native.jit import helper, linked
+from rgeo._native.jit import linked
+from rgeo._native.owned import as_flat
 from rgeo._native.solver_entry import solver
-from rgeo._numerics.annotations import Point, Vector
+from rgeo._numerics.annotations import Point
 from rgeo._numerics.arguments import choice
-from rgeo._numerics.vectors import combine, fill
-from rgeo._solver.lifecycle import abandon, begin, finish, start
-from rgeo._solver.objective import precondition
-from rgeo._solver.oversight import choose_units, finished
-from rgeo._solver.repetition import is_due
-from rgeo._solver.run import Run, vector
-from rgeo._solver.step_length import (
-    LINE_SEARCHES,
-    SLOW_PATIENCE,
-    Line,
-    aim_downhill,
-    backtrack,
-    first_step,
-    give_up,
-    new_line,
-    search,
-)
-from rgeo._solver.stopping import advance
+from rgeo._steps.step_length import LINE_SEARCHES, check_conditions
 
 __all__ = ["solve"]
 
 _WINDOW = 10  # iterations over which a Barzilai-Borwein run must lower the cost
+_FLAT_GROWTH, _MOST_GROWTH = 4.0, 1e6  # of the step: where no curvature was met, and at all
 
 
 @solver
@@ -56,63 +45,45 @@ def solve(
         rise for up to ten iterations. It is usually much faster, and replaces `line_search`.
     """
     armijo = choice(line_search, LINE_SEARCHES, "line_search") == 1
-    run = start(problem, x0, gtol, max_iter, max_time, history)
-    while is_due(run):
-        _minimize(run, armijo, bool(barzilai_borwein), float(c1), float(c2))
-    return finish(problem, run)
-
-
-@linked(on_error=abandon)
-def _minimize(run: Run, armijo: bool, barzilai_borwein: bool, c1: float, c2: float) -> None:
-    line = new_line(run, armijo, c1, c2)
-    begin(run, SLOW_PATIENCE)
-    choose_units(run)
-    if barzilai_borwein:
-        _iterate_barzilai_borwein(run, line, numbers(run.arena, _WINDOW), vector(run))
+    check_conditions(armijo, float(c1), float(c2))
+    run = iteration.start(problem, x0, gtol, max_iter, max_time, history)
+    if barzilai_borwein:  # on flat points, each loop compiles once for all manifolds
+        _barzilai_borwein(as_flat(run), float(c1))
     else:
-        _iterate(run, line)
+        _steepest(as_flat(run), armijo, float(c1), float(c2))
+    return run.result()
 
 
-@linked(lean=True)
-def _iterate(run: Run, line: Line) -> None:
-    t = 0.0
-    while not finished(run):
-        if not aim_downhill(run, line):
-            give_up(run)
-            continue
+@linked
+def _steepest(run: iteration.Run, armijo: bool, c1: float, c2: float) -> None:
+    direction, t = run.grad, 0.0
+    while not run.finished():
+        t = t if run.nit else 0.0
+        run.downhill(direction)
         # Backtracking can only shorten a step, so it starts from a longer one.
-        t = search(run, line, t * (2.0 if line.armijo else 1.0) if t else first_step(run, line))
-        advance(run, t * line.length, t > 0.0)
+        t = run.armijo(direction, 2.0 * t, c1) if armijo else run.wolfe(direction, t, c1, c2)
+        run.accept()
 
 
-@linked(lean=True)
-def _iterate_barzilai_borwein(run: Run, line: Line, costs: Vector, change: Vector) -> None:
-    here, t = run.here, 0.0
-    fill(costs, here.fun)
-    while not finished(run):
-        if not aim_downhill(run, line):
-            give_up(run)
-            continue
-        costs[run.nit % _WINDOW] = worst = here.fun
-        for cost in costs:
-            worst = max(worst, cost)
-        taken = backtrack(run, line, t or first_step(run, line), worst - here.fun, True)
+@linked
+def _barzilai_borwein(run: iteration.Run, c1: float) -> None:
+    """Their long step, or their short one when the two differ much (Zhou, Gao and Dai's choice)."""
+    direction, change, spare, costs, t = run.grad, run.grad, run.grad, np.empty(_WINDOW), 0.0
+    while not run.finished():
+        t = t if run.nit else 0.0
+        costs[run.nit % _WINDOW] = worst = run.fun
+        for k in range(min(run.nit + 1, _WINDOW)):
+            worst = max(worst, costs[k])
+        taken = run.armijo(run.downhill(direction), t, c1, worst)
         if taken > 0.0:
-            t = taken * _next_step_factor(run, line, change)
-        advance(run, taken * line.length, taken > 0.0)
-
-
-@helper(lean=True)
-def _next_step_factor(run: Run, line: Line, change: Vector) -> float:
-    """Barzilai and Borwein's long step over the last one, or their short step when the two differ
-    much (Zhou, Gao and Dai's choice). It uses up the line's vectors."""
-    space, here, trial = run.space, run.here, run.trial
-    carry(space, here.x, line.step, trial.x, here.grad, change)
-    combine(1.0, trial.grad, -1.0, change, change)
-    carry(space, here.x, line.step, trial.x, line.direction, line.carried)
-    bend = inner(space, trial.x, line.carried, change)
-    if not bend > 0.0:
-        return 4.0
-    precondition(run, change, line.carried)
-    long, short = -line.slope / bend, bend / inner(space, trial.x, change, line.carried)
-    return min(short if 0.0 < short < 0.5 * long else long, 1e6)
+            run.gradient_change(change)
+            curvature = run.inner(run.transport(direction, spare), change, at_trial=True)
+            factor = _FLAT_GROWTH
+            if curvature > 0.0:
+                long = -run.slope(direction) / curvature
+                short = curvature / run.inner(
+                    change, run.precondition(change, spare), at_trial=True
+                )
+                factor = min(short if 0.0 < short < 0.5 * long else long, _MOST_GROWTH)
+            t = taken * factor
+        run.accept()

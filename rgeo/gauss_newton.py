@@ -13,7 +13,7 @@ import numpy as np
 from rgeo._bundle.arena import new
 from rgeo._bundle.result import Result, Status
 from rgeo._bundle.space import carry, inner
-from rgeo._fit.box import Box, bounded_step, enter, new_box, survey_face
+from rgeo._fit.box import Box, bounded_step, enter, new_box, verify_face
 from rgeo._fit.linear_solvers import (
     CHOLESKY,
     LINEAR_SOLVERS,
@@ -22,19 +22,12 @@ from rgeo._fit.linear_solvers import (
     leap,
     minimise,
     new_stepper,
-    outdoes_survey,
+    outdoes_verification,
     take_model,
 )
-from rgeo._fit.model import (
-    Model,
-    adapt_caution,
-    check_adjoint,
-    linearize,
-    misfit,
-    outlook,
-)
-from rgeo._fit.qr_step import bend_step
-from rgeo._fit.sparse_bend import bend_sparse_step
+from rgeo._fit.model import Model, adapt_caution, check_adjoint, linearize, misfit, model_verdict
+from rgeo._fit.qr_step import correct_step
+from rgeo._fit.sparse_correction import correct_sparse_step
 from rgeo._fit.sparse_step import adapt_damping
 from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked
@@ -43,31 +36,22 @@ from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import choice, fail
 from rgeo._numerics.loss import LOSSES
-from rgeo._solver.bounds import flat_bounds, set_bounds
-from rgeo._solver.lifecycle import abandon, begin, count_or, finish, given_or, start
-from rgeo._solver.objective import differentiate, evaluate, move
+from rgeo._objective.evaluation import differentiate, evaluate
+from rgeo._residuals.residual import check_sparsity, has_residual, is_differenced, set_loss
+from rgeo._run.course import advance, set_status
+from rgeo._run.history import announce
+from rgeo._run.moves import move
+from rgeo._run.state import JVP, Run, reach
+from rgeo._scaling.noise import measure_noise, rounding
+from rgeo._solver.given_bounds import bound_fit, flat_bounds
+from rgeo._solver.given_options import count_or, given_or
+from rgeo._solver.lifecycle import abandon, begin, finish, start
 from rgeo._solver.repetition import is_due
-from rgeo._solver.residual import (
-    check_sparsity,
-    has_residual,
-    is_differenced,
-    set_loss,
-)
-from rgeo._solver.run import JVP, Run, reach
-from rgeo._solver.step_length import Line, aim, new_line, try_step, wolfe
-from rgeo._solver.stopping import (
-    ARRIVED,
-    NO_GAIN,
-    UNSURE,
-    advance,
-    announce,
-    finished,
-    is_doubtful,
-    measure_noise,
-    rounding,
-    slope_is_wrong,
-)
-from rgeo._solver.survey import conclude
+from rgeo._steps.step_length import Line, aim, new_line, try_step, wolfe
+from rgeo._stopping.model_verdict import ARRIVED, NO_GAIN, UNSURE, report_progress, report_verdict
+from rgeo._stopping.rule import apply_rule, is_doubtful
+from rgeo._stopping.stalls import slope_is_wrong
+from rgeo._stopping.verification import verify
 
 __all__ = ["solve"]
 
@@ -148,27 +132,27 @@ def _fit(
     low: Vector,
     high: Vector,
 ) -> None:
-    if not has_residual(run):
+    if not has_residual(run.objective):
         fail("gauss_newton.solve needs a problem with a residual", ())
     if not 0.0 <= ftol < 1.0:
         fail("ftol must be at least 0 and less than 1, not {}", (ftol,))
     set_loss(run, loss, f_scale)
     if len(low):
-        set_bounds(run, low, high)
+        bound_fit(run, low, high)
     begin(run, _PATIENCE)
     method = new(run.arena, _Method)
     method.stepper = new_stepper(run, which, is_damped, max_inner or 100 * run.space.dim)
     method.model, method.line = method.stepper.model, new_line(run, False, 1e-4, 0.9)
     method.model.ftol = ftol
-    if len(run.low):
+    if len(run.bounds.low):
         method.box = new_box(run, method.model)
-    if has(run.problem, JVP) and run.space.dim > 0:
+    if has(run.objective.problem, JVP) and run.space.dim > 0:
         check_adjoint(run, method.model)
     method.radius = method.least_promise = method.gain = np.inf
     _iterate(run, method)
-    if run.status == Status.STALLED.value and not is_differenced(run):
+    if run.status == Status.STALLED.value and not is_differenced(run.objective):
         _suspect_jacobian(run, method)
-    if run.problem.sparsity and run.nit > 0 and run.here.grad_norm < np.inf:
+    if run.objective.problem.sparsity and run.nit > 0 and run.here.grad_norm < np.inf:
         check_sparsity(run, run.here)  # a derivative may have been zero at the start
 
 
@@ -189,7 +173,7 @@ def _iterate(run: Run, method: _Method) -> None:
             _search(run, method)
         if run.status <= Status.ROUNDING.value or run.status == Status.BAD_GRADIENT.value:
             return
-        method.gain = before - run.here.fun if run.accepted else np.inf
+        method.gain = before - run.here.fun if run.path.accepted else np.inf
         _examine(run, method)
 
 
@@ -198,22 +182,22 @@ def _is_spent(run: Run, method: _Method) -> bool:
     """The points of a bundle may recede for ever, until they cease to matter. Then the model's
     minimum is out of reach, no variable alone gains anything, and nor do steps."""
     is_slight = max(method.gain, method.model.fall) < _SPENT * run.here.fun
-    is_level = run.gtol < 0.0 and run.outlook == UNSURE and run.nit >= 50
-    return is_slight and is_level and outdoes_survey(run, method.stepper)
+    is_level = run.stopping.gtol < 0.0 and run.stopping.verdict == UNSURE and run.nit >= 50
+    return is_slight and is_level and outdoes_verification(run, method.stepper)
 
 
 @linked(lean=True)
 def _is_over(run: Run, method: _Method) -> bool:
     """A verdict that the model cannot vouch for is checked, and the run may go on after all."""
-    while finished(run):
+    while apply_rule(run):
         if not is_doubtful(run):
             return True
-        if outdoes_survey(run, method.stepper):
+        if outdoes_verification(run, method.stepper):
             _leap_if_unsure(run, method)
-        elif len(run.low):
-            survey_face(run, method.box)
+        elif len(run.bounds.low):
+            verify_face(run, method.box)
         else:
-            conclude(run)
+            verify(run)
         if run.status != Status.RUNNING.value:
             return True
         _examine(run, method)
@@ -222,45 +206,50 @@ def _is_over(run: Run, method: _Method) -> bool:
 
 @helper(lean=True)
 def _leap_if_unsure(run: Run, method: _Method) -> None:
-    if run.outlook in (ARRIVED, NO_GAIN) or run.here.grad_norm == 0.0 or run.nit >= run.max_iter:
+    if (
+        run.stopping.verdict in (ARRIVED, NO_GAIN)
+        or run.here.grad_norm == 0.0
+        or run.nit >= run.request.max_iter
+    ):
         return
-    verdict, run.status = run.status, Status.RUNNING.value
-    _leap(run, method, _SPENT * run.here.fun, verdict)
-    if run.status == Status.RUNNING.value and not (run.accepted or run.expired):
-        run.status = Status.STALLED.value
+    status = run.status
+    set_status(run, Status.RUNNING.value)
+    _leap(run, method, _SPENT * run.here.fun, status)
+    if run.status == Status.RUNNING.value and not (run.path.accepted or run.budget.expired):
+        set_status(run, Status.STALLED.value)
 
 
 @linked(lean=True)
 def _examine(run: Run, method: _Method) -> None:
     """Model the residual if the point is new, propose a step, and inform the stopping rule."""
     model, stepper = method.model, method.stepper
-    if not max(run.gtol, 0.0) < run.here.grad_norm < np.inf or run.space.dim == 0:
+    if not max(run.stopping.gtol, 0.0) < run.here.grad_norm < np.inf or run.space.dim == 0:
         return  # the run is over
-    if run.nit == 0 or run.accepted:
+    if run.nit == 0 or run.path.accepted:
         linearize(run, model)
-        if len(run.low):
+        if len(run.bounds.low):
             enter(run, stepper, method.box, True)
         else:
             take_model(run, stepper, True)
     first = run.nit == 0 and stepper.is_damped and stepper.solver != CHOLESKY
     _propose(run, method, _first_radius(run, model) if first else method.radius)
     if np.isnan(model.fall):
-        run.status = Status.NOT_FINITE.value
-    run.outlook = outlook(run, model)
-    run.is_trusted = run.outlook in (ARRIVED, NO_GAIN) and model.sees_all
-    if model.promise < 0.9 * method.least_promise:  # progress that the gradient's norm may hide
-        method.least_promise, run.idle = model.promise, 0.0
+        set_status(run, Status.NOT_FINITE.value)
+    report_verdict(run, model_verdict(run, model), model.sees_all)
+    if model.promise < 0.9 * method.least_promise:
+        method.least_promise = model.promise
+        report_progress(run)
 
 
 @linked(lean=True)
 def _propose(run: Run, method: _Method, radius: float) -> None:
     """Minimise the model within the radius, and aim the line along that step."""
     method.radius = radius
-    if len(run.low):
+    if len(run.bounds.low):
         bounded_step(run, method.stepper, method.box, radius, method.line.direction)
     else:
         minimise(run, method.stepper, radius, method.line.direction)
-    aim(run, method.line)  # its verdict on the angle would refuse good steps in scaled variables
+    aim(run, method.line)  # its status on the angle would refuse good steps in scaled variables
 
 
 @helper(lean=True)
@@ -284,17 +273,17 @@ def _trust(run: Run, method: _Method) -> None:
 
 
 @linked(lean=True)
-def _bend(run: Run, method: _Method) -> None:
-    """Try to make up for a step that fell short. A sparse one is bent only if it gained nothing."""
-    stepper, step, is_bent = method.stepper, method.line.direction, False
-    if stepper.solver == QR and not (len(run.low) and method.box.has_clipped):
-        is_bent = bend_step(run, method.model, stepper.dense, step)
-        if is_bent:
+def _correct(run: Run, method: _Method) -> None:
+    """Try to make up for a step that fell short; for a sparse one only if it gained nothing."""
+    stepper, step, is_corrected = method.stepper, method.line.direction, False
+    if stepper.solver == QR and not (len(run.bounds.low) and method.box.has_clipped):
+        is_corrected = correct_step(run, method.model, stepper.dense, step)
+        if is_corrected:
             move(run, step, run.trial)
             evaluate(run, run.trial)
     elif stepper.solver == CHOLESKY and run.trial.fun > run.here.fun:
-        is_bent = bend_sparse_step(run, method.model, stepper.sparse, step)
-    if is_bent:
+        is_corrected = correct_sparse_step(run, method.model, stepper.sparse, step)
+    if is_corrected:
         aim(run, method.line)
 
 
@@ -306,7 +295,7 @@ def _try_step(run: Run, method: _Method) -> float:
     move(run, step, trial)
     evaluate(run, trial)
     if here.fun - trial.fun + rounding(run) < 0.75 * fall:
-        _bend(run, method)
+        _correct(run, method)
     real_fall = here.fun - trial.fun
     if not real_fall + rounding(run) > 0.25 * fall:
         measure_noise(run, step, line.length)
@@ -328,9 +317,9 @@ def _search(run: Run, method: _Method) -> None:
     longest = 1e3 * max(reach(run), run.space.typical_distance)
     if line.length > longest:
         _propose(run, method, 1e-2 * model.size * longest / line.length)
-    is_bent = method.stepper.solver == CHOLESKY and _succeeds_if_bent(run, method)
-    t = 1.0 if is_bent else _descend(run, line)
-    if t == 0.0 and method.radius == np.inf and run.outlook != NO_GAIN:
+    is_corrected = method.stepper.solver == CHOLESKY and _succeeds_if_corrected(run, method)
+    t = 1.0 if is_corrected else _descend(run, line)
+    if t == 0.0 and method.radius == np.inf and run.stopping.verdict != NO_GAIN:
         _propose(run, method, min(_first_radius(run, model), 0.1 * model.size))
         t = _descend(run, line)
     adapt_caution(run, t)
@@ -340,12 +329,12 @@ def _search(run: Run, method: _Method) -> None:
 
 
 @linked(lean=True)
-def _succeeds_if_bent(run: Run, method: _Method) -> bool:
-    """Whether the whole step fails as it is, but does well once bent."""
+def _succeeds_if_corrected(run: Run, method: _Method) -> bool:
+    """Whether the whole step fails as it is, but does well once corrected."""
     line = method.line
     if not try_step(run, line, 1.0) > 0.0:
         return False
-    if not bend_sparse_step(run, method.model, method.stepper.sparse, line.step):
+    if not correct_sparse_step(run, method.model, method.stepper.sparse, line.step):
         return False
     differentiate(run, run.trial)
     return run.trial.grad_norm < np.inf
@@ -357,31 +346,33 @@ def _descend(run: Run, line: Line) -> float:
 
 
 @linked(lean=True)
-def _leap(run: Run, method: _Method, tolerance: float, verdict: int) -> None:
+def _leap(run: Run, method: _Method, tolerance: float, status: int) -> None:
     """Steps may gain little only because they are damped. So try the undamped one, and parts of it.
     The run ends if that gains little too, unless the edge of the cost's domain was in the way."""
     line, t, change = method.line, 1.0, 0.0
-    if not (len(run.low) and method.box.has_clipped):
+    if not (len(run.bounds.low) and method.box.has_clipped):
         leap(run, method.stepper, line.direction)
     aim(run, line)
     least, is_taken = max(rounding(run), 0.02 * tolerance), False
-    while least < -t * (1.0 - 0.5 * t) * line.slope < np.inf and not (is_taken or run.expired):
+    while least < -t * (1.0 - 0.5 * t) * line.slope < np.inf and not (
+        is_taken or run.budget.expired
+    ):
         change = try_step(run, line, t)
         if change < -least:
             differentiate(run, run.trial)
             is_taken = run.trial.grad_norm < np.inf
         t, least = t if is_taken else 0.5 * t, max(tolerance, least)
-    if is_taken or np.isnan(change) or run.expired:
+    if is_taken or np.isnan(change) or run.budget.expired:
         advance(run, t * line.length, is_taken)
         if is_taken and -change <= tolerance:
-            run.status = verdict
+            set_status(run, status)
             announce(run)
         elif is_taken and t == 1.0 and method.stepper.solver == CHOLESKY:
             method.stepper.sparse.damping, method.radius = 0.0, np.inf
     elif t < 1.0 and slope_is_wrong(run, 0.1 * t, line.direction):
-        run.status = Status.BAD_GRADIENT.value
+        set_status(run, Status.BAD_GRADIENT.value)
     else:
-        run.status = verdict
+        set_status(run, status)
 
 
 @linked(lean=True)
@@ -390,4 +381,4 @@ def _suspect_jacobian(run: Run, method: _Method) -> None:
     size = max(1e-4 * misfit(run), 1e-6 * method.model.terms)
     _propose(run, method, size)
     if slope_is_wrong(run, size / method.model.size, method.line.direction):
-        run.status = Status.BAD_GRADIENT.value
+        set_status(run, Status.BAD_GRADIENT.value)

@@ -15,10 +15,10 @@ from rgeo._bundle.options import Transports, choose_moves, field
 from rgeo._geometry.complement import from_complement, to_complement
 from rgeo._geometry.frames import (
     REQUIREMENT,
-    bent_tangent_part,
     factor_step,
     frame,
     frame_sizes,
+    hessian_tangent_part,
     inner,
     norm,
     random_point,
@@ -126,10 +126,13 @@ def _turn(x: Array, eta: Array, u: Array, back: bool, out: Array) -> None:
     gram(w, u, along)
     for i in range(p):
         sine = -math.sin(angles[i]) if back else math.sin(angles[i])
-        bend = -2.0 * math.sin(0.5 * angles[i]) ** 2
+        cosine_less_one = -2.0 * math.sin(0.5 * angles[i]) ** 2
         for j in range(p):
             a, b = radial[i, j], along[i, j]
-            radial[i, j], along[i, j] = bend * a - sine * b, bend * b + sine * a
+            radial[i, j], along[i, j] = (
+                cosine_less_one * a - sine * b,
+                cosine_less_one * b + sine * a,
+            )
     add_product(1.0, u, 1.0, xv, radial, out)
     add_product(1.0, out, 1.0, w, along, out)
 
@@ -180,7 +183,7 @@ def _hessian_terms(x: Array, egrad: Array, out: Array) -> None:
 
 @public(lean=True)
 def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None:
-    bent_tangent_part(x, ehess, u, terms, False, out)
+    hessian_tangent_part(x, ehess, u, terms, False, out)
 
 
 @kernel(frame)

@@ -9,10 +9,10 @@ from rgeo._bundle.space import project
 from rgeo._native.jit import helper, linked, public
 from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import fail
-from rgeo._solver.lifecycle import begin, finish, start
-from rgeo._solver.run import Run, close
-from rgeo._solver.step_length import aim, new_line, search
-from rgeo._solver.stopping import advance
+from rgeo._run.course import advance
+from rgeo._run.state import Run
+from rgeo._solver.lifecycle import begin, close, finish, start_at
+from rgeo._steps.step_length import aim, new_line, search
 
 __all__ = ["Search", "armijo", "wolfe"]
 
@@ -62,7 +62,7 @@ def _run(
     problem: Any, x: Point, direction: Point, step: float, backtrack: bool, c1: float, c2: float
 ) -> Search:
     flat = flatten(problem, direction, "direction")
-    run = start(problem, x, None, 1, None, False)
+    run = start_at(problem, x)
     t = _search(run, flat, step, backtrack, c1, c2)
     result = finish(problem, run)
     return Search(t, result.x, result.fun, t > 0.0, result.nfev, result.ngev)

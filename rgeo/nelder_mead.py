@@ -14,21 +14,15 @@ from rgeo._bundle.arena import matrix, new, numbers
 from rgeo._bundle.result import Result, Status
 from rgeo._direct.chart import Chart, cost_at, end_iteration, set_tangent
 from rgeo._direct.evolution import evolve
-from rgeo._direct.settling import (
-    SMALLEST,
-    Searches,
-    is_level,
-    must_stop,
-    open_searches,
-    review,
-)
+from rgeo._direct.settling import SMALLEST, Searches, is_level, must_stop, open_searches, review
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, swap
 from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Matrix, Point, Vector
 from rgeo._numerics.vectors import combine, copy, fill, largest, scale
-from rgeo._solver.lifecycle import abandon, finish, given_or, start
-from rgeo._solver.run import Iterate, Run, new_iterate
+from rgeo._run.state import Iterate, Run, new_iterate
+from rgeo._solver.given_options import given_or
+from rgeo._solver.lifecycle import abandon, finish, start
 
 __all__ = ["solve"]
 
@@ -138,7 +132,9 @@ def _cost(run: Run, simplex: _Simplex, c: Vector) -> float:
 @linked(lean=True)
 def _evaluate_all(run: Run, simplex: _Simplex) -> None:
     for i in range(len(simplex.costs)):
-        simplex.costs[i] = np.inf if run.expired else _cost(run, simplex, simplex.vertices[i])
+        simplex.costs[i] = (
+            np.inf if run.budget.expired else _cost(run, simplex, simplex.vertices[i])
+        )
 
 
 @helper(lean=True)

@@ -19,12 +19,25 @@ from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Point
 from rgeo._numerics.arguments import choice, fail
 from rgeo._numerics.vectors import copy, largest, scale
-from rgeo._solver.basis import follow
-from rgeo._solver.derived import derive
-from rgeo._solver.forcing import check_forcing, default_limit, forcing, gradient_scale
-from rgeo._solver.krylov import Lanczos, gradient_descent, minres, new_lanczos
-from rgeo._solver.lifecycle import abandon, count_or, finish, given_or, settle, start
-from rgeo._solver.newton_matrix import (
+from rgeo._objective.derived import derive
+from rgeo._objective.evaluation import differentiate, evaluate, has_cost
+from rgeo._objective.second_derivatives import set_difference_length
+from rgeo._run.basis import follow
+from rgeo._run.course import advance, set_status
+from rgeo._run.moves import move
+from rgeo._run.state import Run, reach
+from rgeo._solver.given_options import count_or, given_or
+from rgeo._solver.lifecycle import abandon, finish, settle, start
+from rgeo._solver.repetition import is_due
+from rgeo._steps.forcing import check_forcing, default_limit, forcing
+from rgeo._steps.krylov import Lanczos, gradient_descent, minres, new_lanczos
+from rgeo._steps.newton_equation import (
+    gradient_scale,
+    minimize_model,
+    needed_grad_norm,
+    new_newton_equation,
+)
+from rgeo._steps.newton_matrix import (
     Jacobian,
     assemble,
     downhill_step,
@@ -32,12 +45,7 @@ from rgeo._solver.newton_matrix import (
     new_jacobian,
     pull_back,
 )
-from rgeo._solver.objective import differentiate, evaluate, has_cost, move
-from rgeo._solver.oversight import choose_units, finished
-from rgeo._solver.repetition import is_due
-from rgeo._solver.run import Run, reach
-from rgeo._solver.steihaug import truncated_cg
-from rgeo._solver.step_length import (
+from rgeo._steps.step_length import (
     Line,
     aim,
     aim_downhill,
@@ -46,8 +54,9 @@ from rgeo._solver.step_length import (
     new_line,
     wolfe,
 )
-from rgeo._solver.stopping import advance, needed_grad_norm
-from rgeo._solver.subproblem import Stop, Subproblem, new_subproblem
+from rgeo._steps.subproblem import Stop, Subproblem
+from rgeo._stopping.rule import limit_verification
+from rgeo._stopping.verification_schedule import choose_units, finished
 
 __all__ = ["solve"]
 
@@ -158,16 +167,16 @@ def _find(
     method.linear_solver = which = _choose_solver(run, which, pure, chart)
     method.pure, method.kappa, method.theta, method.chart = pure, kappa, theta, chart
     method.difference, method.difference_ratio = steps
-    method.max_inner = max_inner or default_limit(run) * (25 if which == _DESCENT else 1)
-    run.longest_step = 0.0 if pure or not has_cost(run) else np.inf
+    method.max_inner = max_inner or default_limit(run.space.dim) * (25 if which == _DESCENT else 1)
+    limit_verification(run, 0.0 if pure or not has_cost(run) else np.inf)
     settle(run, _PATIENCE)
-    derive(run, run.here.x)
+    derive(run, run.objective)
     _measure(run, run.here)
     choose_units(run)
     if which == _BASIS:
         method.jacobian = new_jacobian(run)
     elif which == _CG:
-        method.subproblem = new_subproblem(run)
+        method.subproblem = new_newton_equation(run)
     else:
         method.lanczos = new_lanczos(run)
     _iterate(run, line, method)
@@ -177,7 +186,7 @@ def _find(
 def _iterate(run: Run, line: Line, method: _Method) -> None:
     while not finished(run):
         if not _solve_equation(run, line, method):
-            run.status = Status.NOT_FINITE.value
+            set_status(run, Status.NOT_FINITE.value)
             return
         if method.pure or not has_cost(run):
             t = _shrink_field(run, line, method.pure)
@@ -215,7 +224,7 @@ def _measure(run: Run, at: Any) -> None:
 def _shrink_field(run: Run, line: Line, pure: bool) -> float:
     """Halve the step until the field's norm falls, or for the pure method until it is defined."""
     line.length, t = norm(run.space, run.here.x, line.direction), 1.0
-    while not (is_too_short(run, line, t) or run.expired):
+    while not (is_too_short(run, line, t) or run.budget.expired):
         scale(t, line.direction, line.step)
         move(run, line.step, run.trial)
         _measure(run, run.trial)
@@ -231,7 +240,7 @@ def _solve_equation(run: Run, line: Line, method: _Method) -> bool:
     """Put the Newton step in the line's direction. Returns whether it is finite."""
     here, which, step = run.here, method.linear_solver, line.direction
     h = min(method.difference, method.difference_ratio * here.grad_norm)
-    run.difference = max(h, 1e-8 * reach(run)) if h < np.inf else 0.0
+    set_difference_length(run, max(h, 1e-8 * reach(run)) if h < np.inf else 0.0)
     if which == _BASIS:
         if not assemble(run, method.jacobian):
             return False
@@ -247,7 +256,7 @@ def _solve_equation(run: Run, line: Line, method: _Method) -> bool:
     target = max(target, needed_grad_norm(run))
     if which == _CG:
         work = method.subproblem
-        truncated_cg(run, work, here.grad, np.inf, target, method.max_inner)
+        minimize_model(run, work, here.grad, np.inf, target, method.max_inner)
         copy(work.step, step)
         return work.stop != Stop.NOT_FINITE.value or work.size > 0.0
     if which == _MINRES:

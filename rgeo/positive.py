@@ -196,9 +196,9 @@ def riemannian_gradient(x: Array, egrad: Array, out: Array) -> None:
 @kernel(_point)
 def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Array) -> None:
     """x (x ehess + u egrad), where ehess is the Euclidean Hessian applied to u."""
-    here, slope, bend, along, target = flat(x), flat(egrad), flat(ehess), flat(u), flat(out)
+    here, slope, product, along, target = flat(x), flat(egrad), flat(ehess), flat(u), flat(out)
     for i in range(x.size):
-        target[i] = here[i] * (here[i] * bend[i] + along[i] * slope[i])
+        target[i] = here[i] * (here[i] * product[i] + along[i] * slope[i])
 
 
 @public

@@ -12,11 +12,11 @@ from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from typing import Any
 
-from rgeo._door import rehearsals
-from rgeo._door.ahead import cores
-from rgeo._door.minimize_many import EVERY_METHOD
+from rgeo._api.minimize_many import EVERY_METHOD
 from rgeo._native.cache import PackageCache, folders
 from rgeo._native.jit import Link, link, take_unlinked
+from rgeo._warmup import precompile_cases
+from rgeo._warmup.ahead import cores
 
 __all__: list[str] = []
 
@@ -26,7 +26,7 @@ Job = tuple[Callable[..., Any], tuple[Any, ...]]
 
 def _begin(start: float) -> None:
     os.environ["RGEO_COMPILE_AHEAD"] = "0"
-    for name in rehearsals.SIZES:  # which declare functions that another worker may hand over
+    for name in precompile_cases.SIZES:  # which declare functions that another worker may hand over
         importlib.import_module(f"rgeo.{name}")
     # Only compiling a function reveals the rarely used ones that it can reach.
     PackageCache.ignore_before = start
@@ -38,21 +38,21 @@ def _work(function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Link
 
 
 def _jobs(names: list[str]) -> dict[str, Job]:
-    manifolds = [name for name in names if name in rehearsals.SIZES]
+    manifolds = [name for name in names if name in precompile_cases.SIZES]
     methods = [name for name in names if name in EVERY_METHOD]
     jobs: dict[str, Job] = {}
     if not names or "eigenspace" in names:
-        jobs["eigenspace"] = rehearsals.eigenspaces, ()
+        jobs["eigenspace"] = precompile_cases.eigenspaces, ()
     if names and not (manifolds or methods):
         return jobs
-    manifolds, methods = manifolds or list(rehearsals.SIZES), methods or list(EVERY_METHOD)
+    manifolds, methods = manifolds or list(precompile_cases.SIZES), methods or list(EVERY_METHOD)
     # The solvers first, each by one worker, so that the last jobs find them compiled.
     plain = "sphere" if "sphere" in manifolds else manifolds[0]
-    jobs |= {method: (rehearsals.solves, (plain, [method])) for method in methods}
-    jobs["traced costs"] = rehearsals.tapes, ()
-    jobs |= {name: (rehearsals.kernels, (name,)) for name in manifolds}
-    jobs |= {f"solves on {name}": (rehearsals.solves, (name, methods)) for name in manifolds}
-    return jobs if names else jobs | {"other functions": (rehearsals.others, ())}
+    jobs |= {method: (precompile_cases.solves, (plain, [method])) for method in methods}
+    jobs["traced costs"] = precompile_cases.tapes, ()
+    jobs |= {name: (precompile_cases.kernels, (name,)) for name in manifolds}
+    jobs |= {f"solves on {name}": (precompile_cases.solves, (name, methods)) for name in manifolds}
+    return jobs if names else jobs | {"other functions": (precompile_cases.others, ())}
 
 
 def _run(jobs: dict[str, Job]) -> None:
@@ -75,7 +75,7 @@ def _run(jobs: dict[str, Job]) -> None:
 
 
 def _main(names: list[str]) -> None:
-    known = [*rehearsals.SIZES, *EVERY_METHOD, "eigenspace"]
+    known = [*precompile_cases.SIZES, *EVERY_METHOD, "eigenspace"]
     if unknown := [name for name in names if name not in known]:
         sys.exit(f"unknown names {unknown}; choose from {', '.join(known)}")
     _run(_jobs(names))

@@ -12,6 +12,7 @@ import numpy as np
 
 from rgeo._bundle.manifold import Manifold, assemble, constructor, require_manifold
 from rgeo._bundle.manifold_methods import (
+    add,
     dist,
     exp,
     from_coordinates,
@@ -23,6 +24,7 @@ from rgeo._bundle.manifold_methods import (
     retract,
     riemannian_gradient,
     riemannian_hessian,
+    scale,
     to_coordinates,
     transport,
 )
@@ -31,6 +33,7 @@ from rgeo._native.layouts import Leaf, joined, mapped
 from rgeo._numerics.annotations import Point
 
 __all__ = [
+    "add",
     "dist",
     "exp",
     "from_coordinates",
@@ -45,6 +48,7 @@ __all__ = [
     "retract",
     "riemannian_gradient",
     "riemannian_hessian",
+    "scale",
     "to_coordinates",
     "transport",
 ]

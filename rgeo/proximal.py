@@ -15,6 +15,7 @@ from rgeo import rtr
 from rgeo._bundle.arena import new
 from rgeo._bundle.result import Result, Status
 from rgeo._bundle.space import retract
+from rgeo._l1.absolute_sum import add_l1_term, weight_of
 from rgeo._l1.face_newton import Face, new_face, newton_step
 from rgeo._l1.normals import add_normal, new_normals
 from rgeo._l1.shrinkage import (
@@ -31,21 +32,17 @@ from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import EPS, Point, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import combine, copy, fill, largest, length
-from rgeo._solver.differences import slope_noise
+from rgeo._objective.differences import slope_noise
+from rgeo._objective.evaluation import differentiate, evaluate_afresh, lacks_gradient, wrap
+from rgeo._run.course import advance, set_status
+from rgeo._run.random_tangents import draw_uniform
+from rgeo._run.state import Run, Wrapper, reach
+from rgeo._scaling.noise import measure_noise, rounding
 from rgeo._solver.lifecycle import abandon, begin, finish, start
-from rgeo._solver.objective import differentiate, evaluate_afresh, lacks_gradient
-from rgeo._solver.random_tangents import fill_uniform
 from rgeo._solver.repetition import is_due
-from rgeo._solver.run import Run, reach
-from rgeo._solver.stopping import (
-    ARRIVED,
-    ELSEWHERE,
-    advance,
-    explain_stall,
-    finished,
-    measure_noise,
-    rounding,
-)
+from rgeo._stopping.model_verdict import ARRIVED, ELSEWHERE, report_verdict
+from rgeo._stopping.rule import apply_rule
+from rgeo._stopping.stalls import explain_stall
 
 __all__ = ["solve"]
 
@@ -109,12 +106,13 @@ def solve(
 
 @linked(on_error=abandon)
 def _minimize(run: Run, l1: float) -> None:
-    run.l1, normals, method = l1, new_normals(run), new(run.arena, _Method)
+    add_l1_term(run, l1)
+    normals, method = new_normals(run), new(run.arena, _Method)
     method.work = work = new_shrinkage(run, normals)
     method.landing = new_shrinkage(run, normals)
     method.face = face = new_face(run, normals, work.multiplier)
     begin(run, _PATIENCE)
-    face.radius = min(run.first_length, reach(run))
+    face.radius = min(run.scaling.first_length, reach(run))
     work.t = face.radius / (run.here.grad_norm + l1 * np.sqrt(run.space.size))
     _iterate(run, method)
     if run.status == Status.STALLED.value:
@@ -124,12 +122,12 @@ def _minimize(run: Run, l1: float) -> None:
 @linked(lean=True)
 def _iterate(run: Run, method: _Method) -> None:
     """A proximal gradient step chooses the zeros, and a Newton step moves the other entries."""
-    first_slope = run.l1 + largest(run.here.grad)
+    first_slope = weight_of(run) + largest(run.here.grad)
     finest = 1e-2 if lacks_gradient(run) else 1e-6  # of the Newton equation's residual
     while not _is_over(run, method.work, method.face, first_slope):
         residual = run.here.grad_norm
         moved = _shrink(run, method)
-        method.is_near |= moved <= _NEAR * run.extent or run.nit >= 50
+        method.is_near |= moved <= _NEAR * run.path.extent or run.nit >= 50
         if method.is_near:
             accuracy = min(max(np.sqrt(residual / first_slope), finest), 0.1)
             # The first radius may have been a guess in the wrong units.
@@ -146,16 +144,17 @@ def _is_over(run: Run, work: Shrinkage, face: Face, first_slope: float) -> bool:
     if here.grad_norm < np.inf:
         solve_shrinkage(run, work)
         here.grad_norm, here.egrad_norm = measure_residual(run, work), 0.0
-        run.outlook = ARRIVED
+        verdict = ARRIVED
         for k in range(len(here.x)):
             noise = min(slope_noise(run, k), 1e-4 * first_slope) if here.x[k] != 0.0 else 0.0
-            if not abs(work.residual[k]) <= 1e-10 * run.l1 + noise:
-                run.outlook = ELSEWHERE
-    if not finished(run):
+            if not abs(work.residual[k]) <= 1e-10 * weight_of(run) + noise:
+                verdict = ELSEWHERE
+        report_verdict(run, verdict, False)
+    if not apply_rule(run):
         return False
-    is_stalled = run.status == Status.STALLED.value and run.gtol < 0.0
+    is_stalled = run.status == Status.STALLED.value and run.stopping.gtol < 0.0
     if is_stalled and _is_rounding(run, work.residual, face.spare, first_slope):
-        run.status = Status.ROUNDING.value
+        set_status(run, Status.ROUNDING.value)
     return True
 
 
@@ -165,7 +164,7 @@ def _is_rounding(run: Run, residual: Vector, noise: Vector, first_slope: float) 
     here, probe = run.here, run.probe
     fill(noise, 0.0)
     for _ in range(4):
-        run.seed = fill_uniform(run.seed, probe.x)
+        draw_uniform(run, probe.x)
         for k in range(len(noise)):
             probe.x[k] = here.x[k] * (1.0 + 1e2 * EPS * probe.x[k])
         evaluate_afresh(run, probe)
@@ -175,7 +174,7 @@ def _is_rounding(run: Run, residual: Vector, noise: Vector, first_slope: float) 
             noise[k] = max(noise[k], slope_noise(run, k) if here.x[k] != 0.0 else 0.0)
     is_within = True
     for k in range(len(noise)):
-        allowed = 1e-7 * run.l1 + min(10.0 * noise[k], 1e-4 * first_slope)
+        allowed = 1e-7 * weight_of(run) + min(10.0 * noise[k], 1e-4 * first_slope)
         is_within &= abs(residual[k]) <= allowed
     return is_within
 
@@ -208,14 +207,14 @@ def _shrink(run: Run, method: _Method) -> float:
     for _ in range(200):
         admit_the_keenest(work)
         size = length(work.step)
-        if not size > 0.0 or run.expired:
+        if not size > 0.0 or run.budget.expired:
             break
         copy(work.end, run.trial.x)
         fall = _land(run, method, work.step)
         if fall < -rounding(run):
             measure_noise(run, work.step, size)
         if fall + rounding(run) >= 1e-4 * size / work.t * size and _has_gradient(run):
-            if size > 1e-7 * run.extent:
+            if size > 1e-7 * run.path.extent:
                 _adapt(run, work, method.face.spare)
             swap(run.here, run.trial)
             return size
@@ -257,8 +256,10 @@ def _try_newton(run: Run, method: _Method, accuracy: float) -> float:
 @linked(lean=True)
 def _explain_stall(run: Run) -> None:
     """Test the gradient against the smooth cost alone."""
-    here, l1 = run.here, run.l1
+    here, wrapper = run.here, run.objective.wrapper
     fun, residual = here.fun, here.grad_norm
-    run.l1, here.fun, here.grad_norm = 0.0, here.plain, length(here.grad)
-    run.status = explain_stall(run)
-    run.l1, here.fun, here.grad_norm = l1, fun, residual
+    here.fun, here.grad_norm = here.plain, length(here.grad)
+    wrap(run, new(run.arena, Wrapper))
+    set_status(run, explain_stall(run))
+    wrap(run, wrapper)
+    here.fun, here.grad_norm = fun, residual

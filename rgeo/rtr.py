@@ -4,7 +4,7 @@ Algorithm 1 of Absil, Baker and Gallivan, "Trust-region methods on Riemannian ma
 with truncated CG for the subproblem.
 """
 
-# `_iterate` is the algorithm, and `_solver.region` has its steps.
+# `_iterate` is the algorithm, and `_steps.region` has its steps.
 
 from typing import Any
 
@@ -19,12 +19,20 @@ from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import combine, scale
-from rgeo._solver.forcing import check_forcing
-from rgeo._solver.lifecycle import abandon, begin, count_or, finish, given_or, start
-from rgeo._solver.objective import differentiate, evaluate, hessian, is_preconditioned, move
-from rgeo._solver.oversight import choose_units, finished
-from rgeo._solver.random_tangents import draw_tangent, seed_from
-from rgeo._solver.region import (
+from rgeo._objective.evaluation import differentiate, evaluate
+from rgeo._objective.second_derivatives import hessian
+from rgeo._run.course import advance, set_status
+from rgeo._run.moves import move
+from rgeo._run.random_tangents import draw_tangent, seed_from
+from rgeo._run.state import Run, reach, vector
+from rgeo._scaling.noise import rounding
+from rgeo._scaling.preconditioning import is_preconditioned
+from rgeo._solver.given_options import count_or, given_or
+from rgeo._solver.lifecycle import abandon, begin, finish, start
+from rgeo._solver.repetition import is_due
+from rgeo._steps.forcing import check_forcing
+from rgeo._steps.newton_equation import minimize_model
+from rgeo._steps.region import (
     LARGEST_RADIUS,
     PATIENCE,
     Region,
@@ -36,20 +44,14 @@ from rgeo._solver.region import (
     solve_subproblem,
     try_and_resize,
 )
-from rgeo._solver.repetition import is_due
-from rgeo._solver.run import Run, reach, vector
-from rgeo._solver.steihaug import truncated_cg
-from rgeo._solver.stopping import (
-    advance,
-    aim_afresh,
-    rounding,
-)
-from rgeo._solver.subproblem import Stop, retreat
+from rgeo._steps.subproblem import Stop, retreat
+from rgeo._stopping.rule import limit_verification, resume
+from rgeo._stopping.verification_schedule import choose_units, finished
 
 __all__ = ["solve"]
 
 
-class _Kick(metaclass=Struct):
+class _RandomStart(metaclass=Struct):
     step: Vector  # the random point that the inner iteration starts from
     grad: Vector  # the model's gradient there
 
@@ -91,10 +93,9 @@ def solve(
     rng : where that randomness comes from. Default: a fixed sequence.
     """
     limit = count_or("max_inner", given_or(max_inner, np.inf), 0)
-    run = start(problem, x0, gtol, max_iter, max_time, history)
-    run.seed = seed_from(rng)
+    run = start(problem, x0, gtol, max_iter, max_time, history, seed_from(rng))
     longest = given_or(max_radius, np.inf)
-    first = given_or(radius, min(run.first_length, longest))
+    first = given_or(radius, min(run.scaling.first_length, longest))
     rule = kappa is None and theta is None, given_or(kappa, 0.1), given_or(theta, 1.0)
     while is_due(run):
         _minimize(run, first, radius is None, longest, *rule, limit, bool(randomize))
@@ -118,7 +119,8 @@ def _minimize(
     if not 0.0 < radius <= min(max_radius, LARGEST_RADIUS):
         fail("radius must be positive, finite and at most max_radius, not {}", (radius,))
     check_forcing(kappa, theta)
-    run.longest_step, kick = max_radius, new(run.arena, _Kick)
+    random_start = new(run.arena, _RandomStart)
+    limit_verification(run, max_radius)
     begin(run, PATIENCE)
     choose_units(run)
     region = new_region(run, max_radius)
@@ -126,21 +128,21 @@ def _minimize(
     region.radius = region.radius if is_default else radius
     region.adapts = adapts and not randomize and can_adapt(run)
     if randomize:
-        kick.step, kick.grad = vector(run), vector(run)
-    _iterate(run, region, kick)
-    while randomize and _leave_saddle(run, region, kick):
-        _iterate(run, region, kick)
+        random_start.step, random_start.grad = vector(run), vector(run)
+    _iterate(run, region, random_start)
+    while randomize and _leave_saddle(run, region, random_start):
+        _iterate(run, region, random_start)
 
 
 @linked(lean=True)
-def _iterate(run: Run, region: Region, kick: _Kick) -> None:
+def _iterate(run: Run, region: Region, random_start: _RandomStart) -> None:
     """Minimise the model in the region, try that step, and resize the region by the outcome."""
     work, accepted = region.work, True
     while not finished(run):
         if not accepted and retreat(work, region.radius):
             region.radius = work.size
-        elif len(kick.step):
-            _solve_from_kick(run, region, kick, inner_target(run, region))
+        elif len(random_start.step):
+            _solve_from_random_start(run, region, random_start, inner_target(run, region))
             _prefer_cauchy_point(run, region)
         elif region.adapts:
             solve_adaptively(run, region)
@@ -152,20 +154,22 @@ def _iterate(run: Run, region: Region, kick: _Kick) -> None:
 
 
 @linked(lean=True)
-def _solve_from_kick(run: Run, region: Region, kicked: _Kick, target: float) -> None:
+def _solve_from_random_start(
+    run: Run, region: Region, random_start: _RandomStart, target: float
+) -> None:
     """Truncated CG from a random step, so short that the region may be centred on it. A negative
     target asks for a search of the curvature alone."""
     space, here, work = run.space, run.here, region.work
-    kick, grad = kicked.step, kicked.grad
-    draw_tangent(run, 1e-6 * min(region.radius, reach(run)), kick)
-    hessian(run, kick, grad)
-    model = inner(space, here.x, kick, here.grad) + 0.5 * inner(space, here.x, kick, grad)
+    offset, grad = random_start.step, random_start.grad
+    draw_tangent(run, 1e-6 * min(region.radius, reach(run)), offset)
+    hessian(run, offset, grad)
+    model = inner(space, here.x, offset, here.grad) + 0.5 * inner(space, here.x, offset, grad)
     if target < 0.0:
         target = 1e-8 * norm(space, here.x, grad)
     else:
         combine(1.0, grad, 1.0, here.grad, grad)
-    truncated_cg(run, work, grad, region.radius, target, region.max_inner)
-    combine(1.0, work.step, 1.0, kick, work.step)
+    minimize_model(run, work, grad, region.radius, target, region.max_inner)
+    combine(1.0, work.step, 1.0, offset, work.step)
     work.model += model
     work.upper.reached = work.lower.reached = False
 
@@ -176,7 +180,7 @@ def _prefer_cauchy_point(run: Run, region: Region) -> None:
     here, work = run.here, region.work
     if is_preconditioned(run):  # the region has another shape
         if not work.model < 0.0:
-            truncated_cg(run, work, here.grad, region.radius, 0.0, 1)
+            minimize_model(run, work, here.grad, region.radius, 0.0, 1)
         return
     scale(-1.0 / here.grad_norm, here.grad, work.direction)
     hessian(run, work.direction, work.product)
@@ -189,13 +193,13 @@ def _prefer_cauchy_point(run: Run, region: Region) -> None:
 
 
 @linked(lean=True)
-def _leave_saddle(run: Run, region: Region, kick: _Kick) -> bool:
+def _leave_saddle(run: Run, region: Region, random_start: _RandomStart) -> bool:
     """At a stationary point, step along negative curvature if that really lowers the cost."""
     here, work = run.here, region.work
     if run.status > Status.ROUNDING.value or run.space.dim == 0:
         return False
     region.radius = min(run.space.typical_distance / 8.0, region.max_radius)
-    _solve_from_kick(run, region, kick, -1.0)
+    _solve_from_random_start(run, region, random_start, -1.0)
     if work.stop != Stop.NEGATIVE_CURVATURE.value:
         return False
     if inner(run.space, here.x, work.step, here.grad) > 0.0:
@@ -206,13 +210,12 @@ def _leave_saddle(run: Run, region: Region, kick: _Kick) -> bool:
         move(run, work.step, run.trial)
         evaluate(run, run.trial)
         if here.fun - run.trial.fun > rounding(run) - 0.1 * work.model:
-            if run.nit >= run.max_iter:
-                run.status = Status.MAX_ITER.value
+            if run.nit >= run.request.max_iter:
+                set_status(run, Status.MAX_ITER.value)
                 return False
             differentiate(run, run.trial)
             advance(run, norm(run.space, here.x, work.step), True)
-            aim_afresh(run)
-            run.status = Status.RUNNING.value
+            resume(run)
             return True
         scale(0.25, work.step, work.step)
         work.model, region.radius = work.model / 16.0, region.radius / 4.0

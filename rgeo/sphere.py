@@ -114,10 +114,13 @@ def _turn(x: Array, eta: Array, u: Array, back: bool, out: Array) -> None:
     """Turn u in the plane of x and eta, through the angle |eta| or back."""
     angle = length(eta)
     inverse = 1.0 / angle if angle > 0.0 else 0.0
-    sine, bend = -math.sin(angle) if back else math.sin(angle), -2.0 * math.sin(0.5 * angle) ** 2
+    sine, cosine_less_one = (
+        -math.sin(angle) if back else math.sin(angle),
+        -2.0 * math.sin(0.5 * angle) ** 2,
+    )
     radial, along = dot(x, u), inverse * dot(eta, u)
-    combine(1.0, u, bend * radial - sine * along, x, out)
-    combine(1.0, out, (bend * along + sine * radial) * inverse, eta, out)
+    combine(1.0, u, cosine_less_one * radial - sine * along, x, out)
+    combine(1.0, out, (cosine_less_one * along + sine * radial) * inverse, eta, out)
 
 
 @kernel(any_vector)

@@ -16,10 +16,10 @@ from rgeo._bundle.traits import made_of_frames
 from rgeo._geometry.complement import from_complement, to_complement
 from rgeo._geometry.frames import (
     REQUIREMENT,
-    bent_tangent_part,
     factor_step,
     frame,
     frame_sizes,
+    hessian_tangent_part,
     inner,
     norm,
     random_point,
@@ -219,7 +219,7 @@ def _hessian_terms(x: Array, egrad: Array, out: Array) -> None:
 
 @public(lean=True)
 def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None:
-    bent_tangent_part(x, ehess, u, terms, True, out)
+    hessian_tangent_part(x, ehess, u, terms, True, out)
 
 
 @kernel(frame)

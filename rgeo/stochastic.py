@@ -5,7 +5,7 @@ Bonnabel, "Stochastic gradient descent on Riemannian manifolds" (2013), and Beci
 power has its own second moment, and a member that a batch does not touch stays as it is.
 """
 
-# `_iterate` is the loop, and `_solver.item_steps` has the step.
+# `_iterate` is the loop, and `_steps.item_steps` has the step.
 
 import math
 from typing import Any
@@ -26,7 +26,16 @@ from rgeo._native.tuples import folding
 from rgeo._numerics.annotations import Indices, Point, Vector
 from rgeo._numerics.arguments import PartOf, choice, fail, output_of_shape
 from rgeo._numerics.vectors import combine, copy, fill, length
-from rgeo._solver.item_steps import (
+from rgeo._objective.evaluation import evaluate_afresh, has_cost
+from rgeo._run.budget import poll
+from rgeo._run.course import has_ended, note_step, set_status
+from rgeo._run.history import announce
+from rgeo._run.moves import move_probe
+from rgeo._run.random_tangents import draw_uniform, seed_from
+from rgeo._run.state import BATCH_EGRAD, CALLBACK, Iterate, Run, count_calls, reach
+from rgeo._solver.given_options import count_or, given_or
+from rgeo._solver.lifecycle import abandon, finish, settle, start
+from rgeo._steps.item_steps import (
     Stepper,
     add_gradient,
     new_stepper,
@@ -34,11 +43,6 @@ from rgeo._solver.item_steps import (
     state_size,
     take_step,
 )
-from rgeo._solver.lifecycle import abandon, count_or, finish, given_or, settle, start
-from rgeo._solver.objective import evaluate_afresh, has_cost, move_probe
-from rgeo._solver.random_tangents import fill_uniform, seed_from
-from rgeo._solver.run import BATCH_EGRAD, CALLBACK, Iterate, Run, poll, reach
-from rgeo._solver.stopping import announce, is_out_of_bounds
 
 __all__ = ["adam_step", "new_state", "sgd_step", "solve"]
 
@@ -83,8 +87,7 @@ def solve(
     count = count_or("samples", given_or(samples, np.inf), 0)
     size, rate = count_or("batch_size", float(batch_size), count), given_or(learning_rate, 1.0)
     _check_rates(rate, float(momentum), float(beta2))
-    run = start(problem, x0, gtol, max_iter, max_time, history)
-    run.seed = seed_from(rng)
+    run = start(problem, x0, gtol, max_iter, max_time, history, seed_from(rng))
     rate = 0.0 if learning_rate is None else rate
     _minimize(run, count, size, is_adam, rate, decays, float(momentum), float(beta2))
     return finish(problem, run)
@@ -110,7 +113,7 @@ def _minimize(
     momentum: float,
     beta2: float,
 ) -> None:
-    if not has(run.problem, BATCH_EGRAD):
+    if not has(run.objective.problem, BATCH_EGRAD):
         fail("this solver needs batch_egrad, the mean gradient of some terms", ())
     if samples == 0:
         fail("samples must be given: the number of terms that batch_egrad can be asked for", ())
@@ -133,37 +136,38 @@ def _iterate(
 ) -> None:
     while not _is_over(run, stepper, order, size):
         _shuffle(run, order)
-        if run.keeps_history:  # otherwise no work in an epoch may grow with the size of x
-            copy(run.here.x, run.origin)
+        if run.request.keeps_history:  # otherwise no work in an epoch may grow with the size of x
+            copy(run.here.x, run.path.origin)
         for first in range(0, len(order), size):
-            progress = (run.nit + first / len(order)) / run.max_iter
+            progress = (run.nit + first / len(order)) / run.request.max_iter
             stepper.rate = rate * math.cos(0.5 * math.pi * progress) ** 2 if decays else rate
             _fetch(run, stepper, run.here.x, order[first : first + size])
             if not take_step(stepper):
-                run.status = Status.NOT_FINITE.value
-            if run.expired or run.status != Status.RUNNING.value:
+                set_status(run, Status.NOT_FINITE.value)
+            if run.budget.expired or run.status != Status.RUNNING.value:
                 break
-        if run.keeps_history:
-            combine(1.0, run.here.x, -1.0, run.origin, run.nudge)
-            run.step, run.accepted = length(run.nudge), True
-        run.nit += not (run.nit == first == 0 and stepper.has_bad_gradient)  # that is a bad start
+        moved, is_bad_start = 0.0, run.nit == first == 0 and stepper.has_bad_gradient
+        if run.request.keeps_history:
+            combine(1.0, run.here.x, -1.0, run.path.origin, run.nudge)
+            moved = length(run.nudge)
+        note_step(run, moved, True, 0 if is_bad_start else 1)
 
 
 @helper(lean=True)
 def _is_over(run: Run, stepper: Stepper, order: Indices, size: int) -> bool:
     """Cost and gradient are found only if something will look at them."""
-    here, is_last = run.here, is_out_of_bounds(run)
+    here, is_last = run.here, has_ended(run)
     here.fun = here.grad_norm = np.nan
-    if is_last or run.gtol >= 0.0 or run.keeps_history:
+    if is_last or run.stopping.gtol >= 0.0 or run.request.keeps_history:
         _take_stock(run, stepper, order, size)
-    elif run.nit > 0 and has(run.problem, CALLBACK) and has_cost(run):
+    elif run.nit > 0 and has(run.objective.problem, CALLBACK) and has_cost(run):
         evaluate_afresh(run, here)
     announce(run)
-    if here.grad_norm <= run.gtol:
-        run.status = Status.CONVERGED.value
-    if run.is_asked_to_stop and not here.grad_norm >= 0.0:
+    if here.grad_norm <= run.stopping.gtol:
+        set_status(run, Status.CONVERGED.value)
+    if run.history.is_asked_to_stop and not here.grad_norm >= 0.0:
         _take_stock(run, stepper, order, size)
-    return is_out_of_bounds(run)
+    return has_ended(run)
 
 
 @linked(lean=True)
@@ -172,33 +176,36 @@ def _take_stock(run: Run, stepper: Stepper, order: Indices, size: int) -> None:
     here = run.here
     fill(here.grad, 0.0)
     for first in range(0, len(order), size):
-        if run.expired:
+        if run.budget.expired:
             break
         batch = order[first : first + size]
         _fetch(run, stepper, here.x, batch)
         add_gradient(stepper, len(batch) / len(order), here.grad)
-    here.grad_norm = np.nan if run.expired else norm(run.space, here.x, here.grad)
+    here.grad_norm = np.nan if run.budget.expired else norm(run.space, here.x, here.grad)
     if has_cost(run):
         evaluate_afresh(run, here)
-    if not (run.expired or here.grad_norm < np.inf) or (has_cost(run) and math.isnan(here.fun)):
-        run.status = Status.NOT_FINITE.value
+    if not (run.budget.expired or here.grad_norm < np.inf) or (
+        has_cost(run) and math.isnan(here.fun)
+    ):
+        set_status(run, Status.NOT_FINITE.value)
 
 
 @helper(lean=True)
 def _fetch(run: Run, stepper: Stepper, x: Vector, batch: Indices) -> None:
     """Put a batch's gradient at x in the ledger."""
     ledger = stepper.ledger
-    poll(run)
+    poll(run.budget)
     point_at(stepper, x)
-    ledger.batch, ledger.count, run.ngev = batch, 0, run.ngev + 1
-    invoke(run.problem, BATCH_EGRAD, x, ledger, None, ledger, ledger.sums)
+    ledger.batch, ledger.count = batch, 0
+    count_calls(run.objective, gradients=1)
+    invoke(run.objective.problem, BATCH_EGRAD, x, ledger, None, ledger, ledger.sums)
 
 
 @linked(lean=True)
 def _shuffle(run: Run, order: Indices) -> None:
     draw = run.nudge[:1]
     for i in range(len(order) - 1, 0, -1):
-        run.seed = fill_uniform(run.seed, draw)
+        draw_uniform(run, draw)
         j = min(int(0.5 * (draw[0] + 1.0) * (i + 1)), i)
         order[i], order[j] = order[j], order[i]
 
@@ -214,14 +221,14 @@ def _batch_gradient(run: Run, stepper: Stepper, point: Iterate, batch: Indices) 
 def _stable_rate(run: Run, stepper: Stepper, order: Indices, size: int) -> float:
     """One over the greatest curvature that the power method finds in a few batches, or less if a
     step would then go far beyond the manifold's own scale."""
-    space, here, direction, bend = run.space, run.here, run.terms, 0.0
+    space, here, direction, curvature = run.space, run.here, run.trial.grad, 0.0
     furthest = max(space.typical_distance, reach(run)) * (10.0 if space.is_cone else 1.0)
     _shuffle(run, order)
     for first in range(0, min(len(order), 8 * size), size):
         _batch_gradient(run, stepper, here, order[first : first + size])
         copy(here.grad, direction)
         change, h = norm(space, here.x, direction), 1e-6 * reach(run)
-        bend = max(bend, change / furthest)
+        curvature = max(curvature, change / furthest)
         for _ in range(4):
             if not 0.0 < change < np.inf:
                 break
@@ -230,8 +237,8 @@ def _stable_rate(run: Run, stepper: Stepper, order: Indices, size: int) -> float
             transport(space, run.probe.x, here.x, run.probe.grad, direction)
             combine(1.0, direction, -1.0, here.grad, direction)
             change = norm(space, here.x, direction)
-            bend = max(bend, change / h)
-    return 1.0 / bend if 0.0 < bend < np.inf else 1.0
+            curvature = max(curvature, change / h)
+    return 1.0 / curvature if 0.0 < curvature < np.inf else 1.0
 
 
 @public

@@ -3,22 +3,30 @@
 The loop is `truncated_cg`, which trust regions, Newton's method and linear CG share.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rgeo._native.jit import linked
-from rgeo._native.memory import enum_member
+from rgeo._native.memory import empty, enum_member
+from rgeo._native.owned import as_point, record
 from rgeo._native.solver_entry import solver
-from rgeo._numerics.annotations import Array
+from rgeo._numerics.annotations import Array, Vector
 from rgeo._numerics.arguments import fail
-from rgeo._numerics.vectors import combine, length
-from rgeo._solver.forcing import check_forcing, default_limit, forcing
-from rgeo._solver.lifecycle import count_or, given_or
-from rgeo._solver.operator_run import exported, open_linear
-from rgeo._solver.run import Run, close
-from rgeo._solver.steihaug import truncated_cg
-from rgeo._solver.subproblem import Stop, Subproblem, new_subproblem
+from rgeo._numerics.vectors import combine, copy, length
+from rgeo._solver.given_options import count_or, given_or
+from rgeo._solver.linear_system import (
+    System,
+    bind_operators,
+    bound_system,
+    close_system,
+    open_system,
+    subproblem_of,
+)
+from rgeo._steps.forcing import check_forcing, default_limit, forcing
+from rgeo._steps.steihaug import truncated_cg
+from rgeo._steps.subproblem import Stop, Subproblem
 
 __all__ = ["Step", "Stop", "solve"]
 
@@ -33,7 +41,7 @@ class Step(NamedTuple):
     nit: int
 
 
-@solver
+@solver(rewrite=functools.partial(bind_operators, "grad"))
 def solve(
     operator: Any,
     grad: Array,
@@ -50,29 +58,41 @@ def solve(
 
     Parameters
     ----------
-    operator : a jitted `(u, *args)` that gives H u. H is symmetric, and need not be definite.
+    operator : a function `(u, *args)` that gives H u, or from Python also a dense or sparse matrix
+        or a `LinearOperator`. H is symmetric, and need not be definite.
     grad : a real or complex array of any shape.
-    preconditioner : a jitted `(u, *args)` that gives P u, for a positive definite P near inv(H).
+    preconditioner : the same for a positive definite P near inv(H).
         The region is then <eta, inv(P) eta> <= radius^2.
     kappa, theta : stop at the residual |grad| min(kappa, |grad|^theta), which is rule (11).
     max_iter : limit on products with H. Default: four times the dimension, plus 10.
     """
     limit = count_or("max_iter", given_or(max_iter, np.inf), 0)
-    problem, run = open_linear(operator, preconditioner, args, grad, "grad")
-    work = _solve(run, float(radius), float(kappa), float(theta), limit or default_limit(run))
-    eta, h_eta = exported(problem, work.step), exported(problem, work.residual)
-    step = Step(eta, h_eta, work.model, enum_member(Stop, work.stop), work.iterations)
-    close(run)
-    return step
+    problem, g = bound_system(operator, preconditioner, args, grad, "grad")
+    eta, h_eta, system = empty(g.shape, g), empty(g.shape, g), open_system(record(problem))
+    limits = float(radius), float(kappa), float(theta), limit or default_limit(len(g))
+    work = _solve(system, g, *limits, eta, h_eta)
+    model, stop, nit = work.model, enum_member(Stop, work.stop), work.iterations
+    close_system(system)
+    return Step(as_point(problem, eta), as_point(problem, h_eta), model, stop, nit)
 
 
-@linked(on_error=close)
-def _solve(run: Run, radius: float, kappa: float, theta: float, max_iter: int) -> Subproblem:
+@linked(on_error=close_system)
+def _solve(
+    system: System,
+    g: Vector,
+    radius: float,
+    kappa: float,
+    theta: float,
+    max_iter: int,
+    eta: Vector,
+    h_eta: Vector,
+) -> Subproblem:
     if not radius > 0.0:
         fail("radius must be positive, not {}", (radius,))
     check_forcing(kappa, theta)
-    work, grad = new_subproblem(run), run.here.grad
+    work = subproblem_of(system, len(g))
     work.weight = 1.0
-    truncated_cg(run, work, grad, radius, forcing(length(grad), 1.0, kappa, theta), max_iter)
-    combine(1.0, work.residual, -1.0, grad, work.residual)
+    truncated_cg(work, g, radius, forcing(length(g), 1.0, kappa, theta), max_iter)
+    copy(work.step, eta)
+    combine(1.0, work.residual, -1.0, g, h_eta)
     return work

@@ -10,9 +10,8 @@ from benchmarks.plain_costs import MAKERS
 from rgeo import euclidean, product, rotations, stiefel
 from rgeo._autodiff import by_tape, programs
 from rgeo._bundle.result import note_of
-from rgeo._solver.lifecycle import begin, start
-from rgeo._solver.objective import differentiate
-from rgeo._solver.run import close
+from rgeo._objective.evaluation import differentiate
+from rgeo._solver.lifecycle import begin, close, start_at
 
 
 def forget_traces():
@@ -76,7 +75,7 @@ def unrolled(camera, point, pixel):
 @njit
 def jacobians(problem, x, count):
     """So many Jacobians in tangent coordinates, each with the gradient that follows from it."""
-    run = start(problem, x, None, 0, None, False)
+    run = start_at(problem, x)
     begin(run, 1.0)
     for _ in range(count):
         run.here.has_egrad = False

@@ -24,16 +24,16 @@ class Case(NamedTuple):
     is_feasible: bool
 
 
-def _row(rng, units, answer, slope, bend, low, high):
-    """slope'd + bend |d|^2 between limits, for d = z - answer, in a unit and from an origin."""
+def _row(rng, units, answer, slope, curvature, low, high):
+    """slope'd + curvature |d|^2 between limits, for d = z - answer, with a unit and an origin."""
     unit, origin = 10 ** rng.uniform(-9, 9), signed_powers(rng, 3)
 
     def value(x):
         d = units.plain(x) - answer
-        return unit * (slope @ d + bend * d @ d + origin)
+        return unit * (slope @ d + curvature * d @ d + origin)
 
     def jac(x):
-        return unit * (slope + 2 * bend * (units.plain(x) - answer)) / units.unit
+        return unit * (slope + 2 * curvature * (units.plain(x) - answer)) / units.unit
 
     return NonlinearConstraint(value, unit * (low + origin), unit * (high + origin), jac)
 
@@ -53,9 +53,9 @@ def draw(seed):
         elif kind == "box":
             low[k], high[k] = answer[k] - room, answer[k] + force
         else:
-            bend = 0.0 if kind == "equal" else rng.choice([0, 0.5])
+            curvature = 0.0 if kind == "equal" else rng.choice([0, 0.5])
             limits = {"equal": (0, 0), "active": (-np.inf, 0), "slack": (-np.inf, room)}[kind]
-            rows.append(_row(rng, units, answer, slope, bend, *limits))
+            rows.append(_row(rng, units, answer, slope, curvature, *limits))
             pull -= force * slope * (kind != "slack")
     if not is_feasible:  # a ball, and a half-space that misses it
         rows.append(_row(rng, units, answer, np.zeros(n), 1.0, -np.inf, 1.0))

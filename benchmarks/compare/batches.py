@@ -9,9 +9,9 @@ import numba
 import numpy as np
 from numba import njit, prange
 
+from benchmarks.api import batches
 from benchmarks.brockett import PLAIN, THIN
 from benchmarks.compare import best_seconds, duration, figure, print_table
-from benchmarks.door import batches
 from benchmarks.peers import pymanopt_brockett
 
 COUNT, SAMPLE = 10_000, 100

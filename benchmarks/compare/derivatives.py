@@ -8,9 +8,9 @@ import numpy as np
 
 import rgeo
 from benchmarks import brockett
+from benchmarks.api.python_functions import PYTHON, replay
 from benchmarks.autodiff.traced import BundleJacobians, by_sum, memory_ratio
 from benchmarks.compare import best_seconds, duration, figure, print_table
-from benchmarks.door.python_functions import PYTHON, replay
 from benchmarks.plain_costs import MAKERS
 from rgeo import stiefel
 

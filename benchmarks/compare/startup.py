@@ -1,9 +1,9 @@
-"""Start-up and compile times, and the cost of the Python door."""
+"""Start-up and compile times, and the cost of calls from Python."""
 
 import numpy as np
 
+from benchmarks.api.overhead import Overhead
 from benchmarks.compare import best_seconds, duration, print_table
-from benchmarks.door.overhead import Overhead
 from benchmarks.native import startup
 
 PYMANOPT = """

@@ -16,16 +16,7 @@ from rgeo._native.collector import collector_paused
 from rgeo._native.layouts import has_factors, leaves
 from rgeo._native.loops import data_address
 from rgeo._tape.differentiation import Tangents, pull_back
-from rgeo._tape.graph import (
-    ALONG,
-    FIXED,
-    Node,
-    Piece,
-    ancestry,
-    assembled,
-    joined,
-    strided,
-)
+from rgeo._tape.graph import ALONG, FIXED, Node, Piece, ancestry, assembled, joined, strided
 from rgeo._tape.lanes import fault_count, in_lanes
 from rgeo._tape.machine import DIRECTION
 from rgeo._tape.matrices import inverse

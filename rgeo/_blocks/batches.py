@@ -7,7 +7,6 @@ import numpy as np
 from rgeo._blocks.cells import FLAT, Cells
 from rgeo._blocks.pattern import Pattern, complete, new_pattern
 from rgeo._bundle.arena import Arena, claim, new
-from rgeo._bundle.term_binding import OTHER_LENGTH, VALUES, WEIGHTS_DIFFER, Kind, Kinds, refuse
 from rgeo._native.bridge import in_python
 from rgeo._native.handles import invoke
 from rgeo._native.jit import linked
@@ -18,6 +17,7 @@ from rgeo._native.term_adapter import COUNT, FIRST, HEIGHT, OUT, PITCH, REPEATS,
 from rgeo._numerics.annotations import Indices, Vector
 from rgeo._numerics.counting import filled, ints, reals
 from rgeo._numerics.vectors import fill
+from rgeo._terms.term_binding import OTHER_LENGTH, VALUES, WEIGHTS_DIFFER, Kind, Kinds, refuse
 
 report = in_python(refuse)
 

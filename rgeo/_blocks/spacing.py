@@ -1,6 +1,6 @@
 """The step of a residual's finite difference along one variable.
 
-It seeks the balance between rounding, which a longer step lessens, and the residual's bend over it.
+It balances rounding, which a longer step lessens, against the residual's curvature over it.
 """
 
 import math
@@ -22,7 +22,7 @@ class Search(metaclass=Struct):
     shortest: float
     longest: float
     too_long: float
-    old_bend: float  # over that step
+    old_curvature: float  # over that step
     old_curve: float
     noise: float  # that was found out
     attempts: int
@@ -36,8 +36,8 @@ class Stencil(metaclass=Struct):
     second: float
     slope_first: float
     slope_second: float
-    bend_first: float
-    bend_second: float
+    curvature_first: float
+    curvature_second: float
 
 
 @helper(lean=True)
@@ -51,7 +51,7 @@ def open_search(search: Search, h: float, size: float) -> None:
     search.shortest, search.longest = 8.0 * EPS * size, 1e-2 * max(size, 1.0)
     search.h = search.best = min(max(h, search.shortest), search.longest)
     search.least_error = search.too_long = np.inf
-    search.old_bend = search.old_curve = search.noise = 0.0
+    search.old_curvature = search.old_curve = search.noise = 0.0
     search.attempts, search.is_over = 0, False
 
 
@@ -62,30 +62,34 @@ def lay_out(stencil: Stencil, h: float, x: float, low: float, high: float) -> No
     if low <= x - h and x + h <= high:
         stencil.first, stencil.second = h, -h
         stencil.slope_first, stencil.slope_second = 0.5 / h, -0.5 / h
-        stencil.bend_first = stencil.bend_second = 1.0
+        stencil.curvature_first = stencil.curvature_second = 1.0
         return
     h = min(h, 0.49 * (high - x)) if high - x >= x - low else -min(h, 0.49 * (x - low))
     stencil.first, stencil.second = a, b = (x + h) - x, (x + 2.0 * h) - x
     is_wide = a != 0.0 and a != b
     stencil.slope_first = b / (b - a) / a if is_wide else 0.0
     stencil.slope_second = -a / (b - a) / b if is_wide else 0.0
-    stencil.bend_first = -2.0 * a / (b - a) if is_wide else 0.0
-    stencil.bend_second = 2.0 * a / (b - a) * a / b if is_wide else 0.0
+    stencil.curvature_first = -2.0 * a / (b - a) if is_wide else 0.0
+    stencil.curvature_second = 2.0 * a / (b - a) * a / b if is_wide else 0.0
 
 
 @linked(lean=True)
-def judge(search: Search, signal: float, bend: float, noise: float, enough: float) -> bool:
-    """Take note of the residual's change and bend over the step, and choose the next. The bend is
-    NaN if one side was undefined. Returns whether this step is the best so far."""
-    h, curve = search.h, bend / signal
+def judge(search: Search, signal: float, curvature: float, noise: float, enough: float) -> bool:
+    """Take note of the residual's change and curvature over the step, and choose the next. The
+    latter is NaN if one side was undefined. Returns whether this step is the best so far."""
+    h, curve = search.h, curvature / signal
     is_shorter = h < 0.5 * search.too_long < np.inf
     if is_shorter and not curve <= 2.0 * search.old_curve and search.old_curve < 0.3:
-        search.noise = max(search.noise, search.old_bend)  # no shorter step lessens that bend
+        search.noise = max(
+            search.noise, search.old_curvature
+        )  # no shorter step lessens that curvature
         search.least_error = min(search.least_error, 2.0 * search.old_curve)
     noise = max(noise, search.noise)
-    blur = noise / signal if signal > 0.0 else 1.0
-    bias = (max(bend - 4.0 * noise, 0.0) / signal) ** 2 if signal > 0.0 else 0.0
-    error = min(blur, 0.5) + bias if bend < np.inf else 1.0 if signal < np.inf else 2.0
+    rounding_error = noise / signal if signal > 0.0 else 1.0
+    bias = (max(curvature - 4.0 * noise, 0.0) / signal) ** 2 if signal > 0.0 else 0.0
+    error = (
+        min(rounding_error, 0.5) + bias if curvature < np.inf else 1.0 if signal < np.inf else 2.0
+    )
     is_best = error < search.least_error
     if is_best:
         search.least_error, search.best = error, h
@@ -93,16 +97,20 @@ def judge(search: Search, signal: float, bend: float, noise: float, enough: floa
     search.is_over = error <= enough or search.attempts == _ATTEMPTS
     if search.is_over:
         return is_best
-    if bend < np.inf:
-        factor = min((blur / bias) ** (1 / 3), 1e10 * blur, 1e6) if bias > 0.0 else 1e10 * blur
+    if curvature < np.inf:
+        factor = (
+            min((rounding_error / bias) ** (1 / 3), 1e10 * rounding_error, 1e6)
+            if bias > 0.0
+            else 1e10 * rounding_error
+        )
         factor = max(min(factor, 1e-2) if bias > 0.1 else factor, 1e-6)
     else:  # the edge of the domain is near
         factor = 1e-3 if search.attempts < 3 or not signal < np.inf else 1.0
     if factor < 1.0:
-        search.too_long, search.old_bend, search.old_curve = h, bend, curve
+        search.too_long, search.old_curvature, search.old_curve = h, curvature, curve
     least = search.shortest if signal > 0.0 else max(search.shortest, 1e-40 * search.longest)
     following = min(max(factor * h, least), search.longest)
-    if following >= search.too_long and noise < search.old_bend:
+    if following >= search.too_long and noise < search.old_curvature:
         following = math.sqrt(h * search.too_long)
     search.h, search.is_over = following, 0.3 * h < following < 3.0 * h
     return is_best

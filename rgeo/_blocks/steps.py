@@ -1,6 +1,6 @@
 """Finite differences along all the coordinates of a block Jacobian at once.
 
-Whoever takes them fills the Jacobian, `bends` and `noises` for each term that has a stale block.
+Whoever takes them fills the Jacobian, `curvatures` and `noises` for each term with a stale block.
 `review` then says whether any coordinate wants another step.
 """
 
@@ -33,7 +33,7 @@ class Steps(metaclass=Struct):
     sizes: Vector
     positions: Indices  # in the flat point, or -1 for one of a curved cell
     is_stale: Indices  # of each block
-    bends: Vector  # squared, for each column of each term
+    curvatures: Vector  # squared, for each column of each term
     noises: Vector  # of each term, squared and over EPS squared
     x: Vector
     low: Vector  # the bounds, or empty
@@ -50,7 +50,7 @@ def new_steps(arena: Arena, pattern: Pattern, low: Vector, high: Vector) -> Step
     steps.stencils = claim(arena, n * size_of(Stencil))
     steps.sizes, steps.positions = numbers(arena, n), indices(arena, n)
     steps.is_stale = indices(arena, pattern.block_count)
-    steps.bends = numbers(arena, pattern.first_column[pattern.terms])
+    steps.curvatures = numbers(arena, pattern.first_column[pattern.terms])
     steps.noises = numbers(arena, pattern.terms)
     set_all(steps.positions, -1)
     for cell in range(cells.count):
@@ -106,14 +106,16 @@ def _open(job: Any, part: int, parts: int) -> None:
 
 
 @spliced
-def _wants_more(steps: Steps, coordinate: int, square: float, bend: float, noise: float) -> bool:
-    """From the squared norms of a column and of its bends."""
+def _wants_more(
+    steps: Steps, coordinate: int, square: float, curvature: float, noise: float
+) -> bool:
+    """From the squared norms of a column and of its curvatures."""
     search = _search_of(steps, coordinate)
     if search.is_over:
         return False
     signal = 4.0 * stencil_of(steps, coordinate).first ** 2 * square
-    signal = math.sqrt(signal + bend if bend < np.inf else signal)
-    if judge(search, signal, math.sqrt(bend), noise, _ENOUGH) and search.is_over:
+    signal = math.sqrt(signal + curvature if curvature < np.inf else signal)
+    if judge(search, signal, math.sqrt(curvature), noise, _ENOUGH) and search.is_over:
         return False
     _aim(steps, coordinate, search.best if search.is_over else search.h)
     return True
@@ -123,7 +125,7 @@ def _wants_more(steps: Steps, coordinate: int, square: float, bend: float, noise
 def _review(job: Any, part: int, parts: int) -> None:
     short_loops()
     steps, squares = job[0]
-    pattern, bends, noises = steps.pattern, reals(steps.bends), reals(steps.noises)
+    pattern, curvatures, noises = steps.pattern, reals(steps.curvatures), reals(steps.noises)
     first_use, first_column = ints(pattern.first_use), ints(pattern.first_column)
     users, columns, starts = ints(pattern.users), ints(pattern.use_columns), ints(pattern.starts)
     work, is_stale, sums = pattern.work, ints(steps.is_stale), registers()
@@ -133,11 +135,11 @@ def _review(job: Any, part: int, parts: int) -> None:
             count, noise = starts[block + 1] - top, 0.0
             left = middle = right = zero()
             for use in range(first_use[block], first_use[block + 1]):
-                prefetch(bends, first_column[users[use + AHEAD]])
+                prefetch(curvatures, first_column[users[use + AHEAD]])
                 place = first_column[users[use]] + columns[use] + top - starts[block]
-                left = fma(1.0, load(bends, place, count), left)
-                middle = fma(1.0, load(bends, place + LANES, count - LANES), middle)
-                right = fma(1.0, load(bends, place + 2 * LANES, count - 2 * LANES), right)
+                left = fma(1.0, load(curvatures, place, count), left)
+                middle = fma(1.0, load(curvatures, place + LANES, count - LANES), middle)
+                right = fma(1.0, load(curvatures, place + 2 * LANES, count - 2 * LANES), right)
                 noise += noises[users[use]]
             store(sums, 0, LANES, left)
             store(sums, LANES, LANES, middle)

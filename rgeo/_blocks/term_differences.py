@@ -8,13 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._blocks.batches import (
-    Batch,
-    call,
-    new_call,
-    piece_of,
-    position_of,
-)
+from rgeo._blocks.batches import Batch, call, new_call, piece_of, position_of
 from rgeo._blocks.cells import FLAT
 from rgeo._blocks.pattern import Pattern
 from rgeo._blocks.steps import Steps, stencil_of
@@ -22,7 +16,6 @@ from rgeo._blocks.term_slopes import is_worth_sharing
 from rgeo._blocks.term_values import refuse_length, rows_of
 from rgeo._blocks.weighting import apply_loss, put, weigh
 from rgeo._bundle.residual_forms import Sample
-from rgeo._bundle.term_binding import RUN, VALUES
 from rgeo._native.jit import linked
 from rgeo._native.memory import address_of, keep
 from rgeo._native.pool import threaded
@@ -33,6 +26,7 @@ from rgeo._native.term_adapter import FIRST, OUT, REPEATS, SPARE, VARIABLES
 from rgeo._numerics import loss
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.counting import ints, reals
+from rgeo._terms.term_binding import RUN, VALUES
 
 _NOTES = 7
 
@@ -73,7 +67,10 @@ def _fill_table(
                 continue
             stencil = stencil_of(steps, coordinate)
             notes[at], notes[pitch + at] = stencil.slope_first, stencil.slope_second
-            notes[2 * pitch + at], notes[3 * pitch + at] = stencil.bend_first, stencil.bend_second
+            notes[2 * pitch + at], notes[3 * pitch + at] = (
+                stencil.curvature_first,
+                stencil.curvature_second,
+            )
             notes[4 * pitch + at], notes[5 * pitch + at] = stencil.first, stencil.second
             notes[6 * pitch + at] = reals(steps.sizes)[coordinate]
             if dim == FLAT:
@@ -90,7 +87,7 @@ def _fill_table(
 
 
 @spliced
-def _subtract(batch: Batch, found: Any, notes: Any, slopes: Any, bends: Any) -> bool:
+def _subtract(batch: Batch, found: Any, notes: Any, slopes: Any, curvatures: Any) -> bool:
     """Returns whether all is finite."""
     m, width, pitch, check = batch.height, batch.width, batch.kind.pitch, zero()
     for j in range(0, width, LANES):
@@ -103,13 +100,13 @@ def _subtract(batch: Batch, found: Any, notes: Any, slopes: Any, bends: Any) -> 
             second = fma(-1.0, middle, load(found, i * pitch + width + j, count))
             slope = fma(a, first, fma(b, second, zero()))
             put(slopes, i * width + j, count, slope)
-            put(bends, i * width + j, count, fma(c, first, fma(d, second, zero())))
+            put(curvatures, i * width + j, count, fma(c, first, fma(d, second, zero())))
             check = fma(0.0, slope, check)
     return total(check) == 0.0
 
 
 @linked(lean=True)
-def _use_one_side(batch: Batch, found: Any, notes: Any, slopes: Any, bends: Any) -> None:
+def _use_one_side(batch: Batch, found: Any, notes: Any, slopes: Any, curvatures: Any) -> None:
     width, pitch = batch.width, batch.kind.pitch
     for i in range(batch.height):
         for j in range(width):
@@ -121,19 +118,19 @@ def _use_one_side(batch: Batch, found: Any, notes: Any, slopes: Any, bends: Any)
                     if abs(first) < np.inf
                     else second / notes[5 * pitch + j]
                 )
-                slopes[i * width + j], bends[i * width + j] = slope, np.nan
+                slopes[i * width + j], curvatures[i * width + j] = slope, np.nan
 
 
 @spliced
-def _sum_rows(batch: Batch, notes: Any, slopes: Any, bends: Any, out: Any) -> float:
-    """Put the bends' squares in `out`. Returns that of the numbers behind the residual."""
+def _sum_rows(batch: Batch, notes: Any, slopes: Any, curvatures: Any, out: Any) -> float:
+    """Put the curvatures' squares in `out`. Returns that of the numbers behind the residual."""
     width, noise = batch.width, zero()
     for j in range(0, width, LANES):
-        count, slope, bend = width - j, zero(), zero()
+        count, slope, curvature = width - j, zero(), zero()
         for at in range(j, batch.height * width, width):
             slope = fma(load(slopes, at, count), load(slopes, at, count), slope)
-            bend = fma(load(bends, at, count), load(bends, at, count), bend)
-        put(out, j, count, bend)
+            curvature = fma(load(curvatures, at, count), load(curvatures, at, count), curvature)
+        put(out, j, count, curvature)
         size = load(notes, 6 * batch.kind.pitch + j, count)
         noise = fma(fma(size, slope, zero()), size, noise)
     return total(noise)
@@ -152,7 +149,7 @@ def _fetch(batch: Batch, steps: Steps, sample: Sample, term: int) -> None:
         prefetch(reals(sample.data), line)
     start = ints(steps.pattern.first_column)[batch.first_term] + term * width
     for line in range(start, start + width, 8):
-        prefetch(reals(steps.bends), line)
+        prefetch(reals(steps.curvatures), line)
 
 
 @linked
@@ -168,8 +165,12 @@ def _differences(job: Any, part: int, parts: int) -> None:
     )
     room = new_call(batch, (batch.numbers + 1) * pitch, (2 * m + _NOTES) * pitch, 0)
     words, residual = ints(room), address_of(rows_of(batch, sample.residual))
-    words[REPEATS], bent = 2 * width + 1, words[OUT] + 8 * (m + _NOTES) * pitch
-    found, notes, bends = reals(words[OUT]), reals(words[OUT] + 8 * m * pitch), reals(bent)
+    words[REPEATS], second_at = 2 * width + 1, words[OUT] + 8 * (m + _NOTES) * pitch
+    found, notes, curvatures = (
+        reals(words[OUT]),
+        reals(words[OUT] + 8 * m * pitch),
+        reals(second_at),
+    )
     schedule, last = ints(kind.schedule), -1
     for turn in range(kind.count * part // parts, kind.count * (part + 1) // parts):
         term = schedule[turn]
@@ -184,13 +185,13 @@ def _differences(job: Any, part: int, parts: int) -> None:
             refuse_length(batch, room, length)
         weigh(batch, term, words[OUT], (2 * width + LANES) & -LANES, pitch, words[SPARE])
         matrix = address_of(sample.data) + 8 * ints(pattern.first_value)[place]
-        if not _subtract(batch, found, notes, reals(matrix), bends):
-            _use_one_side(batch, found, notes, reals(matrix), bends)
+        if not _subtract(batch, found, notes, reals(matrix), curvatures):
+            _use_one_side(batch, found, notes, reals(matrix), curvatures)
         for i in range(m if batch.loss != loss.LINEAR else 0):  # an earlier attempt has changed it
             reals(r)[i] = found[i * pitch + 2 * width]
-        noise = apply_loss(batch, r, matrix, bent, caution)
-        kept = reals(address_of(steps.bends) + 8 * ints(pattern.first_column)[place])
-        noise += _sum_rows(batch, notes, reals(matrix), bends, kept)
+        noise = apply_loss(batch, r, matrix, second_at, caution)
+        kept = reals(address_of(steps.curvatures) + 8 * ints(pattern.first_column)[place])
+        noise += _sum_rows(batch, notes, reals(matrix), curvatures, kept)
         reals(steps.noises)[place] = noise if noise < np.inf else 0.0
     keep(room)
 

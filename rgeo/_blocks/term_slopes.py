@@ -19,7 +19,6 @@ from rgeo._blocks.pattern import Pattern
 from rgeo._blocks.term_values import rows_of
 from rgeo._blocks.weighting import apply_loss, weigh
 from rgeo._bundle.residual_forms import Sample
-from rgeo._bundle.term_binding import SLOPE_NOT_FINITE, SLOPES, WRONG_BLOCK
 from rgeo._native.handles import has
 from rgeo._native.jit import linked
 from rgeo._native.memory import address_of, keep
@@ -28,6 +27,7 @@ from rgeo._native.short_loops import short_loops, spliced
 from rgeo._native.term_adapter import COUNT, FIRST, OUT, PITCH, SPARE, VARIABLES
 from rgeo._numerics.annotations import Indices, Vector
 from rgeo._numerics.counting import ints, reals
+from rgeo._terms.term_binding import SLOPE_NOT_FINITE, SLOPES, WRONG_BLOCK
 
 _WORTH_SHARING = 300  # terms
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from rgeo._blocks.batches import Batch, batch_at, call, gather, new_call, report
 from rgeo._blocks.weighting import squared, weigh
-from rgeo._bundle.term_binding import NOT_FINITE, OTHER_LENGTH, VALUES
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import address_of, keep
 from rgeo._native.pool import threaded
@@ -17,6 +16,7 @@ from rgeo._numerics import loss
 from rgeo._numerics.annotations import Indices, Vector
 from rgeo._numerics.counting import ints, reals
 from rgeo._numerics.vectors import dot
+from rgeo._terms.term_binding import NOT_FINITE, OTHER_LENGTH, VALUES
 
 _WORTH_SHARING = 2000  # terms
 

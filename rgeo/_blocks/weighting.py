@@ -85,7 +85,7 @@ def _discount(residual: int, m: int, matrix: int, width: int, across: float, alo
 
 
 @spliced
-def apply_loss(batch: Batch, r: int, slopes: int, bends: int, caution: float) -> float:
+def apply_loss(batch: Batch, r: int, slopes: int, curvatures: int, caution: float) -> float:
     """Apply the loss. Returns the residual's square, in the units that the Jacobian now has."""
     m, residual = batch.height, reals(r)
     square = squared(residual, m)
@@ -93,8 +93,8 @@ def apply_loss(batch: Batch, r: int, slopes: int, bends: int, caution: float) ->
         return square
     across, along = _discounts(batch, math.sqrt(square), caution)
     _discount(r, m, slopes, batch.width, across, along)
-    if bends:
-        _discount(r, m, bends, batch.width, across, along)
+    if curvatures:
+        _discount(r, m, curvatures, batch.width, across, along)
     for i in range(m):
         residual[i] *= across * (across / along)
     return along * along * square

@@ -1,3 +1,3 @@
-"""Functions as handles: Manifold, Problem, operators, Result, and the values that they pass.
-May import: _autodiff, _tracing, _tape, _numerics, _native.
+"""Functions as handles: Manifold, Result, the arena, and the values that handles pass.
+May import: _numerics, _native.
 """

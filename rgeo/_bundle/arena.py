@@ -10,6 +10,7 @@ import numpy as np
 
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of, allocate, array_at, at, free, pointer, size_of
+from rgeo._native.scratch import count_runs
 from rgeo._numerics.annotations import Indices, Matrix, Vector
 
 _CHUNK = 8192  # bytes: all that a small solve needs
@@ -48,6 +49,19 @@ def release(arena: Arena) -> None:
             previous = pointer(chunk, np.intp)[0]
             free(chunk)
             chunk = previous
+
+
+@linked
+def open_arena() -> Arena:
+    """One for a whole solve. Until it is closed, this thread's kernels reuse their temporaries."""
+    count_runs(1)
+    return new_arena()
+
+
+@linked
+def close_arena(arena: Arena) -> None:
+    release(arena)
+    count_runs(-1)
 
 
 @linked

@@ -13,18 +13,18 @@ import numpy as np
 
 from rgeo._bundle import manifold_methods
 from rgeo._bundle.ambient_forms import as_ambient
-from rgeo._bundle.block_operator import Operator
 from rgeo._bundle.forms import as_arrays
-from rgeo._bundle.habits import missing_attribute
 from rgeo._bundle.kernel_table import ROLES, built_in_table, same, table_of
 from rgeo._bundle.options import Kernel, field, size
+from rgeo._bundle.pymanopt_hints import missing_attribute
 from rgeo._bundle.space import Space
 from rgeo._native import handles, layouts
 from rgeo._native.jit import public
 from rgeo._native.layouts import Factors, Layout, Leaf, Placement
 from rgeo._native.memory import in_ctypes
 from rgeo._native.mistakes import generator
-from rgeo._native.owned import manifold_twin, owned_type
+from rgeo._native.owned import owned_type
+from rgeo._native.twins import manifold_twin
 from rgeo._numerics.annotations import Array, Point
 from rgeo._numerics.sparse import for_compiled_code
 from rgeo._numerics.vectors import copy
@@ -225,7 +225,7 @@ class Manifold:
         pairs = zip(self._parts, self._bindings, strict=True)
         tables = [binding.table for part, binding in pairs if not part.built_in]
         data = (datum for part in self._parts for datum in part.data)
-        tables += [datum._binding.table for datum in data if isinstance(datum, Operator)]
+        tables += [datum._binding.table for datum in data if hasattr(datum, "_binding")]
         return any(table.may_be_parallel() for table in tables)
 
     def _run(self, kernel: str, **arrays: Point) -> Any:
@@ -244,6 +244,14 @@ class Manifold:
     def norm(self, x: Point, u: Point) -> float:
         """The length of the tangent u at x."""
         return self._run("norm", x=x, u=u)
+
+    def add(self, u: Point, v: Point) -> Point:
+        """The sum of two tangents at one point, which may be tuples."""
+        return self._run("add", u=u, v=v)
+
+    def scale(self, factor: float, u: Point) -> Point:
+        """A real multiple of a tangent, which may be a tuple."""
+        return manifold_methods.scale(factor, as_arrays(u, self._form, "u"), self)
 
     def project(self, x: Point, u: Point) -> Point:
         """The tangent at x that is nearest to u."""

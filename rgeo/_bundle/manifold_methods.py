@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import overload_attribute, overload_method
+from numba.extending import overload_method
 
 from rgeo._bundle import space as _space
 from rgeo._bundle.ambient_forms import store_ambient
 from rgeo._bundle.arena import Arena, new_arena, release
 from rgeo._native.flat_calls import on_points
-from rgeo._native.jit import belonging_to, generic, helper, linked
+from rgeo._native.jit import belonging_to, generic, helper, linked, public
 from rgeo._native.memory import empty
+from rgeo._native.methods import add_member
 from rgeo._native.owned import OwnedType, as_point, flat_size, record
 from rgeo._native.tuples import mapping
+from rgeo._numerics import vectors
 from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import PartOf, coordinates, fail, output_of_shape, store
-from rgeo._numerics.vectors import fill_gaussian, scale
 
 
 @linked
@@ -161,9 +162,9 @@ def random_tangent(rng: np.random.Generator, x: Point, manifold: Any, out: Point
     """A random tangent of length 1 at x."""
     space, here = record(manifold), flatten(manifold, x, "x")
     draw = empty(here.shape, here)
-    fill_gaussian(rng, draw)
+    vectors.fill_gaussian(rng, draw)
     tangent = _run(manifold, _space.PROJECT, here, draw, None, None)
-    scale(1.0 / _space.norm(space, here, tangent) if space.dim else 0.0, tangent, tangent)
+    vectors.scale(1.0 / _space.norm(space, here, tangent) if space.dim else 0.0, tangent, tangent)
     return deliver(as_point(manifold, tangent), out)
 
 
@@ -205,14 +206,28 @@ def from_coordinates(x: Point, c: Vector, manifold: Any, out: Point = None) -> P
     return deliver(as_point(manifold, tangent), out)
 
 
-@helper(lean=True)
+@on_points
+def add(u: Point, v: Point, manifold: Any, out: Point = None) -> Point:
+    """The sum of two tangents at one point."""
+    total = flatten(manifold, u, "u")
+    vectors.combine(1.0, total, 1.0, flatten(manifold, v, "v"), total)
+    return deliver(as_point(manifold, total), out)
+
+
+@on_points
+def scale(factor: float, u: Point, manifold: Any, out: Point = None) -> Point:
+    """A real multiple of a tangent."""
+    multiple = flatten(manifold, u, "u")
+    vectors.scale(float(factor), multiple, multiple)
+    return deliver(as_point(manifold, multiple), out)
+
+
+@public
 def _dim(manifold: Any) -> int:
     return record(manifold).dim
 
 
-@overload_attribute(OwnedType, "dim", strict=False)
-def _dim_attribute(manifold: Any) -> Any:
-    return (lambda manifold: _dim(manifold)) if manifold.struct == _space.Space.numba_type else None
+add_member(_space.Space, "dim", lambda: _dim, is_method=False)
 
 
 def _add_method(kernel: Any) -> None:
@@ -227,5 +242,5 @@ def _add_method(kernel: Any) -> None:
 
 for _kernel in (inner, norm, project, retract, transport, exp, log, dist):
     _add_method(_kernel)
-for _kernel in (riemannian_gradient, riemannian_hessian, random_tangent):
+for _kernel in (riemannian_gradient, riemannian_hessian, random_tangent, add, scale):
     _add_method(_kernel)

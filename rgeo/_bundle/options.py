@@ -1,4 +1,7 @@
-"""Checks, in Python, on the sizes and choices that users give."""
+"""Checks, in Python, on the sizes and choices that users give.
+
+No compiled code depends on this module.
+"""
 
 import operator
 from collections.abc import Callable, Mapping

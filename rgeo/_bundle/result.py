@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
-from rgeo._bundle.habits import missing_attribute
+from rgeo._bundle.messages import DIFFERENCED, MESSAGES
+from rgeo._bundle.pymanopt_hints import missing_attribute
 from rgeo._native.boxing import boxed_by
 from rgeo._native.jit import generic, helper, public
 from rgeo._native.memory import Struct, at, empty, enum_member
@@ -37,52 +38,12 @@ class Status(enum.IntEnum):
     RUNNING = 9
     INFEASIBLE = 10
     SETTLED = 11
+    STOPPED = 12
 
     @property
     def message(self) -> str:
         """The status in words, with what to try."""
-        return _MESSAGES[self]
-
-
-_MESSAGES = {
-    Status.CONVERGED: "Converged: the gradient's norm is within the tolerance.",
-    Status.ROUNDING: "Converged: the point is stationary to within rounding.",
-    Status.MAX_ITER: (
-        "Stopped at the iteration limit. Raise max_iter, start again from x, or add a "
-        "preconditioner."
-    ),
-    Status.MAX_TIME: "Stopped at the time limit. Raise max_time, or start again from x.",
-    Status.CALLBACK: "Stopped because the callback asked to.",
-    Status.STALLED: (
-        "Stopped because steps no longer gain anything. If gtol is below the rounding in the "
-        "gradient, raise it or leave it out. Otherwise a derivative may be wrong, which "
-        "rgeo.check_gradient and rgeo.check_hessian would show, or the cost may be noisy, "
-        "unbounded or not smooth here."
-    ),
-    Status.BAD_GRADIENT: (
-        "Stopped because the gradient disagrees with the slope of the cost. Check the gradient, "
-        "its sign included, with rgeo.check_gradient. One that is given as grad must be tangent."
-    ),
-    Status.NOT_FINITE: (
-        "Stopped because the cost, a derivative or the preconditioner gave NaN or infinity. Check "
-        "the data in args, and that the functions are defined at x."
-    ),
-    Status.ERROR: "This item raised an exception. Solve it alone to see which.",
-    Status.RUNNING: "Still running.",
-    Status.INFEASIBLE: (
-        "Stopped where the constraints are violated, and no step nearby violates them less. They "
-        "may contradict each other or the manifold, or another start may meet them. If their own "
-        "rounding is to blame, give ctol."
-    ),
-    Status.SETTLED: (
-        "Settled: a fresh search from x ended at the same cost. Without derivatives, that is "
-        "evidence of a local minimum, but no proof of a stationary point."
-    ),
-}
-_DIFFERENCED = (
-    " Most of the work went on finite differences. Give a derivative, or leave autodiff out to "
-    "have them made from plain NumPy."
-)
+        return MESSAGES[self.name]
 
 
 @pickled_as("rgeo")
@@ -116,13 +77,13 @@ class Result(NamedTuple):
         """Why the run stopped, and what to try."""
         note = note_of(self)
         if np.ndim(self.status) == 0:
-            advice = note or _DIFFERENCED * self._was_slow_differences()
+            advice = note or DIFFERENCED * self._was_slow_differences()
             return Status(self.status).message + advice
         counted = zip(*np.unique(self.status, return_counts=True))
         return " ".join(f"[{n} items] {Status(code).message}" for code, n in counted) + note
 
     def _was_slow_differences(self) -> bool:
-        """Nothing else takes so many costs for each gradient. A survey takes about fifteen."""
+        """Nothing else takes so many costs for each gradient. Verification takes about fifteen."""
         is_long = self.nfev > 10_000 or self.status in (Status.MAX_ITER, Status.MAX_TIME)
         has_gradient = not np.isnan(self.grad_norm)
         return bool(is_long and has_gradient and self.nfev > 8 * max(4 * self.ngev, self.nit + 1))

@@ -22,7 +22,7 @@ from rgeo._native.adapter import Entry, Input, Span
 
 Function = Callable[..., Any]
 
-# What each function reads and returns, in the order of the roles in `_solver.run`.
+# What each function reads and returns, in the order of the roles in `_run.state`.
 ROLES = {
     "cost": (reads(0), forms.TO_NUMBER),
     "egrad": (reads(0), TO_AMBIENT),

@@ -1,3 +1,4 @@
-"""The machinery of the augmented Lagrangian: its rows, their units, and the inner solves.
-May import: _direct, _solver, _blocks, _bundle, _numerics, _native.
+"""The machinery of the augmented Lagrangian: its penalty, its rows' units, and the inner solves.
+May import: _direct, _solver, _stopping, _steps, _scaling, _objective, _residuals, _run, _bundle,
+_numerics, _native.
 """

@@ -3,15 +3,15 @@
 import math
 
 from rgeo._bundle.arena import new, numbers
+from rgeo._constrained import penalty as _penalty
+from rgeo._constrained.penalty import levels_of
 from rgeo._constrained.rates import Rates, measure_terms
 from rgeo._constrained.rows import excess, violation
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.vectors import fill, largest
-from rgeo._solver import penalty as _penalty
-from rgeo._solver.penalty import levels_of
-from rgeo._solver.run import Run
+from rgeo._run.state import Run
 
 _MOST_PARDONS = 20
 _HOPELESS = 1e12  # a boost at which the cost should no longer hold x back from the constraints
@@ -41,14 +41,14 @@ def review(run: Run, gaps: Gaps, rates: Rates, has_new_rows: bool) -> bool:
     """Whether every row is within its limits, and at one of them if it has a multiplier."""
     penalty, levels = _penalty.of(run), levels_of(run, run.here)
     measure_terms(run, rates, 3e-2 if gaps.is_lenient else 1e-3)
-    grain, before, gaps.distance = (2e3 if gaps.is_lenient else 2e2) * EPS, 0.0, 0.0
+    rounding, before, gaps.distance = (2e3 if gaps.is_lenient else 2e2) * EPS, 0.0, 0.0
     for i in range(len(gaps.values)):
         value, force = levels.values[i], levels.forces[i]
         gap = max(excess(penalty, value, i), 0.0)
         if force != 0.0:
             gap = max(gap, abs(value - (penalty.high[i] if force > 0.0 else penalty.low[i])))
         before = max(before, gaps.values[i] / rates.slopes[i])
-        tolerance = grain * rates.terms[i] if gaps.ctol < 0.0 else gaps.ctol
+        tolerance = rounding * rates.terms[i] if gaps.ctol < 0.0 else gaps.ctol
         gaps.values[i] = 0.0 if gap <= tolerance else gap
         gaps.distance = max(gaps.distance, gaps.values[i] / rates.slopes[i])
     # While the active rows change, slow progress is no fault of the penalty's. A stiffer one would

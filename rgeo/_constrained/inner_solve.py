@@ -5,38 +5,37 @@ import numpy as np
 from rgeo._bundle.arena import new, numbers
 from rgeo._bundle.result import Status
 from rgeo._bundle.space import inner
+from rgeo._constrained import penalty as _penalty
 from rgeo._constrained.kinks import shorten_to_kinks
+from rgeo._constrained.penalty import levels_of
 from rgeo._constrained.rates import Rates, note_travel
 from rgeo._constrained.rows import excess
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import copy, scale
-from rgeo._solver import penalty as _penalty
-from rgeo._solver.objective import differentiate, hessian
-from rgeo._solver.penalty import levels_of
-from rgeo._solver.region import (
-    Region,
-    has_broken_down,
-    new_region,
-    solve_subproblem,
-    try_and_resize,
-)
-from rgeo._solver.run import Run, reach, vector
-from rgeo._solver.stopping import aim_afresh, finished, is_doubtful, rounding
-from rgeo._solver.survey import conclude
-from rgeo._solver.whitening import review_whitening
+from rgeo._objective.evaluation import differentiate
+from rgeo._objective.second_derivatives import hessian
+from rgeo._run.bounds import set_face
+from rgeo._run.course import set_status
+from rgeo._run.state import Run, reach, vector
+from rgeo._scaling.noise import rounding
+from rgeo._scaling.preconditioning import use_scales
+from rgeo._scaling.whitening import review_whitening
+from rgeo._steps.region import Region, has_broken_down, new_region, solve_subproblem, try_and_resize
+from rgeo._stopping.rule import apply_rule, is_doubtful, resume, set_goal
+from rgeo._stopping.verification import verify
 
-_LONGEST = 100  # iterations, after which the multipliers are due again, or the survey
+_LONGEST = 100  # iterations, after which the multipliers are due again, or verification
 
 
 class Inner(metaclass=Struct):
     region: Region
-    scales: Vector  # the run's, which a survey discards
-    low: Vector  # the bounds during a survey
+    scales: Vector  # the run's, which verification discards
+    low: Vector  # the bounds during verification
     high: Vector
     has_met_kinks: bool  # whether the last solve had to shorten a step for new rows
-    confirmed: float  # the least cost, with its penalty, that a survey has vouched for
+    confirmed: float  # the least cost, with its penalty, that verification has vouched for
 
 
 @linked
@@ -44,8 +43,10 @@ def new_inner(run: Run) -> Inner:
     inner_solve = new(run.arena, Inner)
     inner_solve.region = new_region(run, np.inf)
     inner_solve.low, inner_solve.high, inner_solve.confirmed = vector(run), vector(run), np.nan
-    inner_solve.scales = numbers(run.arena, len(run.scales) if run.is_rescaled else 0)
-    copy(run.scales[: len(inner_solve.scales)], inner_solve.scales)
+    inner_solve.scales = numbers(
+        run.arena, len(run.scaling.scales) if run.scaling.is_rescaled else 0
+    )
+    copy(run.scaling.scales[: len(inner_solve.scales)], inner_solve.scales)
     return inner_solve
 
 
@@ -63,13 +64,13 @@ def _search_projected_path(run: Run, region: Region) -> None:
     x, work, first_hit, is_cut = run.here.x, region.work, 1.0, False
     step, cut = work.step, work.direction
     for k in range(len(x)):
-        room = (run.high[k] if step[k] > 0.0 else run.low[k]) - x[k]
+        room = (run.bounds.high[k] if step[k] > 0.0 else run.bounds.low[k]) - x[k]
         if abs(step[k]) > abs(room) and step[k] != 0.0:
             first_hit, is_cut = min(first_hit, room / step[k] or 1.0), True
     t = 1.0
     for _ in range(30 if is_cut else 0):
         for k in range(len(x)):
-            cut[k] = min(max(t * step[k], run.low[k] - x[k]), run.high[k] - x[k])
+            cut[k] = min(max(t * step[k], run.bounds.low[k] - x[k]), run.bounds.high[k] - x[k])
         hessian(run, cut, work.product)
         slope = inner(run.space, x, run.here.grad, cut)
         work.model = slope + 0.5 * inner(run.space, x, cut, work.product)
@@ -87,21 +88,21 @@ def descend(run: Run, solve: Inner, rates: Rates, gtol: float, target: float) ->
     """Iterate under the stopping rule with this gtol, or under the default one with this target.
     Returns False if the run strayed from the constraints."""
     region, work, start = solve.region, solve.region.work, run.nit
-    run.gtol, run.status = gtol, Status.RUNNING.value
-    aim_afresh(run)
+    resume(run)
+    set_goal(run, gtol, target)
     leash = 10.0 * max(_distance_outside(run, rates), reach(run))
-    run.target, region.radius = target, max(region.radius, 1e-3 * run.first_length)
+    region.radius = max(region.radius, 1e-3 * run.scaling.first_length)
     is_retry = solve.has_met_kinks = False
-    while not finished(run):
+    while not apply_rule(run):
         if run.nit - start >= _LONGEST:
-            run.status = Status.STALLED.value
+            set_status(run, Status.STALLED.value)
             break
         if not is_retry:
             review_whitening(run)
             solve_subproblem(run, region)
             if has_broken_down(run, work):
                 break
-            if len(run.low):
+            if len(run.bounds.low):
                 _search_projected_path(run, region)
         is_accepted = try_and_resize(run, region)
         if is_accepted and _distance_outside(run, rates) > leash:
@@ -114,35 +115,40 @@ def descend(run: Run, solve: Inner, rates: Rates, gtol: float, target: float) ->
 
 
 @linked(lean=True)
-def survey(run: Run, solve: Inner, is_last: bool) -> bool:
+def verify_inner(run: Run, solve: Inner, is_last: bool) -> bool:
     """Confirm or mend what `descend` found. Returns whether that is the last word on this penalty.
 
-    A survey's own small moves disturb the constraints. So once one has confirmed a value, that
+    Verification's own small moves disturb the constraints. So once one has confirmed a value, that
     stands while further solves only meet the constraints again.
     """
     if not is_doubtful(run):
         return True
-    if is_last and run.gtol < 0.0 and abs(run.here.fun - solve.confirmed) <= 4.0 * rounding(run):
-        run.status = min(run.status, Status.ROUNDING.value)
+    if (
+        is_last
+        and run.stopping.gtol < 0.0
+        and abs(run.here.fun - solve.confirmed) <= 4.0 * rounding(run)
+    ):
+        set_status(run, min(run.status, Status.ROUNDING.value))
         return True
-    are_held = _survey_face(run, solve)
+    are_held = _verify_face(run, solve)
     is_confirmed = is_last and are_held and run.status <= Status.ROUNDING.value
     solve.confirmed = run.here.fun if is_confirmed else np.nan
     return are_held
 
 
 @helper(lean=True)
-def _survey_face(run: Run, solve: Inner) -> bool:
-    """The survey, with the variables that bounds hold fixed. Returns whether they still do."""
-    low, high, holds = run.low, run.high, levels_of(run, run.here).holds
+def _verify_face(run: Run, solve: Inner) -> bool:
+    """Verification, with the variables that bounds hold fixed. Returns whether they still do."""
+    low, high, holds = run.bounds.low, run.bounds.high, levels_of(run, run.here).holds
     for k in range(len(low)):
         is_held = holds[k] != 0.0
         solve.low[k] = run.here.x[k] if is_held else low[k]
         solve.high[k] = run.here.x[k] if is_held else high[k]
-    run.low, run.high, start = solve.low[: len(low)], solve.high[: len(low)], run.nit
-    conclude(run)
-    run.low, run.high = low, high
-    run.scales, run.is_rescaled = solve.scales, len(solve.scales) > 0
+    set_face(run, solve.low[: len(low)], solve.high[: len(low)], False)
+    start = run.nit
+    verify(run)
+    set_face(run, low, high, False)
+    use_scales(run, solve.scales)
     if len(low) == 0 or run.nit == start:
         return True
     differentiate(run, run.here)

@@ -5,13 +5,13 @@ merely to shrink, x would creep up to each new row without reaching it.
 """
 
 from rgeo._bundle.space import inner
+from rgeo._constrained import penalty as _penalty
+from rgeo._constrained.penalty import Penalty, levels_of
 from rgeo._native.jit import helper, linked
 from rgeo._numerics.vectors import scale
-from rgeo._solver import penalty as _penalty
-from rgeo._solver.penalty import Penalty, levels_of
-from rgeo._solver.region import Region
-from rgeo._solver.run import Run
-from rgeo._solver.stopping import rounding
+from rgeo._run.state import Run
+from rgeo._scaling.noise import rounding
+from rgeo._steps.region import Region
 
 
 @helper(lean=True)
@@ -44,14 +44,16 @@ def shorten_to_kinks(run: Run, region: Region) -> bool:
     has_failed = run.trial.fun - run.here.fun > 0.1 * work.model  # and is not NaN
     if not (has_failed and _overlooked(run, 1.0)[0] > -0.75 * work.model > 7.5 * rounding(run)):
         return False
-    for k in range(len(run.low)):
-        step[k] = min(max(step[k], run.low[k] - x[k]), run.high[k] - x[k])
+    for k in range(len(run.bounds.low)):
+        step[k] = min(max(step[k], run.bounds.low[k] - x[k]), run.bounds.high[k] - x[k])
     slope = inner(run.space, x, run.here.grad, step)
-    bend, short, long = 2.0 * (work.model - slope), 0.0, 1.0
+    curvature, short, long = 2.0 * (work.model - slope), 0.0, 1.0
     for _ in range(40):
         t = 0.5 * (short + long)
-        short, long = (t, long) if slope + t * bend + _overlooked(run, t)[1] < 0.0 else (short, t)
-    model = short * (slope + 0.5 * short * bend) + _overlooked(run, short)[0]
+        short, long = (
+            (t, long) if slope + t * curvature + _overlooked(run, t)[1] < 0.0 else (short, t)
+        )
+    model = short * (slope + 0.5 * short * curvature) + _overlooked(run, short)[0]
     if not model < -rounding(run):
         return False
     scale(short, step, step)

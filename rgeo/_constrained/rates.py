@@ -1,7 +1,7 @@
 """How stiff each row's penalty is, and how nearly it must be met, whatever its units.
 
 Both come from the rows' changes over a few short random steps, which serves for a Jacobian in any
-form. A rate makes the penalty bend a set multiple as much as the cost does.
+form. A rate makes the penalty curve a set multiple as much as the cost does.
 """
 
 import math
@@ -10,27 +10,25 @@ import numpy as np
 
 from rgeo._bundle.arena import new, numbers
 from rgeo._bundle.space import norm, project
+from rgeo._constrained import penalty as _penalty
 from rgeo._constrained.axis_units import choose_units_by_axes, looks_uneven
+from rgeo._constrained.penalty import first_bound_row, levels_of
 from rgeo._constrained.rows import excess
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.vectors import combine, fill, largest, scale
-from rgeo._solver import penalty as _penalty
-from rgeo._solver.bounds import confine, list_flat_variables
-from rgeo._solver.differences import slope_noise
-from rgeo._solver.objective import (
-    differentiate,
-    gradient_change,
-    hessian,
-    is_preconditioned,
-    move_probe,
-)
-from rgeo._solver.oversight import choose_units
-from rgeo._solver.penalty import first_bound_row, levels_of
-from rgeo._solver.random_tangents import fill_uniform
-from rgeo._solver.run import Run, reach, vector
-from rgeo._solver.variables import count_variables, from_variables
+from rgeo._objective.differences import slope_noise
+from rgeo._objective.evaluation import differentiate
+from rgeo._objective.second_derivatives import gradient_change, hessian
+from rgeo._run.bounds import confine, list_flat_variables
+from rgeo._run.moves import move_probe
+from rgeo._run.random_tangents import fill_uniform
+from rgeo._run.state import Run, reach, vector
+from rgeo._run.variables import count_variables, from_variables
+from rgeo._scaling.noise import set_noise
+from rgeo._scaling.preconditioning import is_preconditioned
+from rgeo._stopping.verification_schedule import choose_units
 
 _PROBES = 4
 _SHORT = 1e-4  # of `span`: long enough for second differences
@@ -52,7 +50,7 @@ class Rates(metaclass=Struct):
     draw: Vector
     direction: Vector
     near: Vector
-    bends: Vector
+    curvatures: Vector
     noises: Vector
 
 
@@ -62,7 +60,7 @@ def new_rates(run: Run) -> Rates:
     rates, arena, rows = new(run.arena, Rates), run.arena, len(_penalty.of(run).low)
     rates.slopes, rates.boosts = numbers(arena, rows), numbers(arena, rows)
     rates.terms, rates.near = numbers(arena, rows), numbers(arena, rows)
-    rates.bends, rates.scales = numbers(arena, rows), numbers(arena, count_variables(run))
+    rates.curvatures, rates.scales = numbers(arena, rows), numbers(arena, count_variables(run))
     rates.peaks, rates.draw, rates.direction = vector(run), vector(run), vector(run)
     rates.are_flat, rates.noises = list_flat_variables(run), numbers(arena, rows)
     fill(rates.boosts, 10.0)
@@ -75,9 +73,11 @@ def new_rates(run: Run) -> Rates:
         choose_units(run)
     if not is_preconditioned(run) and looks_uneven(run, rates.are_flat):
         choose_units_by_axes(run)
-    rates.is_rescaled = run.is_rescaled
-    if run.is_rescaled:  # those scales are steps for differences, and these are like Newton's
-        scale(1.0 / _SHORT, run.scales, rates.scales)
+    rates.is_rescaled = run.scaling.is_rescaled
+    if (
+        run.scaling.is_rescaled
+    ):  # those scales are steps for differences, and these are like Newton's
+        scale(1.0 / _SHORT, run.scaling.scales, rates.scales)
         _measure_stiffness(run, rates)
         if 1.0 < rates.newton_length < np.inf:
             scale(min(rates.newton_length, 1e8), rates.scales, rates.scales)
@@ -102,8 +102,8 @@ def draw_direction(run: Run, rates: Rates, seed: int) -> int:
     from_variables(run, draw, direction)
     if not (run.space.euclidean_metric or len(draw) < len(x)):
         scale(math.sqrt(run.space.dim) / norm(run.space, x, direction), direction, direction)
-    for k in range(len(run.low)):
-        above, below, step = run.high[k] - x[k], x[k] - run.low[k], abs(direction[k])
+    for k in range(len(run.bounds.low)):
+        above, below, step = run.bounds.high[k] - x[k], x[k] - run.bounds.low[k], abs(direction[k])
         if min(above, below) < 2.0 * _SHORT * rates.span * step:
             step = min(step, 0.5 * max(above, below) / (_SHORT * rates.span))
             direction[k] = step if above >= below else -step
@@ -114,7 +114,7 @@ def draw_direction(run: Run, rates: Rates, seed: int) -> int:
 def _changes(run: Run, h: float, direction: Vector, out: Vector) -> None:
     """Of the rows over a step, or 0 where they are undefined."""
     move_probe(run, h, direction)
-    confine(run, run.probe.x)
+    confine(run.bounds, run.probe.x)
     _penalty.measure(run, run.probe)
     combine(1.0, levels_of(run, run.probe).values, -1.0, levels_of(run, run.here).values, out)
     for i in range(len(out)):
@@ -125,14 +125,14 @@ def _changes(run: Run, h: float, direction: Vector, out: Vector) -> None:
 def _measure_slopes(run: Run, rates: Rates) -> None:
     """Where a row has little slope, its curvature or its distance from the limit stands in."""
     penalty, h, seed = _penalty.of(run), _SHORT * rates.span, 0
-    slopes, bends, noises, near, far = (
+    slopes, curvatures, noises, near, far = (
         rates.slopes,
-        rates.bends,
+        rates.curvatures,
         rates.noises,
         rates.near,
         rates.terms,
     )
-    for sums in (slopes, bends, noises):
+    for sums in (slopes, curvatures, noises):
         fill(sums, 0.0)
     for _ in range(_PROBES):
         seed = draw_direction(run, rates, seed)
@@ -143,15 +143,15 @@ def _measure_slopes(run: Run, rates: Rates) -> None:
         _changes(run, 2.0 * h, rates.direction, far)
         for i in range(len(slopes)):
             slopes[i] = math.hypot(slopes[i], near[i] / h / math.sqrt(_PROBES))
-            bends[i] += abs(far[i] - 2.0 * near[i]) / (h * h * _PROBES * run.space.dim)
+            curvatures[i] += abs(far[i] - 2.0 * near[i]) / (h * h * _PROBES * run.space.dim)
     values = levels_of(run, run.here).values
     for i in range(len(slopes)):
         gap = abs(excess(penalty, values[i], i))
         gap = gap if gap < np.inf else 0.0
         if slopes[i] * h <= 10.0 * noises[i]:  # it is constant, as one that the manifold implies is
             slopes[i] = max(noises[i] / EPS, gap, abs(values[i])) / rates.span or 1.0
-        reached = min(gap, 1e2 * bends[i] * rates.span**2)
-        slopes[i] = max(slopes[i], math.sqrt(bends[i]) * math.sqrt(reached))
+        reached = min(gap, 1e2 * curvatures[i] * rates.span**2)
+        slopes[i] = max(slopes[i], math.sqrt(curvatures[i]) * math.sqrt(reached))
 
 
 @linked(lean=True)
@@ -196,7 +196,7 @@ def is_balanced(run: Run, rates: Rates) -> bool:
 @linked(lean=True)
 def _measure_stiffness(run: Run, rates: Rates) -> None:
     here, usual = run.here, min(run.space.typical_distance, reach(run))
-    rates.span = max(usual / math.sqrt(max(run.space.dim, 1)), 1e-8 * run.extent)
+    rates.span = max(usual / math.sqrt(max(run.space.dim, 1)), 1e-8 * run.path.extent)
     if rates.is_rescaled:
         rates.span = 1.0
     fill(_penalty.of(run).rates, 0.0)
@@ -206,14 +206,16 @@ def _measure_stiffness(run: Run, rates: Rates) -> None:
     differentiate(run, here)  # with no slope held
     draw_direction(run, rates, 0)
     hessian(run, rates.direction, rates.draw)
-    bend, pull = _scaled_norm(run, rates, rates.draw), _scaled_norm(run, rates, here.grad)
-    rates.newton_length = pull / bend
-    stiffness = max(bend if bend < np.inf else 0.0, pull / rates.span) / math.sqrt(run.space.dim)
+    curvature, pull = _scaled_norm(run, rates, rates.draw), _scaled_norm(run, rates, here.grad)
+    rates.newton_length = pull / curvature
+    stiffness = max(curvature if curvature < np.inf else 0.0, pull / rates.span) / math.sqrt(
+        run.space.dim
+    )
     rates.stiffness = stiffness if 0.0 < stiffness < np.inf else rates.stiffness or 1.0
 
 
 @linked(lean=True)
-def gauge(run: Run, rates: Rates) -> None:
+def measure_rates(run: Run, rates: Rates) -> None:
     """Measure the cost and the rows at the current point. Call `apply_rates` next."""
     before = rates.stiffness
     _measure_stiffness(run, rates)
@@ -239,7 +241,7 @@ def is_too_stiff(run: Run, rates: Rates) -> bool:
 def reprice(run: Run) -> None:
     here = run.here
     here.fun, here.has_terms, here.has_noise = here.plain + _penalty.price(run, here), False, False
-    run.noise = 0.0
+    set_noise(run, 0.0)
 
 
 @linked(lean=True)
@@ -256,7 +258,7 @@ def apply_rates(run: Run, rates: Rates) -> None:
 def note_travel(run: Run, rates: Rates) -> None:
     """After every step, since a variable may go out and come back within one inner solve."""
     for k in range(len(rates.travels)):
-        rates.travels[k] = max(rates.travels[k], abs(run.here.x[k] - run.origin[k]))
+        rates.travels[k] = max(rates.travels[k], abs(run.here.x[k] - run.path.origin[k]))
 
 
 @linked(lean=True)

@@ -8,6 +8,9 @@ from numba.core.errors import TypingError
 
 from rgeo._bundle.arena import indices, new, numbers
 from rgeo._bundle.space import Space
+from rgeo._constrained import penalty as _penalty
+from rgeo._constrained.lagrangian import penalize
+from rgeo._constrained.penalty import Penalty, first_bound_row, levels_of
 from rgeo._native.adapter import Bundle
 from rgeo._native.handles import has
 from rgeo._native.jit import generic, helper, linked
@@ -16,13 +19,12 @@ from rgeo._native.owned import OwnedType, record
 from rgeo._numerics.annotations import Indices, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import copy, fill
-from rgeo._solver import penalty as _penalty
-from rgeo._solver.bounds import confine, list_flat_variables, refuse_bound
-from rgeo._solver.derived import constraint_agrees, derive, revert
-from rgeo._solver.objective import evaluate_afresh
-from rgeo._solver.penalty import Penalty, first_bound_row, levels_of
-from rgeo._solver.residual import evaluate_residual, fit_of, is_differenced
-from rgeo._solver.run import RESIDUAL, VJP, Iterate, Run, vector
+from rgeo._objective.derived import derive, residual_agrees, revert
+from rgeo._objective.evaluation import evaluate_afresh, open_objective
+from rgeo._residuals.residual import evaluate_residual, fit_of
+from rgeo._run.bounds import confine, lasting_bounds, list_flat_variables, set_bounds
+from rgeo._run.state import RESIDUAL, Counts, Iterate, Objective, Run, vector
+from rgeo._solver.given_bounds import refuse_bound
 
 
 class Listed(NamedTuple):
@@ -92,35 +94,32 @@ def part_bounds(run: Run, given_low: Vector, given_high: Vector) -> Vector:
             if are_flat[k] == 0.0:
                 curved[k], curved[n + k], low[k], high[k] = low[k], high[k], -np.inf, np.inf
     if has_flat:
-        run.low, run.high = low, high
-        confine(run, run.here.x)
-        confine(run, run.origin)
+        set_bounds(run, low, high, False)
+        confine(run.bounds, run.here.x)
+        confine(run.bounds, run.path.origin)
     return curved[: 2 * n * has_curved]
 
 
 @helper
-def _own_run(run: Run, problem: Bundle, number: int) -> Run:
-    """A run in which the constraint is a residual. Its first value shows how many rows it has."""
+def _open_constraint(run: Run, problem: Bundle, number: int) -> Objective:
+    """An objective whose residual it is. Its first value shows how many rows it has."""
     if not has(problem, RESIDUAL):
         fail("constraints[{}] must be a Problem that was given constraint=", (number,))
     if at(Space, problem.space).size != run.space.size:
         fail("constraints[{}] is on a manifold of another size than the cost's", (number,))
-    own, start = new(run.arena, Run), new(run.arena, Iterate)
-    own.arena, own.problem, own.space, own.max_time = run.arena, problem, run.space, np.inf
-    own.low, own.high, start.x = run.low, run.high, run.here.x
-    own.is_repeated = run.is_repeated
-    derive(own, start.x)
-    if own.is_derived and not constraint_agrees(run, own, start):
-        revert(own)
-    own.space = run.space
-    evaluate_residual(own, start)
-    if fit_of(own).exchange.is_complex:
+    constraint, start = new(run.arena, Objective), new(run.arena, Iterate)
+    open_objective(run, constraint, problem, lasting_bounds(run), new(run.arena, Counts))
+    derive(run, constraint)
+    if constraint.is_derived and not residual_agrees(run, constraint):
+        revert(constraint)
+    start.x = run.here.x
+    evaluate_residual(run, constraint, start)
+    if fit_of(constraint).exchange.is_complex:
         fail("constraints[{}] must be real; give its real and imaginary parts", (number,))
-    for value in fit_of(own).exchange.values:
+    for value in fit_of(constraint).exchange.values:
         if not abs(value) < np.inf:
             fail("constraints[{}] is NaN or infinite at x0", (number,))
-    run.has_rough_slopes |= is_differenced(own) and not has(own.problem, VJP)
-    return own
+    return constraint
 
 
 @linked(lean=True)
@@ -136,12 +135,13 @@ def open_penalty(run: Run, constraints: Listed, curved: Vector) -> None:
     """Give the run a penalty whose rates are all zero."""
     arena, entries, count = run.arena, constraints.entries, len(constraints.entries) // 3
     penalty = new(arena, Penalty)
-    penalty.runs, penalty.starts = indices(arena, count), indices(arena, count + 1)
+    penalty.constraints, penalty.starts = indices(arena, count), indices(arena, count + 1)
     starts, limits = penalty.starts, constraints.limits
     starts[0] = 0
     for j in range(count):
-        own = _own_run(run, at(Bundle, entries[3 * j]), j)
-        penalty.runs[j], starts[j + 1] = address_of(own), starts[j] + fit_of(own).exchange.count
+        constraint = _open_constraint(run, at(Bundle, entries[3 * j]), j)
+        penalty.constraints[j] = address_of(constraint)
+        starts[j + 1] = starts[j] + fit_of(constraint).exchange.count
     rows = starts[count] + len(curved) // 2
     penalty.low, penalty.high = low, high = numbers(arena, rows), numbers(arena, rows)
     for j in range(count):
@@ -159,7 +159,7 @@ def open_penalty(run: Run, constraints: Listed, curved: Vector) -> None:
     penalty.direction, penalty.overshoot = vector(run), vector(run)
     fill(penalty.shifts, 0.0)
     fill(penalty.rates, 0.0)
-    run.penalty = address_of(penalty)
+    penalize(run, penalty)
 
 
 @helper(lean=True)
@@ -183,7 +183,7 @@ def multipliers(run: Run, has_bounds: bool) -> Vector:
     found = empty((first + has_bounds * run.space.size,), np.float64)
     for i in range(len(found)):
         found[i] = 0.0 - levels.forces[i] if i < len(levels.forces) else 0.0
-        if i >= first and len(run.low):
+        if i >= first and len(run.bounds.low):
             found[i] += levels.holds[i - first]
     return found
 

@@ -10,11 +10,12 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.vectors import dot, fill, largest
-from rgeo._solver.basis import Basis, follow, from_coordinates, new_basis, to_coordinates
-from rgeo._solver.objective import evaluate, is_straight, move
-from rgeo._solver.random_tangents import fill_uniform
-from rgeo._solver.run import Run, reach, vector
-from rgeo._solver.stopping import advance
+from rgeo._objective.evaluation import evaluate
+from rgeo._run.basis import Basis, follow, from_coordinates, new_basis, to_coordinates
+from rgeo._run.course import advance
+from rgeo._run.moves import is_straight, move
+from rgeo._run.random_tangents import draw_uniform
+from rgeo._run.state import Run, reach, vector
 
 _UNEVEN = 1e3  # a ratio of changes in the cost, up to which the first sizes stand
 
@@ -92,7 +93,7 @@ def _resize(run: Run, chart: Chart, j: int, slack: float) -> None:
     longer = rise
     for _ in range(40 if rise > slack * goal else 0):
         shorter = _rise(run, chart, j, 0.1 * size)
-        if not shorter > 0.1 * goal or run.expired:
+        if not shorter > 0.1 * goal or run.budget.expired:
             chart.sizes[j] = size if shorter > 0.0 else chart.sizes[j]
             break
         size *= 0.1
@@ -104,7 +105,7 @@ def _resize(run: Run, chart: Chart, j: int, slack: float) -> None:
         has_curled = size > run.space.typical_distance and not is_straight(
             run, chart.tangent, run.trial
         )
-        if has_curled or not rise < np.inf or floor < rise < 2.0 * before or run.expired:
+        if has_curled or not rise < np.inf or floor < rise < 2.0 * before or run.budget.expired:
             break
         if rise > floor:
             chart.sizes[j] = size
@@ -125,7 +126,7 @@ def _measure_rises(run: Run, chart: Chart) -> None:
     to_coordinates(run, chart.basis, chart.tangent, rises)
     for j in range(len(rises)):
         chart.sizes[j] = max(chart.sizes[j], 1e-11 * abs(rises[j]))  # far above x's own rounding
-        rises[j] = 0.0 if run.expired else _rise(run, chart, j, chart.sizes[j])
+        rises[j] = 0.0 if run.budget.expired else _rise(run, chart, j, chart.sizes[j])
 
 
 @linked(lean=True)
@@ -157,7 +158,8 @@ def calibrate_to(run: Run, chart: Chart, rise: float) -> None:
 def fill_normal(run: Run, chart: Chart, out: Vector) -> None:
     """By Box and Muller's transform."""
     angles = chart.coordinates
-    run.seed = fill_uniform(fill_uniform(run.seed, angles), out)
+    draw_uniform(run, angles)
+    draw_uniform(run, out)
     for j in range(len(out)):
         radius = math.sqrt(-2.0 * math.log(max(abs(out[j]), 1e-300)))
         out[j] = radius * math.cos(math.pi * angles[j])

@@ -17,8 +17,8 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, swap
 from rgeo._numerics.annotations import Indices, Matrix, Vector
 from rgeo._numerics.vectors import combine, copy, dot, fill, largest, length, scale
-from rgeo._solver.basis import align
-from rgeo._solver.run import Iterate, Run, new_iterate
+from rgeo._run.basis import align
+from rgeo._run.state import Iterate, Run, new_iterate
 
 _WIDENINGS = 8  # of a search that sees only a plateau, which may end further off
 _DOUBLINGS = 4  # of the population, under noise or when searches disagree
@@ -88,7 +88,7 @@ def _search(run: Run, searches: Searches, strategy: _Strategy) -> float:
     window, level, earlier = 20 + 30 * n // len(costs) + n, 0.0, np.inf
     reached, widenings = np.inf, 0
     _open(run, searches, strategy)
-    for generation in range(1, run.max_iter + 1):
+    for generation in range(1, run.request.max_iter + 1):
         _sample(run, strategy)
         reached = min(reached, costs[ranking[0]])
         middle = costs[ranking[len(costs) // 2]]
@@ -134,7 +134,7 @@ def _sample(run: Run, strategy: _Strategy) -> None:
         for j in range(run.space.dim):
             strategy.steps[i, j] = dot(strategy.root[j], strategy.draws[i])
         scale(strategy.sigma, strategy.steps[i], strategy.spare)
-        costs[i] = np.inf if run.expired else cost_at(run, strategy.chart, strategy.spare)
+        costs[i] = np.inf if run.budget.expired else cost_at(run, strategy.chart, strategy.spare)
         if costs[i] < strategy.best.fun:
             swap(run.trial, strategy.best)
         place = i
@@ -154,7 +154,7 @@ def _move_mean(run: Run, strategy: _Strategy) -> bool:
         i, weight = strategy.ranking[rank], strategy.weights[rank]
         combine(1.0, mean, strategy.sigma * weight, strategy.steps[i], mean)
         combine(1.0, strategy.path, gain * weight, strategy.draws[i], strategy.path)
-    is_defined = not run.expired and cost_at(run, strategy.chart, mean) < np.inf
+    is_defined = not run.budget.expired and cost_at(run, strategy.chart, mean) < np.inf
     strategy.sigma *= 1.0 if is_defined else 0.7
     return is_defined
 

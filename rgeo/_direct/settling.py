@@ -15,12 +15,13 @@ from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import combine, largest
-from rgeo._solver.basis import require_room
+from rgeo._objective.evaluation import evaluate, evaluate_afresh, has_cost
+from rgeo._run.basis import require_room
+from rgeo._run.course import has_ended, note_first_cost, set_status
+from rgeo._run.history import announce
+from rgeo._run.random_tangents import draw_uniform
+from rgeo._run.state import Run
 from rgeo._solver.lifecycle import NO_COST, settle
-from rgeo._solver.objective import evaluate, evaluate_afresh, has_cost
-from rgeo._solver.random_tangents import fill_uniform
-from rgeo._solver.run import Run
-from rgeo._solver.stopping import announce, is_out_of_bounds
 
 SMALLEST = 1e-15  # a search that is this small, in the chart's units, is over
 
@@ -47,11 +48,12 @@ def open_searches(run: Run, step: float, has_step: bool, ftol: float) -> Searche
     evaluate(run, run.here)
     searches, run.here.grad_norm = new(run.arena, Searches), np.nan
     searches.chart, searches.draw = new_chart(run, step), numbers(run.arena, run.space.dim)
-    searches.ftol, searches.best, run.first_fun = ftol, np.inf, run.here.fun
+    searches.ftol, searches.best = ftol, np.inf
+    note_first_cost(run, run.here.fun)
     if not run.here.fun < np.inf:
-        run.status = Status.NOT_FINITE.value
+        set_status(run, Status.NOT_FINITE.value)
     elif run.space.dim == 0:
-        run.status = Status.SETTLED.value
+        set_status(run, Status.SETTLED.value)
     if not must_stop(run):
         calibrate(run, searches.chart, 0.0)
     return searches
@@ -61,7 +63,7 @@ def open_searches(run: Run, step: float, has_step: bool, ftol: float) -> Searche
 def must_stop(run: Run) -> bool:
     """Call after each iteration."""
     announce(run)
-    return is_out_of_bounds(run)
+    return has_ended(run)
 
 
 @helper(lean=True)
@@ -75,7 +77,8 @@ def _roughness(run: Run, searches: Searches) -> float:
     """The most that the cost changes over steps that are next to nothing."""
     chart, x, draw, worst = searches.chart, run.here.x, searches.draw, 0.0
     for _ in range(6):
-        run.seed = fill_uniform(fill_uniform(run.seed, draw), run.ambient)
+        draw_uniform(run, draw)
+        draw_uniform(run, run.ambient)
         combine(1e2 * SMALLEST, draw, 0.0, draw, draw)
         for k in range(len(x)):
             run.ambient[k] *= 4.0 * EPS * x[k]
@@ -95,7 +98,7 @@ def review(run: Run, searches: Searches, reached: float, is_last_chance: bool) -
     here, chart, remembered = run.here, searches.chart, run.here.fun
     evaluate_afresh(run, here)
     least = searches.ftol + 1e3 * EPS * abs(here.fun)
-    roughness, fall = _roughness(run, searches), run.first_fun - here.fun
+    roughness, fall = _roughness(run, searches), run.path.first_fun - here.fun
     is_on_edge = not roughness < np.inf or max(largest(here.x), abs(here.fun) ** 0.5) > 1e150
     searches.is_noisy |= not abs(here.fun - remembered) <= least
     searches.is_noisy |= least + 1e-3 * max(chart.rise, 1e-2 * fall) < roughness < np.inf
@@ -104,6 +107,6 @@ def review(run: Run, searches: Searches, reached: float, is_last_chance: bool) -
     is_fruitless = not here.fun < searches.best - least
     searches.best, searches.count = min(searches.best, here.fun), searches.count + 1
     if agrees or (is_last_chance and is_fruitless):
-        run.status = Status.SETTLED.value if agrees and not is_on_edge else Status.STALLED.value
+        set_status(run, Status.SETTLED.value if agrees and not is_on_edge else Status.STALLED.value)
     else:
         calibrate(run, chart, 1e-2 * fall)

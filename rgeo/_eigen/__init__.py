@@ -1,3 +1,3 @@
 """The machinery of eigenspaces: Rayleigh-Ritz steps, the loop around them, preconditioners.
-May import: _solver, _bundle, _numerics, _native.
+May import: _steps, _run, _operators, _bundle, _numerics, _native.
 """

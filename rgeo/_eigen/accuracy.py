@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from rgeo._bundle.block_operator import Handle
 from rgeo._eigen.residuals import (
     BALANCED,
     PLAIN,
@@ -16,9 +15,9 @@ from rgeo._eigen.residuals import (
     value_scale,
 )
 from rgeo._eigen.search import Search
-from rgeo._native.adapter import Bundle
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
+from rgeo._operators.block_operator import Handle
 
 _NEAR_ZERO = 1e-10  # a value beside the terms that cancel in it
 _GUARD_ACCURACY = 1e-2  # of the first guard's residual, beside its distance from the wanted values
@@ -29,7 +28,6 @@ _LARGEST_SKEW = 1e-6  # of X'BX from the identity
 class Task(metaclass=Struct):
     """What to find, and how it went. A handle that is absent is zero."""
 
-    model: Bundle
     a: Handle
     b: Handle
     preconditioner: Handle

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rgeo._bundle.block_operator import Operator
-from rgeo._bundle.operator_checks import Symmetric, inverse_roots, root_mean_squares
 from rgeo._eigen.equilibration import GOAL, ROUNDS, balance_sparse, positive_range
 from rgeo._native.jit import public
 from rgeo._numerics.annotations import Array, Vector
+from rgeo._operators.block_operator import Operator
+from rgeo._operators.operator_checks import Symmetric, inverse_roots, root_mean_squares
 
 EVEN = 1e2  # a spread of sizes that the noise of their estimates might explain
 _KEPT_DRAWS = 8192

@@ -1,29 +1,27 @@
 """What `eigenspace` does around its compiled loop: the start, the preconditioner, the result."""
 
 import ctypes
-import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rgeo._bundle.block_operator import Operator
-from rgeo._bundle.inverses import interruptibly
-from rgeo._bundle.operator_checks import SINGULAR, Symmetric, definiteness
 from rgeo._bundle.options import choose
 from rgeo._bundle.result import Status
-from rgeo._bundle.split_blocks import joined, split
 from rgeo._eigen import preconditioners
 from rgeo._eigen.accuracy import Task
 from rgeo._eigen.balance import Balance, bulk_of_spectrum, mass_rows, probed, stiffness_rows, unit
-from rgeo._eigen.iteration import iterate
+from rgeo._eigen.convergence import iterate
 from rgeo._eigen.preconditioners import Pencil
 from rgeo._eigen.rayleigh_ritz import NO_MASS
 from rgeo._eigen.starts import FAINT, Starts
-from rgeo._eigen.trust_region import Model
 from rgeo._native.memory import in_ctypes
 from rgeo._native.sources import pickled_as
 from rgeo._numerics.annotations import Array
+from rgeo._operators.block_operator import Operator
+from rgeo._operators.inverses import interruptibly
+from rgeo._operators.operator_checks import SINGULAR, Symmetric, definiteness
+from rgeo._operators.split_blocks import joined, split
 
 _STAGE = 30  # iterations that "auto" gives a preconditioner, at least, before it seeks a better one
 _GRADED = 1e8  # a spread of stiffness over mass at which a dense solver loses the low values
@@ -78,12 +76,6 @@ class Eigenspace(NamedTuple):
         counts = self.a_products, self.b_products, self.preconditioner_products
         rows["products"] = "{} with A, {} with B, {} with the preconditioner".format(*counts)
         return "\n".join(f"{name:>9}: {value}" for name, value in rows.items())
-
-
-@functools.cache
-def _unused_model() -> Model:
-    """Every run needs a problem, and binding one takes as long as a small pencil's iteration."""
-    return Model(1, False)
 
 
 class Solver:
@@ -211,10 +203,8 @@ class Solver:
         self.values, self.residuals = np.empty(p), np.empty(p)
         x = split(x) if self.is_complex else np.ascontiguousarray(x)
         while True:
-            is_preconditioned = self.preconditioner is not None
-            model = Model(x.size, is_preconditioned) if task.trust_region else _unused_model()
             rows = self.balance.table(1 + self.is_complex)
-            task.model, task.max_iter = model.address, int(min(self.limit, task.nit + self.stage))
+            task.max_iter = int(min(self.limit, task.nit + self.stage))
             iterate(ctypes.addressof(task), rows, x, self.values, self.residuals)
             if task.status != Status.MAX_ITER or task.nit >= self.limit:
                 self.x = joined(x) if self.is_complex else x

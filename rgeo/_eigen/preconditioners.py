@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._bundle.block_operator import Operator, as_operator, size_of_operator, times_diagonal
-from rgeo._bundle.inverses import (
+from rgeo._eigen.balance import Balance
+from rgeo._native.layouts import WRONG_SHAPE
+from rgeo._numerics.annotations import Array
+from rgeo._operators.block_operator import Operator, as_operator, size_of_operator, times_diagonal
+from rgeo._operators.inverses import (
     factorisation_work,
     incomplete_cholesky,
     interruptibly,
     is_narrow,
     sparse_inverse,
 )
-from rgeo._bundle.operator_checks import as_real, real_or_complex
-from rgeo._eigen.balance import Balance
-from rgeo._native.layouts import WRONG_SHAPE
-from rgeo._numerics.annotations import Array
+from rgeo._operators.operator_checks import as_real, real_or_complex
 
 _NAME = "preconditioner"
 

@@ -35,7 +35,7 @@ from rgeo._numerics.arguments import fail
 from rgeo._numerics.factorizations import eigh, symmetrize
 from rgeo._numerics.products import adjoint, gram, product, row_block
 from rgeo._numerics.vectors import combine, copy, dot, fill, largest
-from rgeo._solver.run import Run, poll
+from rgeo._run.budget import poll
 
 # A direction is independent if this share of its squared length is new.
 _INDEPENDENT = 1e-7
@@ -193,7 +193,7 @@ def _choose(s: Search, stiffness: Array, axes: Array, out: Array) -> int:
 
 
 @linked
-def _advance(run: Run, s: Search, change: Matrix) -> None:
+def _advance(s: Search, change: Matrix) -> None:
     """Form the next basis, its products and the residual in one pass over memory."""
     n, rows = len(s.basis), s.parts * max(CHUNK, len(s.values))
     used = len(change) - s.parts * s.w.shape[1]
@@ -205,22 +205,22 @@ def _advance(run: Run, s: Search, change: Matrix) -> None:
             basis, w = row_block(blocks[i][0], start, count), row_block(blocks[i][1], start, count)
             recombine(side_by_side(basis, s.parts), used, side_by_side(w, s.parts), change)
         measure(s, start, count)
-        poll(run)
+        poll(s.budget)
 
 
 @helper
-def step(run: Run, s: Search) -> None:
+def step(s: Search) -> None:
     """Move X to the p lowest Ritz vectors in span(X, P, W)."""
     if s.is_p_outdated:
         measure_forms(s)
     if s.parts == 1:
-        _step(run, s, np.float64)
+        _step(s, np.float64)
     else:
-        _step(run, s, np.complex128)
+        _step(s, np.complex128)
 
 
 @linked
-def _step(run: Run, s: Search, dtype: Any) -> None:
+def _step(s: Search, dtype: Any) -> None:
     p, width = len(s.values), s.w.shape[1]
     m = s.used + width
     stiffness, mass, metric = empty((m, m), dtype), empty((m, m), dtype), empty((m, m), dtype)
@@ -235,7 +235,7 @@ def _step(run: Run, s: Search, dtype: Any) -> None:
     for attempt in range(4):
         if attempt:
             _separate(s, rows)
-        multiply_directions(run, s, s.w, s.a_w, s.b_w)
+        multiply_directions(s, s.w, s.a_w, s.b_w)
         if s.used:
             # W'(A X) agrees with the residual to the last digit, which X'(A W) does not.
             crossed_forms(s.w, (s.a_basis, s.a_w), (s.b_basis, s.b_w), a_crossed, b_crossed)
@@ -271,7 +271,7 @@ def _step(run: Run, s: Search, dtype: Any) -> None:
     _congruence(stiffness, change, kept_stiffness)
     for j in range(p):
         s.values[j] = kept_stiffness[j, j].real
-    _advance(run, s, real_change(change, s.used))
+    _advance(s, real_change(change, s.used))
     s.used = used
 
 
@@ -315,14 +315,14 @@ def measure_forms(s: Search) -> float:
 
 
 @linked
-def refresh(run: Run, s: Search, count: int) -> None:
+def refresh(s: Search, count: int) -> None:
     """Multiply the first columns of the basis afresh. The residual is then the true one."""
     p = len(s.values)
     for start in range(0, count, p):
         width = min(p, count - start)
         set_width(s, width)
         copy_columns(s.basis, start, s.w, 0, width)
-        multiply_directions(run, s, s.w, s.a_w, s.b_w)
+        multiply_directions(s, s.w, s.a_w, s.b_w)
         copy_columns(s.a_w, 0, s.a_basis, start, width)
         if s.has_b:
             copy_columns(s.b_w, 0, s.b_basis, start, width)

@@ -1,13 +1,13 @@
 """The state of an eigenspace iteration: its vectors, their products and their residuals."""
 
-from rgeo._bundle.arena import matrix, new, numbers
-from rgeo._bundle.block_operator import Handle, multiply
+from rgeo._bundle.arena import Arena, matrix, new, numbers
 from rgeo._eigen.tall_blocks import tall_block, with_width
 from rgeo._native.jit import linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Matrix, Vector
 from rgeo._numerics.vectors import fill
-from rgeo._solver.run import Run, poll
+from rgeo._operators.block_operator import Handle, multiply
+from rgeo._run.budget import Budget, poll
 
 
 class Search(metaclass=Struct):
@@ -17,6 +17,7 @@ class Search(metaclass=Struct):
     residuals and whatever else has real coefficients need not know that they are complex.
     """
 
+    budget: Budget
     a: Handle
     b: Handle
     has_b: bool
@@ -42,20 +43,23 @@ class Search(metaclass=Struct):
 
 
 @linked
-def new_search(run: Run, a: Handle, b: Handle, has_b: bool, n: int, p: int) -> Search:
-    s = new(run.arena, Search)
+def new_search(
+    arena: Arena, budget: Budget, a: Handle, b: Handle, has_b: bool, n: int, p: int
+) -> Search:
+    s = new(arena, Search)
+    s.budget = budget
     s.a, s.b, s.has_b, s.parts = a, b, has_b, n // a.size
-    s.basis, s.a_basis = tall_block(run.arena, n, 2 * p), tall_block(run.arena, n, 2 * p)
+    s.basis, s.a_basis = tall_block(arena, n, 2 * p), tall_block(arena, n, 2 * p)
     s.w, s.a_w, s.residual = (
-        tall_block(run.arena, n, p),
-        tall_block(run.arena, n, p),
-        tall_block(run.arena, n, p),
+        tall_block(arena, n, p),
+        tall_block(arena, n, p),
+        tall_block(arena, n, p),
     )
-    s.b_basis = tall_block(run.arena, n, 2 * p) if has_b else s.basis
-    s.b_w = tall_block(run.arena, n, p) if has_b else s.w
-    s.stiffness = matrix(run.arena, 2 * p, 2 * p * s.parts)
-    s.mass = matrix(run.arena, 2 * p, 2 * p * s.parts)
-    s.values, s.squares = numbers(run.arena, p), matrix(run.arena, 6, p)
+    s.b_basis = tall_block(arena, n, 2 * p) if has_b else s.basis
+    s.b_w = tall_block(arena, n, p) if has_b else s.w
+    s.stiffness = matrix(arena, 2 * p, 2 * p * s.parts)
+    s.mass = matrix(arena, 2 * p, 2 * p * s.parts)
+    s.values, s.squares = numbers(arena, p), matrix(arena, 6, p)
     for block in (s.basis, s.a_basis, s.b_basis, s.stiffness, s.mass):
         fill(block, 0.0)
     fill(s.values, 0.0)
@@ -69,8 +73,8 @@ def set_width(s: Search, width: int) -> None:
 
 
 @linked(lean=True)
-def multiply_directions(run: Run, s: Search, w: Matrix, a_w: Matrix, b_w: Matrix) -> None:
-    poll(run)
+def multiply_directions(s: Search, w: Matrix, a_w: Matrix, b_w: Matrix) -> None:
+    poll(s.budget)
     multiply(s.a, w, a_w)
     if s.has_b:
         multiply(s.b, w, b_w)

@@ -7,41 +7,34 @@ is in balanced variables, so that neither its region nor its stopping rule depen
 Complex vectors are real ones of twice the length, for which X stands as [X, i X].
 """
 
-import ctypes
 import math
 
-import numpy as np
-
-from rgeo._bundle.arena import matrix, new, numbers
-from rgeo._bundle.block_operator import Handle, multiply
-from rgeo._bundle.manifold import Manifold
-from rgeo._bundle.roles import ROLES
-from rgeo._bundle.split_blocks import beside_quarter_turn
+from rgeo._bundle.arena import Arena, matrix, new, numbers
 from rgeo._eigen.residuals import BALANCED, is_even, row_size
 from rgeo._eigen.search import Search, multiply_directions
 from rgeo._eigen.tall_blocks import copy_columns, with_width
-from rgeo._native import handles
-from rgeo._native.jit import helper, linked, public
-from rgeo._native.layouts import Placement
-from rgeo._native.memory import Struct, address_of, array_at, at
+from rgeo._native.jit import helper, linked
+from rgeo._native.memory import Struct, address_of, array_at
+from rgeo._native.routines import routine
 from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import EPS, Matrix, Vector
 from rgeo._numerics.factorizations import orthonormalize, scale_columns
 from rgeo._numerics.products import add_product, gram
 from rgeo._numerics.vectors import combine, copy, dot, flat, largest, length
-from rgeo._solver.forcing import forcing
-from rgeo._solver.run import Iterate, Run, vector
-from rgeo._solver.steihaug import truncated_cg
-from rgeo._solver.subproblem import Subproblem, new_subproblem
+from rgeo._operators.block_operator import Handle, multiply
+from rgeo._operators.split_blocks import beside_quarter_turn
+from rgeo._steps.forcing import forcing
+from rgeo._steps.steihaug import truncated_cg
+from rgeo._steps.subproblem import Subproblem, new_subproblem
+from rgeo._steps.symmetric_operator import Operator
 
 _KAPPA, _THETA = 0.1, 1.0
 _MAX_INNER = 500
 
 
 class Region(metaclass=Struct):
-    """The model at X. The run holds its address as the current point, so that kernels find it."""
+    """The model at X."""
 
-    run: Run
     search: Search
     preconditioner: Handle
     work: Subproblem
@@ -78,15 +71,13 @@ def _remove(along: Matrix, measured_by: Matrix, u: Matrix, out: Matrix) -> None:
     add_product(1.0, u, -1.0, along, parts, out)
 
 
-@public
-def _project(x: Vector, u: Vector, out: Vector) -> None:
-    region = at(Region, address_of(x))
+@linked
+def _project(region: Region, u: Vector, out: Vector) -> None:
     _remove(region.normals, region.normals, _block(region, u), _block(region, out))
 
 
-@public
-def _hessian(x: Vector, u: Vector, out: Vector) -> None:
-    region = at(Region, address_of(x))
+@linked
+def _hessian(region: Region, u: Vector, out: Vector) -> None:
     s, z, a_z = region.search, _block(region, u), _block(region, out)
     b_z = with_width(s.a_w, z.shape[1])
     if len(region.weights):
@@ -94,16 +85,16 @@ def _hessian(x: Vector, u: Vector, out: Vector) -> None:
         copy(z, weighed)
         z = weighed
         _weigh(region, z, False)
-    multiply_directions(region.run, s, z, a_z, b_z)
+    multiply_directions(s, z, a_z, b_z)
     scale_columns(b_z if s.has_b else z, region.shifts, b_z)
     combine(1.0, a_z, -1.0, b_z, a_z)
     _weigh(region, a_z, False)
+    _project(region, out, out)
 
 
-@public
-def _precondition(x: Vector, u: Vector, out: Vector) -> None:
+@linked
+def _precondition(region: Region, u: Vector, out: Vector) -> None:
     """The preconditioner between B-orthogonal projections, which keep it symmetric."""
-    region = at(Region, address_of(x))
     r, z = with_width(region.search.a_w, len(region.shifts)), _block(region, out)
     _remove(region.b_x, region.x, _block(region, u), r)
     _weigh(region, r, True)
@@ -113,39 +104,24 @@ def _precondition(x: Vector, u: Vector, out: Vector) -> None:
     _remove(region.x, region.b_x, z, z)
     if is_definite and dot(u, out) <= 0.0:  # the projections left nothing but rounding
         copy(u, out)
-
-
-class Model:
-    """The problem of a run whose tangents have at most `size` numbers. It never retracts."""
-
-    def __init__(self, size: int, preconditioned: bool) -> None:
-        self._space = Manifold(size, size, project=_project, retract=_project)
-        kernels = {"hess": _hessian, "preconditioner": _precondition if preconditioned else None}
-        entries = tuple(
-            handles.describe(role, kernels[role], *form, 0) if kernels.get(role) else None
-            for role, form in ROLES.items()
-        )
-        self._binding = handles.Binding(entries, {}, (), (), Placement(self._space._layout))
-        self._binding.record.owner, self._binding.record.space = id(self), self._space._address
-        self.address = ctypes.addressof(self._binding.record)
+    _project(region, out, out)
 
 
 @linked
-def new_region(run: Run, s: Search, preconditioner: Handle) -> Region:
-    region, (n, p) = new(run.arena, Region), s.residual.shape
-    region.run, region.search, region.preconditioner = run, s, preconditioner
-    region.x, region.b_x, region.normals = (
-        matrix(run.arena, n, s.parts * p),
-        matrix(run.arena, n, s.parts * p),
-        matrix(run.arena, n, s.parts * p),
-    )
-    region.gradient, region.shifts = matrix(run.arena, n, p), numbers(run.arena, p)
+def new_region(arena: Arena, s: Search, preconditioner: Handle) -> Region:
+    region, operator, (n, p) = new(arena, Region), new(arena, Operator), s.residual.shape
+    region.search, region.preconditioner, region.radius = s, preconditioner, 1.0
+    region.x, region.b_x = matrix(arena, n, s.parts * p), matrix(arena, n, s.parts * p)
+    region.normals, region.gradient = matrix(arena, n, s.parts * p), matrix(arena, n, p)
     uneven = 0 if is_even(s) else n
-    region.weights = numbers(run.arena, uneven)
-    region.weighed = matrix(run.arena, max(uneven, 1), p)
-    region.work, region.radius = new_subproblem(run), 1.0
-    run.here, run.ambient = new(run.arena, Iterate), vector(run)
-    run.here.x = array_at(address_of(region), (0,), np.float64)
+    region.shifts, region.weights = numbers(arena, p), numbers(arena, uneven)
+    region.weighed = matrix(arena, max(uneven, 1), p)
+    operator.state, operator.budget = address_of(region), s.budget
+    operator.times, operator.project = routine(_hessian), routine(_project)
+    if address_of(preconditioner):
+        operator.precondition = routine(_precondition)
+        operator.is_preconditioned = operator.blames_preconditioner = True
+    region.work = new_subproblem(arena, operator, n * p)
     return region
 
 
@@ -187,7 +163,7 @@ def propose(region: Region, residual: Matrix, columns: Vector, count: int, neede
     target = max(forcing(length(gradient), reference, _KAPPA, _THETA), needed)
     radius = region.radius * length(region.x) * math.sqrt(count / p)
     work.weight = 0.0
-    truncated_cg(region.run, work, flat(gradient), radius, target, _MAX_INNER)
+    truncated_cg(work, flat(gradient), radius, target, _MAX_INNER)
     region.promised, region.at_boundary = -2.0 * work.model, work.size >= 0.999 * radius
     _weigh(region, _block(region, work.step), False)
     copy_columns(_block(region, work.step), 0, s.w, 0, count)

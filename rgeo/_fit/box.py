@@ -15,12 +15,13 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import EPS, Indices, Vector
 from rgeo._numerics.vectors import combine, copy, dot, fill, largest
-from rgeo._solver.bounds import is_held
-from rgeo._solver.objective import differentiate
-from rgeo._solver.residual import jacobian_times
-from rgeo._solver.run import Run, reach, vector
-from rgeo._solver.stopping import aim_afresh
-from rgeo._solver.survey import conclude
+from rgeo._objective.evaluation import differentiate
+from rgeo._residuals.residual import jacobian_times
+from rgeo._run.bounds import is_held, set_face
+from rgeo._run.course import note_step, set_status
+from rgeo._run.state import Run, reach, vector
+from rgeo._stopping.rule import resume
+from rgeo._stopping.verification import verify
 
 _ROUNDS = 8
 _JUDGED = Status.CONVERGED.value, Status.ROUNDING.value, Status.STALLED.value
@@ -51,9 +52,9 @@ def enter(run: Run, stepper: Stepper, box: Box, is_new: bool) -> None:
     """`take_model`, with the variables held that cannot go downhill."""
     model, count = stepper.model, 0
     copy(model.side if is_new else box.side, box.side if is_new else model.side)
-    for k in range(len(run.low)):
+    for k in range(len(run.bounds.low)):
         box.held[count] = k
-        count += is_held(run, run.here.x, k, run.here.egrad[k])
+        count += is_held(run.bounds, run.here.x, k, run.here.egrad[k])
     model.held, box.is_spoilt = box.held[:count], False
     take_model(run, stepper, is_new)
 
@@ -61,7 +62,9 @@ def enter(run: Run, stepper: Stepper, box: Box, is_new: bool) -> None:
 @helper(lean=True)
 def _room(run: Run, k: int, upward: bool) -> float:
     """The step to a bound. It is a shade long, so that rounding cannot leave it short."""
-    return ((run.high[k] if upward else run.low[k]) - run.here.x[k]) * (1.0 + 4.0 * EPS)
+    return ((run.bounds.high[k] if upward else run.bounds.low[k]) - run.here.x[k]) * (
+        1.0 + 4.0 * EPS
+    )
 
 
 @helper(lean=True)
@@ -132,7 +135,7 @@ def bounded_step(run: Run, stepper: Stepper, box: Box, radius: float, step: Vect
     copy(model.leap, box.leap)
     for turn in range(_ROUNDS):
         fall = _follow(run, model, box, step, fall, inside)
-        if not inside < 1.0 or turn + 1 == _ROUNDS or run.expired:
+        if not inside < 1.0 or turn + 1 == _ROUNDS or run.budget.expired:
             break
         _hold_those_stopped(run, model, box, step)
         copy(box.reached, model.side)
@@ -149,26 +152,28 @@ def bounded_step(run: Run, stepper: Stepper, box: Box, radius: float, step: Vect
 
 
 @linked(lean=True)
-def survey_face(run: Run, box: Box) -> None:
-    """The survey knows no bounds. So for its time, variables that are on one are fixed there, and
-    the cost is undefined beyond the others. The run must go on if, after the survey's
-    moves, a bound no longer holds its variable."""
-    x, low, high, was_success = run.here.x, run.low, run.high, run.status <= Status.ROUNDING.value
-    run.low, run.high, run.is_on_face = box.direction, box.attempt, True
+def verify_face(run: Run, box: Box) -> None:
+    """Verification knows no bounds. So for its time, variables that are on one are fixed there, and
+    the cost is undefined beyond the others. The run must go on if, after its moves, a bound no
+    longer holds its variable."""
+    x, low, high = run.here.x, run.bounds.low, run.bounds.high
+    was_success = run.status <= Status.ROUNDING.value
     for k in range(len(x)):
         is_on = x[k] == low[k] or x[k] == high[k]
-        run.low[k], run.high[k] = (x[k], x[k]) if is_on else (low[k], high[k])
+        box.direction[k], box.attempt[k] = (x[k], x[k]) if is_on else (low[k], high[k])
+    set_face(run, box.direction, box.attempt, True)
     _differentiate_again(run)
     start = run.nit
-    conclude(run)
-    run.low, run.high, run.is_on_face, on_face = low, high, False, run.here.grad_norm
+    verify(run)
+    set_face(run, low, high, False)
+    on_face = run.here.grad_norm
     _differentiate_again(run)
     is_released = run.here.grad_norm > (1.0 + 1e-9) * on_face
     if is_released and run.nit > start and run.status in _JUDGED:
-        run.status, run.accepted, run.step = Status.RUNNING.value, True, reach(run)
-        aim_afresh(run)
+        note_step(run, reach(run), True, 0)
+        resume(run)
     elif is_released and not was_success and run.status <= Status.ROUNDING.value:
-        run.status = Status.STALLED.value
+        set_status(run, Status.STALLED.value)
 
 
 @helper(lean=True)

@@ -11,7 +11,8 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Indices, Matrix, Vector
 from rgeo._numerics.vectors import combine, copy, dot, fill, length, scale
-from rgeo._solver.run import Run, poll
+from rgeo._run.budget import poll
+from rgeo._run.state import Run
 
 
 class Householder(metaclass=Struct):
@@ -74,7 +75,7 @@ def _triangularize(run: Run, qr: Householder, count: int, floor: float) -> int:
         order[j] = j
         squares[j] = qr.exact_squares[j] = dot(columns[j], columns[j])
     for k in range(min(count, columns.shape[1])):
-        poll(run)
+        poll(run.budget)
         for j in range(k + 1, count):
             if squares[order[j]] > squares[order[k]]:
                 order[j], order[k] = order[k], order[j]
@@ -174,7 +175,7 @@ def _shorten(run: Run, factors: Factors, radius: float) -> None:
         size = length(y)
         if not size > 1.1 * radius:
             return
-        poll(run)
+        poll(run.budget)
         scale(1.0 / size, y, q)
         for k in range(rank):
             q[k] /= upper[k, k]

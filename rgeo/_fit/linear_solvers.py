@@ -22,10 +22,10 @@ from rgeo._native.memory import Struct, address_of
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import copy
-from rgeo._solver.basis import follow, has_coordinates
-from rgeo._solver.residual import sample_of
-from rgeo._solver.run import JVP, Run
-from rgeo._solver.survey import LARGEST_FRAME
+from rgeo._residuals.residual import sample_of
+from rgeo._run.basis import follow, has_coordinates
+from rgeo._run.state import JVP, Run
+from rgeo._stopping.verification import LARGEST_BASIS
 
 LINEAR_SOLVERS = "auto, qr, lsqr, cholesky, cg"
 AUTO, QR, LSQR, CHOLESKY, CG = range(5)
@@ -49,7 +49,7 @@ def is_sparse(run: Run) -> bool:
 @helper(lean=True)
 def _suits_qr(run: Run) -> bool:
     dim, rows = run.space.dim, len(sample_of(run.here).residual)
-    if has(run.problem, JVP) or is_sparse(run):
+    if has(run.objective.problem, JVP) or is_sparse(run):
         return dim <= 100 and dim * (run.space.size + rows) <= 1 << 20
     # A stored basis is dear to keep orthonormal, and any basis is dear beside a few rows.
     return dim <= 200 or (has_coordinates(run) and 4 * rows >= dim)
@@ -75,9 +75,9 @@ def new_stepper(run: Run, wanted: int, is_damped: bool, max_inner: int) -> Stepp
 
 
 @helper(lean=True)
-def outdoes_survey(run: Run, stepper: Stepper) -> bool:
-    """In a large problem a survey has only Hessian products, which see less than a whole factor."""
-    if stepper.solver != CHOLESKY or run.space.dim <= LARGEST_FRAME:
+def outdoes_verification(run: Run, stepper: Stepper) -> bool:
+    """In a large problem it has only Hessian products, which see less than a whole factor."""
+    if stepper.solver != CHOLESKY or run.space.dim <= LARGEST_BASIS:
         return False
     return address_of(stepper.sparse.normal) != 0 and stepper.sparse.normal.factor.is_whole
 

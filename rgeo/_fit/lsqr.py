@@ -16,8 +16,9 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.vectors import combine, copy, fill, largest, length, scale
-from rgeo._solver.residual import fit_of, jacobian_times, transposed_times
-from rgeo._solver.run import Run, poll, vector
+from rgeo._residuals.residual import fit_of, jacobian_times, transposed_times
+from rgeo._run.budget import poll
+from rgeo._run.state import Run, vector
 
 
 class Lsqr(metaclass=Struct):
@@ -44,7 +45,7 @@ def new_lsqr(run: Run, model: Model, max_iter: int) -> Lsqr:
 def _rescale(run: Run, model: Model, norms: Vector) -> None:
     """The scales are also the preconditioner. A floor spoils that, so it sinks with the caution.
     Small differences would spoil a clustered spectrum, so they are evened out."""
-    floor = max(fit_of(run).caution ** 2 * least_scale(run, largest(norms)), 1e-300)
+    floor = max(fit_of(run.objective).caution ** 2 * least_scale(run, largest(norms)), 1e-300)
     usual, scales = length(norms) / math.sqrt(len(norms)), model.scales
     for k in range(len(scales)):
         size = max(min(max(usual, norms[k] / 3.0), 6.0 * norms[k]), floor)
@@ -129,7 +130,7 @@ def lsqr(run: Run, model: Model, work: Lsqr, radius: float, out: Vector) -> None
     first_slope, rho_bar, top, solved = alpha * rest, alpha, alpha, alpha == 0.0
     model.fall, size, little = 0.0, 0.0, max(negligible(run, model), model.ftol * run.here.fun)
     for _ in range(0 if solved else work.budget):
-        poll(run)
+        poll(run.budget)
         beta = _next_left(run, model, work, alpha)
         alpha = _next_right(run, model, work, beta)
         rho = math.hypot(rho_bar, beta)
@@ -152,7 +153,7 @@ def lsqr(run: Run, model: Model, work: Lsqr, radius: float, out: Vector) -> None
         solved = abs(rho_bar) * rest <= reduction * first_slope
         # Beyond rounding, the iterates would only wander in the null space.
         solved |= abs(rho_bar) <= 8.0 * EPS * top or rest <= 0.1 * EPS * model.terms
-        if solved or run.expired:
+        if solved or run.budget.expired:
             break
     else:
         work.budget = min(3 * work.budget, work.max_iter)

@@ -17,17 +17,18 @@ from rgeo._numerics import loss
 from rgeo._numerics.annotations import EPS, Indices, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import copy, dot, fill, length
-from rgeo._solver.block_residual import blocks_squares
-from rgeo._solver.random_tangents import draw_tangent, fill_uniform
-from rgeo._solver.residual import (
+from rgeo._residuals.block_residual import blocks_squares
+from rgeo._residuals.residual import (
     fit_of,
     is_differenced,
     jacobian_times,
     sample_of,
     transposed_times,
 )
-from rgeo._solver.run import JVP, Run, reach, vector
-from rgeo._solver.stopping import ARRIVED, ELSEWHERE, NO_GAIN, UNSURE, rounding
+from rgeo._run.random_tangents import draw_tangent, draw_uniform
+from rgeo._run.state import JVP, Run, reach, vector
+from rgeo._scaling.noise import rounding, set_noise
+from rgeo._stopping.model_verdict import ARRIVED, ELSEWHERE, NO_GAIN, UNSURE
 
 _PROBES = 4
 
@@ -54,7 +55,7 @@ class Model(metaclass=Struct):
 
 @linked
 def new_model(run: Run, variables: int) -> Model:
-    model, fit = new(run.arena, Model), fit_of(run)
+    model, fit = new(run.arena, Model), fit_of(run.objective)
     m = fit.exchange.count
     model.weights = numbers(run.arena, 0 if fit.loss == loss.LINEAR else m)
     model.side, model.image = numbers(run.arena, m), numbers(run.arena, m)
@@ -67,7 +68,7 @@ def new_model(run: Run, variables: int) -> Model:
 @helper(lean=True)
 def adapt_caution(run: Run, ratio: float) -> None:
     """After a step that gained this part of what the model promised."""
-    fit = fit_of(run)
+    fit = fit_of(run.objective)
     if ratio > 0.75:
         fit.caution = max(0.25 * fit.caution, 1e-6)
     elif not ratio > 0.25:
@@ -87,7 +88,7 @@ def check_adjoint(run: Run, model: Model) -> None:
     """A jvp and a vjp that disagree describe no Jacobian, and would mislead every later test."""
     u, v, pulled = model.tangent, model.side, model.leap
     draw_tangent(run, 1.0, u)
-    run.seed = fill_uniform(run.seed, v)
+    draw_uniform(run, v)
     jacobian_times(run, u, model.image)
     transposed_times(run, v, pulled)
     forward, backward = dot(model.image, v), dot(u, pulled)
@@ -104,7 +105,7 @@ def estimate_norms(run: Run, model: Model, projected: bool, norms: Vector) -> No
     pulled = model.tangent
     fill(norms, 0.0)
     for _ in range(_PROBES):
-        run.seed = fill_uniform(run.seed, model.image)
+        draw_uniform(run, model.image)
         weigh(model, model.image)
         transposed_times(run, model.image, run.ambient if projected else pulled)
         if projected:
@@ -132,7 +133,7 @@ def _sparse_norms(run: Run, model: Model) -> None:
 def _weigh_outliers(run: Run, model: Model) -> None:
     """Outliers are first given the curvature of a parabola that lies above their cost, which is
     safe but converges slowly. Their true curvature takes over as the caution falls."""
-    fit, residual = fit_of(run), sample_of(run.here).residual
+    fit, residual = fit_of(run.objective), sample_of(run.here).residual
     for i, r in enumerate(residual):
         size = loss.modulus(residual, i, fit.exchange.is_complex)
         slope, curvature = loss.derivatives(fit.loss, fit.loss_scale, size)
@@ -149,10 +150,10 @@ def linearize(run: Run, model: Model) -> None:
         _weigh_outliers(run, model)
     else:
         copy(sample.residual, model.side)
-    if has(run.problem, JVP) or (sample.is_in_blocks and len(model.weights)):
+    if has(run.objective.problem, JVP) or (sample.is_in_blocks and len(model.weights)):
         estimate_norms(run, model, False, norms)
     elif sample.is_in_blocks:
-        blocks_squares(fit_of(run).blocks, sample, norms)
+        blocks_squares(fit_of(run.objective).blocks, sample, norms)
         for k in range(len(norms)):
             norms[k] = math.sqrt(norms[k])
     elif sample.is_sparse:
@@ -166,11 +167,11 @@ def linearize(run: Run, model: Model) -> None:
             weigh(model, model.image)
             norms[k] = length(model.image)
     # A run towards the origin could otherwise go on gaining digits until they underflow.
-    least = max(1e-8 * reach(run) - run.extent, 0.0)
+    least = max(1e-8 * reach(run) - run.path.extent, 0.0)
     for k in range(len(norms)):
         model.tangent[k] = norms[k] * (abs(here.x[k]) + least)
     model.terms = length(model.tangent)
-    run.noise = 4.0 * EPS * model.terms * misfit(run)
+    set_noise(run, 4.0 * EPS * model.terms * misfit(run))
 
 
 @helper(lean=True)
@@ -196,7 +197,7 @@ def least_scale(run: Run, longest_column: float) -> float:
 @helper(lean=True)
 def negligible(run: Run, model: Model) -> float:
     """The fall below which the part of the residual that J can explain counts as zero."""
-    tolerance = 1e-8 if is_differenced(run) else 1e-10
+    tolerance = 1e-8 if is_differenced(run.objective) else 1e-10
     return 0.5 * (tolerance * misfit(run) + EPS * model.terms) ** 2
 
 
@@ -211,7 +212,7 @@ def _is_level(run: Run, model: Model) -> bool:
 
 
 @linked(lean=True)
-def outlook(run: Run, model: Model) -> int:
+def model_verdict(run: Run, model: Model) -> int:
     """What the model tells the stopping rule."""
     x, settled, floor = run.here.x, True, 1e-13 * reach(run)
     for k in range(len(x)):

@@ -9,15 +9,16 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.vectors import combine, copy, fill, largest, length, scale
-from rgeo._solver.basis import Basis, from_coordinates, new_basis, require_room
-from rgeo._solver.residual import (
+from rgeo._residuals.residual import (
     fit_of,
     has_robust_terms,
     is_differenced,
     jacobian_times,
     sample_of,
 )
-from rgeo._solver.run import Run, poll
+from rgeo._run.basis import Basis, from_coordinates, new_basis, require_room
+from rgeo._run.budget import poll
+from rgeo._run.state import Run
 
 
 class Dense(metaclass=Struct):
@@ -58,9 +59,9 @@ def _column(run: Run, model: Model, dense: Dense, k: int, out: Vector) -> float:
 
 @helper(lean=True)
 def _free_count(run: Run, model: Model) -> int:
-    return (fit_of(run).blocks.pattern.dim if run.problem.terms else run.space.dim) - len(
-        model.held
-    )
+    return (
+        fit_of(run.objective).blocks.pattern.dim if run.objective.problem.terms else run.space.dim
+    ) - len(model.held)
 
 
 @linked(lean=True)
@@ -69,7 +70,7 @@ def assemble(run: Run, model: Model, dense: Dense, scaled: bool) -> None:
     shortest solution is that of the pseudo-inverse."""
     lengths = dense.lengths
     for k in range(len(lengths)):
-        poll(run)
+        poll(run.budget)
         lengths[k] = _column(run, model, dense, k, dense.factors.first.columns[k])
     if not largest(lengths) < np.inf:
         model.promise = dense.leap_size = np.nan
@@ -84,10 +85,10 @@ def assemble(run: Run, model: Model, dense: Dense, scaled: bool) -> None:
         lengths[k] /= model.scales[k]
         if lengths[k] < 1e-50:  # powers of its inverse would overflow
             fill(dense.factors.first.columns[k], 0.0)
-    floor = 1e-8 if is_differenced(run) else 8.0 * EPS * len(lengths) ** 0.5
+    floor = 1e-8 if is_differenced(run.objective) else 8.0 * EPS * len(lengths) ** 0.5
     factorize(run, dense.factors, lengths, model.side, floor)
     rank, pivots = dense.factors.rank, dense.factors.first.diagonal
-    least_pivot = 1e-5 if is_differenced(run) else 1e-7
+    least_pivot = 1e-5 if is_differenced(run.objective) else 1e-7
     model.sees_all = rank == _free_count(run, model) and abs(pivots[rank - 1]) > least_pivot
     _solve(run, model, dense, np.inf, model.leap)
     model.promise, dense.leap_size = model.fall, model.size
@@ -119,8 +120,8 @@ def dense_step(run: Run, model: Model, dense: Dense, radius: float, out: Vector)
 
 
 @linked(lean=True)
-def bend_step(run: Run, model: Model, dense: Dense, step: Vector) -> bool:
-    """Bend a step that fell short, if that promises to make up for much of it.
+def correct_step(run: Run, model: Model, dense: Dense, step: Vector) -> bool:
+    """Correct a step that fell short, if that promises to make up for much of it.
 
     The residual at the trial point shows its own second derivative along the step. Allowing for
     that follows a curved valley several times as far, with no further Jacobian.

@@ -20,11 +20,12 @@ from rgeo._fit.sparse_system import CHEAPER, Sparse, drop_held, factorize, plan_
 from rgeo._native.jit import helper, linked
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import combine, copy, dot, fill, scale
-from rgeo._solver.run import Run, poll
-from rgeo._solver.stopping import rounding
+from rgeo._run.budget import poll
+from rgeo._run.state import Run
+from rgeo._scaling.noise import rounding
 
 _PATIENCE = 4
-_LEAST_FLOOR = 1e-15  # a long chain bends more softly than the usual floor can tell
+_LEAST_FLOOR = 1e-15  # a long chain flexes more softly than the usual floor can tell
 
 
 class Goal(NamedTuple):
@@ -108,10 +109,10 @@ def _iterate(run: Run, model: Model, work: Sparse, goal: Goal) -> bool:
     fill(step, 0.0)
     model.fall, roughly = 0.0, 1e-4 if factor.is_whole else 1e-2
     for count in range(work.max_iter):
-        poll(run)
+        poll(run.budget)
         multiply.times(pattern, work.values, direction, model.image)
         curvature = dot(model.image, model.image) + damping * scaled_square(work.squares, direction)
-        if not curvature > 0.0 or run.expired:
+        if not curvature > 0.0 or run.budget.expired:
             return False
         t = now / curvature
         combine(1.0, step, t, direction, step)
@@ -151,7 +152,7 @@ def _solve(run: Run, model: Model, work: Sparse, damping: float, patience: int) 
     work.is_hampered = False
     if work.factored != damping:
         factorize(run, model, work, damping)
-    if run.expired:  # the factor may be unfinished
+    if run.budget.expired:  # the factor may be unfinished
         fill(work.step, 0.0)
         model.fall, is_solved = 0.0, False
     elif work.normal.factor.is_whole and damping > 0.0:
@@ -198,7 +199,7 @@ def sparse_step(run: Run, model: Model, work: Sparse, radius: float, out: Vector
         work.damping = 0.0
         _solve(run, model, work, 0.0, _PATIENCE)
     for _ in range(30):
-        if not model.size > 1.5 * radius or run.expired:
+        if not model.size > 1.5 * radius or run.budget.expired:
             break
         # Newton's method on 1 / size, which is nearly linear in the damping.
         for k in range(len(work.step)):

@@ -19,9 +19,10 @@ from rgeo._native.memory import Struct, address_of
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import copy, largest
-from rgeo._solver.basis import numbers_in_memory
-from rgeo._solver.residual import fit_of, is_differenced, sample_of
-from rgeo._solver.run import Run, poll
+from rgeo._residuals.residual import fit_of, is_differenced, sample_of
+from rgeo._run.basis import numbers_in_memory
+from rgeo._run.budget import poll
+from rgeo._run.state import Run
 
 CHEAPER, WHOLE, PARTIAL = range(3)  # which factor to make
 
@@ -63,7 +64,9 @@ def new_sparse(run: Run, wanted: int, is_damped: bool, max_iter: int) -> Sparse:
     work = new(run.arena, Sparse)
     work.wanted, work.max_iter, work.growth = wanted, max_iter, 2.0
     work.damping = _FIRST_DAMPING if is_damped else 0.0
-    work.accuracy, work.floor = (1e-10, 1e-10) if is_differenced(run) else (4.0 * EPS, 1e-13)
+    work.accuracy, work.floor = (
+        (1e-10, 1e-10) if is_differenced(run.objective) else (4.0 * EPS, 1e-13)
+    )
     return work
 
 
@@ -122,7 +125,7 @@ def _take_compressed(run: Run, work: Sparse) -> bool:
 def _take_blocks(run: Run, work: Sparse) -> bool:
     if address_of(work.pattern) == 0:
         work.home = new_annex(run.arena)
-        if not _adopt(work, fit_of(run).blocks.pattern):
+        if not _adopt(work, fit_of(run.objective).blocks.pattern):
             return False
     work.values, work.bases = sample_of(run.here).data, sample_of(run.here).bases
     return True
@@ -202,6 +205,6 @@ def factorize(run: Run, model: Model, work: Sparse, damping: float) -> None:
             diagonal[_coordinate_of(work, position)] = 1e20 * pins[_coordinate_of(work, position)]
     permute(normal.factor, diagonal, normal.damping)
     eliminate_leaves(normal)
-    while node < normal.factor.nodes and not run.expired:
+    while node < normal.factor.nodes and not run.budget.expired:
         node = eliminate_from(normal, node)
-        poll(run)
+        poll(run.budget)

@@ -15,10 +15,11 @@ from rgeo._native.memory import empty
 from rgeo._numerics.annotations import Indices, Matrix, Point
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import fill
-from rgeo._solver.basis import from_coordinates, new_basis, require_room, to_coordinates
-from rgeo._solver.lifecycle import begin, start
-from rgeo._solver.residual import is_differenced, jacobian_times, set_loss
-from rgeo._solver.run import Run, close, poll
+from rgeo._residuals.residual import is_differenced, jacobian_times, set_loss
+from rgeo._run.basis import from_coordinates, new_basis, require_room, to_coordinates
+from rgeo._run.budget import poll
+from rgeo._run.state import Run
+from rgeo._solver.lifecycle import begin, close, start_at
 
 
 @linked(on_error=close)
@@ -38,7 +39,7 @@ def _open(run: Run, loss: int, f_scale: float) -> Model:
 def _fill_columns(run: Run, model: Model, out: Matrix) -> None:
     basis = new_basis(run)
     for k in range(len(out)):
-        poll(run)
+        poll(run.budget)
         fill(model.z, 0.0)
         model.z[k] = 1.0
         from_coordinates(run, basis, model.z, model.tangent)
@@ -96,7 +97,7 @@ def curvature_at(
     """A matrix; whether that is the inverse of J'J for the chosen coordinates, and not all of J';
     whether J is differenced; the cost; and the number of real residuals. For each coordinate,
     `positions` has one of its item's in the flat point."""
-    run = start(problem, x, None, 0, None, False)
+    run = start_at(problem, x)
     model = _open(run, loss, f_scale)
     m, is_inverse = len(model.side), is_sparse(run) and run.space.dim > 100
     out = empty((len(chosen), len(chosen)) if is_inverse else (run.space.dim, m), np.float64)
@@ -104,6 +105,6 @@ def curvature_at(
         _fill_inverse(run, model, chosen, positions, out)
     else:
         _fill_columns(run, model, out)
-    answer = out, is_inverse, is_differenced(run), run.here.fun, m
+    answer = out, is_inverse, is_differenced(run.objective), run.here.fun, m
     close(run)
     return answer

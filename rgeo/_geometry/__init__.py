@@ -1,3 +1,3 @@
 """What manifolds share: the opening of a kernel, frames, definite matrices, logarithms.
-May import: _bundle, _numerics, _native.
+May import: _operators, _bundle, _numerics, _native.
 """

@@ -97,10 +97,10 @@ def retract_qr(x: Array, u: Array, out: Array) -> None:
 
 @linked
 def _tangent_part(
-    x: Array, e: Array, u: Array, s: Array, bend: bool, sym: bool, out: Array
+    x: Array, e: Array, u: Array, s: Array, is_hessian: bool, sym: bool, out: Array
 ) -> None:
     normal = square_scratch(x)
-    if bend:
+    if is_hessian:
         add_product(1.0, e, -1.0, u, viewed(s, normal.shape, s), out)
         e = out
     gram(x, e, normal)
@@ -119,7 +119,7 @@ def tangent_part(x: Array, u: Array, sym: bool, out: Array) -> None:
 
 
 @helper(lean=True)
-def bent_tangent_part(x: Array, e: Array, u: Array, s: Array, sym: bool, out: Array) -> None:
+def hessian_tangent_part(x: Array, e: Array, u: Array, s: Array, sym: bool, out: Array) -> None:
     """The `tangent_part` of e - u s, where `s` holds a p by p matrix at its start."""
     if is_narrow(x):
         project_narrow(x, e, u, s, True, sym, out)

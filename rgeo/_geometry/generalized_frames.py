@@ -11,10 +11,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from rgeo._bundle.block_operator import Handle, multiply
-from rgeo._bundle.inverses import compiled_inverse
 from rgeo._bundle.manifold import Manifold
-from rgeo._bundle.operator_checks import is_singular, symmetric
 from rgeo._bundle.options import Kernel, choose
 from rgeo._bundle.traits import along_curves, with_kernel
 from rgeo._geometry import frames
@@ -36,6 +33,9 @@ from rgeo._numerics.factorizations import (
 from rgeo._numerics.matmul import matmul
 from rgeo._numerics.products import add_product, gram
 from rgeo._numerics.vectors import combine, copy, fill, gaussian_like, largest, scale, unit_or_zero
+from rgeo._operators.block_operator import Handle, multiply
+from rgeo._operators.inverses import compiled_inverse
+from rgeo._operators.operator_checks import is_singular, symmetric
 
 
 @generic

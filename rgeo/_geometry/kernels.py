@@ -86,8 +86,9 @@ def kernel(point: Any, dim: Any = None, **options: Any) -> Callable[[Callable[..
         }
         exec(compile(source, f"<opening of {body.__module__}.{body.__name__}>", "exec"), scope)
         opening = scope[body.__name__]
-        opening.__doc__ = body.__doc__
         opening.__annotations__ = kinds | ({"out": Array | None, "return": Array} if fills else {})
+        opening.__doc__, opening.__signature__ = body.__doc__, inspect.signature(opening)
+        opening.__wrapped__ = body  # whose source `inspect` then shows
         compiled = public(opening)
         if fills:
             opening.unchecked = belonging_to(body.__module__, body.__name__)(scope["unchecked"])

@@ -44,10 +44,10 @@ def _add_outer(left: Any, at: int, row: Any, square: Any, width: Any) -> None:
 
 @linked(lean=True)
 def _project(
-    width: Any, n: int, x: Any, e: Any, u: Any, s: Any, bend: bool, sym: bool, out: Any
+    width: Any, n: int, x: Any, e: Any, u: Any, s: Any, is_hessian: bool, sym: bool, out: Any
 ) -> None:
     p, multipliers, normal = len(width), registers(), registers()  # both with a minus sign
-    if bend:
+    if is_hessian:
         for k in range(p):
             row = fma(-1.0, load_row(s, k * p, width), zero_row(width))
             store_padded(multipliers, k * WIDEST, width, row)
@@ -64,7 +64,7 @@ def _project(
                 below = above = 0.5 * (below + above)
             normal[i * WIDEST + j], normal[j * WIDEST + i] = below, above
     # Computing each row again is quicker than loading it from just behind a masked store.
-    if bend:
+    if is_hessian:
         for at in range(0, n * p, p):
             row = _plus_product(load_row(e, at, width), u, at, multipliers, width)
             store_row(out, at, width, _plus_product(row, x, at, normal, width))
@@ -139,13 +139,13 @@ _project_width, _retract_width = _for_each_width(_project), _for_each_width(_ret
 
 @helper(lean=True)
 def project_narrow(
-    x: Array, e: Array, u: Array, s: Array, bend: bool, sym: bool, out: Array
+    x: Array, e: Array, u: Array, s: Array, is_hessian: bool, sym: bool, out: Array
 ) -> None:
-    """out = t - x N, where t = e - u s if `bend` and e otherwise, and N is x't, or its symmetric
-    part if `sym`. `s` holds a p by p matrix at its start."""
+    """out = t - x N, where t = e - u s if `is_hessian` and e otherwise, and N is x't, or its
+    symmetric part if `sym`. `s` holds a p by p matrix at its start."""
     real = np.float64
     arrays = pointer(x, real), pointer(e, real), pointer(u, real), pointer(s, real)
-    _project_width(x.shape[1], (len(x),) + arrays + (bend, sym, pointer(out, real)))
+    _project_width(x.shape[1], (len(x),) + arrays + (is_hessian, sym, pointer(out, real)))
 
 
 @helper(lean=True)

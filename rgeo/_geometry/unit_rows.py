@@ -69,25 +69,31 @@ def multipliers(x: Matrix, egrad: Matrix, out: Vector) -> None:
 @linked(lean=True)
 def hessian(x: Matrix, weights: Vector, ehess: Matrix, u: Matrix, out: Matrix) -> None:
     """project(x, ehess - weights u), in one pass over memory."""
-    (n, width), points, bent, along, target = x.shape, _data(x), _data(ehess), _data(u), _data(out)
+    (n, width), points, products, along, target = (
+        x.shape,
+        _data(x),
+        _data(ehess),
+        _data(u),
+        _data(out),
+    )
     if width == 2:
         for i in range(n):
             a, b = points[2 * i], points[2 * i + 1]
-            s = bent[2 * i] - weights[i] * along[2 * i]
-            t = bent[2 * i + 1] - weights[i] * along[2 * i + 1]
+            s = products[2 * i] - weights[i] * along[2 * i]
+            t = products[2 * i + 1] - weights[i] * along[2 * i + 1]
             target[2 * i], target[2 * i + 1] = s - (a * s + b * t) * a, t - (a * s + b * t) * b
         return
     whole = (width - 1) & -LANES
     for i in range(n):
         first, last, rest, weight = i * width, i * width + whole, width - whole, -weights[i]
-        end = fma(weight, load(along, last, rest), load(bent, last, rest))
+        end = fma(weight, load(along, last, rest), load(products, last, rest))
         sums = fma(load(points, last, rest), end, zero())
         for j in range(first, last, LANES):
-            part = fma(weight, load(along, j, LANES), load(bent, j, LANES))
+            part = fma(weight, load(along, j, LANES), load(products, j, LANES))
             sums = fma(load(points, j, LANES), part, sums)
         radial = -total(sums)
         for j in range(first, last, LANES):
-            part = fma(weight, load(along, j, LANES), load(bent, j, LANES))
+            part = fma(weight, load(along, j, LANES), load(products, j, LANES))
             store(target, j, LANES, fma(radial, load(points, j, LANES), part))
         store(target, last, rest, fma(radial, load(points, last, rest), end))
 

@@ -4,24 +4,30 @@ As in Huang and Si's proximal Newton-CG, conjugate gradients work in the tangent
 zeros. An entry that would change its sign becomes zero, and the rest are solved for again.
 """
 
-import math
-
 import numpy as np
 
 from rgeo._bundle.arena import new
+from rgeo._l1.absolute_sum import weight_of
 from rgeo._l1.normals import Normals, add_normal, factorise, make_tangent
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import Struct
+from rgeo._native.memory import Struct, address_of
+from rgeo._native.routines import routine
 from rgeo._numerics.annotations import Vector
-from rgeo._numerics.vectors import combine, copy, dot, fill, length, scale
-from rgeo._solver.objective import hessian
-from rgeo._solver.run import Run, vector
+from rgeo._numerics.vectors import combine, copy, dot, fill, length
+from rgeo._objective.second_derivatives import hessian
+from rgeo._run.state import Run, vector
+from rgeo._steps.forcing import default_limit
+from rgeo._steps.steihaug import truncated_cg
+from rgeo._steps.subproblem import Stop, Subproblem, new_subproblem
+from rgeo._steps.symmetric_operator import Operator
 
 _ROUNDS = 8
 
 
 class Face(metaclass=Struct):
+    run: Run
     normals: Normals
+    work: Subproblem
     radius: float
     signs: Vector  # of the entries that may move, and 0 for the others
     old_signs: Vector
@@ -30,22 +36,9 @@ class Face(metaclass=Struct):
     goal: Vector
     slope: Vector
     step: Vector
-    residual: Vector
-    direction: Vector
     product: Vector
     spare: Vector
     is_on_boundary: bool
-
-
-@linked
-def new_face(run: Run, normals: Normals, multiplier: Vector) -> Face:
-    face = new(run.arena, Face)
-    face.normals, face.multiplier = normals, multiplier
-    face.old_signs, face.start, face.goal = vector(run), vector(run), vector(run)
-    face.signs, face.slope, face.step = vector(run), vector(run), vector(run)
-    face.residual, face.direction = vector(run), vector(run)
-    face.product, face.spare = vector(run), vector(run)
-    return face
 
 
 @linked(lean=True)
@@ -56,36 +49,39 @@ def _project(run: Run, face: Face, u: Vector) -> None:
 
 
 @helper(lean=True)
-def _bend(run: Run, face: Face, u: Vector, out: Vector) -> None:
+def _hessian(run: Run, face: Face, u: Vector, out: Vector) -> None:
     """The cost's Hessian, and the l1 term's, which comes from the manifold's curvature alone."""
     hessian(run, u, out)
     add_normal(face.normals, u, -1.0, face.multiplier, out)
 
 
 @linked(lean=True)
-def _conjugate_gradients(run: Run, face: Face, target: float, limit: int) -> None:
-    """Go on from the step, until the residual is that short or the step as long as the radius."""
-    step, r, d, product = face.step, face.residual, face.direction, face.product
-    size = length(r)
-    scale(-1.0 / size, r, d)  # like the residual over its length, so that no product overflows
-    for _ in range(limit):
-        if not size > target or run.expired:
-            return
-        _bend(run, face, d, product)
-        _project(run, face, product)
-        curvature, cross, squares = dot(d, product), dot(step, d), dot(d, d)
-        gap = max(face.radius**2 - dot(step, step), 0.0)
-        furthest = (math.sqrt(cross * cross + squares * gap) - cross) / squares
-        if not abs(curvature) < np.inf:
-            return
-        face.is_on_boundary = not size < furthest * curvature
-        alpha = furthest if face.is_on_boundary else size / curvature
-        combine(1.0, step, alpha, d, step)
-        if face.is_on_boundary:
-            return
-        combine(1.0, r, alpha, product, r)
-        before, size = size, length(r)
-        combine(-1.0 / size, r, size / before, d, d)
+def _times(face: Face, u: Vector, out: Vector) -> None:
+    _hessian(face.run, face, u, out)
+    _project(face.run, face, out)
+
+
+@linked
+def new_face(run: Run, normals: Normals, multiplier: Vector) -> Face:
+    face, operator = new(run.arena, Face), new(run.arena, Operator)
+    operator.state, operator.times, operator.budget = address_of(face), routine(_times), run.budget
+    face.run, face.normals, face.multiplier = run, normals, multiplier
+    face.work = new_subproblem(run.arena, operator, run.space.size)
+    face.old_signs, face.start, face.goal = vector(run), vector(run), face.work.step
+    face.signs, face.slope, face.step = vector(run), vector(run), vector(run)
+    face.product, face.spare, face.work.offset = face.work.product, vector(run), face.start
+    return face
+
+
+@helper(lean=True)
+def _find_goal(face: Face, residual: Vector, target: float, limit: int) -> None:
+    """Go on from the start, until the residual is that short or the step as long as the radius."""
+    if not length(residual) > target:
+        copy(face.start, face.goal)
+        return
+    truncated_cg(face.work, residual, face.radius, target, limit)
+    combine(1.0, face.start, 1.0, face.work.step, face.goal)
+    face.is_on_boundary = face.work.stop in (Stop.BOUNDARY.value, Stop.NEGATIVE_CURVATURE.value)
 
 
 @helper(lean=True)
@@ -113,10 +109,10 @@ def _model_at(run: Run, face: Face, part: float) -> float:
             break
         factorise(face.normals, x, face.signs, 0.0)
         make_tangent(face.normals, x, face.signs, face.spare, step)
-    _bend(run, face, step, face.product)
+    _hessian(run, face, step, face.product)
     model = dot(face.slope, step) + 0.5 * dot(step, face.product)
     for k in range(len(x)):
-        model += 2.0 * run.l1 * max(-face.signs[k] * (x[k] + step[k]), 0.0)
+        model += 2.0 * weight_of(run) * max(-face.signs[k] * (x[k] + step[k]), 0.0)
     return model
 
 
@@ -127,7 +123,7 @@ def newton_step(run: Run, face: Face, accuracy: float) -> float:
     x, count, model = run.here.x, 0, 0.0
     for k in range(len(x)):
         face.signs[k] = np.sign(x[k])
-        face.slope[k] = run.here.grad[k] + run.l1 * face.signs[k]
+        face.slope[k] = run.here.grad[k] + weight_of(run) * face.signs[k]
         count += x[k] != 0.0
     add_normal(face.normals, x, -1.0, face.multiplier, face.slope)
     factorise(face.normals, x, face.signs, 0.0)
@@ -135,14 +131,14 @@ def newton_step(run: Run, face: Face, accuracy: float) -> float:
     fill(face.product, 0.0)
     target, face.is_on_boundary = -1.0, False
     for _ in range(_ROUNDS):
-        combine(1.0, face.slope, 1.0, face.product, face.residual)
-        _project(run, face, face.residual)
-        _project(run, face, face.residual)  # the first leaves the rounding of a long normal
-        target = accuracy * length(face.residual) if target < 0.0 else target
         copy(face.step, face.start)
+        residual = face.step  # whose room is free until `_model_at`
+        combine(1.0, face.slope, 1.0, face.product, residual)
+        _project(run, face, residual)
+        _project(run, face, residual)  # the first leaves the rounding of a long normal
+        target = accuracy * length(residual) if target < 0.0 else target
         copy(face.signs, face.old_signs)
-        _conjugate_gradients(run, face, target, 4 * count + 10)
-        copy(face.step, face.goal)
+        _find_goal(face, residual, target, default_limit(count))
         first, part, before = _first_crossing(run, face), 1.0, model
         while True:
             model = _model_at(run, face, part)
@@ -152,6 +148,6 @@ def newton_step(run: Run, face: Face, accuracy: float) -> float:
         if model > before:  # the entries that are left cannot stay orthogonal without that one
             copy(face.start, face.step)
             return -before
-        if first > 1.0 or run.expired:
+        if first > 1.0 or run.budget.expired:
             break
     return -model

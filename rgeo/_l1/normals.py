@@ -20,8 +20,8 @@ from rgeo._numerics.annotations import EPS, Indices, Matrix, Vector
 from rgeo._numerics.counting import ints
 from rgeo._numerics.products import add_product, gram
 from rgeo._numerics.vectors import combine, dot, fill, largest, scale
-from rgeo._solver.basis import require_room
-from rgeo._solver.run import Run
+from rgeo._run.basis import require_room
+from rgeo._run.state import Run
 
 
 class Normals(metaclass=Struct):

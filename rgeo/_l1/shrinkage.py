@@ -12,13 +12,15 @@ import math
 import numpy as np
 
 from rgeo._bundle.arena import new, numbers
+from rgeo._l1.absolute_sum import weight_of
 from rgeo._l1.normals import Normals, add_normal, factorise, find_defect, normal_part, solve
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.vectors import combine, copy, dot, fill, largest, length
-from rgeo._solver.differences import slope_noise
-from rgeo._solver.run import Run, poll, vector
+from rgeo._objective.differences import slope_noise
+from rgeo._run.budget import poll
+from rgeo._run.state import Run, vector
 
 
 class Shrinkage(metaclass=Struct):
@@ -64,9 +66,9 @@ def _shrink(run: Run, work: Shrinkage) -> None:
     copy(work.grad, pull)
     add_normal(work.normals, x, -1.0, work.multiplier, pull)
     for k in range(len(x)):
-        work.end[k] = end = _shrunk(x[k] - t * pull[k], t * run.l1)
+        work.end[k] = end = _shrunk(x[k] - t * pull[k], t * weight_of(run))
         # Not end - x, in which a short step would lose its digits.
-        work.step[k] = -t * (pull[k] + math.copysign(run.l1, end)) if end != 0.0 else -x[k]
+        work.step[k] = -t * (pull[k] + math.copysign(weight_of(run), end)) if end != 0.0 else -x[k]
     normal_part(work.normals, x, work.step, work.miss)
     combine(1.0, work.miss, 1.0, work.defect, work.miss)
 
@@ -95,10 +97,10 @@ def _solve(run: Run, work: Shrinkage) -> None:
     normals, t, least = work.normals, work.t, 1e-4 * largest(work.defect)
     _shrink(run, work)
     for _ in range(60 if normals.count else 0):
-        poll(run)
-        miss, size = largest(work.miss), t * (run.l1 + largest(work.pull))
+        poll(run.budget)
+        miss, size = largest(work.miss), t * (weight_of(run) + largest(work.pull))
         enough = max(1e-6 * min(length(work.step), 1.0) ** 2, 8.0 * EPS * size, least)
-        if not miss > enough or run.expired:
+        if not miss > enough or run.budget.expired:
             break
         factorise(normals, work.x, work.end, max(1e-3 * min(miss / size, 1.0), 1e-13))
         combine(-1.0 / t, work.miss, 0.0, work.miss, work.turn)
@@ -136,8 +138,8 @@ def restore(run: Run, work: Shrinkage, last: Shrinkage, y: Vector) -> bool:
         if defect <= 2.0 * EPS or not (defect < 0.5 * before or 16.0 * EPS < defect < 1e2):
             break
         for k in range(len(y)):
-            slack = min(max(last.pull[k], -run.l1), run.l1)
-            work.grad[k] = -math.copysign(run.l1, y[k]) if y[k] != 0.0 else slack
+            slack = min(max(last.pull[k], -weight_of(run)), weight_of(run))
+            work.grad[k] = -math.copysign(weight_of(run), y[k]) if y[k] != 0.0 else slack
         fill(work.multiplier, 0.0)
         _solve(run, work)
         copy(work.end, y)
@@ -151,7 +153,7 @@ def measure_residual(run: Run, work: Shrinkage) -> float:
     x, pull = run.here.x, work.pull
     for k in range(len(x)):
         if x[k] == 0.0:  # it may stay there only if its slope is surely small enough
-            work.residual[k] = max(abs(pull[k]) + slope_noise(run, k) - run.l1, 0.0)
+            work.residual[k] = max(abs(pull[k]) + slope_noise(run, k) - weight_of(run), 0.0)
         else:
-            work.residual[k] = pull[k] + math.copysign(run.l1, x[k])
+            work.residual[k] = pull[k] + math.copysign(weight_of(run), x[k])
     return length(work.residual)

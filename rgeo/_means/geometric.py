@@ -87,7 +87,7 @@ def _measure(state: _State, pull: Array) -> float:
 
 
 @linked
-def _bend(state: _State, pull: Array, u: Array, out: Array) -> None:
+def _hessian(state: _State, pull: Array, u: Array, out: Array) -> None:
     n, inside, stiffness = len(u), square_scratch(u), state.stiffness
     product(state.rows, u, state.work)
     for first in range(0, len(state.rows), n):
@@ -101,7 +101,7 @@ def _bend(state: _State, pull: Array, u: Array, out: Array) -> None:
     symmetrize(out)
 
 
-_minimize = newton(_move, _measure, _bend, 40.0)
+_minimize = newton(_move, _measure, _hessian, 40.0)
 
 
 @helper

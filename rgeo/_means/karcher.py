@@ -17,13 +17,13 @@ _LAST_STEP = 1e-7  # Newton's method leaves its square
 _MAX_ITER = 300
 
 
-def newton(move: Any, measure: Any, bend: Any, longest: float) -> Any:
+def newton(move: Any, measure: Any, hessian: Any, longest: float) -> Any:
     """Makes `minimize(state, pull)`, which moves the state's point to a local minimiser and returns
     the cost. Tangents have the Euclidean metric, and no step is longer than `longest`.
 
     move(state, step, done, t) : go on from the fraction `done` of a step to the fraction t.
     measure(state, pull) : return the cost and fill in the pull.
-    bend(state, pull, u, out) : apply the Hessian to u.
+    hessian(state, pull, u, out) : apply the Hessian to u.
     """
 
     @helper
@@ -35,7 +35,7 @@ def newton(move: Any, measure: Any, bend: Any, longest: float) -> Any:
         squares = dot(pull, pull)
         target = max(min(1e-4, 1e-2 * squares) * squares, 1e-29)
         for _ in range(50):
-            bend(state, pull, direction, product)
+            hessian(state, pull, direction, product)
             curvature = dot(direction, product)
             if not curvature > 1e-7 * dot(direction, direction):
                 combine(1.0, step, longest / length(direction), direction, step)

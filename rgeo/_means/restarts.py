@@ -56,7 +56,7 @@ def compact_mean(module: str, guess: Any, project: Any, exp: Any, log: Any, radi
         return gather(state, state[2], pull)[0]
 
     @helper
-    def bend(state: Any, pull: Array, u: Array, out: Array) -> None:
+    def hessian(state: Any, pull: Array, u: Array, out: Array) -> None:
         _, _, x, _, probe, tangent = state
         t = 1e-7 / length(u)
         go(x, t, u, tangent, probe)
@@ -64,7 +64,7 @@ def compact_mean(module: str, guess: Any, project: Any, exp: Any, log: Any, radi
         combine(1.0 / t, pull, -1.0 / t, out, tangent)
         project(x, tangent, Trusted(out))
 
-    minimize = newton(move, measure, bend, 1.0)
+    minimize = newton(move, measure, hessian, 1.0)
 
     @helper
     def improve(best: Array, stack: Array, weights: Vector) -> None:

@@ -53,6 +53,7 @@ class Bundle(metaclass=Struct):
     in_prange: int  # whether it was made in the body of such a loop
     terms: int  # a problem's, if its residual is given so
     sparsity: int  # the pattern of its Jacobian, if that is all it knows
+    settings: int  # address of the options that `minimize` was given for a user's solver
 
 
 class Span(enum.Enum):

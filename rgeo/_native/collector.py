@@ -1,4 +1,7 @@
-"""Garbage around the compiler. This imports nothing of Numba, so it can wrap that import."""
+"""Garbage around the compiler. This imports nothing of Numba, so it can wrap that import.
+
+No compiled code depends on this module.
+"""
 
 import contextlib
 import gc

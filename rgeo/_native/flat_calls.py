@@ -11,8 +11,8 @@ from numba import typeof, types
 
 from rgeo._native.jit import Dispatcher, Function, flags_for
 from rgeo._native.layouts import flattened, has_factors, leaves, unflattened
-from rgeo._native.owned import owned_type
 
+_OWNERS = "problem", "manifold", "run"
 _POINTS, _DERIVATIVES = ("x0", "x", "y", "u", "v"), ("egrad", "ehess")
 
 
@@ -25,25 +25,25 @@ def _is_option(value: Any) -> bool:
 def flat_twin(owner: Any, form: Any) -> Any:
     """A manifold or problem, as one whose points are flat."""
     is_complex = any(leaf.dtype.kind == "c" for leaf in leaves(form))
-    kind = owned_type(typeof(owner).struct, types.complex128 if is_complex else types.float64)
+    kind = typeof(owner).with_point(types.complex128 if is_complex else types.float64)
     derive = getattr(owner, "_derive", None)
     return SimpleNamespace(_numba_type_=kind, _address=owner._address, _derive=derive, owner=owner)
 
 
 class OnPoints(Dispatcher):
-    """It takes a `problem` or a `manifold`. A flat vector that it returns is a point, unless its
-    annotation says otherwise, and so is the `x` of a result."""
+    """It takes a `problem`, a `manifold` or a `run`. A flat vector that it returns is a point,
+    unless its annotation says otherwise, and so is the `x` of a result."""
 
     def _compile_for_args(self, *args: Any) -> Any:
         given = dict(zip(self._compiler.pysig.parameters, args, strict=True))
-        owner = given.get("problem", given.get("manifold"))
+        owner = next((given[name] for name in _OWNERS if name in given), None)
         manifold = getattr(owner, "_manifold", owner)
         form = getattr(getattr(manifold, "_layout", None), "form", None)
         if type(form) is not tuple:
             return super()._compile_for_args(*args)
         flat = []
         for name, value in given.items():
-            if name in ("problem", "manifold"):
+            if name in _OWNERS:
                 flat.append(flat_twin(owner, form))
             elif name in _POINTS or (name in _DERIVATIVES and not has_factors(form)):
                 if (vector := flattened(value, form, name)) is None:

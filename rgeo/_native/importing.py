@@ -2,6 +2,8 @@
 
 Numba imports the module of whatever it compiles or unpickles. If that module's own top-level code
 is waiting for the thread that does so, each would wait for the other for ever.
+
+No compiled code depends on this module.
 """
 
 import sys

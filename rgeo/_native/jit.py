@@ -136,7 +136,7 @@ def flags_for(*, wrapped: bool, lean: bool = False, sums: bool = False, **more: 
     }
 
 
-def _with_options(decorate: Function) -> Function:
+def with_options(decorate: Function) -> Function:
     @functools.wraps(decorate)
     def decorator(function: Function | None = None, /, **options: Any) -> Any:
         return decorate(function, **options) if function else functools.partial(decorate, **options)
@@ -156,7 +156,7 @@ def belonging_to(module: str, name: str | None = None) -> Callable[[Function], F
     return decorate
 
 
-@_with_options
+@with_options
 def public(function: Function, **options: Any) -> Any:
     return Dispatcher(function, flags_for(wrapped=True, **options))
 
@@ -204,7 +204,7 @@ def _inlined(
     return compiled.signature, emit
 
 
-@_with_options
+@with_options
 def helper(function: Function, spliced: bool = False, **options: Any) -> Any:
     """`spliced` inlines it whatever its size. Unlike `forceinline`, callees do not inherit that."""
     flags = flags_for(wrapped=False, **options)
@@ -212,7 +212,7 @@ def helper(function: Function, spliced: bool = False, **options: Any) -> Any:
     return _callable_when_compiled(function, plan)
 
 
-@_with_options
+@with_options
 def generic(choose: Function, **options: Any) -> Any:
     flags = flags_for(wrapped=False, **options)
     plan = functools.cache(lambda kinds: _inlined(choose(*kinds), kinds, flags))
@@ -309,10 +309,10 @@ def by_pointer(
     """What compiled code calls in the function's place, to reach `dispatcher()` by pointer.
     `result(*argument types)` is the type that it returns."""
 
-    def emit_address(context: Any, builder: Any, signature: Any) -> Any:
+    def emit_address(context: Any, builder: Any, signature: Any, lazy: Any = emit_lazy_code) -> Any:
         wanted = function.__module__, function.__name__, signature.return_type(*signature.args)
         _unlinked.add(wanted)
-        return emit_lazy_code(context, builder, functools.partial(link, *wanted))
+        return lazy(context, builder, functools.partial(link, *wanted))
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = emit_address(context, builder, signature)
@@ -338,7 +338,7 @@ def by_pointer(
     return caller
 
 
-@_with_options
+@with_options
 def linked(function: Function, on_error: Any = None, result: Any = None, **options: Any) -> Any:
     """The return annotation gives the result's type, or else `result(*argument types)` does.
     `on_error`, another linked function, gets the first argument when an exception passes, to free

@@ -1,4 +1,7 @@
-"""What a Python caller is told when its arguments do not compile, in place of Numba's report."""
+"""What a Python caller is told when its arguments do not compile, in place of Numba's report.
+
+No compiled code depends on this module.
+"""
 
 import collections.abc
 import contextlib

@@ -137,7 +137,7 @@ def _atomic(operation: str) -> Any:
     return intrinsic(typer)
 
 
-_add, _exchange = _atomic("add"), _atomic("xchg")
+_add, exchange = _atomic("add"), _atomic("xchg")
 
 
 @intrinsic
@@ -201,7 +201,7 @@ def _serve(address: int) -> None:
             if _take_parts(pool):
                 until = clock() + _WAKEFUL
             _give_way()
-        _exchange(worker.asleep, 1)
+        exchange(worker.asleep, 1)
         _acquire(worker.alarm, 1)
 
 
@@ -253,18 +253,18 @@ def _share(task: int, job: int) -> None:
     _perform(task, job, 0, 1 << 62)  # an empty part, so that Ctrl-C can stop its compilation
     pool.is_busy = True
     pool.task, pool.job, pool.parts = task, job, _PARTS_A_THREAD * pool.threads
-    _exchange(pool.unfinished, pool.parts)
-    _exchange(pool.unclaimed, pool.parts)
+    exchange(pool.unfinished, pool.parts)
+    exchange(pool.unclaimed, pool.parts)
     address = pool.workers
     for _ in range(pool.threads - 1):
         worker = at(_Worker, address)
-        if _exchange(worker.asleep, 0):
+        if exchange(worker.asleep, 0):
             _release(worker.alarm)
         address = worker.next
     _take_parts(pool)
     _await_parts(pool)
     pool.is_busy = False
-    if _exchange(pool.failures, 0):
+    if exchange(pool.failures, 0):
         _raise_handed()
 
 

@@ -2,6 +2,8 @@
 
 The function may keep what it is given, and through an exception the frames here too. So it gets
 copies, and no variable here may view the flat vectors.
+
+No compiled code depends on this module.
 """
 
 import ctypes

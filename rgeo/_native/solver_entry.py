@@ -10,7 +10,7 @@ from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 
 from rgeo._native.flat_calls import OnPoints
-from rgeo._native.jit import Function, flags_for
+from rgeo._native.jit import Function, flags_for, with_options
 
 # For each annotation: the types that it stands for, and the one that holds them all.
 _WIDEST: dict[Any, tuple[Any, types.Type]] = {
@@ -31,6 +31,14 @@ def _widened(kind: types.Type, annotation: Any) -> types.Type:
 
 
 class _Solver(OnPoints):
+    rewrite: Function | None = None
+
+    def _compile_for_args(self, *args: Any) -> Any:
+        given = dict(zip(self._compiler.pysig.parameters, args, strict=True))
+        if changes := self.rewrite and self.rewrite(given):
+            return lambda *_: self(*(given | changes).values())
+        return super()._compile_for_args(*args)
+
     @functools.cached_property
     def narrower(self) -> dict[tuple[types.Type, ...], Any]:
         """The types of Python's calls that lead straight to the code for wider ones."""
@@ -54,6 +62,10 @@ class _Solver(OnPoints):
         return False  # exact types are all that it dispatches on
 
 
-def solver(function: Function) -> Any:
-    """`public`, for a `solve`."""
-    return _Solver(function, flags_for(wrapped=True))
+@with_options
+def solver(function: Function, rewrite: Function | None = None) -> Any:
+    """`public`, for a `solve`. When Python passes types that are new, `rewrite(arguments by name)`
+    may return some to pass in their place."""
+    dispatcher = _Solver(function, flags_for(wrapped=True))
+    dispatcher.rewrite = rewrite
+    return dispatcher

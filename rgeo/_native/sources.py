@@ -1,6 +1,7 @@
 """Which source a module's compiled code can depend on: its own, and all that it imports in turn.
 
-That covers callees, inlined helpers, the layouts of structs and constants alike.
+That covers callees, inlined helpers, the layouts of structs and constants alike. It leaves out the
+modules that say that they are for Python alone, which a test holds them to.
 """
 
 import contextlib
@@ -19,6 +20,8 @@ _LOADER: Any = sys.modules[__name__].__loader__  # it reads from archives too
 
 # Parsing would add a tenth of a second to every process. A test holds this to what `ast` finds.
 _IMPORT = re.compile(rb"\n *(?:from (rgeo[\w.]*) import (\([^)]*\)|.*)|import (rgeo[\w.]*))")
+
+_PYTHON_ONLY = b"\nNo compiled code depends on this module.\n"
 
 _homes: dict[Any, str] = {}
 
@@ -43,6 +46,11 @@ def imports(module: str) -> Iterator[str]:
 
 
 @functools.cache
+def is_python_only(module: str) -> bool:
+    return _PYTHON_ONLY in (_read(module) or b"").replace(b"\r", b"")
+
+
+@functools.cache
 def stamp(module: str) -> str:
     """A digest of that source, or "" if there is none to read.
 
@@ -52,7 +60,7 @@ def stamp(module: str) -> str:
     source = _read(module)
     if source is None:
         return ""
-    below = "".join(map(stamp, imports(module)))
+    below = "".join(stamp(other) for other in imports(module) if not is_python_only(other))
     return hashlib.sha256(source + below.encode()).hexdigest()[:16]
 
 

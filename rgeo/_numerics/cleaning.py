@@ -1,4 +1,7 @@
-"""A user's data, in the types that compiled code is best at."""
+"""A user's data, in the types that compiled code is best at.
+
+No compiled code depends on this module.
+"""
 
 from typing import Any
 

@@ -1,4 +1,7 @@
-"""Importing optional dependencies."""
+"""Importing optional dependencies.
+
+No compiled code depends on this module.
+"""
 
 import importlib
 from typing import Any

@@ -1,4 +1,7 @@
-"""The refusal of masked entries, which NumPy's conversions and compiled code would take as data."""
+"""The refusal of masked entries, which NumPy's conversions and compiled code would take as data.
+
+No compiled code depends on this module.
+"""
 
 from typing import Any
 
@@ -43,5 +46,5 @@ class _Unmasking(Dispatcher):
 def unmasking(function: Any) -> Any:
     """Makes a `public` function pass its arguments through `unmasked` when Python calls it.
     Numba would take a masked array for a plain one of a type that it has met before."""
-    function.__class__ = _Unmasking
+    function.__class__ = type("Unmasking", (_Unmasking, type(function)), {})
     return function

@@ -1,3 +1,4 @@
-"""What solvers share: the run, the stopping rule, evaluations, line searches, inner solvers.
-May import: _blocks, _bundle, _numerics, _native.
+"""Opens, repeats and closes a run: for rgeo's solvers, for a user's own, and for one evaluation.
+May import: _stopping, _steps, _scaling, _objective, _residuals, _run, _derivation, _bundle,
+_numerics, _native.
 """

@@ -1,35 +1,47 @@
 """What every solver does first and last. A public `solve` is `start`, its core, then `finish`."""
 
+import math
 import sys
 import warnings
 from typing import Any
 
 import numpy as np
-from numba import typeof, types
 from numba.core.errors import TypingError
 
 from rgeo._bundle import space as _space
-from rgeo._bundle.evaluator import standby_of
+from rgeo._bundle.arena import close_arena, new, open_arena
 from rgeo._bundle.manifold_methods import flatten
-from rgeo._bundle.result import HISTORY_ROW, NO_HISTORY, Result, Status, report
-from rgeo._bundle.space import Space
+from rgeo._bundle.result import Result, Status, report
+from rgeo._derivation.evaluator import standby_of
 from rgeo._native.adapter import Bundle
-from rgeo._native.bridge import forget_exception, in_python, python_object
+from rgeo._native.bridge import in_python, python_object
 from rgeo._native.jit import generic, helper, linked
 from rgeo._native.memory import address_of, at, empty, pointer
 from rgeo._native.owned import OwnedType, as_point, record
-from rgeo._native.threads import is_pool_thread
-from rgeo._numerics.annotations import EPS, Array, Point, Vector
+from rgeo._numerics.annotations import EPS, Point, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import combine, copy, fill, largest, length
-from rgeo._solver import penalty
-from rgeo._solver.derived import derive
-from rgeo._solver.objective import differentiate, evaluate, has_cost, seems_astray
-from rgeo._solver.run import Run, close, new_iterate, new_run, reach, standing, start_clock, vector
-from rgeo._solver.stopping import measure_extent
+from rgeo._objective.derived import derive
+from rgeo._objective.evaluation import (
+    differentiate,
+    evaluate,
+    has_cost,
+    open_objective,
+    seems_astray,
+)
+from rgeo._run.budget import new_budget, start_clock
+from rgeo._run.course import measure_extent, new_run, reset, set_status
+from rgeo._run.history import first_rows, standing
+from rgeo._run.state import Counts, Objective, Request, Run, reach
+from rgeo._scaling.preconditioning import set_first_length
+from rgeo._solver.given_options import given_or
+from rgeo._solver.parallel_errors import becomes_status
+from rgeo._stopping.rule import open_stopping, set_patience
 
 # A start may be this far off the manifold, entry by entry: a few roundings in float32.
 _START_TOLERANCE = 4e-6
+# The options that `minimize` can leave with a problem, as numbers in this order. NaN is for none.
+SETTINGS = "gtol", "max_iter", "max_time", "history"
 
 NOT_TANGENT = (
     "what grad returned is not tangent to the manifold (pass a Euclidean gradient as egrad; "
@@ -42,74 +54,100 @@ NO_COST = (
 
 
 @generic
-def given_or(value: Any, default: Any) -> Any:
-    """An optional number, as a float."""
-    if isinstance(value, types.NoneType):
-        return lambda value, default: float(default)
-    return lambda value, default: float(default) if value is None else float(value + 0)
-
-
-@linked
-def count_or(name: str, value: float, default: int) -> int:
-    """A count that the user gave, checked. Infinity stands for none."""
-    if value == np.inf:
-        return default
-    if not (value >= 1.0 and value == np.floor(value)):
-        fail("{} must be a whole number from 1 up, not {:g}", (name, value))
-    return int(min(value, 1e18))
-
-
-@generic
 def _bundle(problem: Any) -> Any:
     if not (isinstance(problem, OwnedType) and problem.struct == Bundle.numba_type):
         raise TypingError(f"problem must be a rgeo.Problem, not {problem}")
     return lambda problem: record(problem)
 
 
-@linked
-def _open(
-    problem: Bundle, x0: Vector, gtol: float, default: bool, limit: float, seconds: float, log: bool
+@helper
+def start(
+    problem: Any, x0: Point, gtol: Any, max_iter: Any, max_time: Any, history: bool, seed: int = 0
 ) -> Run:
-    if not (default or gtol >= 0.0):
-        fail("gtol must be zero or more, not {}", (gtol,))
-    if not (limit >= 0.0 and limit == np.floor(limit)):
-        fail("max_iter must be a whole number from zero up, not {:g}", (limit,))
-    if not seconds >= 0.0:
-        fail("max_time must be zero or more, not {}", (seconds,))
-    run = new_run()
-    run.problem, run.space = problem, at(Space, problem.space)
-    run.gtol, run.max_iter, run.max_time = gtol, int(min(limit, 1e18)), seconds
-    run.keeps_history, run.status, run.longest_step = log, Status.RUNNING.value, np.inf
-    run.here, run.trial, run.probe = new_iterate(run), new_iterate(run), new_iterate(run)
-    run.terms, run.ambient, run.nudge = vector(run), vector(run), vector(run)
-    run.origin, run.first_length = vector(run), run.space.typical_distance / 8.0
-    copy(x0, run.here.x)
-    copy(x0, run.origin)
-    return run
+    """A run at x0. The core that takes it must be `@linked(on_error=abandon)`."""
+    bundle, flat = _bundle(problem), flatten(problem, x0, "x0")
+    limits = given_or(gtol, -1.0), float(max_iter), given_or(max_time, np.inf)
+    return _open(bundle, flat, True, gtol is None, *limits, bool(history), seed)
 
 
 @helper
-def start(problem: Any, x0: Point, gtol: Any, max_iter: Any, max_time: Any, history: bool) -> Run:
-    """A run at x0. The core that takes it must be `@linked(on_error=abandon)`."""
-    bundle, flat = _bundle(problem), flatten(problem, x0, "x0")
-    tolerance, seconds = given_or(gtol, -1.0), given_or(max_time, np.inf)
-    return _open(bundle, flat, tolerance, gtol is None, float(max_iter), seconds, bool(history))
+def start_at(problem: Any, x: Point) -> Run:
+    """The same for work at a point x that is no solve."""
+    return _open(
+        _bundle(problem), flatten(problem, x, "x"), False, True, -1.0, 0.0, np.inf, False, 0
+    )
 
 
 @linked
-def abandon(run: Run) -> bool:
-    """After an exception, free the run. Under prange Numba would drop the exception in silence,
-    with the rest of that thread's items, so there it becomes the run's status instead."""
-    if not ((run.problem.in_prange or is_pool_thread()) and forget_exception()):
-        close(run)
+def _open(
+    problem: Bundle,
+    x0: Vector,
+    is_solve: bool,
+    is_default: bool,
+    gtol: float,
+    max_iter: float,
+    max_time: float,
+    history: bool,
+    seed: int,
+) -> Run:
+    if is_solve and problem.settings:
+        given = pointer(problem.settings, np.float64)
+        gtol, is_default = (gtol, is_default) if math.isnan(given[0]) else (given[0], False)
+        max_iter = max_iter if math.isnan(given[1]) else given[1]
+        max_time, history = max_time if math.isnan(given[2]) else given[2], history or given[3] > 0
+    if not (is_default or gtol >= 0.0):
+        fail("gtol must be zero or more, not {}", (gtol,))
+    if not (max_iter >= 0.0 and max_iter == np.floor(max_iter)):
+        fail("max_iter must be a whole number from zero up, not {:g}", (max_iter,))
+    if not max_time >= 0.0:
+        fail("max_time must be zero or more, not {}", (max_time,))
+    arena = open_arena()
+    request = new(arena, Request)
+    request.problem, request.gtol, request.max_iter = problem, gtol, int(min(max_iter, 1e18))
+    request.keeps_history, request.seed, request.is_solve = history, seed, is_solve
+    run = new_run(arena, request)
+    restart(run, x0, max_time, new(arena, Counts))
+    return run
+
+
+@linked
+def restart(run: Run, x0: Vector, max_time: float, counts: Counts) -> None:
+    """Make every part of the run anew, from its request."""
+    problem = run.request.problem
+    reset(run, x0, new_budget(run.arena, max_time, problem.owner != 0))
+    open_objective(run, run.objective, problem, run.bounds, counts)
+    open_stopping(run)
+    set_first_length(run, run.space.typical_distance / 8.0)
+
+
+@linked
+def close(run: Run) -> None:
+    """Free the run and all that was claimed from its arena."""
+    close_arena(run.arena)
+
+
+@helper(lean=True)
+def ends_in_error(run: Run) -> bool:
+    """For an exception that is passing: whether it has become the run's status instead."""
+    if not becomes_status(run.request.problem):
         return False
-    run.status, run.keeps_history = Status.ERROR.value, False
+    set_status(run, Status.ERROR.value)
+    run.request.keeps_history = False
     run.here.fun = run.here.plain = run.here.grad_norm = np.nan
     return True
 
 
-def _refuse_start(owner: int, address: int) -> None:
-    raise ValueError(python_object(owner)._describe_fault(address, "x0"))
+@linked
+def abandon(run: Run) -> bool:
+    """After an exception, free the run, unless that `ends_in_error`."""
+    if ends_in_error(run):
+        return True
+    close(run)
+    return False
+
+
+def _refuse_start(owner: int, address: int, is_solve: int) -> None:
+    raise ValueError(python_object(owner)._describe_fault(address, "x0" if is_solve else "x"))
 
 
 _refuse_start_in_python = in_python(_refuse_start)
@@ -120,7 +158,7 @@ def _mend_start(run: Run) -> None:
     space, x, mended = run.space, run.here.x, run.trial.x
     top = largest(x)
     if not top < np.inf:
-        fail("x0 holds NaN or infinity", ())
+        fail("x{} holds NaN or infinity", ("0" if run.request.is_solve else "",))
     valid, changed = _space.contains(space, x), False
     if valid:
         fill(run.nudge, 0.0)
@@ -131,7 +169,7 @@ def _mend_start(run: Run) -> None:
             valid &= gap <= _START_TOLERANCE * size
             changed |= gap > 4.0 * EPS * size
     if not valid:
-        _refuse_start_in_python(space.owner, address_of(x))
+        _refuse_start_in_python(space.owner, address_of(x), int(run.request.is_solve))
     if changed:
         copy(mended, x)
 
@@ -139,12 +177,12 @@ def _mend_start(run: Run) -> None:
 @linked(lean=True)
 def settle(run: Run, patience: float) -> None:
     """Check and mend the start. The run stalls after `patience` iterations without progress."""
-    run.patience = patience
+    set_patience(run, patience)
     _mend_start(run)
     measure_extent(run)
     if run.space.is_cone and not run.space.euclidean_metric:
-        run.first_length = reach(run) / 8.0
-    start_clock(run)
+        set_first_length(run, reach(run) / 8.0)
+    start_clock(run.budget)
 
 
 @helper(lean=True)
@@ -153,18 +191,9 @@ def begin(run: Run, patience: float) -> None:
     if not has_cost(run):
         fail(NO_COST, ())
     settle(run, patience)
-    derive(run, run.here.x)
+    derive(run, run.objective)
     evaluate(run, run.here)
     differentiate(run, run.here)
-
-
-@linked(result=lambda *_: typeof(NO_HISTORY))
-def _history(run: Run, rows: int) -> Array:
-    table = empty((rows,), HISTORY_ROW)
-    source, target = pointer(run.history, np.int64), pointer(table, np.int64)
-    for i in range(rows * run.history.shape[1]):
-        target[i] = source[i]
-    return table
 
 
 def _warn_of_grad() -> None:
@@ -174,44 +203,60 @@ def _warn_of_grad() -> None:
     warnings.warn(f"{NOT_TANGENT}; it was projected", RuntimeWarning, stacklevel=level)
 
 
-_warn_of_grad_in_python = in_python(_warn_of_grad)
-
-
-@linked(on_error=close)
-def _review_grad(run: Run) -> None:
-    combine(1.0, run.here.x, -1.0, run.origin, run.nudge)
-    is_stuck = run.status in (Status.STALLED.value, Status.BAD_GRADIENT.value)
-    has_left_start = length(run.nudge) > 1e-6 * reach(run)  # which may be critical
-    if has_cost(run) and not run.problem.in_prange and (is_stuck or has_left_start):
-        _warn_of_grad_in_python()
-
-
 def _leave_note(owner: int, nfev: int) -> None:
     python_object(owner).leave_note(nfev)
 
 
-_leave_note_in_python = in_python(_leave_note)
+_warn_of_grad_in_python, _leave_note_in_python = in_python(_warn_of_grad), in_python(_leave_note)
+
+
+@helper(lean=True)
+def may_remark(run: Run) -> bool:
+    problem = run.request.problem
+    has_note = problem.derivation != 0 and standby_of(problem).has_note
+    return has_note or seems_astray(run) or len(run.objective.wrapper.others) > 0
+
+
+@helper(lean=True)
+def remark(run: Run) -> None:
+    """Warn of a gradient that is not tangent, and have the result's message say why differences
+    stood in for automatic derivatives."""
+    if seems_astray(run) and has_cost(run) and not run.request.problem.in_prange:
+        combine(1.0, run.here.x, -1.0, run.path.origin, run.nudge)
+        is_stuck = run.status in (Status.STALLED.value, Status.BAD_GRADIENT.value)
+        if is_stuck or length(run.nudge) > 1e-6 * reach(run):  # a start may be critical
+            _warn_of_grad_in_python()
+    others, nfev = run.objective.wrapper.others, run.objective.counts.nfev
+    for j in range(-1, len(others)):
+        problem = (run.objective if j < 0 else at(Objective, others[j])).plain
+        if problem.derivation and standby_of(problem).has_note and nfev:
+            _leave_note_in_python(standby_of(problem).owner, nfev)
 
 
 @linked(on_error=close)
-def _note_differences(run: Run) -> None:
-    """Have the result's message say why they stood in for automatic derivatives."""
-    for j in range(-1, len(penalty.of(run).runs) if run.penalty else 0):
-        own = run if j < 0 else at(Run, penalty.of(run).runs[j])
-        if own.problem.derivation and standby_of(own.problem).has_note and run.nfev:
-            _leave_note_in_python(standby_of(own.problem).owner, run.nfev)
+def _remark(run: Run) -> None:
+    remark(run)
+
+
+@helper
+def exported(owner: Any, vector: Vector) -> Point:
+    """A copy of a flat vector that outlives the run, as a point of a problem."""
+    kept = empty(vector.shape, vector)
+    copy(vector, kept)
+    return as_point(owner, kept)
+
+
+@helper
+def result_of(owner: Any, run: Run) -> Result:
+    history = first_rows(run, run.nit + 1 if run.request.keeps_history else 0)
+    return report(standing(run), exported(owner, run.here.x), history)
 
 
 @helper
 def finish(problem: Any, run: Run) -> Result:
     """The result of a run, which is then closed."""
-    if seems_astray(run):
-        _review_grad(run)
-    if run.penalty or (run.problem.derivation and standby_of(run.problem).has_note):
-        _note_differences(run)
-    x = empty(run.here.x.shape, np.float64)
-    copy(run.here.x, x)
-    history = _history(run, run.nit + 1 if run.keeps_history else 0)
-    result = report(standing(run), as_point(problem, x), history)
+    if may_remark(run):
+        _remark(run)
+    result = result_of(problem, run)
     close(run)
     return result

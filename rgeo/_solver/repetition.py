@@ -2,17 +2,14 @@
 
 import numpy as np
 
-from rgeo._bundle.arena import new
-from rgeo._bundle.evaluator import MOST_DIFFERENCES, require_python, standby_of
 from rgeo._bundle.result import Status
+from rgeo._derivation.evaluator import MOST_DIFFERENCES, require_python, standby_of
 from rgeo._native.bridge import clock, in_python, python_object
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import address_of, assign, at
-from rgeo._numerics.vectors import copy
-from rgeo._solver import penalty
-from rgeo._solver.derived import constraint_agrees, slope_agrees, value_agrees
-from rgeo._solver.lifecycle import abandon
-from rgeo._solver.run import Iterate, Run, new_iterate
+from rgeo._native.memory import at
+from rgeo._objective.derived import residual_agrees, slope_agrees, value_agrees
+from rgeo._run.state import Objective, Run
+from rgeo._solver.lifecycle import abandon, restart
 
 
 def _conclude(owner: int, is_confirmed: int) -> None:
@@ -24,8 +21,8 @@ _conclude_in_python = in_python(_conclude)
 
 @helper(lean=True)
 def _is_confirmed(run: Run) -> bool:
-    here = run.here
-    if not value_agrees(run, here.x):
+    here, objective = run.here, run.objective
+    if not value_agrees(objective, here.x):
         return False
     if not abs(here.fun) < np.inf:
         return True
@@ -34,22 +31,22 @@ def _is_confirmed(run: Run) -> bool:
     if here.is_differenced or run.status == Status.MAX_TIME.value:
         return True
     # A run that never moved has compared the values at one point only.
-    return slope_agrees(run, here) and (run.nit > 0 or value_agrees(run, run.probe.x))
+    return slope_agrees(run, here) and (run.nit > 0 or value_agrees(objective, run.probe.x))
 
 
 @helper(lean=True)
 def _may_gain_by_differences(run: Run) -> bool:
     """They see across a step or a kink, and leave a start at which the exact gradient is zero."""
     is_level = run.nit == 0 and run.here.grad_norm == 0.0 and run.here.fun != 0.0
-    is_stuck = run.status == Status.BAD_GRADIENT.value
-    return (is_level or is_stuck) and run.space.size <= MOST_DIFFERENCES and not run.problem.terms
+    is_stuck = run.request.is_solve and (is_level or run.status == Status.BAD_GRADIENT.value)
+    return is_stuck and run.space.size <= MOST_DIFFERENCES and not run.request.problem.terms
 
 
 @helper(lean=True)
-def _report(run: Run, is_confirmed: bool) -> bool:
-    standby = standby_of(run.problem)
+def _report(objective: Objective, is_confirmed: bool) -> bool:
+    standby = standby_of(objective.problem)
     if not (is_confirmed and standby.is_trusted):
-        require_python(run.problem)
+        require_python(objective.problem)
         _conclude_in_python(standby.owner, int(is_confirmed))
     return is_confirmed
 
@@ -57,41 +54,47 @@ def _report(run: Run, is_confirmed: bool) -> bool:
 @helper(lean=True)
 def _stands(run: Run) -> bool:
     stands = True
-    if run.is_derived:
-        stands = _report(run, _is_confirmed(run)) and not _may_gain_by_differences(run)
-    for j in range(len(penalty.of(run).runs) if run.penalty else 0):
-        own, point = at(Run, penalty.of(run).runs[j]), new(run.arena, Iterate)
-        point.x = run.here.x
-        if own.is_derived:
+    if run.objective.is_derived:
+        stands = _report(run.objective, _is_confirmed(run)) and not _may_gain_by_differences(run)
+    for address in run.objective.wrapper.others:
+        other = at(Objective, address)
+        if other.is_derived:
             stands &= _report(
-                own, value_agrees(own, point.x) and constraint_agrees(run, own, point)
+                other, value_agrees(other, run.here.x) and residual_agrees(run, other)
             )
     return stands
 
 
-@linked(on_error=abandon)
-def _review(run: Run) -> None:
+@helper(lean=True)
+def needs_review(run: Run) -> bool:
+    is_derived = run.objective.is_derived or len(run.objective.wrapper.others) > 0
+    return is_derived and not (run.request.is_repeated or run.status == Status.ERROR.value)
+
+
+@helper(lean=True)
+def review_derivatives(run: Run) -> None:
     """Unless the result stands, make the run as it was at first, but for differences."""
     if _stands(run):
         return
-    if run.is_derived:
-        require_python(run.problem)
-    counts, left = (run.nfev, run.ngev, run.nhev), run.max_time - (clock() - run.started)
-    assign(run, at(Run, run.initial))
-    run.here, run.trial, run.probe = new_iterate(run), new_iterate(run), new_iterate(run)
-    run.nfev, run.ngev, run.nhev = counts
-    run.max_time, run.is_repeated = max(left, 0.0), True
-    copy(run.origin, run.here.x)
+    if run.objective.is_derived:
+        require_python(run.objective.problem)
+    left = run.budget.max_time - (clock() - run.budget.started)
+    restart(run, run.path.origin, max(left, 0.0), run.objective.counts)
+    run.request.is_repeated = True
+
+
+@linked(on_error=abandon)
+def _review(run: Run) -> None:
+    review_derivatives(run)
 
 
 @helper(lean=True)
 def is_due(run: Run) -> bool:
     """A solver calls its core while this holds: once, and again if derivatives prove wrong."""
-    if run.initial == 0:
-        run.initial = address_of(new(run.arena, Run))
-        assign(at(Run, run.initial), run)
+    if not run.request.has_begun:
+        run.request.has_begun = True
         return True
-    if run.is_repeated or run.status == Status.ERROR.value or not (run.is_derived or run.penalty):
+    if not needs_review(run):
         return False
     _review(run)
-    return run.is_repeated and run.status != Status.ERROR.value
+    return run.request.is_repeated and run.status != Status.ERROR.value

@@ -10,13 +10,7 @@ import numpy as np
 
 from rgeo._numerics.sparse import Csr, csr, is_scipy_sparse
 from rgeo._tape import operations as op
-from rgeo._tape.graph import (
-    FIXED,
-    Node,
-    geometry,
-    reshaped,
-    transposed,
-)
+from rgeo._tape.graph import FIXED, Node, geometry, reshaped, transposed
 from rgeo._tape.pairs import Pair
 from rgeo._tracing.recorder import current
 from rgeo._tracing.reduction_rules import axes_of

@@ -142,16 +142,16 @@ class Logarithm:
 
     def squares(self) -> Any:
         ratios = self.logs / self.values
-        bends = (self.slopes - ratios) / self.values[:, None]
+        curvatures = (self.slopes - ratios) / self.values[:, None]
         linear = self.logs * self.logs + 2.0 * ratios * np.diagonal(self.change).real
-        return np.sum(linear) + np.sum(bends * squared_modulus(self.change))
+        return np.sum(linear) + np.sum(curvatures * squared_modulus(self.change))
 
     def matrix(self) -> Any:
         column, change, is_tied = self.values[:, None], self.change, abs(self.spread) < _TIE
         gaps, first = np.where(is_tied, 1.0, column - self.values), self.slopes * change
         limits = -4.5 / (2.0 * column + self.values) ** 2
-        bends = np.where(is_tied, limits, (1.0 / column - self.slopes) / gaps)
+        curvatures = np.where(is_tied, limits, (1.0 / column - self.slopes) / gaps)
         apart = 2.0 * skew(first @ change) / gaps
-        second = np.where(is_tied, hermitian((bends * change) @ change), apart)
+        second = np.where(is_tied, hermitian((curvatures * change) @ change), apart)
         whole = np.eye(len(change)) * self.logs + first + second
         return self.vectors @ whole @ adjoint(self.vectors)

@@ -122,7 +122,7 @@ def test_derivatives_are_right_or_nan(name):
 
     assert value == pytest.approx(at(0, 0), abs=1e-12)
     slope = (at(0, 1) - at(0, -1)) / 2e-4
-    bend = (at(1, 1) - at(1, -1) - at(-1, 1) + at(-1, -1)) / 4e-8
-    for order, found, expected in (1, gradient, slope), (2, product, bend):
+    curvature = (at(1, 1) - at(1, -1) - at(-1, 1) + at(-1, -1)) / 4e-8
+    for order, found, expected in (1, gradient, slope), (2, product, curvature):
         if order <= needed or np.isfinite(found).all():
             assert np.vdot(found, v).real == pytest.approx(expected, rel=1e-4, abs=1e-4), order

@@ -12,7 +12,6 @@ import rgeo
 from rgeo import Each, fixed_rank, product, rtr, sphere, stiefel
 from rgeo._autodiff.backends import BACKENDS, differentiate
 from rgeo._autodiff.task import Occasion
-from rgeo._door.pointwise import derivative_at
 
 MODULES = {
     "pytensor": "pytensor.tensor",
@@ -199,9 +198,9 @@ def test_a_problem_sees_a_change_to_an_array_in_args(backend):
             stiefel.manifold(n, 2), brockett_for(backend), args=(a, w), autodiff=backend
         )
         u = stiefel.random_tangent(0, x)
-        before = derivative_at(problem, x, u, True)
+        before = problem.hessian(x, u)
         a *= 3
-        np.testing.assert_allclose(derivative_at(problem, x, u, True), 3 * before, atol=1e-12)
+        np.testing.assert_allclose(problem.hessian(x, u), 3 * before, atol=1e-12)
 
 
 def derived(backend, manifold, *args, **functions):
@@ -304,7 +303,9 @@ def test_fixed_rank_agrees_with_derivatives_of_the_whole_matrix(backend, xp, rng
     x = manifold.random_point(rng)
     u = manifold.random_tangent(rng, x)
     for second in False, True:
-        for ours, theirs in zip(*(derivative_at(p, x, u, second) for p in (derived, exact))):
+        for ours, theirs in zip(
+            *(p.hessian(x, u) if second else p.gradient(x) for p in (derived, exact))
+        ):
             np.testing.assert_allclose(ours, theirs, atol=1e-11)
     ours, theirs = (rtr.solve(problem, x, gtol=1e-8) for problem in (derived, exact))
     assert ours.success and ours.nit == theirs.nit and ours.fun == pytest.approx(theirs.fun)

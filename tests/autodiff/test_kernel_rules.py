@@ -31,13 +31,13 @@ def assert_along(cost, curve, tolerance=1e-6):
         np.array([1, -8, 0, 8, -1]) / (12 * h),
         np.array([-1, 16, -30, 16, -1]) / (12 * h * h),
     )
-    u, bend = (np.tensordot(weights, points, 1) for weights in (once, twice))
+    u, acceleration = (np.tensordot(weights, points, 1) for weights in (once, twice))
     taped = Taped(cost, x)
     value, gradient, change = taped(x, u)
     size = 1.0 + abs(value)
     assert abs(value - values[2]) <= 1e-13 * size
     assert abs(taped(points[0], u)[0] - values[0]) <= 1e-13 * size
-    found = np.vdot(gradient, u).real, (np.vdot(change, u) + np.vdot(gradient, bend)).real
+    found = np.vdot(gradient, u).real, (np.vdot(change, u) + np.vdot(gradient, acceleration)).real
     np.testing.assert_allclose(found, [once @ values, twice @ values], tolerance, tolerance * size)
 
 

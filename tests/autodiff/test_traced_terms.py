@@ -9,7 +9,6 @@ import rgeo
 from benchmarks.autodiff.traced import bundle, unrolled
 from benchmarks.compare import example
 from rgeo._bundle.result import note_of
-from rgeo._door.pointwise import derivative_at
 from rgeo._native.layouts import leaves
 
 
@@ -29,9 +28,7 @@ def test_a_bundle_in_small_arrays_has_the_gradient_of_the_unrolled_one():
     with_arrays = example("bundle_adjustment").reprojection
     gradients = []
     for problem, x, _ in bundle(with_arrays, None), bundle(unrolled, "differences"):
-        gradients.append(
-            np.concatenate([g.ravel() for g in leaves(derivative_at(problem, x, x, False))])
-        )
+        gradients.append(np.concatenate([g.ravel() for g in leaves(problem.gradient(x))]))
     np.testing.assert_allclose(*gradients, atol=1e-6 * abs(gradients[0]).max())
 
 

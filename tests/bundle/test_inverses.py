@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import rgeo
-from rgeo._bundle.inverses import compiled_inverse, sparse_inverse
+from rgeo._operators.inverses import compiled_inverse, sparse_inverse
 
 N = 120
 

@@ -7,21 +7,21 @@ from numba import njit
 
 from benchmarks.eigen.hermitian import in_random_phases, magnetic
 from rgeo import eigenspace
-from rgeo._bundle.block_operator import as_operator
-from rgeo._bundle.mirrored_entries import is_mirrored
 from rgeo._eigen.balance import _from_entries
 from rgeo._eigen.tridiagonal import lowest_eigenvectors
+from rgeo._operators.block_operator import as_operator
+from rgeo._operators.mirrored_entries import is_mirrored
 
 A = magnetic(7)[0]
 
 
-def survey(a):
+def scan(a):
     lengths, diagonal = np.empty((2, a.shape[0]))
     return is_mirrored(a, lengths, diagonal), lengths, diagonal
 
 
 def test_one_pass_gives_lengths_and_diagonal():
-    holds, lengths, diagonal = survey(A)
+    holds, lengths, diagonal = scan(A)
     assert holds and np.array_equal(diagonal, A.diagonal().real)
     assert np.allclose(lengths, np.linalg.norm(A.toarray(), axis=1))
 
@@ -31,13 +31,13 @@ def test_one_pass_misses_no_wrong_entry(change):
     for k in range(A.nnz):
         a = A.copy()
         a.data[k] += change
-        assert not survey(a)[0]
+        assert not scan(a)[0]
 
 
 @pytest.mark.parametrize("place", [(0, 48), (48, 0), (20, 3), (3, 20)])
 def test_one_pass_misses_no_lone_entry(place):
     a = sp.csr_array(A + sp.coo_array(([1.0], ([place[0]], [place[1]])), A.shape))
-    assert not survey(a)[0]
+    assert not scan(a)[0]
     with pytest.raises(ValueError, match="not Hermitian"):
         eigenspace(a, 2)
 

@@ -67,7 +67,7 @@ def test_a_free_gauge_changes_nothing(jac, method):
 
 
 @jacobians
-def test_a_long_chain_with_few_loops_bends_in_a_few_steps(jac, rng):
+def test_a_long_chain_with_few_loops_turns_in_a_few_steps(jac, rng):
     n, graph = 8000, Graph(2)
     angles = np.cumsum(rng.normal(0, 0.05, n))
     graph.x0 = turned(angles), np.cumsum(turned(angles)[:, :, 0], 0)

@@ -105,17 +105,17 @@ def test_nearest_matrix_is_that_of_dykstra(method, rng):
 
 
 @pytest.mark.parametrize("method", ["rtr", "cg"])
-@pytest.mark.parametrize("blur", [0.1, 0.003])
-def test_entropic_transport_has_the_form_of_a_scaling(method, blur, rng):
-    """A doubly stochastic x is the minimiser for each cost -blur log(x[i, j]) + a[i] + b[j]."""
+@pytest.mark.parametrize("epsilon", [0.1, 0.003])
+def test_entropic_transport_has_the_form_of_a_scaling(method, epsilon, rng):
+    """A doubly stochastic x is the minimiser for each cost -epsilon log(x[i, j]) + a[i] + b[j]."""
     points = np.arange(12)
-    expected = np.exp(-0.1 * np.minimum(points, 12 - points) ** 2 / blur / 2)
+    expected = np.exp(-0.1 * np.minimum(points, 12 - points) ** 2 / epsilon / 2)
     expected = (expected / expected.sum())[points - rng.permutation(12)[:, None]]
-    c = -blur * np.log(expected) + rng.random(12) + rng.random((12, 1))
+    c = -epsilon * np.log(expected) + rng.random(12) + rng.random((12, 1))
     result = solve(
-        lambda x: np.vdot(x, c + blur * np.log(x)),
-        lambda x: c + blur * (np.log(x) + 1),
-        lambda x, u: blur * u / x,
+        lambda x: np.vdot(x, c + epsilon * np.log(x)),
+        lambda x: c + epsilon * (np.log(x) + 1),
+        lambda x, u: epsilon * u / x,
         doubly_stochastic.random_point(rng, 12),
         method,
     )

@@ -10,7 +10,7 @@ from support.processes import copy_package, python
 
 from rgeo._bundle.result import Status
 from rgeo._native import cache
-from rgeo._solver.run import Run
+from rgeo._run.state import Run
 
 PROBES = """
 import sys
@@ -134,7 +134,7 @@ def test_an_entry_depends_on_where_the_types_of_its_arguments_are_defined():
     """A function may be handed a struct or a class from a floor that it does not import."""
     kinds = Run.numba_type, types.Tuple([types.IntEnumMember(Status, types.int64)])
     modules = {build.module for build in cache._builds_behind(kinds)}
-    assert modules >= {"rgeo._solver.run", "rgeo._bundle.result"}
+    assert modules >= {"rgeo._run.state", "rgeo._bundle.result"}
 
 
 def test_closures_compiled_by_different_processes_are_told_apart(tmp_path):

@@ -69,7 +69,7 @@ def test_floors_are_ordered_and_keep_solvers_and_manifolds_apart():
     assert sum(floor(module) == "manifolds" for module in MODULES) > 20
     for public, forbidden in ("solvers", "_geometry"), ("manifolds", "_solver"):
         reachable = set().union(rules[public], *(rules[lower] for lower in rules[public]))
-        assert not reachable & {forbidden, "solvers", "manifolds", "_door"}
+        assert not reachable & {forbidden, "solvers", "manifolds", "_api"}
     assert rules["_native"] == set()
 
 

@@ -13,7 +13,6 @@ import pytest
 import rgeo
 from project.releases import record
 from rgeo import Status, fixed_rank, linalg, tcg
-from rgeo._native.cache import require_build
 
 RELEASES = sorted(Path(record.__file__).parent.glob("*.txt"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
@@ -101,45 +100,3 @@ def test_new_results_name_public_paths_only():
     check_results(pickle.loads(stored))
     others = [linalg.Csr, rgeo.Check, rgeo.Each, tcg.Step, tcg.Stop.BOUNDARY]
     assert private_names(pickle.dumps(others)) == set()
-
-
-def named(module, name):
-    return pickle.loads(f"c{module}\n{name}\n.".encode())
-
-
-@pytest.mark.parametrize(
-    ("module", "name", "now"),
-    [
-        ("rgeo._native.layouts", "Factors", fixed_rank.Factors),
-        ("rgeo._native.cache", "require_build", require_build),
-        ("rgeo._sparse", "Csr", linalg.Csr),
-        ("rgeo._steihaug", "Stop", tcg.Stop),
-        ("rgeo._batch", "Each", rgeo.Each),
-        ("rgeo._problem", "Problem", rgeo.Problem),
-        ("rgeo._taylor", "Check", rgeo.Check),
-        ("rgeo._frames", "retract_qr", rgeo.stiefel.retract),
-        ("rgeo._b_frames", "retract", rgeo.generalized_stiefel.retract),
-        ("rgeo._operations", "retract", rgeo.product.retract),
-    ],
-)
-def test_paths_in_users_caches_still_lead_somewhere(module, name, now):
-    assert named(module, name) is now
-
-
-def test_types_in_the_signatures_of_users_caches_still_load():
-    for module, name in [
-        ("rgeo._result", "_from_compiled"),
-        ("rgeo._native.boxing", "_QuickTuple"),
-        ("rgeo._native.owned", "OwnedType"),
-        ("rgeo._native.memory", "StructType"),
-        ("rgeo.linalg", "_Transposed"),
-    ]:
-        assert named(module, name).__name__ == name
-
-
-def test_code_from_another_release_is_a_miss_to_numba():
-    for build in "0123456789abcdef", "rgeo.sphere:0123456789abcdef", "rgeo._solver.gone:0":
-        with pytest.raises(OSError, match="another build"):
-            require_build(build)
-    with pytest.raises(OSError, match="no module"):
-        named("rgeo._vectors", "dot")

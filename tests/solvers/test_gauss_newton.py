@@ -11,8 +11,8 @@ from support.problems import order_of, unit
 
 import rgeo
 from rgeo import Status, euclidean, least_squares, sphere
-from rgeo._door.minimize import METHODS
-from rgeo._door.preparation import solver
+from rgeo._api.minimize import METHODS
+from rgeo._api.preparation import solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 

@@ -8,7 +8,7 @@ from numba import njit
 import rgeo
 from benchmarks import smooth_suite
 from rgeo._native.memory import pointer
-from rgeo._solver import recycling
+from rgeo._steps import recycling
 
 
 def test_a_quarter_fewer_products_than_the_classical_rule():

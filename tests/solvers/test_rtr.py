@@ -150,8 +150,8 @@ def test_memory_is_a_fixed_number_of_points():
 
 
 def test_work_arrays_are_as_the_manual_counts_them():
-    plain, surveyed = (peak_points(rtr.solve, 10**5, gtol=gtol, max_iter=4) for gtol in (0.0, None))
-    assert round(plain) == 21 and 10 <= round(surveyed - plain) <= 13
+    plain, verified = (peak_points(rtr.solve, 10**5, gtol=gtol, max_iter=4) for gtol in (0.0, None))
+    assert round(plain) == 21 and 10 <= round(verified - plain) <= 13
 
 
 @pytest.mark.parametrize("shape", [(300, 30), (200, 100)])

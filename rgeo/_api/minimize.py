@@ -1,0 +1,148 @@
+"""The Python entry point for minimising a cost."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from rgeo._api import preparation
+from rgeo._bundle.manifold import Manifold
+from rgeo._native.mistakes import generator
+
+Function = Callable[..., Any]
+
+# Each method's module, and the options that select it there.
+METHODS: dict[str, tuple[str, dict[str, Any]]] = {
+    "rtr": ("rtr", {}),
+    "cg": ("cg", {}),
+    "lbfgs": ("bfgs", {"dense": False}),
+    "bfgs": ("bfgs", {"dense": True}),
+    "descent": ("descent", {}),
+    "newton": ("newton", {}),
+    "alm": ("augmented_lagrangian", {}),
+    "proximal": ("proximal", {}),
+    "sgd": ("stochastic", {"method": "sgd"}),
+    "adam": ("stochastic", {"method": "adam"}),
+    "nelder-mead": ("nelder_mead", {}),
+    "cma": ("cma", {}),
+}
+# The keywords that only one solver takes, and its method.
+_CLAIMS = {"constraints": "alm", "bounds": "alm", "l1": "proximal", "batch_egrad": "adam"}
+
+
+def method_for(method: str, given: Mapping[str, Any]) -> str:
+    """The method that was named, or in place of the default the one that the keywords call for."""
+    claims = {name: owner for name, owner in _CLAIMS.items() if given.get(name) is not None}
+    if len(set(claims.values())) > 1:
+        raise TypeError(f"no method takes {' and '.join(claims)} together")
+    for name, owner in claims.items():
+        if method == "rtr":
+            return owner
+        if method in METHODS and METHODS[method][0] != METHODS[owner][0]:
+            raise TypeError(f"method {method!r} cannot take {name}; use {owner!r}, or leave it out")
+    return method
+
+
+def autodiff_for(method: str, autodiff: str | None) -> str | None:
+    """A method without derivatives calls the user's own function."""
+    return "differences" if autodiff is None and method in ("cma", "nelder-mead") else autodiff
+
+
+def minimize(
+    cost: Function | None,
+    x0: Any,
+    manifold: Manifold,
+    *,
+    egrad: Function | None = None,
+    ehess: Function | None = None,
+    args: Any = (),
+    method: str | Function = "rtr",
+    gtol: float | None = None,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    history: bool = False,
+    rng: Any = None,
+    autodiff: str | None = None,
+    progress: bool | str = False,
+    grad: Function | None = None,
+    hess: Function | None = None,
+    cost_and_egrad: Function | None = None,
+    preconditioner: Function | None = None,
+    callback: Function | None = None,
+    constraints: Any = None,
+    bounds: Any = None,
+    l1: float | None = None,
+    batch_egrad: Function | None = None,
+    **options: Any,
+) -> Any:
+    """Minimise `cost(x, *args)` over a manifold, from x0.
+
+    The functions are as for `Problem`. The cost alone is enough, in plain NumPy or jitted. It
+    returns a `Result`, or with constraints or bounds a `ConstrainedResult`.
+
+    Parameters
+    ----------
+    x0 : anything array-like, or a tuple of such for a product. Rounding up to that of float32 is
+        mended. With None the start is drawn at random.
+    args : the functions' data. For jitted functions, lists become arrays, floating-point arrays
+        become C-ordered and of double precision, and integer arrays become floating-point if the
+        functions would not compile otherwise. Python functions get them untouched.
+    method : "rtr", "cg", "lbfgs", "bfgs", "descent" or "newton"; without derivatives, "nelder-mead"
+        or "cma"; over mini-batches, "adam" or "sgd". In place of the default, `constraints` and
+        `bounds` choose "alm", `l1` chooses "proximal", and `batch_egrad` chooses "adam". It may
+        also be your own function `(problem, x0)`, jitted or not: see `iteration`.
+    gtol : stop when the Riemannian gradient's norm is at most this. Default: go on until no
+        descent is left, whatever the cost's scale and the variables' units and origins.
+    max_iter, max_time : limits on the iterations and on the seconds.
+    history : whether to record each iteration in the result.
+    rng : a `numpy.random.Generator` or a seed, for `x0=None` and for methods that use chance.
+    autodiff : by default a NumPy cost without a gradient is traced, which gives exact derivatives
+        and a compiled solve. If that fails, or with "differences", those serve points of up to 1000
+        numbers. "jax", "torch", "autograd" and "pytensor" take a cost in their own operations.
+    progress : "bar" or True for a tqdm bar, or "table" for a line each iteration.
+    constraints : SciPy's `NonlinearConstraint`, `LinearConstraint` or dict, or a list of them. As
+        in SciPy they do not get `args`. A missing Jacobian is derived. A dict may
+        have "vjp" in place of "jac".
+    bounds : SciPy's `Bounds`, a pair `(min, max)` for each entry of x, or `(low, high)` for all.
+    l1 : adds this times the sum of the absolute entries of x to the cost.
+    batch_egrad : see `Problem`. It needs the option `samples`.
+    options : further keywords of the method's `solve`.
+    """
+    is_empty = isinstance(constraints, tuple | list) and not constraints  # SciPy's default
+    special = {"constraints": None if is_empty else constraints, "bounds": bounds, "l1": l1}
+    limits = {"gtol": gtol, "max_iter": max_iter, "max_time": max_time, "history": history or None}
+    given = {name: value for name, value in (limits | special).items() if value is not None}
+    if not callable(method):
+        method = method_for(method, special | {"batch_egrad": batch_egrad})
+        solve, fixed = preparation.solver(method, METHODS)
+        autodiff = autodiff_for(method, autodiff)
+        settings = fixed | preparation.solver_options(solve, method, given | options)
+        if settings.get("randomize") or method in ("sgd", "adam", "cma"):
+            settings["rng"] = rng = generator(rng)
+    functions = {
+        "cost": cost,
+        "egrad": egrad,
+        "ehess": ehess,
+        "grad": grad,
+        "hess": hess,
+        "cost_and_egrad": cost_and_egrad,
+        "preconditioner": preconditioner,
+        "callback": callback,
+        "batch_egrad": batch_egrad,
+    }
+    with preparation.watched(progress, functions):
+        is_seen = callable(method) or method == "alm"  # by more than a solver of rgeo's
+        bind = preparation.bind if is_seen else preparation.bind_to_solve
+        problem = bind(manifold, functions, args, autodiff)
+        x0 = preparation.starting_point(x0, manifold, rng)
+        if callable(method):
+            from rgeo._api.own_method import solve_by
+
+            result = solve_by(method, problem, x0, given | options)
+        elif method == "alm":
+            from rgeo._api.constraints import solve_within
+
+            result = solve_within(solve, problem, x0, settings, autodiff)
+        else:
+            result = solve(problem, x0, **settings)
+    return preparation.refuse_bad_start(
+        result, "the cost" if cost or cost_and_egrad else "batch_egrad"
+    )

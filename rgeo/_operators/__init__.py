@@ -1,0 +1,3 @@
+"""Matrices and functions as operators on blocks: their products, checks and inverses.
+May import: _bundle, _numerics, _native.
+"""

@@ -1,0 +1,69 @@
+"""The clock of a run, by which it notices its time limit and Ctrl-C."""
+
+import numpy as np
+
+from rgeo._bundle.arena import Arena, new
+from rgeo._native.bridge import clock, in_python
+from rgeo._native.jit import helper, linked, linking_microseconds
+from rgeo._native.memory import Struct
+
+_SIGNAL_INTERVAL = 0.1  # seconds
+
+
+class Budget(metaclass=Struct):
+    max_time: float
+    expired: bool
+    answers_signals: bool
+    started: float
+    linked_before: float
+    polled: float
+    signalled: float
+    polls_to_skip: int
+    poll_stride: int
+
+
+def _run_signal_handlers() -> None:
+    """Entering Python is enough: it runs them before this body."""
+
+
+_enter_python = in_python(_run_signal_handlers)
+_linking_microseconds = in_python(linking_microseconds)
+
+
+@helper(lean=True)
+def new_budget(arena: Arena, max_time: float, answers_signals: bool) -> Budget:
+    """Only what Python made should answer signals: under prange Ctrl-C would be lost."""
+    budget = new(arena, Budget)
+    budget.max_time, budget.answers_signals = max_time, answers_signals
+    return budget
+
+
+@linked(lean=True)
+def start_clock(budget: Budget) -> None:
+    if budget.max_time < np.inf:
+        budget.linked_before = 1e-6 * _linking_microseconds()
+    budget.started = budget.polled = budget.signalled = clock()
+
+
+@linked(lean=True)
+def _read_clock(budget: Budget) -> None:
+    now = clock()
+    # A fast loop reads the clock rarely, and a slow one at every turn.
+    budget.poll_stride = min(2 * budget.poll_stride + 1, 15) if now - budget.polled < 1e-4 else 0
+    budget.polls_to_skip, budget.polled = budget.poll_stride, now
+    if now - budget.started > budget.max_time:
+        compiling = 1e-6 * _linking_microseconds() - budget.linked_before
+        budget.started += compiling
+        budget.linked_before += compiling
+        budget.expired = now - budget.started > budget.max_time
+    if budget.answers_signals and now - budget.signalled > _SIGNAL_INTERVAL:
+        budget.signalled = now
+        _enter_python()
+
+
+@helper(lean=True)
+def poll(budget: Budget) -> None:
+    """Every loop of unbounded cost passes here."""
+    budget.polls_to_skip -= 1
+    if budget.polls_to_skip < 0:
+        _read_clock(budget)

@@ -1,0 +1,103 @@
+"""How a run is made, how it moves from point to point, and how it ends."""
+
+from rgeo._bundle.arena import Arena, new
+from rgeo._bundle.result import Standing, Status
+from rgeo._bundle.space import Space, norm, project
+from rgeo._native.jit import helper, linked
+from rgeo._native.memory import at, swap
+from rgeo._numerics.annotations import Vector
+from rgeo._numerics.vectors import copy, length
+from rgeo._run.budget import Budget, poll
+from rgeo._run.state import (
+    Bounds,
+    History,
+    Objective,
+    Path,
+    Request,
+    Run,
+    Scaling,
+    Stopping,
+    new_iterate,
+    reach,
+    vector,
+)
+
+
+@helper(lean=True)
+def set_status(run: Run, status: int) -> None:
+    run.status = status
+
+
+@helper(lean=True)
+def new_run(arena: Arena, request: Request) -> Run:
+    """A run that has yet to be `reset`."""
+    run = new(arena, Run)
+    run.arena, run.request, run.space = arena, request, at(Space, request.problem.space)
+    return run
+
+
+@helper
+def reset(run: Run, x0: Vector, budget: Budget) -> None:
+    """Put the run at x0, with nothing known. The parts of other packages are left all zeros."""
+    arena = run.arena
+    run.here, run.trial, run.probe = new_iterate(run), new_iterate(run), new_iterate(run)
+    run.nudge, run.ambient, run.nit, run.seed = vector(run), vector(run), 0, run.request.seed
+    run.path, run.history, run.bounds = new(arena, Path), new(arena, History), new(arena, Bounds)
+    run.path.origin, run.history.standing, run.budget = vector(run), new(arena, Standing), budget
+    run.objective = new(arena, Objective)
+    run.scaling, run.stopping = new(arena, Scaling), new(arena, Stopping)
+    copy(x0, run.here.x)
+    copy(x0, run.path.origin)
+    set_status(run, Status.RUNNING.value)
+
+
+@helper(lean=True)
+def note_first_cost(run: Run, cost: float) -> None:
+    run.path.first_fun = cost
+
+
+@linked(lean=True)
+def measure_extent(run: Run) -> None:
+    space, x, path = run.space, run.here.x, run.path
+    if space.euclidean_metric:
+        path.extent = length(x)
+    else:
+        project(space, x, x, run.ambient)
+        path.extent = max(norm(space, x, run.ambient), 0.0 if space.is_cone else 1.0)
+    path.largest_extent = max(path.largest_extent, path.extent)
+
+
+@helper(lean=True)
+def note_step(run: Run, step: float, accepted: bool, iterations: int) -> None:
+    """For a solver that has moved the current point itself."""
+    run.path.step, run.path.accepted = step, accepted
+    run.nit += iterations
+
+
+@linked(lean=True)
+def advance(run: Run, step: float, accepted: bool) -> None:
+    """End an iteration that tried a step of this length. If accepted, the trial becomes current."""
+    note_step(run, step, accepted, 1)
+    if accepted:
+        swap(run.here, run.trial)
+        measure_extent(run)
+
+
+@helper(lean=True)
+def stumble(run: Run) -> None:
+    """End an iteration that found no step, but after which the solver has something else to try."""
+    advance(run, reach(run), False)
+
+
+@helper(lean=True)
+def has_ended(run: Run) -> bool:
+    """Whether the run has ended, or a limit forbids another iteration. The status says which."""
+    if run.status == Status.RUNNING.value:
+        poll(run.budget)
+        if run.history.is_asked_to_stop:
+            set_status(run, Status.CALLBACK.value)
+        elif run.nit >= run.request.max_iter:
+            set_status(run, Status.MAX_ITER.value)
+        elif run.budget.expired:
+            set_status(run, Status.MAX_TIME.value)
+    return run.status != Status.RUNNING.value

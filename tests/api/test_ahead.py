@@ -1,0 +1,76 @@
+"""Other processes compile what a first solve will need."""
+
+import os
+
+import pytest
+from support.processes import script
+
+from benchmarks import first_calls
+from rgeo._native import jit
+from rgeo._warmup import ahead
+from rgeo._warmup.compile_order import COMPILE_ORDER
+
+PRELUDE = """
+    import os
+    from numba import njit
+    from numba.core import event
+    from rgeo import _bundle, sphere
+    from rgeo._warmup import ahead
+    from rgeo._native.jit import link
+
+    names = ["_bundle.arena.claim", "_bundle.arena.release"]
+    ahead.COMPILE_ORDER.clear()
+    ahead.COMPILE_ORDER["sphere"], ahead._FEWEST_FUNCTIONS = " ".join(names), 1
+    ahead._PROGRAM = ahead._PROGRAM.replace("nice(19)", "nice(0)")  # the suite leaves no core idle
+
+    def miss():
+        ahead._seen.clear()
+        ahead._notice(sphere.norm)
+        return len(ahead._processes)
+"""
+
+
+def test_what_is_foretold_comes_true():
+    """Each listed function is called, and with the types in its annotations."""
+    for case in first_calls.CASES.values():
+        case()
+    for name in " ".join(COMPILE_ORDER.values()).split():
+        module, function, signature = ahead.job(name)
+        assert signature.args in jit._linked[module, function].dispatcher().overloads, name
+
+
+def test_their_work_is_used_and_one_cache_gets_one_set(tmp_path):
+    text = """
+    assert miss() == 1
+    (first,) = ahead._processes
+    ahead._processes.clear()  # as in another program
+    assert miss() == 0 and first.wait() == 0
+    with event.install_recorder("numba:compile") as recorder:
+        for name in names:
+            link(*ahead.job(name))
+    print(len(recorder.buffer), miss())
+    """
+    assert script(tmp_path, PRELUDE + text, NUMBA_CACHE_DIR=tmp_path, RGEO_COMPILE_AHEAD=1) == "0 0"
+
+
+def test_they_can_be_forbidden_and_end_with_the_program(tmp_path):
+    text = """
+    import atexit, sys
+    os.environ["RGEO_COMPILE_AHEAD"] = "0"
+    assert miss() == 0
+    os.environ["RGEO_COMPILE_AHEAD"], sys.frozen = "2", True
+    assert miss() == 0
+    del sys.frozen
+    assert miss() == 2
+    atexit._run_exitfuncs()
+    print(*(process.returncode for process in ahead._processes))
+    """
+    assert script(tmp_path, PRELUDE + text, NUMBA_CACHE_DIR=tmp_path) == "-9 -9"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="there are none on Windows")
+@pytest.mark.parametrize(("cores", "count"), [(1, 0), (2, 1), (64, 3)])
+def test_by_default_they_take_up_to_three_spare_cores(cores, count, monkeypatch):
+    monkeypatch.delenv("RGEO_COMPILE_AHEAD", raising=False)
+    monkeypatch.setattr(ahead, "cores", lambda: cores)
+    assert ahead._allowed() == count
