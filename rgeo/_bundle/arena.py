@@ -85,8 +85,10 @@ def claim(arena: Arena, size: int) -> int:
         if chunk == 0:
             raise MemoryError("the solver's work arrays do not fit in memory")
         pointer(chunk, np.intp)[0] = arena.chunks
-        arena.chunks, arena.cursor = chunk, _aligned(chunk + 8)
-        arena.room = chunk + total - arena.cursor
+        arena.chunks, start = chunk, _aligned(chunk + 8)
+        if chunk + total - start - size < arena.room:  # go on with the roomier of the two
+            return start
+        arena.cursor, arena.room = start, chunk + total - start
     arena.cursor += size
     arena.room -= size
     return arena.cursor - size

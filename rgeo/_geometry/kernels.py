@@ -5,10 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numba import types
 
-from rgeo._native.jit import belonging_to, by_pointer, helper, linked, public
+from rgeo._native.jit import belonging_to, by_pointer, flags_for, generic, helper, linked, public
 from rgeo._native.libraries import Trusted
-from rgeo._native.memory import borrowed
+from rgeo._native.memory import array_at, borrowed, present
+from rgeo._native.widening import Widening
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import coordinates, like, output, output_of_shape
 
@@ -19,7 +21,7 @@ __all__ = ["Trusted", "kernel"]
 # since counting references would take most of a small kernel's time.
 _RETURNS_ARRAY = """
 def {name}({parameters}=None):
-    lent = borrowed(out)
+    lent = _lent(out)
     x = point(borrowed(x), lent)
     result = {room}
     trusted({cleaned}, Trusted(borrowed(result)))
@@ -41,7 +43,35 @@ def _like(x: Array, array: Any, name: str, out: Any) -> Array:
     return like(x, array, name, out)
 
 
-_TOOLS = Trusted, _like, borrowed, coordinates, like, output, output_of_shape
+@generic
+def _lent(out: Any) -> Any:
+    """What no input may overlap."""
+    if not isinstance(out, types.Optional):
+        return lambda out: borrowed(out)
+    nothing, dtype = (0,) * out.type.ndim, np.dtype(out.type.dtype.name).type
+    return lambda out: array_at(0, nothing, dtype) if out is None else borrowed(present(out))
+
+
+class _Filling(Widening):
+    """One compilation serves calls with the usual `out` and without any. Most of its time goes on
+    Numba's wrappers, which no sharing of the checks in it would spare."""
+
+    place: int  # of x
+    gives_coordinates: bool
+
+    def widened(self, kinds: Any) -> tuple[types.Type, ...]:
+        *inputs, out = kinds
+        x = inputs[self.place]
+        if isinstance(x, types.Array):
+            dtype = types.complex128 if isinstance(x.dtype, types.Complex) else types.float64
+            usual = (
+                types.float64[::1] if self.gives_coordinates else types.Array(dtype, x.ndim, "C")
+            )
+            out = types.Optional(usual) if out in (types.none, usual) else out
+        return *inputs, out
+
+
+_TOOLS = Trusted, _lent, _like, borrowed, coordinates, like, output, output_of_shape
 
 
 def kernel(point: Any, dim: Any = None, **options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -89,10 +119,12 @@ def kernel(point: Any, dim: Any = None, **options: Any) -> Callable[[Callable[..
         opening.__annotations__ = kinds | ({"out": Array | None, "return": Array} if fills else {})
         opening.__doc__, opening.__signature__ = body.__doc__, inspect.signature(opening)
         opening.__wrapped__ = body  # whose source `inspect` then shows
-        compiled = public(opening)
-        if fills:
-            opening.unchecked = belonging_to(body.__module__, body.__name__)(scope["unchecked"])
-            scope["trusted"] = by_pointer(opening, lambda: compiled, lambda *given: given[-1][0])
+        if not fills:
+            return public(opening)
+        compiled = _Filling(opening, flags_for(wrapped=True))
+        compiled.place, compiled.gives_coordinates = names.index("x"), to_coordinates
+        opening.unchecked = belonging_to(body.__module__, body.__name__)(scope["unchecked"])
+        scope["trusted"] = by_pointer(opening, lambda: compiled, lambda *given: given[-1][0])
         return compiled
 
     return decorate

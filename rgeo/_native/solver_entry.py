@@ -1,16 +1,15 @@
 """A solver's `solve`, which compiles once for all options."""
 
-import functools
 import typing
 from types import NoneType
 from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core.compiler_lock import global_compiler_lock
 
 from rgeo._native.flat_calls import OnPoints
 from rgeo._native.jit import Function, flags_for, with_options
+from rgeo._native.widening import Widening
 
 # For each annotation: the types that it stands for, and the one that holds them all.
 _WIDEST: dict[Any, tuple[Any, types.Type]] = {
@@ -30,7 +29,7 @@ def _widened(kind: types.Type, annotation: Any) -> types.Type:
     return widest if isinstance(kind, narrower) else kind
 
 
-class _Solver(OnPoints):
+class _Solver(OnPoints, Widening):
     rewrite: Function | None = None
 
     def _compile_for_args(self, *args: Any) -> Any:
@@ -39,27 +38,9 @@ class _Solver(OnPoints):
             return lambda *_: self(*(given | changes).values())
         return super()._compile_for_args(*args)
 
-    @functools.cached_property
-    def narrower(self) -> dict[tuple[types.Type, ...], Any]:
-        """The types of Python's calls that lead straight to the code for wider ones."""
-        return {}
-
     def widened(self, kinds: Any) -> tuple[types.Type, ...]:
         annotations = (p.annotation for p in self._compiler.pysig.parameters.values())
         return tuple(map(_widened, kinds, annotations))
-
-    def compile(self, sig: Any) -> Any:
-        if not isinstance(sig, tuple) or self.widened(sig) == sig:
-            return super().compile(sig)
-        with global_compiler_lock:
-            entry_point = super().compile(self.widened(sig))
-            if self.narrower.get(sig) is not entry_point:  # two threads may have missed together
-                self.narrower[sig] = entry_point
-                self._insert([kind._code for kind in sig], entry_point, False)
-        return entry_point
-
-    def _search_new_conversions(self, *args: Any, **keywords: Any) -> bool:
-        return False  # exact types are all that it dispatches on
 
 
 @with_options

@@ -15,7 +15,7 @@ from rgeo._native import simd
 from rgeo._native.jit import generic, helper, linked
 from rgeo._native.layouts import WRONG_SHAPE, Factors
 from rgeo._native.libraries import is_trusted
-from rgeo._native.memory import address_of, characters, empty, pointer, viewed
+from rgeo._native.memory import address_of, characters, empty, pointer, present, viewed
 from rgeo._native.tuples import mapping
 from rgeo._numerics.annotations import Array
 
@@ -227,6 +227,12 @@ def output_of_shape(shape: Any, dtype: Any, out: Any, name: Any = "out") -> Any:
         return lambda shape, dtype, out, name="out": out[0]
     if isinstance(out, types.NoneType):
         return lambda shape, dtype, out, name="out": empty(shape, dtype)
+    if isinstance(out, types.Optional):
+        return lambda shape, dtype, out, name="out": (
+            empty(shape, dtype)
+            if out is None
+            else output_of_shape(shape, dtype, present(out), name)
+        )
     if _numeric(out) and out.ndim == len(shape) and out.mutable and _is_clean(out, dtype.dtype):
         return lambda shape, dtype, out, name="out": shaped(out, shape, dtype, name)
     message = f"{{}} must be a writable, C-ordered {dtype.dtype} array of shape {{}}"

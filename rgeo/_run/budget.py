@@ -11,6 +11,8 @@ _SIGNAL_INTERVAL = 0.1  # seconds
 
 
 class Budget(metaclass=Struct):
+    """Written by `_run`."""
+
     max_time: float
     expired: bool
     answers_signals: bool

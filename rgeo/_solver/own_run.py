@@ -251,8 +251,8 @@ def search_line(
 ) -> float:
     """`ceiling` is NaN for the cost itself."""
     check_conditions(armijo, c1, c2)
-    if not 0.0 <= t < np.inf:
-        fail("step must be zero or more, and finite, not {}", (t,))
+    if not t >= 0.0:
+        fail("step must be zero or more, not {}", (t,))
     if not _enter(own):
         return 0.0
     _require_unfinished(own)

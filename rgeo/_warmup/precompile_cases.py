@@ -92,6 +92,7 @@ def kernels(name: str) -> None:
         flat = manifold_methods.flat_copy(x, manifold)
         manifold._gap(x)
         samples |= {"c": np.zeros(1), "weights": np.zeros(1), "rng": rng, "manifold": manifold}
+        samples["factor"] = 1.0
         if isinstance(x, np.ndarray):
             samples["stack"] = x[None]
         if name == "subsphere":

@@ -60,7 +60,7 @@ WRONG_TYPES = [
     (lambda: rtr.solve(cost, X), "problem is a function that is not jitted"),
     (lambda: rtr.solve(BALL, X), "problem must be a rgeo.Problem"),
     (lambda: rtr.solve(rayleigh(A), X, gtol="small"), "gtol must be a real number, not 'small'"),
-    (lambda: tcg.solve(lambda u: u, X, 1.0), "operator is a function that is not jitted"),
+    (lambda: tcg.solve("a", X, 1.0), "operator must be a function, not str"),
     (lambda: tcg.solve(njit(lambda u: u.nothing), X, 1.0), "operator failed to compile"),
     (lambda: product.norm(X, X, 3), "manifold must be a Manifold, not 3"),
     (lambda: tcg.solve(njit(lambda u: u), [1.0], 1.0), "grad must be a NumPy array"),

@@ -82,6 +82,13 @@ from rgeo import euclidean
 cost, egrad = njit(lambda x, d: x @ (d * x) / 2 - x.sum()), njit(lambda x, d: d * x - 1)
 ehess, residual = njit(lambda x, u, d: d * u), njit(lambda x, d: d * x - 1)
 
+@njit
+def for_ever(problem, x0):
+    run = rgeo.iteration.start(problem, x0)
+    while run.try_step(x0) < np.inf and len(x0) > 300:
+        pass
+    return run.result()
+
 def calls(n):
     d, x0, space = np.logspace(-13, 0, n), np.zeros(n), euclidean.manifold(n)
     chain = scipy.sparse.diags([-1.0, 2, -1], [-1, 0, 1], (n, n))
@@ -90,6 +97,7 @@ def calls(n):
         "minimize": lambda: rgeo.minimize(cost, x0, space, **long),
         "minimize_many": lambda: rgeo.minimize_many(cost, x0, space, count=2, max_time=3, **long),
         "least_squares": lambda: rgeo.least_squares(residual, x0, jvp=ehess, vjp=ehess, args=(d,)),
+        "iteration": lambda: rgeo.minimize(cost, x0, space, egrad=egrad, args=d, method=for_ever),
         "eigenspace": lambda: rgeo.eigenspace(chain, 2, preconditioner=None, max_iter=10**6),
     }
 
@@ -104,7 +112,9 @@ except KeyboardInterrupt:
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
-@pytest.mark.parametrize("entry", ["minimize", "minimize_many", "least_squares", "eigenspace"])
+@pytest.mark.parametrize(
+    "entry", ["minimize", "minimize_many", "least_squares", "iteration", "eigenspace"]
+)
 def test_ctrl_c_stops_a_run(entry):
     prelude = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
     command = [sys.executable, "-c", prelude + ENDLESS, entry]

@@ -79,6 +79,9 @@ def check_results(stored):
     for x in stored["factors"].x, stored["nested"].x[1]:
         assert type(x) is fixed_rank.Factors
         np.testing.assert_allclose(x.u @ x.s @ x.v.T, np.diag([0, 2, 3]), atol=1e-6)
+    if constrained := stored.get("constrained"):  # from the second format on
+        assert type(constrained) is rgeo.ConstrainedResult and constrained.success
+        assert constrained.fun == pytest.approx(1) and constrained.multipliers.shape == (3,)
     pairs = stored["eigenspace"]
     assert type(pairs) is rgeo.Eigenspace and "Converged" in pairs.message
     np.testing.assert_allclose(pairs.values, [1, 2])
@@ -98,5 +101,5 @@ def test_new_results_name_public_paths_only():
     stored = pickle.dumps(record.results())
     assert private_names(stored) == set()
     check_results(pickle.loads(stored))
-    others = [linalg.Csr, rgeo.Check, rgeo.Each, tcg.Step, tcg.Stop.BOUNDARY]
+    others = [rgeo.Problem, linalg.Csr, rgeo.Check, rgeo.Each, tcg.Step, tcg.Stop.BOUNDARY]
     assert private_names(pickle.dumps(others)) == set()

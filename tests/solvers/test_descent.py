@@ -22,5 +22,5 @@ def test_descent_has_its_rate_and_barzilai_borwein_beats_it():
 
 def test_work_arrays_are_as_the_manual_counts_them():
     assert (
-        round(peak_points(descent.solve, 10**5, gtol=0.0, max_iter=4, barzilai_borwein=True)) == 21
+        round(peak_points(descent.solve, 10**5, gtol=0.0, max_iter=4, barzilai_borwein=True)) == 19
     )

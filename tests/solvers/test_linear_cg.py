@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 
-from rgeo import Status, linalg, linear_cg
+from rgeo import Status, linalg, linear_cg, tcg
 from solvers.operators import jacobi, symmetric, times
 
 
@@ -31,3 +31,40 @@ def test_linear_cg_tells_the_truth(rng):
     assert linear_cg.solve(times, b, (np.diag(np.diag(a)),), jacobi).nit == 1
     with pytest.raises(ValueError, match="operator must be positive definite"):
         linear_cg.solve(times, b, (-a,))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda a: lambda u, *args: a @ u,
+        np.asarray,
+        scipy.sparse.csr_array,
+        scipy.sparse.linalg.aslinearoperator,
+    ],
+)
+def test_python_operators_do_as_jitted_ones(form, rng):
+    a, b = symmetric(rng, np.logspace(0, 1, 20)), rng.standard_normal(20)
+    inverse = form(np.diag(1 / np.diag(a)))
+    for given in (form(a), list(b)), (form(a), b, (), inverse), (times, b, (a,), inverse):
+        np.testing.assert_allclose(linear_cg.solve(*given).x, np.linalg.solve(a, b), atol=1e-9)
+    step, expected = (
+        tcg.solve(form(a), b, 0.5, (a,), jacobi),
+        tcg.solve(times, b, 0.5, (a,), jacobi),
+    )
+    assert step[2:] == pytest.approx(expected[2:])
+    np.testing.assert_allclose(step.eta, expected.eta)
+
+
+@pytest.mark.parametrize(
+    ("operator", "message"),
+    [
+        (np.eye(4), r"operator has shape \(4, 4\)"),
+        (lambda u: u[1:], "operator returned has shape"),
+        (lambda u: 1j * u, "operator returned is complex"),
+        (lambda u, a: u, r"called as operator\(x\)"),
+        (None, "operator must be a function"),
+    ],
+)
+def test_a_python_operator_that_does_not_fit_is_named(operator, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        linear_cg.solve(operator, np.ones(3))

@@ -57,6 +57,7 @@ def results():
             lambda x: x[0][0] ** 2 + np.sum(miss(x[1]) ** 2), None, pair, rng=0
         ),
         "eigenspace": rgeo.eigenspace(a, 2),
+        "constrained": rgeo.minimize(lambda x: x @ a @ x, None, sphere, bounds=(-2, 2), **rayleigh),
         "statuses": list(rgeo.Status),
     }
 
