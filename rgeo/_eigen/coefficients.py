@@ -10,14 +10,11 @@ import numpy as np
 from numba import types
 
 from rgeo._eigen.tall_blocks import Pair, overlaps, tall_gram
-from rgeo._eigen.tridiagonal import lowest_eigenvectors
 from rgeo._native.jit import generic, helper, linked
 from rgeo._native.memory import address_of, array_at, empty, keep
 from rgeo._numerics.annotations import Array, Matrix
 from rgeo._numerics.products import add_product, gram, row_block
 from rgeo._numerics.vectors import combine, dot, fill
-
-_SMALL = 40  # rows of a matrix, beyond which LAPACK is quicker
 
 
 def _by_field(coefficients: Any, real: Any, complex_: Any) -> Any:
@@ -63,14 +60,6 @@ def subtract(factor: Any, a: Any, out: Any) -> Any:
         a,
         lambda factor, a, out: combine(1.0, out, -factor, a, out),
         lambda factor, a, out: _subtract(factor, a, out),
-    )
-
-
-@generic
-def quick_eigenvectors(a: Any, out: Any) -> Any:
-    """`lowest_eigenvectors`, where that beats LAPACK. Returns whether it has filled `out`."""
-    return _by_field(
-        a, lambda a, out: False, lambda a, out: len(a) <= _SMALL and lowest_eigenvectors(a, out)
     )
 
 

@@ -18,7 +18,6 @@ from rgeo._eigen.coefficients import (
     as_form,
     crossed_forms,
     inner_products,
-    quick_eigenvectors,
     real_change,
     side_by_side,
     subtract,
@@ -169,10 +168,9 @@ def _choose(s: Search, stiffness: Array, axes: Array, out: Array) -> int:
     lowest = row_block(chosen, 0, p)
     if EPS * largest(reduced) > s.resolution:
         graded_eigenvectors(reduced, vectors)
-        adjoint(vectors, lowest)
-    elif not quick_eigenvectors(reduced, lowest):
+    else:
         eigh(reduced, empty((m,), np.float64), vectors)
-        adjoint(vectors, lowest)
+    adjoint(vectors, lowest)
     used = p
     for j in range(p if m > p else 0):
         step = chosen[used]

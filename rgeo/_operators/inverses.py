@@ -14,7 +14,6 @@ from rgeo._native.scratch import scratch
 from rgeo._native.simd import LANES, fma, load, store, zero
 from rgeo._numerics.annotations import Array, Indices, Matrix, Vector
 from rgeo._numerics.sparse import Csr, csr
-from rgeo._operators.bands import factor_band, squared_widths
 from rgeo._operators.block_operator import Operator, as_operator
 from rgeo._operators.split_blocks import put_lanes, row_product
 
@@ -42,9 +41,8 @@ def sparse_inverse(name: str, matrix: Any) -> Operator | None:
     """The inverse of a matrix by rows, which solves for all columns at once, without Python. None
     if the matrix is not positive definite."""
     n, is_complex = matrix.shape[0], matrix.dtype.kind == "c"
-    if squared_widths(matrix.indices, matrix.indptr) <= _BAND**2 * n:
-        columns, is_definite = factor_band(csr(matrix))
-        if not is_definite:
+    if (width := _widths(matrix.indices, matrix.indptr)[0]) <= _BAND:
+        if (columns := _band_factor(matrix, width)) is None:
             return None
         solve, args = _solve_triangles, _cholesky_rows(columns)
     elif factors := interruptibly(n, _superlu, matrix):
@@ -54,6 +52,36 @@ def sparse_inverse(name: str, matrix: Any) -> Operator | None:
     else:
         return None
     return Operator(name, n, solve, args, True, is_complex=is_complex)
+
+
+@public(lean=True)
+def _widths(indices: Array, indptr: Array) -> tuple[int, float]:
+    """The greatest distance from a row's first entry to the diagonal, and their sum of squares."""
+    widest, squares = 0, 0.0
+    for i in range(len(indptr) - 1):
+        width = 0
+        for k in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
+            width = max(width, i - indices[k])
+        widest, squares = max(widest, width), squares + float(width) ** 2
+    return widest, squares
+
+
+def _band_factor(matrix: Any, width: int) -> Csr | None:
+    """What `_cholesky_rows` takes, or None if the matrix is not positive definite."""
+    from scipy.linalg import cholesky_banded
+
+    n = matrix.shape[0]
+    band = np.zeros((width + 1, n), matrix.dtype, "F")
+    for k in range(width + 1):
+        band[width - k, k:] = matrix.diagonal(-k).conj()
+    try:
+        factor = cholesky_banded(band, overwrite_ab=True, check_finite=False)
+    except np.linalg.LinAlgError:
+        return None
+    rows = np.add.outer(np.arange(n), np.arange(-width, 1))
+    is_inside, starts = rows >= 0, np.cumsum(np.minimum(np.arange(n + 1), width + 1))
+    rows = rows[is_inside]
+    return Csr(factor.T[is_inside] * factor[-1].take(rows), rows, starts, matrix.shape)
 
 
 @public
@@ -115,7 +143,7 @@ def _superlu(matrix: Any) -> Any:
 def is_narrow(matrix: Any) -> bool:
     """Whether a matrix by rows, or the sum of two such, is free to factorise even in its given
     order. That is far quicker to learn than `factorisation_work`."""
-    return squared_widths(matrix.indices, matrix.indptr) <= 0.5 * _FREE_WORK
+    return _widths(matrix.indices, matrix.indptr)[1] <= 0.5 * _FREE_WORK
 
 
 def factorisation_work(matrix: Any) -> float:

@@ -3,12 +3,10 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from numba import njit
 
 from benchmarks.eigen.hermitian import in_random_phases, magnetic
 from rgeo import eigenspace
 from rgeo._eigen.balance import _from_entries
-from rgeo._eigen.tridiagonal import lowest_eigenvectors
 from rgeo._operators.block_operator import as_operator
 from rgeo._operators.mirrored_entries import is_mirrored
 
@@ -61,30 +59,6 @@ def test_sparse_products_of_any_width(width):
     for a in A, sp.diags_array(np.arange(1.0, 50)):
         assert np.allclose(as_operator(a, "A", 49) @ x, a @ x)
         assert np.allclose(as_operator(a, "A", 49) @ x.real, a @ x.real)
-
-
-@njit
-def lowest(a, out):
-    return lowest_eigenvectors(a, out)
-
-
-@pytest.mark.parametrize("m", [1, 2, 3, 18, 40])
-@pytest.mark.parametrize("kind", ["full", "multiple", "diagonal", "graded", "huge"])
-def test_small_eigenvectors(m, kind):
-    g = np.random.default_rng(m).standard_normal((m, 2 * m)).view(complex)
-    q, units = np.linalg.qr(g)[0], np.logspace(0, -12, m)
-    a = {
-        "full": g,
-        "multiple": q * (1 + np.arange(m) // 4) @ q.conj().T,
-        "diagonal": np.diag(g[0]),
-        "graded": g * np.outer(units, units),
-        "huge": 1e200 * g,
-    }[kind]
-    a, rows = a + a.conj().T, np.empty(((m + 1) // 2, m), complex)
-    assert lowest(a, rows)
-    a /= abs(a).max()
-    assert abs(rows @ a - np.linalg.eigvalsh(a)[: len(rows), None] * rows).max() < 1e-13
-    assert abs(rows @ rows.conj().T - np.eye(len(rows))).max() < 1e-13
 
 
 @pytest.mark.parametrize("tol", [None, 1e-4])
