@@ -22,17 +22,17 @@ nav:
   - Guide:
       - manifolds.md
       - solvers.md
+      - success.md
       - derivatives.md
       - constraints.md
-      - sparsity.md
+      - l1.md
       - mini-batches.md
       - without-derivatives.md
       - least-squares.md
       - terms.md
       - Eigenspaces: eigenspace.md
-      - fast-costs.md
-      - Jitted pipelines: pipelines.md
-      - many.md
+      - Pipelines: pipelines.md
+      - own-solver.md
       - own-manifold.md
       - pymanopt.md
       - troubleshooting.md
@@ -40,9 +40,7 @@ nav:
       - Overview: reference.md
   - performance.md
   - Changelog: changelog.md
-  - Internals:
-      - architecture.md
-      - Inside Numba: numba.md
+  - architecture.md
 
 exclude_docs: /hooks/
 not_in_nav: /source/

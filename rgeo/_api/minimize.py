@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from rgeo._api import preparation
+from rgeo._api.own_method import own_solver
 from rgeo._bundle.manifold import Manifold
 from rgeo._native.mistakes import generator
 
@@ -110,7 +111,9 @@ def minimize(
     special = {"constraints": None if is_empty else constraints, "bounds": bounds, "l1": l1}
     limits = {"gtol": gtol, "max_iter": max_iter, "max_time": max_time, "history": history or None}
     given = {name: value for name, value in (limits | special).items() if value is not None}
-    if not callable(method):
+    if callable(method):
+        solve, settings = own_solver(method, given | options), {}
+    else:
         method = method_for(method, special | {"batch_egrad": batch_egrad})
         solve, fixed = preparation.solver(method, METHODS)
         autodiff = autodiff_for(method, autodiff)
@@ -133,11 +136,7 @@ def minimize(
         bind = preparation.bind if is_seen else preparation.bind_to_solve
         problem = bind(manifold, functions, args, autodiff)
         x0 = preparation.starting_point(x0, manifold, rng)
-        if callable(method):
-            from rgeo._api.own_method import solve_by
-
-            result = solve_by(method, problem, x0, given | options)
-        elif method == "alm":
+        if method == "alm":
             from rgeo._api.constraints import solve_within
 
             result = solve_within(solve, problem, x0, settings, autodiff)

@@ -10,6 +10,7 @@ from rgeo._api import preparation
 from rgeo._api.cluster import solve_on_cluster
 from rgeo._api.limits import as_bounds
 from rgeo._api.minimize import METHODS, autodiff_for, method_for
+from rgeo._api.own_method import own_solver
 from rgeo._api.worker_threads import Batch, Each, solve_here
 from rgeo._bundle.forms import as_arrays
 from rgeo._bundle.manifold import Manifold, require_manifold
@@ -30,7 +31,7 @@ def minimize_many(
     manifold: Manifold,
     *,
     args: Any = (),
-    method: str = "rtr",
+    method: str | Callable[..., Any] = "rtr",
     count: int | None = None,
     rng: Any = None,
     autodiff: str | None = None,
@@ -48,7 +49,8 @@ def minimize_many(
     ----------
     x0 : one start for all items, a stack of starts, or None for random ones.
     args : as for `minimize`. Wrap an array in `Each` to give every item its own slice of it.
-    method : as for `minimize`; or "lm" or "gn", with `residual=` and no cost.
+    method : as for `minimize`; or "lm" or "gn", with `residual=` and no cost. Your own solver is
+        called from Python for each item, so under `@njit` give it `nogil=True`.
     count : the number of items, if neither x0 nor args tells.
     rng : a `numpy.random.Generator` or a seed, for `x0=None`.
     autodiff : as for `minimize`.
@@ -57,17 +59,21 @@ def minimize_many(
     options : the functions and options that `minimize` takes, but for `history`, `progress`,
         `constraints` and, outside least squares, `bounds`.
     """
-    method = method_for(method, options)
+    method = method if callable(method) else method_for(method, options)
     if method == "alm":
         raise TypeError(
             "minimize_many takes no constraints, and bounds only for least squares; call "
             "augmented_lagrangian.solve in a prange loop"
         )
-    solve, fixed = preparation.solver(method, EVERY_METHOD)
     given = {"cost": cost} | {name: options.pop(name) for name in PARTS if name in options}
     if options.pop("history", False):
         raise TypeError("minimize_many keeps no history; solve one item alone for that")
-    settings = fixed | preparation.solver_options(solve, method, options)
+    if callable(method):
+        solve, settings = own_solver(method, options), {}
+    else:
+        solve, fixed = preparation.solver(method, EVERY_METHOD)
+        settings = fixed | preparation.solver_options(solve, method, options)
+        autodiff = autodiff_for(method, autodiff)
     require_manifold(manifold)
     if "bounds" in settings:
         settings["bounds"] = as_bounds(settings["bounds"], manifold)
@@ -75,7 +81,7 @@ def minimize_many(
     args = tuple(_checked(arg, f"args[{i}]") for i, arg in enumerate(args))
     starts = _starts(x0, manifold, rng, _count(x0, manifold, args, count))
     functions = {name: function for name, function in given.items() if function is not None}
-    batch = Batch(manifold, functions, solve, settings, autodiff_for(method, autodiff))
+    batch = Batch(manifold, functions, solve, settings, autodiff)
     with preparation.Announcing():
         if client is None:
             threads = numba.config.NUMBA_NUM_THREADS if workers is None else workers

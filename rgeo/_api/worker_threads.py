@@ -146,7 +146,7 @@ def _range_solver(
     called = (
         f for role, f in first._functions.items() if not is_traced or role != first._derived_role
     )
-    is_compiled = all(map(is_jitted, called))
+    is_compiled = is_jitted(batch.solve) and all(map(is_jitted, called))
     if is_compiled and not is_traced:
         return _compiled_loop(batch, first._taking(item_of(stacks, 0)), stacks, out, halt), note
     shared = None
@@ -164,7 +164,8 @@ def _range_solver(
                 with contextlib.suppress(Exception):
                     return loop(cursor)
             i = int(cursor[0])
-            problem = bind(item_of(args, i))._derive()
+            problem = bind(item_of(args, i))
+            problem = problem._derive() if is_jitted(batch.solve) else problem
             result = batch.solve(problem, mapped(itemgetter(i), out[0]), **batch.settings)
             for stack, value in zip(leaves(out), leaves(result[:9])):
                 stack[i] = value
@@ -219,7 +220,8 @@ def solve_here(
     bind, halt = batch.binder(args), np.zeros(1, bool)
     first = bind(item_of(args, 0))
     solve_range, note = _range_solver(batch, bind, first, args, out, halt)
-    alone = not parallel_code_may_overlap() and first._may_be_parallel()
+    may_be_parallel = not is_jitted(batch.solve) or first._may_be_parallel()
+    alone = may_be_parallel and not parallel_code_may_overlap()
     workers = 1 if alone else min(workers, count)
     ranges = iter(list(_ranges(count, workers)))
     errors: dict[int, BaseException] = {}

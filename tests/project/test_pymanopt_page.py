@@ -49,12 +49,6 @@ def each_row(heading):
     return pytest.mark.parametrize("row", TABLES[heading], ids=lambda row: spans(row[0])[0])
 
 
-def recipes():
-    names = {}
-    exec(re.search(r"^def scaled.*?(?=^```)", PAGE, re.S | re.M)[0], names)
-    return names
-
-
 def close(a, b, tolerance=1e-8):
     same_shapes = list(map(np.shape, leaves(a))) == list(map(np.shape, leaves(b)))
     return same_shapes and np.allclose(ravel(a), ravel(b), rtol=tolerance, atol=tolerance)
@@ -67,7 +61,7 @@ THEIR_NAMES = {"np": np, **SIZES, **vars(pymanopt.manifolds)}
 THEIR_NAMES["m1"] = pymanopt.manifolds.Sphere(4)
 THEIR_NAMES["m2"] = pymanopt.manifolds.SymmetricPositiveDefinite(3)
 OUR_NAMES = {"np": np, **SIZES, **{name: getattr(rgeo, name) for name in rgeo.__all__}}
-OUR_NAMES |= {"m1": sphere.manifold(4), "m2": spd.manifold(3), **recipes()}
+OUR_NAMES |= {"m1": sphere.manifold(4), "m2": spd.manifold(3)}
 
 
 @pytest.fixture(autouse=True)

@@ -356,3 +356,15 @@ def test_options_go_to_the_parameters_that_there_are():
 def test_mistakes_in_a_method_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         minimize_rayleigh(A, X, **{"method": fixed_steps} | options)
+
+
+@both(backtracking)
+@pytest.mark.parametrize("egrad", [quadratic_egrad, None])
+def test_a_batch_gives_what_single_solves_do(solve, egrad):
+    matrices, manifold = np.array([A, 2 * A, np.nan * A, A[::-1, ::-1]]), sphere.manifold(3)
+    given = {"method": solve, "egrad": egrad, "gtol": 1e-5, "max_iter": 500}
+    batch = rgeo.minimize_many(quadratic, X, manifold, args=rgeo.Each(matrices), **given)
+    assert batch.success.tolist() == [True, True, False, True]
+    for i in 0, 1, 3:
+        alone = rgeo.minimize(quadratic, X, manifold, args=matrices[i], **given)
+        assert (batch.nit[i], batch.fun[i]) == (alone.nit, pytest.approx(alone.fun))
