@@ -5,15 +5,15 @@ Its two loops use only `iteration.Run`, and compile as they are under a plain `@
 
 from typing import Any
 
-import numpy as np
-
 from rgeo import iteration
+from rgeo._bundle.arena import numbers
 from rgeo._bundle.result import Result
 from rgeo._native.jit import linked
-from rgeo._native.owned import as_flat
+from rgeo._native.owned import as_flat, record
 from rgeo._native.solver_entry import solver
-from rgeo._numerics.annotations import Point
+from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import choice
+from rgeo._run.state import vector
 from rgeo._steps.step_length import LINE_SEARCHES, check_conditions
 
 __all__ = ["solve"]
@@ -47,16 +47,19 @@ def solve(
     armijo = choice(line_search, LINE_SEARCHES, "line_search") == 1
     check_conditions(armijo, float(c1), float(c2))
     run = iteration.start(problem, x0, gtol, max_iter, max_time, history)
-    if barzilai_borwein:  # on flat points, each loop compiles once for all manifolds
-        _barzilai_borwein(as_flat(run), float(c1))
+    # Each loop compiles once for all manifolds, and counts no references: its arrays are the run's.
+    flat, state = as_flat(run), record(run).run
+    if barzilai_borwein:
+        room = vector(state), vector(state), vector(state)
+        _barzilai_borwein(flat, room, numbers(state.arena, _WINDOW), float(c1))
     else:
-        _steepest(as_flat(run), armijo, float(c1), float(c2))
+        _steepest(flat, vector(state), armijo, float(c1), float(c2))
     return run.result()
 
 
-@linked
-def _steepest(run: iteration.Run, armijo: bool, c1: float, c2: float) -> None:
-    direction, t = run.grad, 0.0
+@linked(lean=True)
+def _steepest(run: iteration.Run, direction: Point, armijo: bool, c1: float, c2: float) -> None:
+    t = 0.0
     while not run.finished():
         t = t if run.nit else 0.0
         run.downhill(direction)
@@ -65,10 +68,12 @@ def _steepest(run: iteration.Run, armijo: bool, c1: float, c2: float) -> None:
         run.accept()
 
 
-@linked
-def _barzilai_borwein(run: iteration.Run, c1: float) -> None:
+@linked(lean=True)
+def _barzilai_borwein(
+    run: iteration.Run, room: tuple[Point, ...], costs: Vector, c1: float
+) -> None:
     """Their long step, or their short one when the two differ much (Zhou, Gao and Dai's choice)."""
-    direction, change, spare, costs, t = run.grad, run.grad, run.grad, np.empty(_WINDOW), 0.0
+    (direction, change, spare), t = room, 0.0
     while not run.finished():
         t = t if run.nit else 0.0
         costs[run.nit % _WINDOW] = worst = run.fun
@@ -80,10 +85,8 @@ def _barzilai_borwein(run: iteration.Run, c1: float) -> None:
             curvature = run.inner(run.transport(direction, spare), change, at_trial=True)
             factor = _FLAT_GROWTH
             if curvature > 0.0:
-                long = -run.slope(direction) / curvature
-                short = curvature / run.inner(
-                    change, run.precondition(change, spare), at_trial=True
-                )
+                squares = run.inner(change, run.precondition(change, spare), at_trial=True)
+                long, short = -run.slope(direction) / curvature, curvature / squares
                 factor = min(short if 0.0 < short < 0.5 * long else long, _MOST_GROWTH)
             t = taken * factor
         run.accept()

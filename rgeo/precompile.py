@@ -52,7 +52,10 @@ def _jobs(names: list[str]) -> dict[str, Job]:
     jobs["traced costs"] = precompile_cases.tapes, ()
     jobs |= {name: (precompile_cases.kernels, (name,)) for name in manifolds}
     jobs |= {f"solves on {name}": (precompile_cases.solves, (name, methods)) for name in manifolds}
-    return jobs if names else jobs | {"other functions": (precompile_cases.others, ())}
+    if not names:
+        jobs["your own solvers"] = precompile_cases.own_solvers, ()
+        jobs["other functions"] = precompile_cases.others, ()
+    return jobs
 
 
 def _run(jobs: dict[str, Job]) -> None:

@@ -28,6 +28,13 @@ def data():
     return Path(folder).resolve()
 
 
+@pytest.fixture(scope="module", autouse=True)
+def young_heap():
+    """Hide what earlier files compiled from the collector, which takes seconds to walk it."""
+    gc.collect()
+    gc.freeze()
+
+
 def pytest_addoption(parser):
     parser.addoption(
         "--stack-kb",

@@ -9,7 +9,7 @@ from numba import types
 
 from rgeo._native.jit import belonging_to, by_pointer, flags_for, generic, helper, linked, public
 from rgeo._native.libraries import Trusted
-from rgeo._native.memory import array_at, borrowed, present
+from rgeo._native.memory import array_at, borrowed, owned_by, owner_of, present
 from rgeo._native.widening import Widening
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import coordinates, like, output, output_of_shape
@@ -21,11 +21,12 @@ __all__ = ["Trusted", "kernel"]
 # since counting references would take most of a small kernel's time.
 _RETURNS_ARRAY = """
 def {name}({parameters}=None):
-    lent = _lent(out)
+    owner, given = owner_of(out), borrowed(out)
+    lent = _lent(given)
     x = point(borrowed(x), lent)
     result = {room}
     trusted({cleaned}, Trusted(borrowed(result)))
-    return result
+    return owned_by(result, owner)
 
 def unchecked({parameters}=None):
     body({inputs}, borrowed(out[0]))
@@ -47,9 +48,9 @@ def _like(x: Array, array: Any, name: str, out: Any) -> Array:
 def _lent(out: Any) -> Any:
     """What no input may overlap."""
     if not isinstance(out, types.Optional):
-        return lambda out: borrowed(out)
+        return lambda out: out
     nothing, dtype = (0,) * out.type.ndim, np.dtype(out.type.dtype.name).type
-    return lambda out: array_at(0, nothing, dtype) if out is None else borrowed(present(out))
+    return lambda out: array_at(0, nothing, dtype) if out is None else present(out)
 
 
 class _Filling(Widening):
@@ -71,7 +72,8 @@ class _Filling(Widening):
         return *inputs, out
 
 
-_TOOLS = Trusted, _lent, _like, borrowed, coordinates, like, output, output_of_shape
+_TOOLS = Trusted, _lent, _like, coordinates, like, output, output_of_shape
+_OWNERSHIP = borrowed, owned_by, owner_of
 
 
 def kernel(point: Any, dim: Any = None, **options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -104,7 +106,9 @@ def kernel(point: Any, dim: Any = None, **options: Any) -> Callable[[Callable[..
             parameters=", ".join(names),
             inputs=", ".join(f"borrowed({name})" for name in inputs),
             cleaned=", ".join(map(cleaned, inputs)),
-            room="output_of_shape((dim(x),), real, out)" if to_coordinates else "output(x, out)",
+            room="output_of_shape((dim(x),), real, given)"
+            if to_coordinates
+            else "output(x, given)",
         )
         scope: dict[str, Any] = {
             "__name__": body.__module__,
@@ -112,7 +116,7 @@ def kernel(point: Any, dim: Any = None, **options: Any) -> Callable[[Callable[..
             "point": point,
             "dim": dim,
             "real": np.float64,
-            **{tool.__name__: tool for tool in _TOOLS},
+            **{tool.__name__: tool for tool in _TOOLS + _OWNERSHIP},
         }
         exec(compile(source, f"<opening of {body.__module__}.{body.__name__}>", "exec"), scope)
         opening = scope[body.__name__]

@@ -119,6 +119,9 @@ def emit_borrowed(builder: Any, kind: types.Type, value: Any) -> Any:
         for i, item in enumerate(kind):
             part = emit_borrowed(builder, item, builder.extract_value(value, i))
             value = builder.insert_value(value, part, i)
+    elif isinstance(kind, types.Optional):
+        part = emit_borrowed(builder, kind.type, builder.extract_value(value, 0))
+        value = builder.insert_value(value, part, 0)
     elif isinstance(kind, types.Array):
         for position in (0, 1):  # meminfo and parent
             value = builder.insert_value(value, value.type.elements[position](None), position)
@@ -134,6 +137,37 @@ def borrowed(typing_context: Any, value: Any) -> Any:
         return imputils.impl_ret_borrowed(context, builder, value, lent)
 
     return value(value), emit
+
+
+@intrinsic
+def owner_of(typing_context: Any, value: Any) -> Any:
+    """The address of an array's count of references, without adding to it. Else 0."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind, array = value, values[0]
+        if isinstance(kind, types.Optional):
+            kind, array = kind.type, builder.extract_value(array, 0)
+        is_array = isinstance(kind, types.Array)
+        return builder.ptrtoint(builder.extract_value(array, 0), WORD) if is_array else WORD(0)
+
+    return types.intp(value), emit
+
+
+@intrinsic
+def owned_by(typing_context: Any, value: Any, owner: Any) -> Any:
+    """An array that was borrowed from `owner`, fit to be returned. Anything else stays as it is."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = values[0]
+        if isinstance(value, types.Array):
+            held = builder.extract_value(result, 0)
+            given = builder.inttoptr(values[1], held.type)
+            result = builder.insert_value(
+                result, builder.select(cgutils.is_null(builder, held), given, held), 0
+            )
+        return imputils.impl_ret_borrowed(context, builder, value, result)
+
+    return value(value, types.intp), emit
 
 
 @intrinsic

@@ -183,6 +183,12 @@ def as_flat(typing_context: Any, owned: Any) -> Any:
 
 
 @intrinsic
+def lent(typing_context: Any, owned: Any) -> Any:
+    """What `borrowed` is for arrays."""
+    return owned(owned), lambda c, b, _, v: emit_owned(c, b, owned, emit_struct(b, v[0]))
+
+
+@intrinsic
 def part_of(typing_context: Any, owned: Any, struct: Any) -> Any:
     """A reference to a struct that lasts as long as `owned` does, and has its points."""
     kind = owned_type(struct, owned.point)

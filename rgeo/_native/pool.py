@@ -141,6 +141,17 @@ _add, exchange = _atomic("add"), _atomic("xchg")
 
 
 @intrinsic
+def clear(typing_context: Any, counter: Any) -> Any:
+    """Set it to 0, after all earlier writes. That is far quicker than an exchange."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store_atomic(WORD(0), builder.inttoptr(values[0], WORD.as_pointer()), "release", 8)
+        return context.get_dummy_value()
+
+    return types.none(counter), emit
+
+
+@intrinsic
 def _read(typing_context: Any, counter: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load_atomic(builder.inttoptr(values[0], WORD.as_pointer()), "acquire", 8)

@@ -19,6 +19,7 @@ from rgeo._native.cache import build_of, depend
 from rgeo._native.memory import emit_field
 from rgeo._native.named_tables import emit_table
 from rgeo._native.owned import OwnedType, emit_layout, emit_owned, emit_struct, immortal, owned_type
+from rgeo._native.sources import home
 from rgeo._native.tables import table
 
 
@@ -27,7 +28,7 @@ def _compiled_twin(function: Any, plan: Callable[[dict[str, types.Type]], Any]) 
     result's type and `emit(context, builder, values by name)`."""
     declared = inspect.signature(function)
     parameters = [p.replace(kind=p.POSITIONAL_OR_KEYWORD) for p in declared.parameters.values()]
-    names, build = [p.name for p in parameters], build_of(function.__module__)
+    names, build = [p.name for p in parameters], build_of(home(function))
 
     class Template(templates.AbstractTemplate):
         key, prefer_literal = function, True

@@ -28,10 +28,8 @@ _ENOUGH, _AIM, _EXCESS = 1e5, 1e7, 1e9
 # Changes of the step. It strides while nothing is seen, and creeps once something is.
 _GROW, _GROW_FAST, _SHRINK, _SHRINK_FAST, _SHRINK_MOST = 5.0, 30.0, 0.3, 0.03, 1e-6
 _MOST_SHRINKS = 8  # of a step that is far above a known noise
-_LEAST_POWER, _KINK_POWER = (
-    0.7,
-    1.5,
-)  # of the step, in the cost: noise has 0, a kink 1, a parabola 2
+# Powers of the step in the cost: noise has 0, a kink 1, and a parabola 2
+_LEAST_POWER, _KINK_POWER = 0.7, 1.5
 _PAST_FEATURE = 1.3  # an error at which a third of what is seen no longer fits
 
 

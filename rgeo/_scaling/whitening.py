@@ -14,6 +14,9 @@ from rgeo._objective.second_derivatives import hessian
 from rgeo._run.random_tangents import draw_tangent
 from rgeo._run.state import Run
 
+# Of the work before each choice, so that its two Hessian products are a small part of that
+_FIRST_CHOICE, _GROWTH = 30, 3
+
 
 @linked
 def start_whitening(run: Run) -> None:
@@ -24,7 +27,7 @@ def start_whitening(run: Run) -> None:
     if size > 0.0:
         run.scaling.first_length *= norm(run.space, here.x, direction) / size
     run.scaling.whitening = matrix(run.arena, 2, run.space.size)
-    run.scaling.is_whitened, run.scaling.next_choice = True, 30
+    run.scaling.is_whitened, run.scaling.next_choice = True, _FIRST_CHOICE
 
 
 @helper(lean=True)
@@ -51,4 +54,4 @@ def review_whitening(run: Run) -> None:
     scaling, counts = run.scaling, run.objective.counts
     if len(scaling.whitening) and run.nit + counts.nhev + counts.ngev >= scaling.next_choice:
         _choose(run)
-        scaling.next_choice = 3 * (run.nit + counts.nhev + counts.ngev)
+        scaling.next_choice = _GROWTH * (run.nit + counts.nhev + counts.ngev)

@@ -13,7 +13,7 @@ from rgeo._bundle.result import Status
 from rgeo._bundle.space import carry, inner, norm, project
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
-from rgeo._native.pool import exchange
+from rgeo._native.pool import clear, exchange
 from rgeo._native.scratch import count_runs
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.arguments import fail
@@ -89,7 +89,7 @@ def _enter(own: OwnRun) -> bool:
 
 @helper(lean=True)
 def _leave(own: OwnRun) -> None:
-    exchange(own.lock, 0)
+    clear(own.lock)
 
 
 @linked(lean=True)

@@ -1,4 +1,7 @@
-"""The members of `iteration.Run`, which turn points of any form into flat vectors and back."""
+"""The members of `iteration.Run`, which turn points of any form into flat vectors and back.
+
+They borrow their arguments, since counting references would take most of a small iteration's time.
+"""
 
 from typing import Any
 
@@ -9,8 +12,8 @@ from rgeo._bundle.manifold_methods import deliver, flatten
 from rgeo._bundle.result import Result
 from rgeo._native.flat_calls import on_points
 from rgeo._native.jit import generic, helper, public
-from rgeo._native.memory import empty
-from rgeo._native.owned import as_point, part_of, record
+from rgeo._native.memory import borrowed, empty, owned_by, owner_of
+from rgeo._native.owned import as_point, lent, part_of, record
 from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import like, output
 from rgeo._numerics.vectors import fill, flat
@@ -31,6 +34,11 @@ def _input(run: Any, u: Any, name: Any, out: Any = None) -> Any:
 @helper
 def _example(run: Any) -> Point:
     return as_point(run, record(run).run.here.x)
+
+
+@generic
+def _lent_out(out: Any) -> Any:
+    return (lambda out: borrowed(out)) if isinstance(out, types.Array) else lambda out: out
 
 
 @generic
@@ -86,12 +94,14 @@ def manifold(run: Any) -> Any:
 
 @on_points
 def finished(run: Any) -> bool:
+    run = lent(run)
     is_over = own_run.is_finished(record(run))
     return has_failed(record(run)) or is_over
 
 
 @on_points
 def try_step(run: Any, u: Point) -> float:
+    run, u = lent(run), borrowed(u)
     cost = own_run.try_tangent(record(run), _input(run, u, "u"))
     return np.inf if has_failed(record(run)) else cost
 
@@ -114,27 +124,34 @@ def result(run: Any) -> Result:
 
 @on_points
 def hessian(run: Any, u: Point, out: Point = None) -> Point:
+    run, u = lent(run), borrowed(u)
+    owner, out = owner_of(out), _lent_out(out)
     room = _room(run, out)
     own_run.apply_hessian(record(run), _input(run, u, "u", out), room)
-    return _output(run, room, out)
+    return owned_by(_output(run, room, out), owner)
 
 
 @on_points
 def precondition(run: Any, u: Point, out: Point = None) -> Point:
+    run, u = lent(run), borrowed(u)
+    owner, out = owner_of(out), _lent_out(out)
     room = _room(run, out)
     own_run.apply_preconditioner(record(run), _input(run, u, "u", out), room)
-    return _output(run, room, out)
+    return owned_by(_output(run, room, out), owner)
 
 
 @on_points
 def downhill(run: Any, out: Point = None) -> Point:
+    run = lent(run)
+    owner, out = owner_of(out), _lent_out(out)
     room = _room(run, out)
     own_run.find_downhill(record(run), room)
-    return _output(run, room, out)
+    return owned_by(_output(run, room, out), owner)
 
 
 @on_points
 def wolfe(run: Any, u: Point, step: float = 0.0, c1: float = 1e-4, c2: float = 0.9) -> float:
+    run, u = lent(run), borrowed(u)
     options = float(step), float(c1), float(c2), np.nan
     t = own_run.search_line(record(run), _input(run, u, "u"), False, *options)
     return 0.0 if has_failed(record(run)) else t
@@ -144,6 +161,7 @@ def wolfe(run: Any, u: Point, step: float = 0.0, c1: float = 1e-4, c2: float = 0
 def armijo(
     run: Any, u: Point, step: float = 0.0, c1: float = 1e-4, ceiling: float | None = None
 ) -> float:
+    run, u = lent(run), borrowed(u)
     options = float(step), float(c1), np.nan, given_or(ceiling, np.nan)
     t = own_run.search_line(record(run), _input(run, u, "u"), True, *options)
     return 0.0 if has_failed(record(run)) else t
@@ -151,25 +169,31 @@ def armijo(
 
 @on_points
 def slope(run: Any, u: Point) -> float:
+    run, u = lent(run), borrowed(u)
     value = own_run.inner_at(record(run), record(run).run.here.grad, _input(run, u, "u"), False)
     return np.nan if has_failed(record(run)) else value
 
 
 @on_points
 def inner(run: Any, u: Point, v: Point, at_trial: bool = False) -> float:
+    run, u, v = lent(run), borrowed(u), borrowed(v)
     value = own_run.inner_at(record(run), _input(run, u, "u"), _input(run, v, "v"), bool(at_trial))
     return np.nan if has_failed(record(run)) else value
 
 
 @on_points
 def transport(run: Any, u: Point, out: Point = None) -> Point:
+    run, u = lent(run), borrowed(u)
+    owner, out = owner_of(out), _lent_out(out)
     room = _room(run, out)
     own_run.carry_along(record(run), _input(run, u, "u", out), room)
-    return _output(run, room, out)
+    return owned_by(_output(run, room, out), owner)
 
 
 @on_points
 def gradient_change(run: Any, out: Point = None) -> Point:
+    run = lent(run)
+    owner, out = owner_of(out), _lent_out(out)
     room = _room(run, out)
     own_run.find_gradient_change(record(run), room)
-    return _output(run, room, out)
+    return owned_by(_output(run, room, out), owner)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from numba import njit, typeof
 
-from rgeo import linalg, linesearch, product, stochastic, sylvester
+from rgeo import iteration, linalg, linesearch, product, stochastic, sylvester
 from rgeo._api.eigenspace import eigenspace
 from rgeo._api.least_squares import least_squares
 from rgeo._api.minimize import minimize
@@ -21,6 +21,7 @@ from rgeo._native.jit import is_own, link, linked_in
 from rgeo._native.layouts import Factors, has_factors
 from rgeo._native.pool import worker_code
 from rgeo._problem.problem import Problem
+from rgeo._solver import run_methods
 from rgeo._tape import instructions
 
 SIZES: dict[str, tuple[Any, ...]] = {
@@ -149,6 +150,20 @@ def eigenspaces() -> None:
         eigenspace(a + far, 2)  # too wide a band to keep its order
         eigenspace(a[:200, :200].toarray(), 2)
         eigenspace(a, 2, diagonal, method="rtr", max_iter=1)
+
+
+def own_solvers() -> None:
+    """The members of a run, for points that are vectors, matrices or tuples."""
+    for name in "sphere", "stiefel", "product":
+        for manifold, _ in _variants(name):
+            problem = Problem(manifold, _constant, grad=_same)
+            x = manifold.random_point(np.random.default_rng(0))
+            run = iteration.start(problem, x)
+            if type(x) is tuple:  # as Python passes it
+                x, run = manifold_methods.flat_copy(x, manifold), flat_twin(run, manifold._form)
+            for member in vars(iteration.Run).keys() & vars(run_methods).keys():
+                if is_own(function := getattr(run_methods, member)):
+                    _compile(function, {"run": run, "u": x, "v": x, "out": x})
 
 
 def others() -> None:

@@ -20,9 +20,8 @@ from rgeo._native import blas, jit, libraries
 from rgeo._numerics import products
 
 SOURCES = [path.read_text("utf-8") for path in (ROOT / "rgeo/_native").glob("*.py")]
-ROWS = re.findall(
-    r"^\| (`.*) \| .* \| `(\w+)` \|$", (ROOT / "docs/architecture.md").read_text(), re.M
-)
+SECTION = (ROOT / "docs/architecture.md").read_text("utf-8").partition("### Private names")[2]
+ROWS = re.findall(r"^\| (`.*) \| .* \| `(\w+)` \|$", SECTION, re.M)
 LISTED = {name for names, _ in ROWS for name in re.findall(r"\w+", names)}
 DOCUMENTED = {"errors", "event"}
 

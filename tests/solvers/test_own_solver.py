@@ -139,7 +139,8 @@ def test_descent_is_written_in_the_public_api(loop):
     expected = descent.solve(problem, x0, barzilai_borwein=not is_plain)
     for version in function, njit(function):
         run = iteration.start(problem, x0)
-        version(run, *(False, 1e-4, 0.9) if is_plain else (1e-4,))
+        room = run.grad, run.grad, run.grad
+        version(run, *(room[0], False, 1e-4, 0.9) if is_plain else (room, np.empty(10), 1e-4))
         assert run.result()[1:9] == expected[1:9]
 
 
