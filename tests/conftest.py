@@ -28,11 +28,12 @@ def data():
     return Path(folder).resolve()
 
 
-@pytest.fixture(scope="module", autouse=True)
+@pytest.fixture
 def young_heap():
-    """Hide what earlier files compiled from the collector, which takes seconds to walk it."""
-    gc.collect()
+    """For a test that collects garbage, which would take seconds to walk all that is compiled."""
     gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 def pytest_addoption(parser):

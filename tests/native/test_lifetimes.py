@@ -17,6 +17,7 @@ from native.test_exceptions import guarded
 from rgeo import Each, linear_cg, linesearch, product, sphere, tcg
 from rgeo._native import adapter
 
+pytestmark = pytest.mark.usefixtures("young_heap")
 SPHERE, HALVES = sphere.manifold(4), np.full(4, 0.5)
 
 

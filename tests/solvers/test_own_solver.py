@@ -306,7 +306,7 @@ def gives_up(problem, x0):
 
 
 @pytest.mark.parametrize("solve", [fixed_steps, fixed_steps.py_func, gives_up, descent.solve])
-def test_an_exception_leaks_nothing(solve):
+def test_an_exception_leaks_nothing(solve, young_heap):
     problem = rayleigh(A, cost=raising)
 
     def fail():
