@@ -43,6 +43,19 @@ class Pencils:
     track_products.unit = "products with A"
 
 
+class ManyPairs:
+    """Blocks that are wide enough for `whole_tiles`."""
+
+    params, param_names = [8, 16], ("k",)
+
+    def setup(self, k):
+        self.a, self.b = laplacian(16)
+        self.time_lowest(k)
+
+    def time_lowest(self, k):
+        eigenspace(self.a, k, self.b, preconditioner="jacobi", tol=1e-7)
+
+
 class Scaling:
     """Both figures should be about the same at every size."""
 

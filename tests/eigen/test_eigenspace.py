@@ -412,3 +412,13 @@ def test_memory_is_a_fixed_multiple_of_the_answer(method):
     blocks(200)  # compiles, the threaded products too
     small, large = blocks(70), blocks(200)
     assert 10 < large < 1.05 * small < (45 if method == "rtr" else 25)
+
+
+@methods
+def test_a_run_does_not_depend_on_what_its_memory_held(method):
+    def after(value):
+        litter = [np.full(n, value) for n in range(500, 9000, 37)]
+        del litter
+        return eigenspace(A, 4, B, method=method, preconditioner="jacobi").values.tobytes()
+
+    assert len({after(value) for value in (0.0, 1e30, np.nan, 1.0)}) == 1
