@@ -4,14 +4,18 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-# The suite runs one process a core already.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The suite runs one process a core already, and BLAS's threaded routines overflow a small stack.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
 
 import numpy as np
 import pytest
+import threadpoolctl
 
+threadpoolctl.threadpool_limits(1, "blas")  # a plugin may have imported NumPy before this file
 pytest.register_assert_rewrite("fit", "manifolds", "solvers", "support")
+
+ON_SMALL_STACKS = "manifolds", "solvers", "fit", "eigen", "means"
 
 
 @pytest.fixture
@@ -41,14 +45,14 @@ def pytest_addoption(parser):
         "--stack-kb",
         type=int,
         help="run each test on a thread with such a stack, or with 0 on the main one. Default: 128 "
-        "for manifolds, solvers and means",
+        "for manifolds, solvers, fits, eigenspaces and means",
     )
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_pyfunc_call(pyfuncitem):
     size, test = pyfuncitem.config.getoption("--stack-kb"), pyfuncitem.obj
-    if size is None and pyfuncitem.path.parent.name in ("manifolds", "solvers", "means"):
+    if size is None and pyfuncitem.path.parent.name in ON_SMALL_STACKS:
         size = 128
 
     def on_small_stack(**arguments):
