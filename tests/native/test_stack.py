@@ -1,5 +1,5 @@
-"""Threads get 512 kB of stack on macOS and 128 kB with musl. CI also runs the tests of every
-manifold and solver on such a stack, with `--stack-kb`."""
+"""Threads get 512 kB of stack on macOS and 128 kB with musl. The tests of every manifold and
+solver run on such a stack too: see `--stack-kb`."""
 
 from support.processes import script
 
