@@ -20,9 +20,11 @@ Written by `python -m benchmarks.first_calls`.
 '''
 
 
-def rayleigh(n, method, is_traced=False):
+def rayleigh(n, method, gtol=1e-6, is_traced=False):
     a = np.diag(np.arange(1.0, n + 1))
-    given = {} if is_traced else {"egrad": lambda x: 2 * a @ x}
+    given = {"gtol": gtol}
+    if not is_traced:
+        given |= {"egrad": lambda x: 2 * a @ x, "ehess": lambda x, u: 2 * a @ u}
     rgeo.minimize(lambda x: x @ a @ x, None, rgeo.sphere.manifold(n), method=method, rng=0, **given)
 
 
@@ -36,19 +38,20 @@ def string():
     rgeo.eigenspace(a.tocsr(), 3)
 
 
+# They are handed out in this order, so what only some solves need comes last.
 CASES = {
-    "rtr": lambda: [rayleigh(n, "rtr") for n in (4, 5, 60)],
+    "rtr": lambda: rayleigh(5, "rtr"),
     "cg": lambda: rayleigh(4, "cg"),
     "bfgs": lambda: rayleigh(4, "lbfgs"),
     "gauss_newton": decay,
     "_eigen.convergence": string,
     "_derivation.tape_derivation": lambda: rayleigh(4, "rtr", is_traced=True),
+    "_solver.lifecycle": lambda: rayleigh(5, "rtr"),
+    "_stopping.verification": lambda: [rayleigh(n, "rtr", gtol=None) for n in (4, 5)],
+    "_steps.recycling": lambda: rayleigh(60, "rtr"),
 }
-# What these cases have in common is foretold for other solvers too.
-SHARED = {
-    "_solver.lifecycle": ("rtr", "cg", "bfgs", "gauss_newton"),
-    "_stopping.verification_schedule": ("rtr", "cg", "bfgs"),
-}
+SOLVERS = "rtr", "cg", "bfgs", "gauss_newton"  # all that they share is listed for the lifecycle
+ADDITIONS = "_derivation.tape_derivation", "_stopping.verification", "_steps.recycling"  # to rtr
 
 
 def is_annotated(module, name, signature):
@@ -76,11 +79,10 @@ def first_calls(key):
 def main():
     with multiprocessing.get_context("spawn").Pool(maxtasksperchild=1) as pool:
         order = dict(zip(CASES, pool.map(first_calls, CASES, chunksize=1)))
-    traced = "_derivation.tape_derivation"
-    order[traced] = [name for name in order[traced] if name not in order["rtr"]]
-    for shared, keys in SHARED.items():
-        order[shared] = [name for name in order["rtr"] if all(name in order[key] for key in keys)]
-        order |= {key: [name for name in order[key] if name not in order[shared]] for key in keys}
+    shared = [name for name in order["rtr"] if all(name in order[key] for key in SOLVERS)]
+    order |= {key: [name for name in order[key] if name not in order["rtr"]] for key in ADDITIONS}
+    order |= {key: [name for name in order[key] if name not in shared] for key in SOLVERS}
+    order["_solver.lifecycle"] = shared
     lines = [HEADER, "COMPILE_ORDER = {"]
     for key, names in order.items():
         wrapped = textwrap.wrap(" ".join(names), 92)

@@ -4,12 +4,20 @@ Everything that a solver allocates comes from its arena and is freed with it. So
 references, and an exception leaks nothing.
 """
 
-from typing import Any
-
 import numpy as np
 
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import Struct, address_of, allocate, array_at, at, free, pointer, size_of
+from rgeo._native.memory import (
+    Struct,
+    address_of,
+    allocate,
+    array_at,
+    at,
+    free,
+    pointer,
+    size_of,
+    struct_allocator,
+)
 from rgeo._native.scratch import count_runs
 from rgeo._numerics.annotations import Indices, Matrix, Vector
 
@@ -102,10 +110,7 @@ def _claim_zeros(arena: Arena, size: int) -> int:
     return address
 
 
-@helper(lean=True)
-def new(arena: Arena, struct: Any) -> Any:
-    """A struct of zeros."""
-    return at(struct, _claim_zeros(arena, size_of(struct)))
+new = struct_allocator(_claim_zeros)
 
 
 @helper

@@ -20,6 +20,7 @@ from numba.extending import (
 )
 
 from rgeo._native.bridge import WORD
+from rgeo._native.calls import emit_checked_call, function_at
 from rgeo._native.jit import numba_type
 
 _STRUCTS: dict[str, dict[str, types.Type]] = {}
@@ -194,12 +195,29 @@ def enum_member(typing_context: Any, enum: Any, value: Any) -> Any:
     return enum.member_type(enum, types.int64), lambda context, builder, _, values: values[1]
 
 
+def _emit_size(context: Any, kind: StructType) -> Any:
+    return WORD(context.get_abi_sizeof(_layout(context, kind)))
+
+
 @intrinsic
 def size_of(typing_context: Any, cls: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return WORD(context.get_abi_sizeof(_layout(context, cls.instance_type)))
+    return types.intp(cls), lambda context, *_: _emit_size(context, cls.instance_type)
 
-    return types.intp(cls), emit
+
+def struct_allocator(claim: Any) -> Any:
+    """`new(arena, cls)`: a struct at the address that the linked `claim(arena, size)` gives. As a
+    helper it would be compiled for each class, and a first solve makes over twenty."""
+
+    def new(typing_context: Any, arena: Any, cls: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            kind = types.intp(arena, types.intp)
+            callee = function_at(context, builder, claim.emit_address(context, builder, kind), kind)
+            given = values[0], _emit_size(context, cls.instance_type)
+            return emit_checked_call(context, builder, callee, kind, given)
+
+        return cls.instance_type(arena, cls), emit
+
+    return intrinsic(new)
 
 
 @intrinsic
@@ -221,9 +239,8 @@ def assign(typing_context: Any, target: StructType, source: StructType) -> Any:
     """Give one struct the contents of another."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        size = WORD(context.get_abi_sizeof(_layout(context, target)))
         a, b = (builder.inttoptr(v, cgutils.voidptr_t) for v in values)
-        cgutils.raw_memcpy(builder, a, b, size, 1)
+        cgutils.raw_memcpy(builder, a, b, _emit_size(context, target), 1)
         return context.get_dummy_value()
 
     return (types.none(target, source), emit) if target == source else None

@@ -8,38 +8,30 @@ Written by `python -m benchmarks.first_calls`.
 
 COMPILE_ORDER = {
     "rtr": """
-        rtr._minimize _steps.forcing.check_forcing rtr._iterate
-        _steps.newton_equation.minimize_model _steps.steihaug.truncated_cg _steps.subproblem._mark
-        _steps.region.try_and_resize _numerics.vectors._advance
-        _stopping.verification._look_by_basis _stopping.conjugate_basis.new_conjugate_basis
-        _stopping.conjugate_basis.measure_conjugate_basis _stopping.conjugate_basis._fit_axis
-        _stopping.conjugate_basis._add_direction _stopping.conjugate_basis._couple
-        _stopping.rule._needed_here _stopping.stalls.resolution _stopping.verification._solve
-        _scaling.scales.scaled_curvature _stopping.verification._try_step
-        _steps.region.solve_adaptively _steps.recycling.new_pairs _steps.recycling.prepare
-        _steps.recycling._mark _steps.recycling.learn _numerics.products.times_column
-        _steps.recycling._fill_middle _steps.steihaug._precondition _steps.recycling.precondition
-        _steps.recycling._add_rows
+        rtr._minimize _steps.forcing.check_forcing _stopping.verification_schedule.choose_units
+        _steps.newton_equation.new_newton_equation _objective.second_derivatives.hessian
+        _steps.newton_equation._project _steps.subproblem.new_subproblem rtr._iterate
+        _stopping.verification_schedule.finished _steps.newton_equation.minimize_model
+        _steps.steihaug.truncated_cg _steps.subproblem._mark _steps.region.try_and_resize
+        _numerics.vectors._advance
     """,
     "cg": """
         _numerics.arguments.choice cg._minimize _steps.step_length.new_line
-        _steps.step_length.check_conditions cg._iterate _steps.step_length.aim_downhill
+        _steps.step_length.check_conditions _stopping.verification_schedule.choose_units cg._iterate
+        _stopping.verification_schedule.finished _steps.step_length.aim_downhill
         _scaling.preconditioning.precondition _steps.step_length.aim _steps.step_length.wolfe
         _steps.step_length.try_step _steps.step_length._is_low_enough
-        _steps.step_length._trial_slope _scaling.noise.measure_noise
-        _stopping.verification._look_by_basis _stopping.conjugate_basis.new_conjugate_basis
-        _stopping.conjugate_basis.measure_conjugate_basis _stopping.conjugate_basis._fit_axis
-        _stopping.conjugate_basis._add_direction _stopping.conjugate_basis._couple
+        _steps.step_length._trial_slope _run.moves.is_straight _scaling.parabola_fit.change_at
+        _run.moves.move_probe _scaling.noise.measure_noise
     """,
     "bfgs": """
-        bfgs._minimize _steps.step_length.new_line _steps.step_length.check_conditions bfgs._iterate
-        _run.basis.to_coordinates _steps.step_length.aim_downhill
-        _scaling.preconditioning.precondition _steps.step_length.aim _steps.step_length.wolfe
-        _steps.step_length.try_step _steps.step_length._is_low_enough
-        _steps.step_length._trial_slope bfgs._learn bfgs._precondition bfgs._apply
-        _stopping.rule._needed_here _stopping.stalls.resolution _stopping.verification._solve
-        _steps.newton_equation.minimize_model _steps.steihaug.truncated_cg
-        _numerics.vectors._advance _scaling.scales.scaled_curvature _stopping.verification._try_step
+        bfgs._minimize _steps.step_length.new_line _steps.step_length.check_conditions
+        _stopping.verification_schedule.choose_units _bundle.space.offers _run.basis.new_basis
+        bfgs._iterate _run.basis.to_coordinates _stopping.verification_schedule.finished
+        _steps.step_length.aim_downhill _scaling.preconditioning.precondition _steps.step_length.aim
+        _steps.step_length.wolfe _steps.step_length.try_step _steps.step_length._is_low_enough
+        _steps.step_length._trial_slope _run.moves.is_straight _scaling.parabola_fit.change_at
+        _run.moves.move_probe bfgs._learn bfgs._precondition bfgs._apply _run.basis.from_coordinates
     """,
     "gauss_newton": """
         _numerics.arguments.choice _residuals.residual.new_fit gauss_newton._fit
@@ -55,15 +47,16 @@ COMPILE_ORDER = {
         _residuals.residual.differentiate_residual _bundle.residual_forms.make_dense
         _residuals.residual._find_gradient _residuals.residual.pull_back
         _objective.derived.review_gradient _objective.derived._matches _objective.derived._draw_step
-        _objective.derived._level _fit.linear_solvers.new_stepper _fit.model.new_model
-        _fit.qr_step.new_dense _run.basis.require_room _run.basis.excess_gigabytes
+        _run.random_tangents.fill_uniform _objective.derived._level _fit.linear_solvers.new_stepper
+        _fit.model.new_model _fit.qr_step.new_dense _run.basis.require_room
+        _run.basis.excess_gigabytes _bundle.space.offers _run.basis.new_basis
         _fit.damped_qr.new_factors _fit.damped_qr._new_householder _steps.step_length.new_line
         _steps.step_length.check_conditions gauss_newton._iterate gauss_newton._examine
         _fit.model.linearize _fit.linear_solvers.take_model _fit.qr_step.assemble
-        _residuals.residual.jacobian_times _fit.model.weigh _fit.damped_qr.factorize
-        _fit.damped_qr._triangularize _fit.damped_qr._reduce _fit.qr_step._solve
-        _fit.damped_qr._shorten _fit.damped_qr._solve_damped _fit.damped_qr._expand
-        _fit.damped_qr._fall _fit.qr_step._to_step gauss_newton._propose
+        _run.basis.from_coordinates _residuals.residual.jacobian_times _fit.model.weigh
+        _fit.damped_qr.factorize _fit.damped_qr._triangularize _fit.damped_qr._reduce
+        _fit.qr_step._solve _fit.damped_qr._shorten _fit.damped_qr._solve_damped
+        _fit.damped_qr._expand _fit.damped_qr._fall _fit.qr_step._to_step gauss_newton._propose
         _fit.linear_solvers.minimise _steps.step_length.aim _fit.model.model_verdict
         gauss_newton._is_over gauss_newton._trust _solver.repetition._review
     """,
@@ -90,10 +83,10 @@ COMPILE_ORDER = {
         _tape.instructions.add _derivation.evaluator.cost _derivation.evaluator.egrad
         _derivation.evaluator.ehess _objective.derived.value_agrees _derivation.evaluator.values_at
         _derivation.evaluator._prepare _derivation.evaluator._find_tape
-        _derivation.evaluator._try_tape _tape.machine.execute _derivation.evaluator._fill
-        _objective.derived.review_gradient _objective.derived._matches _objective.derived._draw_step
-        _objective.derived._level _stopping.confinement.is_confined
-        _stopping.confinement._distinct_moves _solver.repetition._review
+        _derivation.evaluator._try_tape _tape.machine.execute _numerics.products.times_column
+        _derivation.evaluator._fill _objective.derived.review_gradient _objective.derived._matches
+        _objective.derived._draw_step _run.random_tangents.fill_uniform _objective.derived._level
+        _solver.repetition._review
     """,
     "_solver.lifecycle": """
         _numerics.vectors._dot _numerics.vectors._combine _solver.given_options.count_or
@@ -103,22 +96,28 @@ COMPILE_ORDER = {
         _numerics.vectors._largest _numerics.vectors._fill _run.course.measure_extent
         _run.budget.start_clock _objective.evaluation.evaluate _run.budget._read_clock
         _objective.evaluation.differentiate _stopping.rule.apply_rule _run.moves.shift
-        _run.course.advance _run.random_tangents.fill_uniform _run.basis.new_basis
-        _bundle.space.offers _run.basis.from_coordinates _solver.lifecycle.close
-        _bundle.arena.close_arena _bundle.arena.release
+        _run.course.advance _solver.lifecycle.close _bundle.arena.close_arena _bundle.arena.release
     """,
-    "_stopping.verification_schedule": """
-        _stopping.verification_schedule.choose_units _steps.newton_equation.new_newton_equation
-        _objective.second_derivatives.hessian _steps.newton_equation._project
-        _steps.subproblem.new_subproblem _stopping.verification_schedule.finished
-        _objective.second_derivatives.difference_hessian
-        _objective.second_derivatives._difference_step _objective.second_derivatives.gradient_change
-        _run.moves.move_probe _stopping.verification.verify _stopping.verification._open
+    "_stopping.verification": """
+        _stopping.verification.verify _stopping.verification._open
         _stopping.verification._look_by_products _scaling.scales._unevenness _scaling.scales._sweep
-        _scaling.scales._probe _run.variables.from_variables _scaling.parabola_fit.fit_parabola
-        _scaling.parabola_fit._new_parabola _scaling.parabola_fit._measure
-        _scaling.parabola_fit.change_at _scaling.parabola_fit._shorten
-        _scaling.parabola_fit._lengthen _run.variables.scaled_length _run.variables.to_variables
-        _run.moves.is_straight
+        _scaling.scales._probe _run.random_tangents.fill_uniform _run.variables.from_variables
+        _run.variables.to_variables _stopping.verification._look_by_basis
+        _stopping.conjugate_basis.new_conjugate_basis _run.basis.new_basis _bundle.space.offers
+        _stopping.conjugate_basis.measure_conjugate_basis _stopping.conjugate_basis._fit_axis
+        _run.basis.from_coordinates _run.moves.move_probe _run.moves.is_straight
+        _scaling.parabola_fit.fit_parabola _scaling.parabola_fit._new_parabola
+        _scaling.parabola_fit._measure _scaling.parabola_fit.change_at
+        _scaling.parabola_fit._shorten _scaling.parabola_fit._lengthen
+        _stopping.conjugate_basis._add_direction _stopping.conjugate_basis._couple
+        _objective.second_derivatives.gradient_change _stopping.rule._needed_here
+        _stopping.stalls.resolution _stopping.verification._solve _scaling.scales.scaled_curvature
+        _stopping.verification._try_step
+    """,
+    "_steps.recycling": """
+        _steps.region.solve_adaptively _steps.recycling.new_pairs _steps.recycling.prepare
+        _steps.recycling._mark _steps.recycling.learn _numerics.products.times_column
+        _steps.recycling._fill_middle _steps.steihaug._precondition _steps.recycling.precondition
+        _steps.recycling._add_rows
     """,
 }

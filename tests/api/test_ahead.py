@@ -39,6 +39,16 @@ def test_what_is_foretold_comes_true():
         assert signature.args in jit._linked[module, function].dispatcher().overloads, name
 
 
+def test_what_a_solve_may_not_need_is_listed_apart(tmp_path):
+    """The others would compile it first, and leave the needed functions to this process."""
+    text = """
+    from benchmarks import first_calls
+    print(*first_calls.first_calls("rtr"))
+    """
+    listed = f"{COMPILE_ORDER['rtr']} {COMPILE_ORDER['_solver.lifecycle']}"
+    assert set(listed.split()) <= set(script(tmp_path, text).split())
+
+
 def test_their_work_is_used_and_one_cache_gets_one_set(tmp_path):
     text = """
     assert miss() == 1
