@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba import typeof, types
 
-from rgeo._native.jit import Dispatcher, Function, flags_for
+from rgeo._native.jit import Dispatcher, Function, flags_for, with_options
 from rgeo._native.layouts import flattened, has_factors, leaves, unflattened
 
 _OWNERS = "problem", "manifold", "run"
@@ -64,6 +64,7 @@ class OnPoints(Dispatcher):
         return call
 
 
-def on_points(function: Function) -> Any:
+@with_options
+def on_points(function: Function, **options: Any) -> Any:
     """`public`, for such a function."""
-    return OnPoints(function, flags_for(wrapped=True))
+    return OnPoints(function, flags_for(wrapped=True, **options))

@@ -22,6 +22,9 @@ from rgeo._solver.given_options import given_or
 from rgeo._solver.lifecycle import exported, result_of
 from rgeo._solver.own_run import has_failed
 
+# In the caller's loop, most checks of an array fold away, and its description stays in registers.
+_in_line = on_points(forceinline=True)
+
 
 @generic
 def _input(run: Any, u: Any, name: Any, out: Any = None) -> Any:
@@ -99,7 +102,7 @@ def finished(run: Any) -> bool:
     return has_failed(record(run)) or is_over
 
 
-@on_points
+@_in_line
 def try_step(run: Any, u: Point) -> float:
     run, u = lent(run), borrowed(u)
     cost = own_run.try_tangent(record(run), _input(run, u, "u"))
@@ -122,7 +125,7 @@ def result(run: Any) -> Result:
     return result_of(run, record(run).run)
 
 
-@on_points
+@_in_line
 def hessian(run: Any, u: Point, out: Point = None) -> Point:
     run, u = lent(run), borrowed(u)
     owner, out = owner_of(out), _lent_out(out)
@@ -131,7 +134,7 @@ def hessian(run: Any, u: Point, out: Point = None) -> Point:
     return owned_by(_output(run, room, out), owner)
 
 
-@on_points
+@_in_line
 def precondition(run: Any, u: Point, out: Point = None) -> Point:
     run, u = lent(run), borrowed(u)
     owner, out = owner_of(out), _lent_out(out)
@@ -140,7 +143,7 @@ def precondition(run: Any, u: Point, out: Point = None) -> Point:
     return owned_by(_output(run, room, out), owner)
 
 
-@on_points
+@_in_line
 def downhill(run: Any, out: Point = None) -> Point:
     run = lent(run)
     owner, out = owner_of(out), _lent_out(out)
@@ -149,7 +152,7 @@ def downhill(run: Any, out: Point = None) -> Point:
     return owned_by(_output(run, room, out), owner)
 
 
-@on_points
+@_in_line
 def wolfe(run: Any, u: Point, step: float = 0.0, c1: float = 1e-4, c2: float = 0.9) -> float:
     run, u = lent(run), borrowed(u)
     options = float(step), float(c1), float(c2), np.nan
@@ -157,7 +160,7 @@ def wolfe(run: Any, u: Point, step: float = 0.0, c1: float = 1e-4, c2: float = 0
     return 0.0 if has_failed(record(run)) else t
 
 
-@on_points
+@_in_line
 def armijo(
     run: Any, u: Point, step: float = 0.0, c1: float = 1e-4, ceiling: float | None = None
 ) -> float:
@@ -167,21 +170,21 @@ def armijo(
     return 0.0 if has_failed(record(run)) else t
 
 
-@on_points
+@_in_line
 def slope(run: Any, u: Point) -> float:
     run, u = lent(run), borrowed(u)
     value = own_run.inner_at(record(run), record(run).run.here.grad, _input(run, u, "u"), False)
     return np.nan if has_failed(record(run)) else value
 
 
-@on_points
+@_in_line
 def inner(run: Any, u: Point, v: Point, at_trial: bool = False) -> float:
     run, u, v = lent(run), borrowed(u), borrowed(v)
     value = own_run.inner_at(record(run), _input(run, u, "u"), _input(run, v, "v"), bool(at_trial))
     return np.nan if has_failed(record(run)) else value
 
 
-@on_points
+@_in_line
 def transport(run: Any, u: Point, out: Point = None) -> Point:
     run, u = lent(run), borrowed(u)
     owner, out = owner_of(out), _lent_out(out)
@@ -190,7 +193,7 @@ def transport(run: Any, u: Point, out: Point = None) -> Point:
     return owned_by(_output(run, room, out), owner)
 
 
-@on_points
+@_in_line
 def gradient_change(run: Any, out: Point = None) -> Point:
     run = lent(run)
     owner, out = owner_of(out), _lent_out(out)
