@@ -38,7 +38,6 @@ def string():
     rgeo.eigenspace(a.tocsr(), 3)
 
 
-# They are handed out in this order, so what only some solves need comes last.
 CASES = {
     "rtr": lambda: rayleigh(5, "rtr"),
     "cg": lambda: rayleigh(4, "cg"),
@@ -46,12 +45,12 @@ CASES = {
     "gauss_newton": decay,
     "_eigen.convergence": string,
     "_derivation.tape_derivation": lambda: rayleigh(4, "rtr", is_traced=True),
-    "_solver.lifecycle": lambda: rayleigh(5, "rtr"),
     "_stopping.verification": lambda: [rayleigh(n, "rtr", gtol=None) for n in (4, 5)],
     "_steps.recycling": lambda: rayleigh(60, "rtr"),
 }
 SOLVERS = "rtr", "cg", "bfgs", "gauss_newton"  # all that they share is listed for the lifecycle
-ADDITIONS = "_derivation.tape_derivation", "_stopping.verification", "_steps.recycling"  # to rtr
+LAST = "_stopping.verification", "_steps.recycling"  # to be handed out, as not all solves need them
+ADDITIONS = "_derivation.tape_derivation", *LAST  # to rtr
 
 
 def is_annotated(module, name, signature):
@@ -83,6 +82,7 @@ def main():
     order |= {key: [name for name in order[key] if name not in order["rtr"]] for key in ADDITIONS}
     order |= {key: [name for name in order[key] if name not in shared] for key in SOLVERS}
     order["_solver.lifecycle"] = shared
+    order |= {key: order.pop(key) for key in LAST}
     lines = [HEADER, "COMPILE_ORDER = {"]
     for key, names in order.items():
         wrapped = textwrap.wrap(" ".join(names), 92)

@@ -220,8 +220,8 @@ def solve_here(
     bind, halt = batch.binder(args), np.zeros(1, bool)
     first = bind(item_of(args, 0))
     solve_range, note = _range_solver(batch, bind, first, args, out, halt)
-    may_be_parallel = not is_jitted(batch.solve) or first._may_be_parallel()
-    alone = may_be_parallel and not parallel_code_may_overlap()
+    is_own = not is_jitted(batch.solve)  # a user's solver, which may call anything
+    alone = not parallel_code_may_overlap() and (is_own or first._may_be_parallel())
     workers = 1 if alone else min(workers, count)
     ranges = iter(list(_ranges(count, workers)))
     errors: dict[int, BaseException] = {}

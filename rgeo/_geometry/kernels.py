@@ -72,8 +72,18 @@ class _Filling(Widening):
         return *inputs, out
 
 
-_TOOLS = Trusted, _lent, _like, coordinates, like, output, output_of_shape
-_OWNERSHIP = borrowed, owned_by, owner_of
+_TOOLS = (
+    Trusted,
+    _lent,
+    _like,
+    borrowed,
+    coordinates,
+    like,
+    output,
+    output_of_shape,
+    owned_by,
+    owner_of,
+)
 
 
 def kernel(point: Any, dim: Any = None, **options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -116,7 +126,7 @@ def kernel(point: Any, dim: Any = None, **options: Any) -> Callable[[Callable[..
             "point": point,
             "dim": dim,
             "real": np.float64,
-            **{tool.__name__: tool for tool in _TOOLS + _OWNERSHIP},
+            **{tool.__name__: tool for tool in _TOOLS},
         }
         exec(compile(source, f"<opening of {body.__module__}.{body.__name__}>", "exec"), scope)
         opening = scope[body.__name__]

@@ -41,6 +41,7 @@ def _example(run: Any) -> Point:
 
 @generic
 def _lent_out(out: Any) -> Any:
+    """A tuple keeps its owners, since `owned_by` can give back only one."""
     return (lambda out: borrowed(out)) if isinstance(out, types.Array) else lambda out: out
 
 

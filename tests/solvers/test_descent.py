@@ -23,4 +23,4 @@ def test_descent_has_its_rate_and_barzilai_borwein_beats_it():
 def test_work_arrays_are_as_the_manual_counts_them():
     given = {"gtol": 0.0, "max_iter": 4}
     peaks = [peak_points(descent.solve, 10**5, **given, barzilai_borwein=b) for b in (False, True)]
-    assert round(max(peaks)) == 21
+    assert list(map(round, peaks)) == [21, 20]
