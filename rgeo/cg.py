@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rgeo._bundle.arena import new
-from rgeo._bundle.result import Result
+from rgeo._bundle.result import Result, Status
 from rgeo._bundle.space import carry, inner
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
@@ -36,6 +36,7 @@ from rgeo._steps.step_length import (
     new_line,
     search,
 )
+from rgeo._stopping.rule import allow_restarts
 from rgeo._stopping.verification_schedule import choose_units, finished
 
 __all__ = ["solve"]
@@ -108,10 +109,12 @@ def _minimize(
     line, memory = new_line(run, armijo, c1, c2), new(run.arena, _Memory)
     memory.rule, memory.restart, memory.step = rule, restart, step
     begin(run, SLOW_PATIENCE)
+    allow_restarts(run)
     choose_units(run)
     memory.steepest, memory.old_grad = vector(run), vector(run)
     memory.old_steepest = vector(run) if is_preconditioned(run) else memory.old_grad
-    _iterate(run, line, memory)
+    while run.status == Status.RUNNING.value:
+        _iterate(run, line, memory)
 
 
 @linked(lean=True)

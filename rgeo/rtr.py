@@ -45,7 +45,7 @@ from rgeo._steps.region import (
     try_and_resize,
 )
 from rgeo._steps.subproblem import Stop, retreat
-from rgeo._stopping.rule import limit_verification, resume
+from rgeo._stopping.rule import allow_restarts, limit_verification, resume
 from rgeo._stopping.verification_schedule import choose_units, finished
 
 __all__ = ["solve"]
@@ -122,6 +122,7 @@ def _minimize(
     random_start = new(run.arena, _RandomStart)
     limit_verification(run, max_radius)
     begin(run, PATIENCE)
+    allow_restarts(run)
     choose_units(run)
     region = new_region(run, max_radius)
     region.kappa, region.theta, region.max_inner = kappa, theta, max_inner or region.max_inner
@@ -130,7 +131,10 @@ def _minimize(
     if randomize:
         random_start.step, random_start.grad = vector(run), vector(run)
     _iterate(run, region, random_start)
-    while randomize and _leave_saddle(run, region, random_start):
+    while run.status == Status.RUNNING.value or (
+        randomize and run.stopping.gtol >= 0.0 and _leave_saddle(run, region, random_start)
+    ):
+        region.radius = max(region.radius, min(run.scaling.first_length, region.max_radius))
         _iterate(run, region, random_start)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from rgeo._api import preparation
 from rgeo._api.own_method import own_solver
-from rgeo._bundle.manifold import Manifold
+from rgeo._bundle.manifold import Manifold, require_manifold
 from rgeo._native.mistakes import generator
 
 Function = Callable[..., Any]
@@ -27,19 +27,30 @@ METHODS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 # The keywords that only one solver takes, and its method.
 _CLAIMS = {"constraints": "alm", "bounds": "alm", "l1": "proximal", "batch_egrad": "adam"}
+_GRADIENTS = {"egrad", "grad", "cost_and_egrad"}
+_OF_EVERY_METHOD = {"cost", "callback", "gtol", "max_iter", "max_time", "history"}
+_FEW_VARIABLES = 30  # in about so many, the two methods take as many evaluations
 
 
-def method_for(method: str, given: Mapping[str, Any]) -> str:
-    """The method that was named, or in place of the default the one that the keywords call for."""
+def method_for(method: str | None, given: Mapping[str, Any], manifold: Manifold) -> str:
+    """The method that was named, or else the one that the keywords call for."""
     claims = {name: owner for name, owner in _CLAIMS.items() if given.get(name) is not None}
     if len(set(claims.values())) > 1:
         raise TypeError(f"no method takes {' and '.join(claims)} together")
     for name, owner in claims.items():
-        if method == "rtr":
+        if method in (None, "rtr"):
             return owner
         if method in METHODS and METHODS[method][0] != METHODS[owner][0]:
             raise TypeError(f"method {method!r} cannot take {name}; use {owner!r}, or leave it out")
-    return method
+    return method or ("bfgs" if _suits_bfgs(given, manifold) else "rtr")
+
+
+def _suits_bfgs(given: Mapping[str, Any], manifold: Manifold) -> bool:
+    """Without a Hessian, a few variables take it about half the evaluations of trust regions."""
+    names = {name for name, value in given.items() if value is not None}
+    is_flat = all(part.is_flat for part in require_manifold(manifold)._parts)
+    is_first_order = bool(names & _GRADIENTS) and names <= _GRADIENTS | _OF_EVERY_METHOD
+    return is_first_order and manifold.dim <= _FEW_VARIABLES and is_flat
 
 
 def autodiff_for(method: str, autodiff: str | None) -> str | None:
@@ -55,7 +66,7 @@ def minimize(
     egrad: Function | None = None,
     ehess: Function | None = None,
     args: Any = (),
-    method: str | Function = "rtr",
+    method: str | Function | None = None,
     gtol: float | None = None,
     max_iter: int | None = None,
     max_time: float | None = None,
@@ -111,15 +122,6 @@ def minimize(
     special = {"constraints": None if is_empty else constraints, "bounds": bounds, "l1": l1}
     limits = {"gtol": gtol, "max_iter": max_iter, "max_time": max_time, "history": history or None}
     given = {name: value for name, value in (limits | special).items() if value is not None}
-    if callable(method):
-        solve, settings = own_solver(method, given | options), {}
-    else:
-        method = method_for(method, special | {"batch_egrad": batch_egrad})
-        solve, fixed = preparation.solver(method, METHODS)
-        autodiff = autodiff_for(method, autodiff)
-        settings = fixed | preparation.solver_options(solve, method, given | options)
-        if settings.get("randomize") or method in ("sgd", "adam", "cma"):
-            settings["rng"] = rng = generator(rng)
     functions = {
         "cost": cost,
         "egrad": egrad,
@@ -131,6 +133,15 @@ def minimize(
         "callback": callback,
         "batch_egrad": batch_egrad,
     }
+    if callable(method):
+        solve, settings = own_solver(method, given | options), {}
+    else:
+        method = method_for(method, functions | given | options | {"autodiff": autodiff}, manifold)
+        solve, fixed = preparation.solver(method, METHODS)
+        autodiff = autodiff_for(method, autodiff)
+        settings = fixed | preparation.solver_options(solve, method, given | options)
+        if settings.get("randomize") or method in ("sgd", "adam", "cma"):
+            settings["rng"] = rng = generator(rng)
     with preparation.watched(progress, functions):
         is_seen = callable(method) or method == "alm"  # by more than a solver of rgeo's
         bind = preparation.bind if is_seen else preparation.bind_to_solve

@@ -31,7 +31,7 @@ def minimize_many(
     manifold: Manifold,
     *,
     args: Any = (),
-    method: str | Callable[..., Any] = "rtr",
+    method: str | Callable[..., Any] | None = None,
     count: int | None = None,
     rng: Any = None,
     autodiff: str | None = None,
@@ -59,7 +59,8 @@ def minimize_many(
     options : the functions and options that `minimize` takes, but for `history`, `progress`,
         `constraints` and, outside least squares, `bounds`.
     """
-    method = method if callable(method) else method_for(method, options)
+    if not callable(method):
+        method = method_for(method, options | {"autodiff": autodiff}, manifold)
     if method == "alm":
         raise TypeError(
             "minimize_many takes no constraints, and bounds only for least squares; call "

@@ -1,5 +1,6 @@
 """Noise for solvers. They take one seed from a Generator, whose own methods compile slowly."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,14 @@ def fill_uniform(seed: int, out: Vector) -> int:
 def draw_uniform(run: Run, out: Vector) -> None:
     """`fill_uniform`, with the next of the run's own sequence."""
     run.seed = fill_uniform(run.seed, out)
+
+
+@linked(lean=True)
+def draw_signs(run: Run, out: Vector) -> None:
+    """Numbers of either sign, whose sizes vary by a half, so that none is near zero."""
+    draw_uniform(run, out)
+    for k in range(len(out)):
+        out[k] = math.copysign(0.75, out[k]) + 0.5 * out[k]
 
 
 @linked(lean=True)

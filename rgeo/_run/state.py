@@ -132,6 +132,18 @@ class Objective(metaclass=Struct):
     longest_normal: float  # of their parts that are not tangent
 
 
+class InverseHessian(metaclass=Struct):
+    """A solver's own approximation P at the current point. Its maker fills it in.
+
+    Each routine takes `state` first.
+    """
+
+    state: int
+    times: Annotated[Any, RoutineType(int, Vector, Vector, None)]
+    draw: Annotated[Any, RoutineType(int, Vector, None)]  # a tangent of covariance P, or else 0
+    length: Annotated[Any, RoutineType(int, Vector, float)]  # in inv(P), after a draw
+
+
 class Scaling(metaclass=Struct):
     """What has been measured of the cost and its variables. Written by `_scaling`."""
 
@@ -140,6 +152,8 @@ class Scaling(metaclass=Struct):
     scales: Vector  # of the variables; empty unless they have been measured
     is_rescaled: bool  # whether the scales precondition
     prefers_scales: bool  # to the user's preconditioner
+    model: InverseHessian  # if the solver offers one
+    uses_model: bool  # whether that preconditions
     whitening: Matrix  # two tangents, if the manifold's preconditioner may be used
     is_whitened: bool  # whether it is
     next_choice: int  # the work after which that is chosen again
@@ -158,6 +172,7 @@ class Stopping(metaclass=Struct):
     verdict: int  # of the solver's model on the current point; see `model_verdict`
     is_trusted: bool  # whether that model sees every direction
     longest_step: float  # that verification may take
+    may_restart: bool  # whether the solver can go on from where verification leaves it
     reviews: int  # of a slow run, so far
     reviewed_fun: float
     verification: int  # its address, once there is one

@@ -30,6 +30,9 @@ _GROW, _GROW_FAST, _SHRINK, _SHRINK_FAST, _SHRINK_MOST = 5.0, 30.0, 0.3, 0.03, 1
 _MOST_SHRINKS = 8  # of a step that is far above a known noise
 # Powers of the step in the cost: noise has 0, a kink 1, and a parabola 2
 _LEAST_POWER, _KINK_POWER = 0.7, 1.5
+_HIGHER_POWER = (
+    2.5  # a misfit that grows faster is of higher terms, which a longer step makes worse
+)
 _PAST_FEATURE = 1.3  # an error at which a third of what is seen no longer fits
 
 
@@ -185,7 +188,7 @@ def _lengthen(run: Run, fit: Parabola, direction: Vector, enough: float) -> None
     best, now, noise = fit.best, fit.last, fit.floor
     longest = _LONGEST * max(reach(run), 1.0) / norm(run.space, run.here.x, direction)
     h, curvature, misfit, is_straight = best.h, best.curvature, best.misfit, best.is_straight
-    passed = 0.0
+    passed, was_higher = 0.0, False
     while _error(best) > _GOOD and is_straight and misfit < np.inf and h < longest:
         if abs(curvature) > enough:
             if _error(best) > 1.0 and h > best.h:
@@ -194,6 +197,8 @@ def _lengthen(run: Run, fit: Parabola, direction: Vector, enough: float) -> None
         passed = max(passed, _hidden_noise(fit, now if h > best.h else best))
         _measure(run, fit, direction, h * (_GROW_FAST if abs(curvature) <= noise else _GROW), now)
         error, power = _error(now), _power(now, h, curvature, misfit)
+        is_higher = now.misfit > misfit * (now.h / h) ** _HIGHER_POWER
+        is_higher &= misfit > CLEAR * noise
         h, curvature, misfit, is_straight = now.h, now.curvature, now.misfit, now.is_straight
         if run.budget.expired or (_error(best) < 1.0 and error > _error(best)):
             return
@@ -202,6 +207,9 @@ def _lengthen(run: Run, fit: Parabola, direction: Vector, enough: float) -> None
             fit.is_kink = power < _KINK_POWER
             swap(best, now)
             return
+        if is_higher and was_higher:
+            return
+        was_higher = is_higher
         if error < _error(best):
             swap(best, now)
             if error < 1.0:

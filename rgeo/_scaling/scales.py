@@ -16,7 +16,7 @@ from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import copy, fill, largest, scale
 from rgeo._objective.differences import stretch_step, usual_step
 from rgeo._objective.second_derivatives import has_hessian, hessian
-from rgeo._run.random_tangents import draw_uniform
+from rgeo._run.random_tangents import draw_signs
 from rgeo._run.state import Run, reach
 from rgeo._run.variables import (
     can_rescale,
@@ -36,7 +36,6 @@ FULL_SWEEPS = 12  # each at least halves the logarithm of the spread, which is a
 _SETTLED, _UNEVEN, _VERY_UNEVEN = 4.0, 1e2, 1e3
 _CHANCE = 1 / 12  # the power of the number of variables by which chance alone spreads them
 _FEW_PROBES, _PROBES = 3, 6  # to detect a spread, and to measure it
-_MEAN_PROBE = 0.75  # of an entry, beside its scale. It varies by a half, so that none is near zero
 
 
 class Scales(metaclass=Struct):
@@ -71,12 +70,18 @@ def fit_axes(run: Run, scales: Scales) -> None:
 
 
 @linked(lean=True)
+def draw_scaled(run: Run, sizes: Vector, values: Vector, out: Vector) -> None:
+    """A random tangent that moves each variable by about its size."""
+    draw_signs(run, values)
+    for k in range(len(values)):
+        values[k] *= sizes[k]
+    from_variables(run, values, out)
+
+
+@linked(lean=True)
 def _probe(run: Run, scales: Scales, is_first: bool) -> None:
     values, sizes = scales.values, scales.sizes
-    draw_uniform(run, values)
-    for k in range(len(values)):
-        values[k] = math.copysign(_MEAN_PROBE, values[k]) * sizes[k] + 0.5 * values[k] * sizes[k]
-    from_variables(run, values, scales.tangent)
+    draw_scaled(run, sizes, values, scales.tangent)
     if is_first and not has_hessian(run):
         scale(fit_parabola(run, scales.tangent, 0.0).best.h, sizes, sizes)
     hessian(run, scales.tangent, scales.image)

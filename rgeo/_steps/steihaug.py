@@ -60,7 +60,8 @@ def truncated_cg(work: Subproblem, g: Vector, radius: float, target: float, max_
                 work.pairs, alpha * work.unit, work.step, work.residual, work.iterations
             )
         enough = max(target, min(work.model_error * reached, work.loosest))
-        if rr <= enough * enough or settle_for_average(work, rr, alpha, target):
+        is_enough = work.watcher != 0 and call(work.watch, work.watcher, alpha * work.unit) == 0.0
+        if is_enough or rr <= enough * enough or settle_for_average(work, rr, alpha, target):
             work.stop = Stop.RESIDUAL.value
             break
         work.stop = _turn(work, rr, alpha)  # d = -P r + beta d

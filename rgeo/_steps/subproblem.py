@@ -2,10 +2,12 @@
 
 import enum
 import math
+from typing import Annotated, Any
 
 from rgeo._bundle.arena import Arena, new, numbers
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
+from rgeo._native.routines import RoutineType
 from rgeo._native.sources import pickled_as
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import combine, copy, fill
@@ -64,6 +66,9 @@ class Subproblem(metaclass=Struct):
     loosest: float  # the largest residual which that may excuse
     weight: float  # the region is weight <eta, inv(P) eta> <= radius^2; zero until chosen
     reduction: float  # of the residual in the norm of P, which also ends the iteration
+    # Told of each step's factor, if `watcher` is set. It ends the iteration by returning 0
+    watch: Annotated[Any, RoutineType(int, float, float)]
+    watcher: int
     least_rz: float
     model: float
     size: float  # of the step, in the region's norm

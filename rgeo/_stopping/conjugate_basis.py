@@ -24,10 +24,12 @@ from rgeo._scaling.noise import set_noise
 from rgeo._scaling.parabola_fit import Parabola, change_at, fit_parabola
 from rgeo._scaling.scales import FIRST_STEP
 from rgeo._scaling.thresholds import CLEAR, MARGIN, SAFETY, SLIGHT, TINY, VISIBLE
+from rgeo._stopping.displacement import contradicts_gradient
 
-# Along a direction the cost is a convex parabola, one far softer than its axis, or neither.
-STIFF, SOFT, LOOSE = range(3)
-_STRAIGHT, _CURVED, _PUT_OFF = range(3, 6)  # directions that are yet to be made conjugate
+# Along a direction the cost is a convex parabola, one far softer than its axis, level to the
+# rounding of that direction, or none of these.
+STIFF, SOFT, LEVEL_VALLEY, LOOSE = range(4)
+_STRAIGHT, _CURVED, _PUT_OFF = range(4, 7)  # directions that are yet to be made conjugate
 _SOFTNESS = 1e-4  # of an axis's curvature: what is left has lost four digits to the others
 _MOST_PASSES = 4  # of making one direction conjugate, each of which gains several digits
 _LEAST_PACE, _MOST_RETURNS = 0.7, 60  # corrections that shrink more slowly lead nowhere
@@ -41,6 +43,7 @@ class ConjugateBasis(metaclass=Struct):
     are_parabolas: Indices
     slopes: Vector  # changes in the cost over each direction, like the curvatures
     curvatures: Vector
+    misfits: Vector
     steps: Vector  # along the axes, at the last point
     roots: Vector  # of the curvatures along the axes
     couplings: Vector
@@ -49,6 +52,9 @@ class ConjugateBasis(metaclass=Struct):
     has_valley: bool
     has_kink: bool
     has_edge: bool
+    is_stiff: bool  # along every direction
+    is_contradicted: bool  # whether the cost proves its gradient wrong
+    blur: float  # how the cost would curve over the rounding of x
     travel: float  # how the cost would curve over the way from the start, axis by axis
 
 
@@ -60,6 +66,7 @@ def new_conjugate_basis(run: Run) -> ConjugateBasis:
     basis.slopes, basis.curvatures = numbers(run.arena, n), numbers(run.arena, n)
     basis.steps, basis.first, basis.second = numbers(run.arena, n), vector(run), vector(run)
     basis.are_parabolas, basis.roots = indices(run.arena, n), numbers(run.arena, n)
+    basis.misfits = numbers(run.arena, n)
     fill(basis.steps, 0.0)
     return basis
 
@@ -98,7 +105,7 @@ def _couple(run: Run, basis: ConjugateBasis, k: int) -> float:
 @helper(lean=True)
 def _note(basis: ConjugateBasis, k: int, parabola: Parabola) -> None:
     basis.slopes[k], basis.curvatures[k] = parabola.best.slope, parabola.best.curvature
-    basis.are_parabolas[k] = parabola.is_found
+    basis.are_parabolas[k], basis.misfits[k] = parabola.is_found, parabola.best.misfit
 
 
 @linked(lean=True)
@@ -122,6 +129,8 @@ def _fit_axis(run: Run, basis: ConjugateBasis, k: int) -> None:
         combine(1.0, run.here.x, -1.0, run.path.origin, basis.first)
         moved = min(abs(dot(basis.first, v)) / dot(v, v), 1.0 / h)
         basis.travel += abs(parabola.best.curvature) * moved * moved
+        basis.blur += abs(parabola.best.curvature) * (parabola.least_step / parabola.best.h) ** 2
+    basis.is_contradicted |= contradicts_gradient(run, parabola, v, np.inf)
 
 
 @linked(lean=True)
@@ -174,19 +183,23 @@ def _add_direction(run: Run, basis: ConjugateBasis, k: int, is_first: bool) -> N
             basis.curvatures[k] -= removed
             break
     if has_slopes(run):
-        basis.slopes[k] = inner(run.space, run.here.x, run.here.grad, basis.directions[k])
-    if is_soft and _is_level(run, basis, k):
-        basis.slopes[k] = basis.curvatures[k] = 0.0
+        # Along a valley the gradient may be mere rounding where the values are not.
+        slope = inner(run.space, run.here.x, run.here.grad, basis.directions[k])
+        if not (is_soft and abs(slope - basis.slopes[k]) > MARGIN * basis.misfits[k]):
+            basis.slopes[k] = slope
     is_convex = basis.are_parabolas[k] and basis.curvatures[k] > 0.0
     basis.kinds[k] = (SOFT if is_soft else STIFF) if is_convex else LOOSE
+    if is_soft and _is_level(run, basis, k):
+        basis.kinds[k], basis.slopes[k], basis.curvatures[k] = LEVEL_VALLEY, 0.0, 0.0
 
 
 @linked(lean=True)
 def measure_conjugate_basis(run: Run, basis: ConjugateBasis, newton: Vector) -> float:
     """Also puts the Newton step along the convex directions in `newton`, and returns its gain."""
     align(run, basis.axes)
-    basis.has_valley = basis.has_kink = basis.has_edge = False
-    basis.travel = gain = 0.0
+    basis.has_valley = basis.has_kink = basis.has_edge = basis.is_contradicted = False
+    basis.is_stiff = True
+    basis.travel = basis.blur = gain = 0.0
     fill(newton, 0.0)
     for k in range(run.space.dim):
         if not run.budget.expired:
@@ -198,6 +211,7 @@ def measure_conjugate_basis(run: Run, basis: ConjugateBasis, newton: Vector) -> 
             if basis.kinds[k] == waiting and not run.budget.expired:
                 _add_direction(run, basis, k, is_first)
                 is_first = False
+                basis.is_stiff &= basis.kinds[k] == STIFF
                 if basis.kinds[k] <= SOFT:
                     t = -basis.slopes[k] / basis.curvatures[k]
                     combine(1.0, newton, t, basis.directions[k], newton)

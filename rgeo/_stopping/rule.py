@@ -44,6 +44,13 @@ def limit_verification(run: Run, longest_step: float) -> None:
 
 
 @helper(lean=True)
+def allow_restarts(run: Run) -> None:
+    """The run may then still be RUNNING when it has `finished`, at a point that verification found
+    by leaving a saddle or a plateau. The solver begins again there."""
+    run.stopping.may_restart = True
+
+
+@helper(lean=True)
 def set_goal(run: Run, gtol: float, target: float) -> None:
     """For an inner solve: a gtol of its own, or under the default rule a gradient norm to reach."""
     run.stopping.gtol, run.stopping.target = gtol, target
@@ -111,8 +118,7 @@ def is_doubtful(run: Run) -> bool:
     if run.status > Status.ROUNDING.value or not can_verify(run):
         return False
     is_default = run.stopping.gtol < 0.0
-    if run.here.grad_norm == 0.0:
-        may_be_confined = run.objective.is_derived and run.nit > 0 and is_default
-        is_exact_fit = run.here.fun == 0.0 and has_residual(run.objective)
-        return (may_be_confined or not has_slopes(run)) and not is_exact_fit
-    return is_default and not run.stopping.is_trusted
+    if run.here.fun == 0.0 and has_residual(run.objective):
+        return False
+    is_blind = run.here.grad_norm == 0.0 and not has_slopes(run)
+    return is_blind or (is_default and not run.stopping.is_trusted)

@@ -9,7 +9,7 @@ from rgeo._bundle.result import Status
 from rgeo._bundle.space import norm
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of, swap
-from rgeo._numerics.annotations import Vector
+from rgeo._numerics.annotations import Pair, Vector
 from rgeo._numerics.vectors import largest, scale
 from rgeo._objective.evaluation import differentiate, evaluate
 from rgeo._run.course import advance, has_ended, set_status
@@ -18,7 +18,7 @@ from rgeo._run.moves import move
 from rgeo._run.state import Iterate, Run, new_iterate, vector
 from rgeo._scaling.noise import rounding
 from rgeo._scaling.scales import Scales, scaled_curvature
-from rgeo._scaling.thresholds import HUGE, SAFETY, SLIGHT, VISIBLE
+from rgeo._scaling.thresholds import FAINT, HUGE, SAFETY, SLIGHT, VISIBLE
 from rgeo._stopping.conjugate_basis import (
     LEAST_STEP,
     ConjugateBasis,
@@ -31,19 +31,22 @@ from rgeo._stopping.conjugate_basis import (
 _BEYOND_PARABOLA = 0.55
 _GROW, _SHRINK = 4.0, 0.3
 _MOST_TRIALS = 60  # in which such factors cross the whole range of useful steps
+_MOST_HALVINGS = 16  # of the logarithm of a step, in which that range narrows to a few per cent
+
+# A direction is from the basis, or from Hessian products with or without the variables' scales.
+BASIS, SCALED_PRODUCTS, PRODUCTS = range(3)
 
 
 class Search(metaclass=Struct):
     scales: Scales
     basis: ConjugateBasis
-    is_by_basis: bool  # whether the direction came from the basis, or else from Hessian products
+    source: int  # of the direction
     step: Vector
     scaled_step: Vector
     rounding_error: float  # along the step
     kept: Iterate  # the best trial so far, once there is a need for it
     moves: int
     last_gain: float  # of the last step that was too small for the cost to show
-    narrowness: float  # the least fall of any step, beside the curvatures of its variables alone
 
 
 @helper
@@ -69,16 +72,24 @@ def take_newton_step(run: Run, search: Search, gain: float, may_polish: bool) ->
 def follow_downhill(run: Run, search: Search, slope: float) -> bool:
     """Search along a direction that has no parabola to say how far."""
     scale(-1.0 if slope > 0.0 else 1.0, search.step, search.step)
+    for _ in range(2 if abs(slope) <= rounding(run) else 1):  # the slope may be noise
+        if follow_forwards(run, search, abs(slope)):
+            return True
+        scale(-1.0, search.step, search.step)
+    return False
+
+
+@linked(lean=True)
+def follow_forwards(run: Run, search: Search, slope: float) -> bool:
     t, search.rounding_error = min(1.0, _longest(run, search)), _rounding_error(run, search)
-    if _search(run, search, t, abs(slope), False):
-        return True
-    scale(-1.0, search.step, search.step)  # the slope may have been noise
-    return abs(slope) <= rounding(run) and _search(run, search, t, abs(slope), False)
+    return t > 0.0 and _search(run, search, t, slope, False)
 
 
 @helper(lean=True)
 def _rounding_error(run: Run, search: Search) -> float:
-    if search.is_by_basis:
+    if search.source == PRODUCTS:
+        return 0.0
+    if search.source == BASIS:
         return rounding_error_along(run, search.basis, search.step)
     return LEAST_STEP * math.sqrt(scaled_curvature(run, search.scales, search.step, np.inf))
 
@@ -96,9 +107,30 @@ def _fall_at(run: Run, search: Search, t: float) -> float:
     if not largest(run.trial.x) < np.inf:
         return np.nan
     evaluate(run, run.trial)
-    if search.is_by_basis and search.basis.has_valley and run.trial.fun < np.inf:
+    if search.source == BASIS and search.basis.has_valley and run.trial.fun < np.inf:
         return_to_valley(run, search.basis, rounding(run))
     return run.here.fun - run.trial.fun - noise_of_rounding(run, t * search.rounding_error)
+
+
+@linked(lean=True)
+def _cross_plateau(run: Run, search: Search, t: float) -> Pair:
+    """From a t at which the cost is unchanged, find one at which it has fallen, and that fall.
+    The step grows ever faster, and once the cost has risen it closes in on where that begins."""
+    noise, longest, beyond, growth, fall = rounding(run), _longest(run, search), np.inf, _GROW, 0.0
+    for _ in range(2 * _MOST_HALVINGS):
+        further = min(growth * t, longest) if beyond == np.inf else math.sqrt(t) * math.sqrt(beyond)
+        if not further > (1.0 + SAFETY * SAFETY) * t or run.budget.expired:
+            break
+        change = _fall_at(run, search, further)
+        if change > noise:
+            return further, change
+        if change >= -noise:
+            t, growth, fall = further, growth * growth**0.5, change
+            if fall < -FAINT * noise and beyond < np.inf:  # the rise has begun
+                break
+        else:
+            beyond = further
+    return t, fall
 
 
 @linked(lean=True)
@@ -106,14 +138,18 @@ def _search(run: Run, search: Search, t: float, slope: float, is_newton: bool) -
     """Move by the best multiple of the step that is found, if it lowers the cost visibly."""
     noise, longest = rounding(run), _longest(run, search)
     fall = _fall_at(run, search, t)
-    if fall >= (SLIGHT * t * slope if is_newton else -noise):
+    if not is_newton and abs(fall) <= noise:
+        t, fall = _cross_plateau(run, search, t)
+        if not fall > noise:
+            return False
+    if fall >= (SLIGHT * t * slope if is_newton else noise):
         for _ in range(0 if is_newton and fall < _BEYOND_PARABOLA * slope else _MOST_TRIALS // 2):
             if address_of(search.kept) == 0:
                 search.kept = new_iterate(run)
             further = min((2.0 if is_newton else _GROW) * t, longest)
             swap(run.trial, search.kept)
             next_fall = _fall_at(run, search, further)
-            if not (next_fall >= fall - (noise if fall <= noise else 0.0) and further > t):
+            if not (next_fall >= fall and further > t):
                 # The top of the parabola through the last two falls and the start
                 curvature = (fall / t - next_fall / further) / (further - t)
                 further = 0.5 * (fall / t / curvature + t)
@@ -133,9 +169,6 @@ def _search(run: Run, search: Search, t: float, slope: float, is_newton: bool) -
                 break
     if fall > noise:
         search.last_gain = np.inf
-    if fall > VISIBLE * noise:
-        narrowness = fall * (LEAST_STEP / (t * search.rounding_error)) ** 2
-        search.narrowness = min(search.narrowness, narrowness)
     return fall > noise and _accept(run, search, t)
 
 
@@ -147,9 +180,14 @@ def _accept(run: Run, search: Search, t: float) -> bool:
     differentiate(run, run.trial)
     if not run.trial.grad_norm < np.inf:
         return False
-    advance(run, t * norm(run.space, run.here.x, search.step), True)
+    end_iteration(run, search, t * norm(run.space, run.here.x, search.step))
+    return True
+
+
+@linked(lean=True)
+def end_iteration(run: Run, search: Search, length: float) -> None:
+    advance(run, length, True)
     search.moves += 1
     announce(run)
     if run.here.grad_norm <= run.stopping.gtol:
         set_status(run, Status.CONVERGED.value)
-    return True

@@ -1,0 +1,121 @@
+"""The Newton step by a conjugate basis, the search along its other directions, and BFGS from it."""
+
+import numpy as np
+
+from rgeo._bundle.result import Status
+from rgeo._bundle.space import project
+from rgeo._native.jit import linked
+from rgeo._native.memory import address_of
+from rgeo._numerics.vectors import combine, fill, largest
+from rgeo._objective.evaluation import has_slopes
+from rgeo._run.course import has_ended
+from rgeo._run.random_tangents import draw_signs
+from rgeo._run.state import Run
+from rgeo._scaling.noise import rounding, set_noise
+from rgeo._scaling.thresholds import CLEAR, NEGLIGIBLE, SAFETY, VALLEY, VISIBLE
+from rgeo._steps.secant import (
+    add_direction,
+    aim_secant,
+    forget,
+    learn_step,
+    new_secant,
+    search_secant,
+)
+from rgeo._steps.step_length import new_line
+from rgeo._stopping.conjugate_basis import (
+    LEVEL_VALLEY,
+    LOOSE,
+    measure_conjugate_basis,
+    new_conjugate_basis,
+)
+from rgeo._stopping.criterion import (
+    CONTRADICTED,
+    MOVED,
+    STATIONARY,
+    STUCK,
+    Verification,
+    excuse_vanished,
+    is_negligible,
+    work_done,
+)
+from rgeo._stopping.verification_step import BASIS, end_iteration, follow_downhill, take_newton_step
+
+_BASES = 8  # that BFGS may spend before the next, which can leap along a curved valley
+_IDLE_STEPS = 3  # without a visible fall, after which BFGS has ended
+
+
+@linked(lean=True)
+def look_by_basis(run: Run, state: Verification) -> int:
+    search, fun, work = state.search, run.here.fun, work_done(run)
+    if not state.has_basis:
+        search.basis, state.has_basis = new_conjugate_basis(run), True
+    basis, search.source = search.basis, BASIS
+    set_noise(run, 0.0)
+    gain = measure_conjugate_basis(run, basis, search.step)
+    if run.budget.expired:
+        return STUCK
+    if basis.is_contradicted:
+        return CONTRADICTED
+    is_over = is_negligible(run, state, gain, basis.travel)
+    # A far start excuses no digits of a cost that is not on its way to zero.
+    is_levelling = NEGLIGIBLE * abs(fun) < gain < VALLEY * abs(fun)
+    has_moved = (is_levelling or not is_over) and take_newton_step(run, search, gain, True)
+    has_vanished = excuse_vanished(run, state, basis.travel, basis.blur)
+    is_over |= gain <= VISIBLE * rounding(run)
+    loose = _follow_loose(run, state)
+    if has_moved or loose == MOVED:
+        if fun - run.here.fun > CLEAR * rounding(run) and run.stopping.longest_step == np.inf:
+            _go_on_by_secants(run, state, _BASES * (work_done(run) - work))
+        return MOVED
+    is_smooth = not basis.has_kink or (state.was_success and has_slopes(run))
+    is_smooth &= not basis.has_edge or (state.was_success and run.here.grad_norm > 0.0)
+    return (
+        STATIONARY if ((is_over and loose == STATIONARY) or has_vanished) and is_smooth else STUCK
+    )
+
+
+@linked(lean=True)
+def _follow_loose(run: Run, state: Verification) -> int:
+    """Search along the directions without a convex parabola. Those of a level valley are tried at
+    once, as a random sum."""
+    search, basis, level = state.search, state.search.basis, state.displacement.start
+    has_moved, are_level = False, True
+    fill(level, 0.0)
+    for k in range(run.space.dim + 1):
+        slope, curvature, direction = 0.0, 0.0, level
+        if k < run.space.dim:
+            slope, curvature, direction = basis.slopes[k], basis.curvatures[k], basis.directions[k]
+            if basis.kinds[k] == LEVEL_VALLEY:
+                draw_signs(run, basis.couplings[:1])
+                combine(1.0, level, basis.couplings[0], direction, level)
+            if basis.kinds[k] != LOOSE:
+                continue
+        if largest(direction) > 0.0 and run.status == Status.RUNNING.value:
+            project(run.space, run.here.x, direction, search.step)
+            has_moved |= follow_downhill(run, search, slope)
+            is_level = abs(slope) <= CLEAR * rounding(run) + SAFETY * abs(curvature)
+            are_level &= is_level or not has_slopes(run)
+    return MOVED if has_moved else STATIONARY if are_level else STUCK
+
+
+@linked
+def _go_on_by_secants(run: Run, state: Verification, allowed: int) -> None:
+    """A basis is dear, and a few evaluations a step keep what it has measured up to date."""
+    if address_of(state.secant) == 0:
+        state.secant, state.line = new_secant(run, 0), new_line(run, False, 1e-4, 0.9)
+    model, line, basis = state.secant, state.line, state.search.basis
+    forget(run, model)
+    for k in range(run.space.dim):
+        size = max(abs(basis.curvatures[k]), abs(basis.slopes[k]) * (basis.kinds[k] == LOOSE))
+        if size > 0.0:
+            add_direction(run, model, basis.directions[k], size)
+    limit, idle = work_done(run) + allowed, 0
+    while model.pairs and work_done(run) < limit and not has_ended(run):
+        is_aimed = aim_secant(run, line, model) and model.pairs > 0
+        is_over = idle >= _IDLE_STEPS or is_negligible(run, state, -line.slope, basis.travel)
+        t = search_secant(run, line, model) if is_aimed and not is_over else 0.0
+        if t == 0.0:
+            break
+        idle = 0 if model.last_fall > rounding(run) else idle + 1
+        end_iteration(run, state.search, t * line.length)
+        learn_step(run, line, model, t)

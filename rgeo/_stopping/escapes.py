@@ -1,0 +1,133 @@
+"""Ways down that no Newton step shows: negative curvature, very soft directions, and plateaus."""
+
+import math
+
+import numpy as np
+
+from rgeo._bundle.space import norm, project
+from rgeo._native.jit import linked
+from rgeo._numerics.vectors import combine, copy, largest, scale
+from rgeo._objective.second_derivatives import gradient_change
+from rgeo._run.random_tangents import draw_signs
+from rgeo._run.state import Run, reach
+from rgeo._run.variables import from_variables
+from rgeo._scaling.noise import rounding
+from rgeo._scaling.parabola_fit import fit_parabola
+from rgeo._scaling.scales import FIRST_STEP
+from rgeo._scaling.thresholds import CLEAR, FAINT, MARGIN, SLIGHT, TINY
+from rgeo._steps.subproblem import Stop
+from rgeo._stopping.criterion import (
+    CONTRADICTED,
+    ESCAPED,
+    LEVEL,
+    MOVED,
+    NOTHING,
+    SLOPING,
+    STATIONARY,
+    UNCLEAR,
+    Verification,
+    excuse_vanished,
+)
+from rgeo._stopping.displacement import displace, size_of, undo
+from rgeo._stopping.verification_step import (
+    PRODUCTS,
+    follow_downhill,
+    follow_forwards,
+    take_newton_step,
+)
+
+_REFINEMENTS = 2  # of a soft direction, each of which removes seven more digits of the stiff ones
+
+
+@linked(lean=True)
+def look_aside(run: Run, state: Verification, may_step: bool) -> int:
+    """Displace x, and follow what does not lead back. Sets `left`. Along a soft direction it moves
+    only if it `may_step`."""
+    test, search = state.displacement, state.search
+    state.left, state.tested_fun, search.source = NOTHING, run.here.fun, PRODUCTS
+    displace(run, test, state.scales, search.step, search.scaled_step)
+    if test.is_contradicted:
+        return CONTRADICTED
+    excuse_vanished(run, state, test.travel, test.blur)
+    if test.has_returned:
+        return STATIONARY
+    state.left = LEVEL
+    if state.work.stop == Stop.NEGATIVE_CURVATURE.value:
+        copy(search.step, test.start)
+        if follow_curvature(run, state):
+            return ESCAPED
+        copy(test.start, search.step)
+    return _follow_what_is_left(run, state, may_step)
+
+
+@linked(lean=True)
+def follow_curvature(run: Run, state: Verification) -> bool:
+    """Along the direction at which CG stopped."""
+    step = state.search.step
+    copy(state.work.direction, step)
+    scale(FIRST_STEP * reach(run) / norm(run.space, run.here.x, step), step, step)
+    fit = fit_parabola(run, step, 0.0)  # for the step's length
+    slope = fit.best.slope if abs(fit.best.slope) > abs(fit.best.curvature) else 0.0
+    return follow_downhill(run, state.search, slope)
+
+
+@linked(lean=True)
+def _follow_what_is_left(run: Run, state: Verification, may_step: bool) -> int:
+    test, search, step = state.displacement, state.search, state.search.step
+    longest = SLIGHT * reach(run) / norm(run.space, run.here.x, step)
+    scale(min(test.step / FAINT / size_of(run, step), longest), step, step)
+    if not 0.0 < largest(step) < np.inf:
+        return STATIONARY
+    for refinement in range(_REFINEMENTS + 1):
+        fit = fit_parabola(run, step, FAINT * rounding(run) + TINY)
+        slope, curvature = fit.best.slope, fit.best.curvature
+        if not (fit.is_found and curvature > 0.0):
+            is_seen = abs(slope) > MARGIN * fit.best.misfit
+            return ESCAPED if follow_downhill(run, search, slope * is_seen) else STATIONARY
+        if abs(slope) <= MARGIN * fit.best.misfit:
+            return STATIONARY
+        state.left = SLOPING
+        if not may_step or refinement == _REFINEMENTS:
+            break
+        copy(step, test.start)
+        gradient_change(run, 1.0, test.start, step)
+        gradient_change(run, -1.0, test.start, search.scaled_step)
+        combine(0.5, step, -0.5, search.scaled_step, step)
+        test.size = size_of(run, test.start)
+        undo(run, test, step, search.scaled_step)
+        if test.has_returned:  # it was soft only beside a product's error
+            copy(test.start, step)
+            break
+    if not may_step:
+        return UNCLEAR
+    scale(-slope / curvature, step, step)
+    gain = 0.5 * slope / curvature * slope
+    return MOVED if take_newton_step(run, search, gain, False) else STATIONARY
+
+
+@linked(lean=True)
+def wake_idle_entries(run: Run, state: Verification) -> bool:
+    """Entries that the cost no longer shows, as on a plateau or at the manifold's edge, may matter
+    again far from here. Move them alone: downhill, or else back towards the run's start."""
+    here, search, drawn = run.here, state.search, state.displacement.start
+    values = state.scales.values
+    draw_signs(run, values)
+    from_variables(run, values, drawn)
+    scale(reach(run) * math.sqrt(run.space.dim) / norm(run.space, here.x, drawn), drawn, drawn)
+    gradient_change(run, FIRST_STEP * FAINT, drawn, search.step)
+    for k in range(len(drawn)):
+        change = abs(run.probe.egrad[k] - here.egrad[k]) / (FIRST_STEP * FAINT)
+        is_idle = abs(drawn[k]) * (abs(here.egrad[k]) + change) <= CLEAR * rounding(run)
+        drawn[k] = abs(drawn[k]) if is_idle else 0.0
+    search.source = PRODUCTS
+    for is_downhill in (True, False):
+        for k in range(len(drawn)):
+            way = run.path.origin[k] - here.x[k]
+            downhill = math.copysign(drawn[k], -here.egrad[k]) * (here.egrad[k] != 0.0)
+            search.scaled_step[k] = downhill if is_downhill else FAINT * way * (drawn[k] > 0.0)
+        project(run.space, here.x, search.scaled_step, search.step)
+        size = norm(run.space, here.x, search.step)
+        scale(min(SLIGHT * reach(run) / size, 1.0), search.step, search.step)
+        if 0.0 < size < np.inf and follow_forwards(run, search, 0.0):
+            return True
+    return False
