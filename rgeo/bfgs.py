@@ -27,9 +27,11 @@ from rgeo._steps.secant import (
     learn_step,
     new_secant,
     offer_secant,
+    promise_of,
     search_secant,
 )
 from rgeo._steps.step_length import SLOW_PATIENCE, Line, give_up, new_line
+from rgeo._stopping.model_verdict import report_promise
 from rgeo._stopping.rule import allow_restarts
 from rgeo._stopping.verification import LARGEST_BASIS
 from rgeo._stopping.verification_schedule import choose_units, finished
@@ -75,7 +77,8 @@ def _minimize(run: Run, memory: int, dense: bool, c1: float, c2: float) -> None:
         require_room(run, float(dim) * dim, "use L-BFGS: method='lbfgs', or dense=False")
     begin(run, min(_PATIENCE + dim, SLOW_PATIENCE) if dense else SLOW_PATIENCE)
     allow_restarts(run)
-    choose_units(run)
+    if not dense or run.space.preconditions:  # a whole matrix learns the units as cheaply
+        choose_units(run)
     model = new_secant(run, 0 if dense else memory)
     if dense and run.stopping.gtol < 0.0 and dim <= LARGEST_BASIS:
         offer_secant(run, model)
@@ -99,3 +102,5 @@ def _iterate(run: Run, line: Line, model: Secant) -> None:
         advance(run, t * line.length, t > 0.0)
         if t > 0.0:
             learn_step(run, line, model, t)
+            if model.dense and run.here.grad_norm <= run.stopping.target:
+                report_promise(run, *promise_of(run, model))

@@ -1,6 +1,6 @@
 """Putting the trial or the probe where a step leads."""
 
-from rgeo._bundle.space import retract
+from rgeo._bundle.space import project, retract
 from rgeo._native.jit import helper, linked
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import scale
@@ -32,3 +32,12 @@ def is_straight(run: Run, step: Vector, end: Iterate) -> bool:
     for k in range(len(x)):
         straight &= y[k] == x[k] + step[k]
     return straight
+
+
+@linked(lean=True)
+def way_come(run: Run, out: Vector) -> None:
+    """From the run's start, as a tangent. No entry counts above 1, which may be only an origin."""
+    x, way = run.here.x, run.ambient
+    for k in range(len(x)):
+        way[k] = min(max(x[k] - run.path.origin[k], -1.0), 1.0)
+    project(run.space, x, way, out)

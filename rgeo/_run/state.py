@@ -148,6 +148,7 @@ class Scaling(metaclass=Struct):
     """What has been measured of the cost and its variables. Written by `_scaling`."""
 
     noise: float  # in the cost
+    floor: float  # a change that is too small to count, once the cost is near zero
     first_length: float  # of a step to try when nothing is known
     scales: Vector  # of the variables; empty unless they have been measured
     is_rescaled: bool  # whether the scales precondition
@@ -170,6 +171,9 @@ class Stopping(metaclass=Struct):
     idle: float  # iterations since the last progress
     patience: float
     verdict: int  # of the solver's model on the current point; see `model_verdict`
+    promise: float  # what that model's next step would gain, if it gives no verdict
+    travel: float  # how it would curve over the way from the start
+    overtime: int  # iterations since the gradient reached its target
     is_trusted: bool  # whether that model sees every direction
     longest_step: float  # that verification may take
     may_restart: bool  # whether the solver can go on from where verification leaves it

@@ -19,12 +19,17 @@ _PEAK = 8.0  # the largest noise over that of a few samples
 
 @helper(lean=True)
 def rounding(run: Run) -> float:
-    return _ROUNDINGS * EPS * abs(run.here.fun) + run.scaling.noise
+    return _ROUNDINGS * EPS * abs(run.here.fun) + run.scaling.noise + run.scaling.floor
 
 
 @helper(lean=True)
 def set_noise(run: Run, noise: float) -> None:
     run.scaling.noise = noise
+
+
+@helper(lean=True)
+def set_floor(run: Run, floor: float) -> None:
+    run.scaling.floor = floor
 
 
 @helper(lean=True)

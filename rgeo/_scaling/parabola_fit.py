@@ -68,7 +68,8 @@ def fit_parabola(run: Run, direction: Vector, noise: float) -> Parabola:
     if run.scaling.parabola == 0:
         run.scaling.parabola = address_of(_new_parabola(run))
     fit = at(Parabola, run.scaling.parabola)
-    fit.least_step, fit.floor = _least_step(run, direction), noise + EPS * abs(run.here.fun)
+    fit.least_step = _least_step(run, direction)
+    fit.floor = noise + EPS * abs(run.here.fun) + FAINT * run.scaling.floor
     fit.is_kink, fit.roughness, fit.last.misfit, best = False, 0.0, 0.0, fit.best
     _measure(run, fit, direction, max(1.0, _FEWEST_UNITS * fit.least_step), best)
     if noise == 0.0 or best.misfit == np.inf:

@@ -170,11 +170,10 @@ def have_drifted(run: Run, scales: Scales) -> bool:
 
 
 @linked(lean=True)
-def scaled_curvature(run: Run, scales: Scales, u: Vector, longest: float) -> float:
-    """How the cost would curve over u if the variables were independent, and none moved further
-    than `longest`."""
+def scaled_curvature(run: Run, scales: Scales, u: Vector) -> float:
+    """How the cost would curve over u if the variables were independent."""
     to_variables(run, u, scales.values)
     total = 0.0
     for k in range(len(scales.values)):
-        total += (min(abs(scales.values[k]), longest) / scales.sizes[k]) ** 2
+        total += (scales.values[k] / scales.sizes[k]) ** 2
     return scales.curvature * total

@@ -7,7 +7,7 @@ from rgeo._bundle.space import carry, inner
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of
 from rgeo._native.routines import routine
-from rgeo._numerics.annotations import Matrix, Vector
+from rgeo._numerics.annotations import Matrix, Pair, Vector
 from rgeo._numerics.factorizations import inverse_cholesky
 from rgeo._numerics.vectors import combine, copy, dot, fill, length, scale
 from rgeo._run.basis import (
@@ -19,7 +19,7 @@ from rgeo._run.basis import (
     new_basis,
     to_coordinates,
 )
-from rgeo._run.moves import is_straight
+from rgeo._run.moves import is_straight, way_come
 from rgeo._run.random_tangents import draw_signs
 from rgeo._run.state import InverseHessian, Run, vector
 from rgeo._scaling.noise import rounding
@@ -28,7 +28,8 @@ from rgeo._scaling.thresholds import FAINT, MARGIN, SAFETY
 from rgeo._steps.step_length import Line, aim, aim_downhill, first_step, wolfe
 
 # A whole matrix corrects an H that is too large in one step, and one that is too small only slowly.
-_INFLATION = 1e6
+_INFLATION = 1e3
+_MOST_GROWTH = 3.0  # of H in one step, since a line search must cut back any excess
 
 
 class Secant(metaclass=Struct):
@@ -49,6 +50,7 @@ class Secant(metaclass=Struct):
     alphas: Vector
     last_length: float  # of the last step
     last_fall: float
+    curvature: float  # along it
     is_cut: bool  # whether the retraction turned back long before t = 1
     grad: Vector
     direction: Vector
@@ -225,6 +227,13 @@ def learn_step(run: Run, line: Line, model: Secant, t: float) -> None:
     if model.dense:
         ratio = _end_curvature(run, line, model, t, s_y)
         scale(ratio, y, y)
+        model.curvature = ratio * s_y / dot(s, s)
+        if model.pairs:  # the curvature that H foretold over the real one (Al-Baali, 1998)
+            scale(
+                min(max(-t * t * line.slope / (ratio * s_y), 1.0), _MOST_GROWTH),
+                model.inverse,
+                model.inverse,
+            )
         _update_matrix(run, model, s, y, ratio * s_y)
     else:
         i = model.pairs % len(model.weights)
@@ -258,6 +267,17 @@ def _end_curvature(run: Run, line: Line, model: Secant, t: float, s_y: float) ->
         straight &= x[k] == before[k] + line.step[k]
     ratio = 4.0 + 6.0 * (model.last_fall + t * line.slope) / s_y
     return min(max(ratio, SAFETY), MARGIN) if straight else 1.0
+
+
+@linked(lean=True)
+def promise_of(run: Run, model: Secant) -> Pair:
+    """What a dense model's next step would gain, and the run's travel."""
+    if not model.pairs:
+        return 0.0, 0.0
+    _apply(run, model, model.grad, model.spare)
+    way_come(run, model.tangent)
+    travel = model.curvature * inner(run.space, run.here.x, model.tangent, model.tangent)
+    return 0.5 * dot(model.grad, model.spare), travel
 
 
 @linked

@@ -28,16 +28,15 @@ from rgeo._stopping.conjugate_basis import (
     measure_conjugate_basis,
     new_conjugate_basis,
 )
-from rgeo._stopping.criterion import (
+from rgeo._stopping.findings import (
     CONTRADICTED,
     MOVED,
     STATIONARY,
     STUCK,
     Verification,
-    excuse_vanished,
-    is_negligible,
     work_done,
 )
+from rgeo._stopping.tolerance import excuse_vanished, has_vanished, is_negligible
 from rgeo._stopping.verification_step import BASIS, end_iteration, follow_downhill, take_newton_step
 
 _BASES = 8  # that BFGS may spend before the next, which can leap along a curved valley
@@ -56,11 +55,11 @@ def look_by_basis(run: Run, state: Verification) -> int:
         return STUCK
     if basis.is_contradicted:
         return CONTRADICTED
-    is_over = is_negligible(run, state, gain, basis.travel)
+    is_over = is_negligible(run, gain, basis.travel)
     # A far start excuses no digits of a cost that is not on its way to zero.
     is_levelling = NEGLIGIBLE * abs(fun) < gain < VALLEY * abs(fun)
     has_moved = (is_levelling or not is_over) and take_newton_step(run, search, gain, True)
-    has_vanished = excuse_vanished(run, state, basis.travel, basis.blur)
+    excuse_vanished(run, basis.travel, basis.blur)
     is_over |= gain <= VISIBLE * rounding(run)
     loose = _follow_loose(run, state)
     if has_moved or loose == MOVED:
@@ -70,7 +69,9 @@ def look_by_basis(run: Run, state: Verification) -> int:
     is_smooth = not basis.has_kink or (state.was_success and has_slopes(run))
     is_smooth &= not basis.has_edge or (state.was_success and run.here.grad_norm > 0.0)
     return (
-        STATIONARY if ((is_over and loose == STATIONARY) or has_vanished) and is_smooth else STUCK
+        STATIONARY
+        if ((is_over and loose == STATIONARY) or has_vanished(run)) and is_smooth
+        else STUCK
     )
 
 
@@ -112,7 +113,7 @@ def _go_on_by_secants(run: Run, state: Verification, allowed: int) -> None:
     limit, idle = work_done(run) + allowed, 0
     while model.pairs and work_done(run) < limit and not has_ended(run):
         is_aimed = aim_secant(run, line, model) and model.pairs > 0
-        is_over = idle >= _IDLE_STEPS or is_negligible(run, state, -line.slope, basis.travel)
+        is_over = idle >= _IDLE_STEPS or is_negligible(run, -line.slope, basis.travel)
         t = search_secant(run, line, model) if is_aimed and not is_over else 0.0
         if t == 0.0:
             break

@@ -19,6 +19,7 @@ from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import combine, fill, largest, scale
 from rgeo._objective.evaluation import has_slopes
 from rgeo._objective.second_derivatives import hessian
+from rgeo._run.moves import way_come
 from rgeo._run.state import Run, reach
 from rgeo._run.variables import scaled_length
 from rgeo._scaling.noise import rounding
@@ -114,10 +115,7 @@ def contradicts_gradient(run: Run, fit: Parabola, step: Vector, travel: float) -
 def _check_values(run: Run, test: Displacement, curvature: float, step: Vector) -> None:
     """`curvature` is the Hessian's, over the start."""
     here, stiffness = run.here, abs(curvature) / test.size / test.size
-    combine(1.0, here.x, -1.0, run.path.origin, run.nudge)
-    for k in range(len(step)):  # a larger size may be only an origin
-        run.nudge[k] = min(max(run.nudge[k], -1.0), 1.0)
-    project(run.space, here.x, run.nudge, step)
+    way_come(run, step)
     test.travel = stiffness * size_of(run, step) ** 2
     rise = _RISE * (abs(here.fun) + SLIGHT * test.travel)
     longest = FIRST_STEP * reach(run) / norm(run.space, here.x, test.start)

@@ -16,7 +16,8 @@ from rgeo._scaling.parabola_fit import fit_parabola
 from rgeo._scaling.scales import FIRST_STEP
 from rgeo._scaling.thresholds import CLEAR, FAINT, MARGIN, SLIGHT, TINY
 from rgeo._steps.subproblem import Stop
-from rgeo._stopping.criterion import (
+from rgeo._stopping.displacement import displace, size_of, undo
+from rgeo._stopping.findings import (
     CONTRADICTED,
     ESCAPED,
     LEVEL,
@@ -26,9 +27,8 @@ from rgeo._stopping.criterion import (
     STATIONARY,
     UNCLEAR,
     Verification,
-    excuse_vanished,
 )
-from rgeo._stopping.displacement import displace, size_of, undo
+from rgeo._stopping.tolerance import excuse_vanished
 from rgeo._stopping.verification_step import (
     PRODUCTS,
     follow_downhill,
@@ -48,7 +48,7 @@ def look_aside(run: Run, state: Verification, may_step: bool) -> int:
     displace(run, test, state.scales, search.step, search.scaled_step)
     if test.is_contradicted:
         return CONTRADICTED
-    excuse_vanished(run, state, test.travel, test.blur)
+    excuse_vanished(run, test.travel, test.blur)
     if test.has_returned:
         return STATIONARY
     state.left = LEVEL

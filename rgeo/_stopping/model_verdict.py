@@ -15,6 +15,12 @@ def report_verdict(run: Run, verdict: int, sees_all: bool) -> None:
 
 
 @helper(lean=True)
+def report_promise(run: Run, gain: float, travel: float) -> None:
+    """The run goes on while this gain is not negligible, however small its gradient."""
+    run.stopping.promise, run.stopping.travel = gain, travel
+
+
+@helper(lean=True)
 def report_progress(run: Run) -> None:
     """Of a kind that the gradient's norm may hide."""
     run.stopping.idle = 0.0

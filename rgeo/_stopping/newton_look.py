@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from rgeo._bundle.space import inner, project
+from rgeo._bundle.space import inner
 from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked
 from rgeo._numerics.annotations import EPS
-from rgeo._numerics.vectors import combine, copy
+from rgeo._numerics.vectors import copy
 from rgeo._objective.evaluation import differentiate, lacks_gradient
+from rgeo._run.moves import way_come
 from rgeo._run.state import PRECONDITIONER, Run
 from rgeo._run.variables import times_squared_scales
 from rgeo._scaling.noise import fit_noise, rounding
@@ -17,18 +18,17 @@ from rgeo._scaling.thresholds import CLEAR, FAINT, SAFETY, VALLEY, VISIBLE
 from rgeo._steps.forcing import default_limit
 from rgeo._steps.newton_equation import minimize_model
 from rgeo._steps.subproblem import Stop
-from rgeo._stopping.criterion import (
+from rgeo._stopping.escapes import follow_curvature
+from rgeo._stopping.findings import (
     LEVEL,
     MOVED,
     STATIONARY,
     UNCLEAR,
     UNTESTED,
     Verification,
-    excuse_vanished,
-    is_negligible,
     is_tested,
 )
-from rgeo._stopping.escapes import follow_curvature
+from rgeo._stopping.tolerance import excuse_vanished, has_vanished, is_negligible
 from rgeo._stopping.verification_step import PRODUCTS, SCALED_PRODUCTS, take_newton_step
 
 _REDUCTION = 1e-4  # of the residual, at which a Newton step counts as found
@@ -58,7 +58,7 @@ def _solve(run: Run, state: Verification, limit: int) -> None:
 @helper(lean=True)
 def _is_in_valley(run: Run, state: Verification) -> bool:
     """Whether the cost curves far less along the Newton step than along its variables alone."""
-    return -state.work.model < VALLEY * scaled_curvature(run, state.scales, state.work.step, np.inf)
+    return -state.work.model < VALLEY * scaled_curvature(run, state.scales, state.work.step)
 
 
 @linked(lean=True)
@@ -75,7 +75,7 @@ def polish(run: Run, state: Verification) -> int:
         return STATIONARY
     _solve(run, state, default_limit(run.space.dim))
     gain, search.source = -work.model, PRODUCTS
-    if work.stop == Stop.RESIDUAL.value and is_negligible(run, state, gain, test.travel):
+    if work.stop == Stop.RESIDUAL.value and is_negligible(run, gain, test.travel):
         return STATIONARY
     copy(work.step, search.step)
     if gain > 0.0 and take_newton_step(run, search, gain, True):
@@ -99,7 +99,7 @@ def look_by_products(run: Run, state: Verification, has_rival: bool) -> int:
         equilibrate(run, scales, 2 if run.scaling.is_rescaled else FULL_SWEEPS)
     test = state.displacement
     is_level = state.left == LEVEL and is_tested(run, state) and test.is_borne_out
-    if here.grad_norm == 0.0 or (is_level and is_negligible(run, state, test.gain, test.travel)):
+    if here.grad_norm == 0.0 or (is_level and is_negligible(run, test.gain, test.travel)):
         return STATIONARY
     is_brief = state.was_success and not (run.scaling.is_rescaled or search.moves)
     _solve(run, state, min(limit, _FEW_PRODUCTS) if is_brief else limit)
@@ -114,17 +114,17 @@ def _try_step(run: Run, state: Verification, is_level: bool, may_polish: bool) -
     """Move by what the Newton equation gave, or say why not."""
     here, work, search, test = run.here, state.work, state.search, state.displacement
     gain, is_solved = -work.model, work.stop == Stop.RESIDUAL.value
-    combine(1.0, here.x, -1.0, run.path.origin, search.scaled_step)
-    project(run.space, here.x, search.scaled_step, search.step)
-    travel = scaled_curvature(run, state.scales, search.step, 1.0)
-    is_over = is_negligible(run, state, gain, travel)
+    way_come(run, search.step)
+    travel = scaled_curvature(run, state.scales, search.step)
+    is_over = is_negligible(run, gain, travel)
     if not is_over and gain > 0.0:
         copy(work.step, search.step)
         if gain > rounding(run):
             fit_noise(run, work.step)
         if take_newton_step(run, search, gain, may_polish):
             return MOVED
-    is_over |= excuse_vanished(run, state, travel, test.blur if is_tested(run, state) else 0.0)
+    excuse_vanished(run, travel, test.blur if is_tested(run, state) else 0.0)
+    is_over |= has_vanished(run)
     if is_level:  # along such directions the equation holds only rounding
         is_over |= test.gain <= VISIBLE * rounding(run)
     elif work.stop == Stop.NEGATIVE_CURVATURE.value:

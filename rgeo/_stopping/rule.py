@@ -24,6 +24,7 @@ from rgeo._run.state import Run, reach
 from rgeo._scaling.thresholds import COARSE, MARGIN, SAFETY, VANISHED, VISIBLE
 from rgeo._stopping.model_verdict import ARRIVED, NO_MODEL
 from rgeo._stopping.stalls import can_verify, has_stalled, judge_stall, resolution
+from rgeo._stopping.tolerance import is_negligible
 
 
 @helper(lean=True)
@@ -62,6 +63,7 @@ def resume(run: Run) -> None:
     here, stopping = run.here, run.stopping
     stopping.target = stopping.gtol if stopping.gtol >= 0.0 else VANISHED * here.grad_norm
     stopping.best_fun, stopping.best_grad_norm, stopping.idle = here.fun, here.grad_norm, 0.0
+    stopping.overtime, stopping.promise = 0, 0.0
     set_status(run, Status.RUNNING.value)
 
 
@@ -92,16 +94,27 @@ def _judge(run: Run) -> int:
     elif stopping.verdict == ARRIVED:
         return Status.CONVERGED.value
     elif stopping.verdict == NO_MODEL and here.grad_norm <= stopping.target:
-        needed = _needed_here(run)
-        if here.grad_norm <= needed:
+        if _has_arrived(run):
             return Status.CONVERGED.value
-        stopping.target = max(0.5 * SAFETY * needed, VANISHED * here.grad_norm)
     if run.nit > 0 and not run.budget.expired and has_stalled(run):
         return judge_stall(run)
     return Status.RUNNING.value
 
 
 @linked(lean=True)
+def _has_arrived(run: Run) -> bool:
+    """At a gradient that has reached its target. If not, the target may be lowered."""
+    here, stopping = run.here, run.stopping
+    if not is_negligible(run, MARGIN * stopping.promise, stopping.travel):
+        stopping.overtime += 1
+        return False
+    needed = _needed_here(run)
+    if here.grad_norm > needed:
+        stopping.target = max(0.5 * SAFETY * needed, VANISHED * here.grad_norm)
+    return here.grad_norm <= needed
+
+
+@helper(lean=True)
 def _needed_here(run: Run) -> float:
     """The resolution, or less if the cost itself could tell finer. Soft directions matter in a
     stiff problem, unless the cost is mere rounding beside its stiffest terms."""

@@ -1,7 +1,7 @@
 """The search for descent that a solver has missed, which ends every run under the default rule.
 
 A gradient's norm, and so a solver, sees mostly the stiffest directions, and nothing of a saddle.
-Verification succeeds if it finds no step that gains more than the `criterion` allows. Otherwise it
+Verification succeeds if it finds no step that gains more than the `tolerance` allows. Otherwise it
 takes that step and goes on, whatever the solver was.
 
 A random displacement that leads back clears most points. Where it does not, conjugate gradients
@@ -20,12 +20,14 @@ from rgeo._objective.second_derivatives import set_difference_length
 from rgeo._run.course import set_status
 from rgeo._run.history import record_row
 from rgeo._run.state import Run
-from rgeo._scaling.noise import set_noise
+from rgeo._scaling.noise import set_floor, set_noise
 from rgeo._scaling.preconditioning import use_model, use_scales
 from rgeo._scaling.scales import have_drifted, new_scales
 from rgeo._steps.newton_equation import new_newton_equation
 from rgeo._stopping.basis_look import look_by_basis
-from rgeo._stopping.criterion import (
+from rgeo._stopping.displacement import new_displacement
+from rgeo._stopping.escapes import look_aside, wake_idle_entries
+from rgeo._stopping.findings import (
     CONTRADICTED,
     ESCAPED,
     MOVED,
@@ -35,16 +37,14 @@ from rgeo._stopping.criterion import (
     UNCLEAR,
     UNTESTED,
     Verification,
-    is_negligible,
     is_tested,
     work_done,
 )
-from rgeo._stopping.displacement import new_displacement
-from rgeo._stopping.escapes import look_aside, wake_idle_entries
 from rgeo._stopping.model_verdict import NO_MODEL
 from rgeo._stopping.newton_look import leads_into_valley, look_by_products, polish
 from rgeo._stopping.rule import resume
 from rgeo._stopping.stalls import explain_stall
+from rgeo._stopping.tolerance import has_vanished, is_negligible
 from rgeo._stopping.verification_step import BASIS, new_search
 
 LARGEST_BASIS = 200  # dimensions in which dense work is cheap beside the evaluations
@@ -71,6 +71,7 @@ def verify(run: Run) -> None:
             break
     use_model(run, False)
     use_scales(run, state.scales.sizes[:0])
+    set_floor(run, 0.0)
     if run.status == Status.RUNNING.value and outcome == ESCAPED:
         set_noise(run, 0.0)
         resume(run)
@@ -99,7 +100,9 @@ def _look(run: Run, state: Verification) -> int:
         if outcome <= ESCAPED or outcome == CONTRADICTED:
             state.left = UNTESTED
             return outcome
-        if _has_returned(state) and is_negligible(run, state, test.gain, test.travel):
+        if _has_returned(state) and is_negligible(run, test.gain, test.travel):
+            return STATIONARY
+        if has_vanished(run) and state.left != SLOPING:
             return STATIONARY
     if _has_returned(state) and not run.scaling.is_rescaled and is_tested(run, state):
         outcome = polish(run, state)

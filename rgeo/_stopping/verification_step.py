@@ -91,7 +91,7 @@ def _rounding_error(run: Run, search: Search) -> float:
         return 0.0
     if search.source == BASIS:
         return rounding_error_along(run, search.basis, search.step)
-    return LEAST_STEP * math.sqrt(scaled_curvature(run, search.scales, search.step, np.inf))
+    return LEAST_STEP * math.sqrt(scaled_curvature(run, search.scales, search.step))
 
 
 @helper(lean=True)
@@ -188,6 +188,7 @@ def _accept(run: Run, search: Search, t: float) -> bool:
 def end_iteration(run: Run, search: Search, length: float) -> None:
     advance(run, length, True)
     search.moves += 1
+    run.stopping.overtime += 1
     announce(run)
     if run.here.grad_norm <= run.stopping.gtol:
         set_status(run, Status.CONVERGED.value)

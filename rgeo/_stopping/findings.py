@@ -1,0 +1,45 @@
+"""What verification has at hand, and what it has found so far."""
+
+from rgeo._native.jit import helper
+from rgeo._native.memory import Struct
+from rgeo._run.state import Run
+from rgeo._scaling.scales import Scales
+from rgeo._scaling.thresholds import VALLEY, VANISHED
+from rgeo._steps.secant import Secant
+from rgeo._steps.step_length import Line
+from rgeo._steps.subproblem import Subproblem
+from rgeo._stopping.displacement import Displacement
+from rgeo._stopping.verification_step import Search
+
+# What a look at the current point came to. A run escapes from a saddle or a plateau.
+MOVED, ESCAPED, STATIONARY, STUCK, UNCLEAR, CONTRADICTED = range(6)
+# What the last displacement left: nothing, level directions, or soft ones that lead down
+UNTESTED, NOTHING, LEVEL, SLOPING = range(4)
+
+
+class Verification(metaclass=Struct):
+    scales: Scales
+    work: Subproblem
+    search: Search
+    displacement: Displacement
+    secant: Secant  # these two once a basis has led down
+    line: Line
+    has_basis: bool  # which the search then holds
+    was_success: bool  # what the solver thought
+    is_at_rest: bool  # whether steps have just ceased to gain
+    left: int
+    tested_fun: float  # the cost at that displacement
+    first_work: int  # evaluations before this verification
+
+
+@helper(lean=True)
+def work_done(run: Run) -> int:
+    counts = run.objective.counts
+    return counts.nfev + counts.ngev + counts.nhev
+
+
+@helper(lean=True)
+def is_tested(run: Run, state: Verification) -> bool:
+    """Whether the last displacement still speaks for the current point."""
+    near = VANISHED * (abs(run.here.fun) + VALLEY * state.displacement.travel)
+    return state.left != UNTESTED and state.tested_fun - run.here.fun <= near + run.scaling.floor

@@ -1,0 +1,44 @@
+"""The right side of the one inequality that decides success: gain <= tolerance.
+
+The gain is the most that any step which can be found lowers the cost. The tolerance is the cost's
+rounding, and for a cost that is on its way to zero a part of its fall. That part is measured by
+the *travel*: how the cost, as it curves here, would rise over the way from the run's start.
+"""
+
+from rgeo._native.jit import helper
+from rgeo._run.state import Run
+from rgeo._scaling.noise import set_floor
+from rgeo._scaling.thresholds import CLEAR, NEGLIGIBLE, VALLEY
+
+_FIRST_PART = 1e-26  # thirteen digits of the way that x has come
+_ROUNDINGS = 30.0  # of x, within which a cost that is computed from it cannot place its zero
+
+
+@helper(lean=True)
+def _excused(run: Run, travel: float) -> float:
+    """A cost that falls to zero could gain digits for ever. Each further step that it takes
+    excuses one more digit of the way, down to ten."""
+    part = min(_FIRST_PART * CLEAR ** min(run.stopping.overtime, 10), NEGLIGIBLE)
+    return part * max(min(travel, run.path.first_fun - run.here.fun), 0.0)
+
+
+@helper(lean=True)
+def is_negligible(run: Run, gain: float, travel: float) -> bool:
+    """Whether a step is not worth taking, even on the gradient's word."""
+    least = NEGLIGIBLE * abs(run.here.fun) + _excused(run, travel)
+    return run.stopping.gtol < 0.0 and gain <= least
+
+
+@helper(lean=True)
+def excuse_vanished(run: Run, travel: float, blur: float) -> None:
+    """Count as rounding what is negligible in a cost near zero. `blur` is how the cost would curve
+    over the rounding of x."""
+    floor = _excused(run, travel) + _ROUNDINGS**2 * blur
+    # A far start excuses no digits of any other cost.
+    is_near_zero = run.stopping.gtol < 0.0 and floor > VALLEY * abs(run.here.fun)
+    set_floor(run, floor if is_near_zero else 0.0)
+
+
+@helper(lean=True)
+def has_vanished(run: Run) -> bool:
+    return abs(run.here.fun) <= run.scaling.floor > 0.0
