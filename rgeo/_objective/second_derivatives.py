@@ -15,7 +15,7 @@ from rgeo._objective.evaluation import differentiate, evaluate, has_slopes, lack
 from rgeo._run.budget import poll
 from rgeo._run.moves import move_probe
 from rgeo._run.state import EHESS, HESS, Run, count_calls, reach
-from rgeo._run.variables import scaled_length
+from rgeo._run.variables import scaled_length, size_in_units
 
 
 @helper(lean=True)
@@ -95,9 +95,9 @@ def short_length(run: Run) -> float:
 
 
 @helper(lean=True)
-def set_difference_length(run: Run, size: float) -> None:
+def set_difference_length(run: Run, size: float, is_in_units: bool = False) -> None:
     """Of the steps over which the gradient is differenced, or 0 for the default."""
-    run.objective.differences.length = size
+    run.objective.differences.length, run.objective.differences.is_in_units = size, is_in_units
 
 
 @linked(lean=True, sums=True)
@@ -106,7 +106,7 @@ def _difference_step(run: Run, u: Vector, size: float) -> float:
     moves: by their scales where those are known, and else by their sizes."""
     steps = run.objective.differences
     if steps.length > 0.0:
-        return steps.length / size
+        return steps.length / (size_in_units(run, u) if steps.is_in_units else size)
     if len(run.scaling.scales):
         return (1.0 if lacks_gradient(run) else 0.1) / scaled_length(run, u)
     x, now, at_first, squares = run.here.x, 0.0, 0.0, 0.0

@@ -1,5 +1,7 @@
 """How a run is made, how it moves from point to point, and how it ends."""
 
+import numpy as np
+
 from rgeo._bundle.arena import Arena, new
 from rgeo._bundle.result import Standing, Status
 from rgeo._bundle.space import Space, norm, project
@@ -65,6 +67,9 @@ def measure_extent(run: Run) -> None:
         project(space, x, x, run.ambient)
         path.extent = max(norm(space, x, run.ambient), 0.0 if space.is_cone else 1.0)
     path.largest_extent = max(path.largest_extent, path.extent)
+    if path.extent > 10.0 * path.marked_extent:
+        path.earlier_fun = path.marked_fun if path.marked_extent > 0.0 else np.inf
+        path.marked_extent, path.marked_fun = path.extent, run.here.fun if run.nit else np.inf
 
 
 @helper(lean=True)
@@ -79,8 +84,13 @@ def advance(run: Run, step: float, accepted: bool) -> None:
     """End an iteration that tried a step of this length. If accepted, the trial becomes current."""
     note_step(run, step, accepted, 1)
     if accepted:
-        swap(run.here, run.trial)
-        measure_extent(run)
+        adopt_trial(run)
+
+
+@helper(lean=True)
+def adopt_trial(run: Run) -> None:
+    swap(run.here, run.trial)
+    measure_extent(run)
 
 
 @helper(lean=True)

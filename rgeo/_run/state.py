@@ -57,6 +57,9 @@ class Path(metaclass=Struct):
     accepted: bool
     extent: float  # of the current point, in the metric
     largest_extent: float
+    marked_extent: float  # where it last grew tenfold
+    marked_fun: float
+    earlier_fun: float  # at the mark before that
 
 
 class History(metaclass=Struct):
@@ -88,6 +91,7 @@ class Differences(metaclass=Struct):
     """Their steps. Written by `_objective`."""
 
     length: float  # of those of the gradient, or 0 for the default
+    is_in_units: bool  # whether that is a `size_in_units`
     spacing: Vector  # the cost's last step along each axis; empty if it is not differenced
     stretch: Vector  # the same, over the usual step
     kept_spacing: Vector  # `spacing`, between the points at which they stand in for derivatives

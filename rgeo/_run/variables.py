@@ -7,8 +7,9 @@ symmetric, so they are its coordinates, where the manifold has them.
 import math
 
 from rgeo._bundle import space as _space
-from rgeo._bundle.space import apply, offers, project
+from rgeo._bundle.space import apply, norm, offers, project
 from rgeo._native.jit import helper, linked
+from rgeo._native.routines import call
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import copy
 from rgeo._run.state import Run
@@ -62,3 +63,11 @@ def times_squared_scales(run: Run, u: Vector, out: Vector) -> None:
     for k in range(len(values)):
         values[k] = values[k] * run.scaling.scales[k] * run.scaling.scales[k]
     from_variables(run, values, out)
+
+
+@linked(lean=True)
+def size_in_units(run: Run, u: Vector) -> float:
+    """The length of u in the best units that are known: a model's, the scales, or the metric."""
+    if run.scaling.uses_model:
+        return call(run.scaling.model.length, run.scaling.model.state, u)
+    return scaled_length(run, u) if run.scaling.is_rescaled else norm(run.space, run.here.x, u)

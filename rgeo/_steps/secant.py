@@ -29,6 +29,7 @@ from rgeo._steps.step_length import Line, aim, aim_downhill, first_step, wolfe
 
 # A whole matrix corrects an H that is too large in one step, and one that is too small only slowly.
 _INFLATION = 1e3
+_LEAP = 3.0  # on the last fall: a first trial promises no more, since H may be far too large
 _MOST_GROWTH = 3.0  # of H in one step, since a line search must cut back any excess
 
 
@@ -107,15 +108,11 @@ def search_secant(run: Run, line: Line, model: Secant) -> float:
         t = model.last_length / line.length or first_step(run, line)
     elif model.is_cut:
         t = min(model.last_length / line.length, 1.0)
-    elif model.dense and model.pairs <= 2 * run.space.dim and _is_visible(run, model.last_fall):
-        t = min(-2.02 * model.last_fall / line.slope, 1.0)  # H may still be inflated
+    elif model.dense and _is_visible(run, model.last_fall):
+        t = min(-_LEAP * model.last_fall / line.slope, 1.0)
     t = wolfe(run, line, t)
-    model.is_cut = (
-        model.pairs > 0
-        and t < 0.1
-        and not (model.dense and model.pairs <= 2 * run.space.dim)
-        and not is_straight(run, line.step, run.trial)
-    )
+    is_short = model.pairs > 0 and t < 0.1 and not model.dense
+    model.is_cut = is_short and not is_straight(run, line.step, run.trial)
     if t > 0.0 or not model.pairs:
         model.last_length, model.last_fall = t * line.length, run.here.fun - run.trial.fun
     return t

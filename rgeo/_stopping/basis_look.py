@@ -8,11 +8,11 @@ from rgeo._native.jit import linked
 from rgeo._native.memory import address_of
 from rgeo._numerics.vectors import combine, fill, largest
 from rgeo._objective.evaluation import has_slopes
-from rgeo._run.course import has_ended
+from rgeo._run.course import adopt_trial, has_ended
 from rgeo._run.random_tangents import draw_signs
 from rgeo._run.state import Run
 from rgeo._scaling.noise import rounding, set_noise
-from rgeo._scaling.thresholds import CLEAR, NEGLIGIBLE, SAFETY, VALLEY, VISIBLE
+from rgeo._scaling.thresholds import CLEAR, NEGLIGIBLE, SAFETY, SLIGHT, VALLEY, VISIBLE
 from rgeo._steps.secant import (
     add_direction,
     aim_secant,
@@ -39,7 +39,7 @@ from rgeo._stopping.findings import (
 from rgeo._stopping.tolerance import excuse_vanished, has_vanished, is_negligible
 from rgeo._stopping.verification_step import BASIS, end_iteration, follow_downhill, take_newton_step
 
-_BASES = 8  # that BFGS may spend before the next, which can leap along a curved valley
+_TRIAL = 4  # BFGS is judged each time that it has spent this part of what the basis did
 _IDLE_STEPS = 3  # without a visible fall, after which BFGS has ended
 
 
@@ -64,7 +64,7 @@ def look_by_basis(run: Run, state: Verification) -> int:
     loose = _follow_loose(run, state)
     if has_moved or loose == MOVED:
         if fun - run.here.fun > CLEAR * rounding(run) and run.stopping.longest_step == np.inf:
-            _go_on_by_secants(run, state, _BASES * (work_done(run) - work))
+            _go_on_by_secants(run, state, work_done(run) - work, fun - run.here.fun)
         return MOVED
     is_smooth = not basis.has_kink or (state.was_success and has_slopes(run))
     is_smooth &= not basis.has_edge or (state.was_success and run.here.grad_norm > 0.0)
@@ -100,8 +100,9 @@ def _follow_loose(run: Run, state: Verification) -> int:
 
 
 @linked
-def _go_on_by_secants(run: Run, state: Verification, allowed: int) -> None:
-    """A basis is dear, and a few evaluations a step keep what it has measured up to date."""
+def _go_on_by_secants(run: Run, state: Verification, price: int, fall: float) -> None:
+    """A basis is dear, and a few evaluations a step keep what it has measured up to date. BFGS goes
+    on while it earns its evaluations about as well as the basis, whose step made this fall."""
     if address_of(state.secant) == 0:
         state.secant, state.line = new_secant(run, 0), new_line(run, False, 1e-4, 0.9)
     model, line, basis = state.secant, state.line, state.search.basis
@@ -110,13 +111,31 @@ def _go_on_by_secants(run: Run, state: Verification, allowed: int) -> None:
         size = max(abs(basis.curvatures[k]), abs(basis.slopes[k]) * (basis.kinds[k] == LOOSE))
         if size > 0.0:
             add_direction(run, model, basis.directions[k], size)
-    limit, idle = work_done(run) + allowed, 0
-    while model.pairs and work_done(run) < limit and not has_ended(run):
+    while model.pairs and not has_ended(run):
+        fun = run.here.fun
+        is_over = _take_secant_steps(run, state, work_done(run) + price // _TRIAL)
+        earned = fun - run.here.fun
+        # One that converges earns less and less, but has less and less left to earn.
+        if is_over or (_TRIAL * earned < fall and -line.slope > SLIGHT * earned):
+            return
+
+
+@linked(lean=True)
+def _take_secant_steps(run: Run, state: Verification, limit: int) -> bool:
+    """One iteration, of the steps that this work allows. Returns whether they are at rest."""
+    model, line, length, idle, t = state.secant, state.line, 0.0, 0, 1.0
+    while t > 0.0 and (work_done(run) < limit or length == 0.0):
         is_aimed = aim_secant(run, line, model) and model.pairs > 0
-        is_over = idle >= _IDLE_STEPS or is_negligible(run, -line.slope, basis.travel)
+        is_over = idle >= _IDLE_STEPS or is_negligible(run, -line.slope, state.search.basis.travel)
+        is_over |= run.here.grad_norm <= run.stopping.gtol
         t = search_secant(run, line, model) if is_aimed and not is_over else 0.0
-        if t == 0.0:
-            break
-        idle = 0 if model.last_fall > rounding(run) else idle + 1
-        end_iteration(run, state.search, t * line.length)
-        learn_step(run, line, model, t)
+        if t > 0.0:
+            idle, length = (
+                0 if model.last_fall > rounding(run) else idle + 1,
+                length + t * line.length,
+            )
+            adopt_trial(run)
+            learn_step(run, line, model, t)
+    if length > 0.0:
+        end_iteration(run, state.search, length)
+    return t == 0.0 or idle > 0

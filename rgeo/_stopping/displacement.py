@@ -18,15 +18,15 @@ from rgeo._native.routines import call, routine
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import combine, fill, largest, scale
 from rgeo._objective.evaluation import has_slopes
-from rgeo._objective.second_derivatives import hessian
+from rgeo._objective.second_derivatives import has_hessian, hessian, set_difference_length
 from rgeo._run.moves import way_come
 from rgeo._run.state import Run, reach
-from rgeo._run.variables import scaled_length
+from rgeo._run.variables import size_in_units
 from rgeo._scaling.noise import rounding
 from rgeo._scaling.parabola_fit import Parabola, change_at, fit_parabola
-from rgeo._scaling.preconditioning import is_preconditioned, precondition, use_model
+from rgeo._scaling.preconditioning import is_preconditioned, precondition, use_model, use_scales
 from rgeo._scaling.scales import FIRST_STEP, Scales, draw_scaled
-from rgeo._scaling.thresholds import CLEAR, MARGIN, SLIGHT
+from rgeo._scaling.thresholds import CLEAR, FAINT, MARGIN, SAFETY, SLIGHT, VALLEY, VISIBLE
 from rgeo._steps.forcing import default_limit
 from rgeo._steps.newton_equation import minimize_model
 from rgeo._steps.subproblem import Subproblem
@@ -38,6 +38,7 @@ _REDUCTION = 1e-7  # of the residual: the accuracy of a differenced product
 _PRODUCTS = 2000  # that it may take, even if the run has taken fewer
 _RISE = 1e-10  # over the step that checks the derivatives, beside the cost and its fall
 _MISTAKE = 1e-10  # of the fall so far. A gradient with five right digits misses less
+_LONGER = 13.0
 _DIGITS = 1e4  # roundings of x, over which a gradient's own rounding is no excuse
 
 
@@ -48,12 +49,12 @@ class Displacement(metaclass=Struct):
     size: float  # of the start
     step: float  # the size at which the cost was a parabola
     softness: float  # the sum of the factors of CG's steps, of which each is an inverse curvature
+    is_measured: bool  # whether it was one at all
     has_returned: bool
     is_borne_out: bool  # whether the cost's values agree with its derivatives
     is_contradicted: bool  # whether they prove the gradient wrong
     gain: float  # the most that a Newton step gains along the directions that led back
     travel: float  # how the cost would curve over the way from the run's start
-    blur: float  # and over the rounding of x
 
 
 @linked
@@ -64,18 +65,10 @@ def new_displacement(run: Run, work: Subproblem) -> Displacement:
 
 
 @linked(lean=True)
-def size_of(run: Run, u: Vector) -> float:
-    """In the best units that are known."""
-    if run.scaling.uses_model:
-        return call(run.scaling.model.length, run.scaling.model.state, u)
-    return scaled_length(run, u) if run.scaling.is_rescaled else norm(run.space, run.here.x, u)
-
-
-@linked(lean=True)
 def _watch(test: Displacement, alpha: float) -> float:
     run, test.softness = test.run, test.softness + alpha
     combine(1.0, test.start, 1.0, test.work.step, run.nudge)
-    test.has_returned = size_of(run, run.nudge) * math.sqrt(run.space.dim) < _LEFT * test.size
+    test.has_returned = size_in_units(run, run.nudge) * math.sqrt(run.space.dim) < _LEFT * test.size
     return 0.0 if test.has_returned else 1.0
 
 
@@ -99,9 +92,13 @@ def contradicts_gradient(run: Run, fit: Parabola, step: Vector, travel: float) -
     if not has_slopes(run) or run.objective.wrapper.has_rough_slopes:
         return False
     slope, curvature = fit.best.slope, abs(fit.best.curvature)
-    error = abs(slope - inner(run.space, run.here.x, run.here.grad, step))
+    error = slope - inner(run.space, run.here.x, run.here.grad, step)
     excused = MARGIN * fit.best.misfit + _DIGITS * fit.least_step / fit.best.h * curvature
-    if not error > max(excused, 0.5 * abs(slope)):
+    if not abs(error) > max(excused, 0.5 * abs(slope)):
+        return False
+    # Rounding may look like a slope, but not over a longer step too.
+    longer = 0.5 * (change_at(run, _LONGER, step) - change_at(run, -_LONGER, step)) / _LONGER
+    if not abs(longer - slope) < 0.25 * abs(error):
         return False
     # A random step sees one dimension's part of the fall.
     least = _MISTAKE * min(travel, run.path.first_fun - run.here.fun) / run.space.dim
@@ -111,40 +108,60 @@ def contradicts_gradient(run: Run, fit: Parabola, step: Vector, travel: float) -
     return t * curvature <= abs(slope) and abs(fall - promised) < 0.5 * promised
 
 
+@helper(lean=True)
+def _multiply(run: Run, test: Displacement, product: Vector, spare: Vector) -> float:
+    """The Hessian times the start. Returns its curvature, from which it also sets the travel."""
+    hessian(run, test.start, product)
+    curvature = inner(run.space, run.here.x, test.start, product)
+    way_come(run, spare)
+    test.travel = abs(curvature) * (size_in_units(run, spare) / test.size) ** 2
+    return curvature
+
+
 @linked(lean=True)
-def _check_values(run: Run, test: Displacement, curvature: float, step: Vector) -> None:
-    """`curvature` is the Hessian's, over the start."""
-    here, stiffness = run.here, abs(curvature) / test.size / test.size
-    way_come(run, step)
-    test.travel = stiffness * size_of(run, step) ** 2
+def _compare(run: Run, test: Displacement, product: Vector, step: Vector) -> None:
+    """Compare the derivatives along the start with the cost's values."""
+    here, curvature = run.here, _multiply(run, test, product, step)
     rise = _RISE * (abs(here.fun) + SLIGHT * test.travel)
     longest = FIRST_STEP * reach(run) / norm(run.space, here.x, test.start)
     h = math.sqrt(rise / abs(curvature))
     rise, h = (rise, h) if 0.0 < h < CLEAR * longest else (0.0, longest)
     scale(h, test.start, step)
-    fit = fit_parabola(run, step, SLIGHT * SLIGHT * SLIGHT * rise)
-    if rise > 0.0 and not fit.is_found:
+    fit = fit_parabola(run, step, VALLEY * rise)
+    if rise > 0.0 and not (fit.is_found and fit.best.h == 1.0):
         h *= fit.best.h
         fit = fit_parabola(run, step, 0.0)
-    h, seen = h * fit.best.h, fit.best.curvature
-    test.step, test.blur = h * test.size, abs(seen) * (fit.least_step / fit.best.h) ** 2
-    error = abs(fit.best.slope - inner(run.space, here.x, here.grad, step))
-    is_alike = 0.25 * seen < h * h * curvature < 4.0 * seen
-    is_alike &= error <= MARGIN * fit.best.misfit + abs(fit.best.slope) * 0.5
-    test.is_borne_out = fit.is_found and is_alike
+    h, seen, slope = h * fit.best.h, fit.best.curvature, fit.best.slope
+    error = abs(slope - inner(run.space, here.x, here.grad, step))
     test.is_contradicted = contradicts_gradient(run, fit, step, test.travel)
+    test.step, test.is_measured = h * test.size, fit.is_found
+    is_exact = abs(h * h * curvature - seen) < FAINT * seen and not run.scaling.is_rescaled
+    if fit.is_found and not (is_exact or has_hessian(run)):
+        _set_steps(run, test)
+        curvature = _multiply(run, test, product, step)
+    is_alike = seen < VISIBLE * h * h * curvature < VISIBLE * VISIBLE * seen
+    is_alike &= error <= MARGIN * fit.best.misfit + 0.5 * abs(slope)
+    test.is_borne_out = fit.is_found and is_alike
+
+
+@helper(lean=True)
+def _set_steps(run: Run, test: Displacement) -> None:
+    part = SAFETY if has_slopes(run) else 1.0
+    set_difference_length(run, part * test.step if test.is_measured else 0.0, True)
 
 
 @linked(lean=True)
 def displace(run: Run, test: Displacement, scales: Scales, left: Vector, spare: Vector) -> None:
     """Make the test. What CG has not undone is put in `left`, and `work` says why it stopped."""
+    if not run.scaling.is_rescaled:  # steps of such a size would be too short here
+        use_scales(run, scales.sizes[:0])
     _draw(run, scales, test.start)
-    test.size, test.is_contradicted = size_of(run, test.start), False
+    test.size, test.is_contradicted = size_in_units(run, test.start), False
     if test.size == 0.0:  # bounds hold every variable
         test.has_returned, test.is_borne_out, test.gain = True, True, 0.0
         return
-    hessian(run, test.start, left)
-    _check_values(run, test, inner(run.space, run.here.x, test.start, left), spare)
+    _compare(run, test, left, spare)
+    set_difference_length(run, 0.0)
     if not test.is_contradicted:
         undo(run, test, left, spare)
         precondition(run, run.here.grad, spare)
@@ -160,7 +177,9 @@ def undo(run: Run, test: Displacement, left: Vector, spare: Vector) -> None:
     work.preconditioned = spare if is_preconditioned(run) else work.residual
     work.weight, work.reduction, work.watcher = 0.0, _REDUCTION, address_of(test)
     test.softness, test.has_returned = 0.0, False
+    _set_steps(run, test)
     minimize_model(run, work, left, np.inf, 0.0, limit)
+    set_difference_length(run, 0.0)
     work.watcher = 0
     combine(1.0, test.start, 1.0, work.step, spare)
     project(run.space, run.here.x, spare, left)

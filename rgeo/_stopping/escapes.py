@@ -10,13 +10,13 @@ from rgeo._numerics.vectors import combine, copy, largest, scale
 from rgeo._objective.second_derivatives import gradient_change
 from rgeo._run.random_tangents import draw_signs
 from rgeo._run.state import Run, reach
-from rgeo._run.variables import from_variables
+from rgeo._run.variables import from_variables, size_in_units
 from rgeo._scaling.noise import rounding
 from rgeo._scaling.parabola_fit import fit_parabola
 from rgeo._scaling.scales import FIRST_STEP
-from rgeo._scaling.thresholds import CLEAR, FAINT, MARGIN, SLIGHT, TINY
+from rgeo._scaling.thresholds import CLEAR, FAINT, MARGIN, SLIGHT
 from rgeo._steps.subproblem import Stop
-from rgeo._stopping.displacement import displace, size_of, undo
+from rgeo._stopping.displacement import displace, undo
 from rgeo._stopping.findings import (
     CONTRADICTED,
     ESCAPED,
@@ -48,7 +48,7 @@ def look_aside(run: Run, state: Verification, may_step: bool) -> int:
     displace(run, test, state.scales, search.step, search.scaled_step)
     if test.is_contradicted:
         return CONTRADICTED
-    excuse_vanished(run, test.travel, test.blur)
+    excuse_vanished(run, test.travel, 0.0)
     if test.has_returned:
         return STATIONARY
     state.left = LEVEL
@@ -75,11 +75,11 @@ def follow_curvature(run: Run, state: Verification) -> bool:
 def _follow_what_is_left(run: Run, state: Verification, may_step: bool) -> int:
     test, search, step = state.displacement, state.search, state.search.step
     longest = SLIGHT * reach(run) / norm(run.space, run.here.x, step)
-    scale(min(test.step / FAINT / size_of(run, step), longest), step, step)
+    scale(min(test.step / FAINT / size_in_units(run, step), longest), step, step)
     if not 0.0 < largest(step) < np.inf:
         return STATIONARY
     for refinement in range(_REFINEMENTS + 1):
-        fit = fit_parabola(run, step, FAINT * rounding(run) + TINY)
+        fit = fit_parabola(run, step, 0.0)
         slope, curvature = fit.best.slope, fit.best.curvature
         if not (fit.is_found and curvature > 0.0):
             is_seen = abs(slope) > MARGIN * fit.best.misfit
@@ -93,7 +93,7 @@ def _follow_what_is_left(run: Run, state: Verification, may_step: bool) -> int:
         gradient_change(run, 1.0, test.start, step)
         gradient_change(run, -1.0, test.start, search.scaled_step)
         combine(0.5, step, -0.5, search.scaled_step, step)
-        test.size = size_of(run, test.start)
+        test.size = size_in_units(run, test.start)
         undo(run, test, step, search.scaled_step)
         if test.has_returned:  # it was soft only beside a product's error
             copy(test.start, step)

@@ -12,7 +12,7 @@ from rgeo._stopping.displacement import Displacement
 from rgeo._stopping.verification_step import Search
 
 # What a look at the current point came to. A run escapes from a saddle or a plateau.
-MOVED, ESCAPED, STATIONARY, STUCK, UNCLEAR, CONTRADICTED = range(6)
+MOVED, ESCAPED, STATIONARY, STUCK, UNCLEAR, CONTRADICTED, UNRESOLVED = range(7)
 # What the last displacement left: nothing, level directions, or soft ones that lead down
 UNTESTED, NOTHING, LEVEL, SLOPING = range(4)
 

@@ -123,7 +123,7 @@ def _try_step(run: Run, state: Verification, is_level: bool, may_polish: bool) -
             fit_noise(run, work.step)
         if take_newton_step(run, search, gain, may_polish):
             return MOVED
-    excuse_vanished(run, travel, test.blur if is_tested(run, state) else 0.0)
+    excuse_vanished(run, travel, EPS * EPS * scaled_curvature(run, state.scales, here.x))
     is_over |= has_vanished(run)
     if is_level:  # along such directions the equation holds only rounding
         is_over |= test.gain <= VISIBLE * rounding(run)

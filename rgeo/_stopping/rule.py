@@ -91,11 +91,10 @@ def _judge(run: Run) -> int:
             return Status.STALLED.value
     elif here.grad_norm <= VISIBLE * EPS * here.egrad_norm:
         return Status.ROUNDING.value
-    elif stopping.verdict == ARRIVED:
+    elif stopping.verdict == ARRIVED or (
+        stopping.verdict == NO_MODEL and here.grad_norm <= stopping.target and _has_arrived(run)
+    ):
         return Status.CONVERGED.value
-    elif stopping.verdict == NO_MODEL and here.grad_norm <= stopping.target:
-        if _has_arrived(run):
-            return Status.CONVERGED.value
     if run.nit > 0 and not run.budget.expired and has_stalled(run):
         return judge_stall(run)
     return Status.RUNNING.value

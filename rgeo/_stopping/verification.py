@@ -35,6 +35,7 @@ from rgeo._stopping.findings import (
     SLOPING,
     STATIONARY,
     UNCLEAR,
+    UNRESOLVED,
     UNTESTED,
     Verification,
     is_tested,
@@ -42,6 +43,7 @@ from rgeo._stopping.findings import (
 )
 from rgeo._stopping.model_verdict import NO_MODEL
 from rgeo._stopping.newton_look import leads_into_valley, look_by_products, polish
+from rgeo._stopping.resolution import has_run_off, is_blurred
 from rgeo._stopping.rule import resume
 from rgeo._stopping.stalls import explain_stall
 from rgeo._stopping.tolerance import has_vanished, is_negligible
@@ -80,6 +82,8 @@ def verify(run: Run) -> None:
             status = Status.MAX_TIME.value
         elif outcome == CONTRADICTED:
             status = Status.BAD_GRADIENT.value
+        elif outcome == UNRESOLVED or (gtol < 0.0 and is_blurred(run, state.search.step)):
+            status = Status.STALLED.value
         elif outcome != STATIONARY or run.here.grad_norm > gtol >= 0.0:
             status = explain_stall(run)
         elif not (state.was_success and run.nit == start):
@@ -96,7 +100,7 @@ def _look(run: Run, state: Verification) -> int:
     if state.is_at_rest:
         state.is_at_rest = False
         use_model(run, state.search.moves == 0)
-        outcome = look_aside(run, state, False)
+        outcome = look_aside(run, state, not _is_basis_cheap(run, state))
         if outcome <= ESCAPED or outcome == CONTRADICTED:
             state.left = UNTESTED
             return outcome
@@ -136,8 +140,10 @@ def _look_further(run: Run, state: Verification) -> int:
     is_stiff = (
         state.search.basis.is_stiff if state.search.source == BASIS else state.left == NOTHING
     )
-    if outcome == STATIONARY and is_default and not is_stiff and wake_idle_entries(run, state):
-        outcome = ESCAPED
+    if outcome == STATIONARY and is_default and not (is_stiff or has_vanished(run)):
+        if wake_idle_entries(run, state):
+            return ESCAPED
+        return UNRESOLVED if has_run_off(run) else STATIONARY
     return outcome
 
 

@@ -12,7 +12,7 @@ from rgeo._native.memory import Struct, address_of, swap
 from rgeo._numerics.annotations import Pair, Vector
 from rgeo._numerics.vectors import largest, scale
 from rgeo._objective.evaluation import differentiate, evaluate
-from rgeo._run.course import advance, has_ended, set_status
+from rgeo._run.course import adopt_trial, has_ended, note_step, set_status
 from rgeo._run.history import announce
 from rgeo._run.moves import move
 from rgeo._run.state import Iterate, Run, new_iterate, vector
@@ -180,13 +180,16 @@ def _accept(run: Run, search: Search, t: float) -> bool:
     differentiate(run, run.trial)
     if not run.trial.grad_norm < np.inf:
         return False
-    end_iteration(run, search, t * norm(run.space, run.here.x, search.step))
+    length = t * norm(run.space, run.here.x, search.step)
+    adopt_trial(run)
+    end_iteration(run, search, length)
     return True
 
 
 @linked(lean=True)
 def end_iteration(run: Run, search: Search, length: float) -> None:
-    advance(run, length, True)
+    """After x has moved so far."""
+    note_step(run, length, True, 1)
     search.moves += 1
     run.stopping.overtime += 1
     announce(run)

@@ -1,0 +1,33 @@
+"""Points at which no descent is left only because float64 cannot show it."""
+
+from rgeo._native.jit import helper, linked
+from rgeo._numerics.annotations import EPS, Vector
+from rgeo._run.random_tangents import draw_tangent
+from rgeo._run.state import Run
+from rgeo._scaling.parabola_fit import change_at
+from rgeo._scaling.thresholds import CLEAR, COARSE, SAFETY, SLIGHT, VALLEY
+
+
+@helper(lean=True)
+def has_run_off(run: Run) -> bool:
+    """Whether x last grew tenfold for next to nothing, while the cost remains. If a direction is
+    level too, the cost nears its bound only at infinity."""
+    path, fun = run.path, run.here.fun
+    is_far = path.extent >= SAFETY * path.largest_extent
+    return is_far and path.earlier_fun - fun < VALLEY * min(path.first_fun - fun, abs(fun))
+
+
+@linked(lean=True)
+def is_blurred(run: Run, step: Vector) -> bool:
+    """Whether the rounding of x changes the cost about as much as a tenth of the metric's own unit
+    does. Far out on a hyperboloid, huge terms cancel so."""
+    here, noise, plain = run.here, 0.0, 0.0
+    if run.space.euclidean_metric or run.space.is_cone or run.space.is_factored:
+        return False
+    for k in range(len(here.x)):
+        noise += EPS * abs(here.egrad[k] * here.x[k])
+        plain += EPS * abs(here.egrad[k])
+    if not (noise > COARSE * abs(here.fun) and (run.nit > 0 or noise > CLEAR * plain)):
+        return False
+    draw_tangent(run, 1.0, step)
+    return noise > SLIGHT * abs(change_at(run, 1.0, step) + change_at(run, -1.0, step))
