@@ -22,7 +22,7 @@ from rgeo._bundle.options import size
 from rgeo._bundle.traits import along_curves
 from rgeo._geometry.frames import square
 from rgeo._geometry.kernels import kernel
-from rgeo._geometry.marginals import balance, cancel_sums
+from rgeo._geometry.marginals import SMALLEST, balance, cancel_sums
 from rgeo._geometry.reduced_costs import reduce_gradient
 from rgeo._geometry.shapes import check_size, gaussian
 from rgeo._native.jit import helper, public
@@ -43,6 +43,10 @@ __all__ = [
     "riemannian_hessian",
     "transport",
 ]
+
+# An entry this near its bound goes there unless it is growing, or a huge cost on it would change
+# with every scaling.
+_PINNED = 2.0 * SMALLEST
 
 
 @helper
@@ -95,6 +99,10 @@ def retract(x: Array, u: Array, out: Array) -> None:
         for j in range(len(x)):
             out[i, j] = x[i, j] * _growth(u[i, j] / x[i, j])
     balance(out)
+    for i in range(len(x)):
+        for j in range(len(x)):
+            if out[i, j] < _PINNED and u[i, j] < 0.1 * x[i, j]:
+                out[i, j] = SMALLEST
 
 
 @kernel(_point)

@@ -17,7 +17,7 @@ from rgeo._numerics.vectors import fill, largest
 
 # The least entry. The gradient of one that should grow goes as its root, which must not be so small
 # that the stopping rule takes it for rounding.
-_SMALLEST = 1e-15
+SMALLEST = 1e-15
 _TOLERANCE = 8.0 * EPS  # which compensated sums can meet at any size
 _SAFE_RADIUS = 0.75  # over such a change of the logarithms, Newton's step is sure to descend
 _LARGEST_RADIUS = 48.0
@@ -110,7 +110,7 @@ def _rescale(y: Matrix, factors: Vector, deficits: Vector) -> float:
             total, rest = _add(total, rest, y[i, j])
         for j in range(n):
             share = y[i, j] / total
-            y[i, j] = _SMALLEST if share < _SMALLEST else share
+            y[i, j] = SMALLEST if share < SMALLEST else share
             added += y[i, j] - share
             deficits[j], lost[j] = _add(deficits[j], lost[j], -y[i, j])
         most_added = max(most_added, added)

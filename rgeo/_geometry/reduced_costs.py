@@ -7,7 +7,7 @@ zero where x is not, and nowhere negative. On the boundary the gradient measures
 
 import numpy as np
 
-from rgeo._geometry.marginals import cancel_sums
+from rgeo._geometry.marginals import SMALLEST, cancel_sums
 from rgeo._native.jit import helper, linked
 from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import EPS, Matrix
@@ -89,10 +89,10 @@ def _bounds_count_in_cost(x: Matrix, egrad: Matrix) -> bool:
     for i in range(len(x)):
         for j in range(len(x)):
             if x[i, j] <= _ZERO:
-                at_bound = max(at_bound, x[i, j] * egrad[i, j])
+                at_bound = max(at_bound, (x[i, j] - SMALLEST) * egrad[i, j])
             else:
                 elsewhere = max(elsewhere, abs(egrad[i, j]))
-    return at_bound > 1e-3 * elsewhere
+    return at_bound > 1e-9 * elsewhere
 
 
 @linked

@@ -78,7 +78,8 @@ def slope_is_wrong(run: Run, factor: float, direction: Vector) -> bool:
 @linked(lean=True)
 def explain_stall(run: Run) -> int:
     here = run.here
-    may_be_wrong = has_cost(run) and has_slopes(run) and here.grad_norm > resolution(run)
+    may_be_wrong = has_cost(run) and has_slopes(run) and here.grad_norm > 0.0
+    may_be_wrong = may_be_wrong and here.grad_norm > resolution(run)
     if may_be_wrong and slope_is_wrong(run, _TEST_STEP * reach(run) / here.grad_norm, here.grad):
         return Status.BAD_GRADIENT.value
     return Status.STALLED.value

@@ -34,6 +34,7 @@ from rgeo._stopping.findings import (
     NOTHING,
     SLOPING,
     STATIONARY,
+    STUCK,
     UNCLEAR,
     UNRESOLVED,
     UNTESTED,
@@ -140,6 +141,8 @@ def _look_further(run: Run, state: Verification) -> int:
     is_stiff = (
         state.search.basis.is_stiff if state.search.source == BASIS else state.left == NOTHING
     )
+    if outcome in (STUCK, UNCLEAR) and run.here.grad_norm == 0.0 and has_slopes(run):
+        outcome = STATIONARY  # nothing was promised, and nothing found
     if outcome == STATIONARY and is_default and not (is_stiff or has_vanished(run)):
         if wake_idle_entries(run, state):
             return ESCAPED
