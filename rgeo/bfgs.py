@@ -22,6 +22,7 @@ from rgeo._solver.lifecycle import abandon, begin, finish, start
 from rgeo._solver.repetition import is_due
 from rgeo._steps.secant import (
     Secant,
+    aim_afresh,
     aim_secant,
     forget,
     learn_step,
@@ -91,7 +92,7 @@ def _iterate(run: Run, line: Line, model: Secant) -> None:
     """Search along -H grad, then make H agree with the gradient's change over that step."""
     forget(run, model)
     while not finished(run):
-        if not aim_secant(run, line, model):
+        if not (aim_secant(run, line, model) or aim_afresh(run, line, model)):
             give_up(run)
             continue
         t = search_secant(run, line, model)

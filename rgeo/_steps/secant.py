@@ -125,14 +125,18 @@ def _is_visible(run: Run, change: float) -> bool:
 
 @helper(lean=True)
 def aim_secant(run: Run, line: Line, model: Secant) -> bool:
-    """Aim along -H grad. If that does not lead downhill, forget H and `aim_downhill`."""
+    """Aim along -H grad. If that does not lead downhill, forget H."""
     if model.pairs:
         _apply(run, model, model.grad, model.direction)
         scale(-1.0, model.direction, model.direction)
         _decode(run, model, model.direction, line.direction)
-        if aim(run, line):
-            return True
-        model.pairs = 0
+        model.pairs *= aim(run, line)
+    return model.pairs > 0
+
+
+@helper(lean=True)
+def aim_afresh(run: Run, line: Line, model: Secant) -> bool:
+    """`aim_downhill`, for a model that knows nothing."""
     if not aim_downhill(run, line):
         return False
     _encode(run, model, line.direction, model.direction)

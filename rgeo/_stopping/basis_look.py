@@ -12,7 +12,7 @@ from rgeo._run.course import adopt_trial, has_ended
 from rgeo._run.random_tangents import draw_signs
 from rgeo._run.state import Run
 from rgeo._scaling.noise import rounding, set_noise
-from rgeo._scaling.thresholds import CLEAR, NEGLIGIBLE, SAFETY, SLIGHT, VALLEY, VISIBLE
+from rgeo._scaling.thresholds import CLEAR, SAFETY, SLIGHT, VISIBLE
 from rgeo._steps.secant import (
     add_direction,
     aim_secant,
@@ -36,7 +36,7 @@ from rgeo._stopping.findings import (
     Verification,
     work_done,
 )
-from rgeo._stopping.tolerance import excuse_vanished, has_vanished, is_negligible
+from rgeo._stopping.tolerance import excuse_vanished, has_vanished, is_negligible, is_worth_trying
 from rgeo._stopping.verification_step import BASIS, end_iteration, follow_downhill, take_newton_step
 
 _TRIAL = 4  # BFGS is judged each time that it has spent this part of what the basis did
@@ -56,9 +56,9 @@ def look_by_basis(run: Run, state: Verification) -> int:
     if basis.is_contradicted:
         return CONTRADICTED
     is_over = is_negligible(run, gain, basis.travel)
-    # A far start excuses no digits of a cost that is not on its way to zero.
-    is_levelling = NEGLIGIBLE * abs(fun) < gain < VALLEY * abs(fun)
-    has_moved = (is_levelling or not is_over) and take_newton_step(run, search, gain, True)
+    has_moved = is_worth_trying(run, gain, basis.travel) and take_newton_step(
+        run, search, gain, True
+    )
     excuse_vanished(run, basis.travel, basis.blur)
     is_over |= gain <= VISIBLE * rounding(run)
     loose = _follow_loose(run, state)
@@ -125,7 +125,7 @@ def _take_secant_steps(run: Run, state: Verification, limit: int) -> bool:
     """One iteration, of the steps that this work allows. Returns whether they are at rest."""
     model, line, length, idle, t = state.secant, state.line, 0.0, 0, 1.0
     while t > 0.0 and (work_done(run) < limit or length == 0.0):
-        is_aimed = aim_secant(run, line, model) and model.pairs > 0
+        is_aimed = aim_secant(run, line, model)
         is_over = idle >= _IDLE_STEPS or is_negligible(run, -line.slope, state.search.basis.travel)
         is_over |= run.here.grad_norm <= run.stopping.gtol
         t = search_secant(run, line, model) if is_aimed and not is_over else 0.0

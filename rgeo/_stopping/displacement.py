@@ -47,6 +47,7 @@ class Displacement(metaclass=Struct):
     work: Subproblem
     start: Vector
     size: float  # of the start
+    stiffness: float  # the curvature along it, over a size of 1
     step: float  # the size at which the cost was a parabola
     softness: float  # the sum of the factors of CG's steps, of which each is an inverse curvature
     is_measured: bool  # whether it was one at all
@@ -114,7 +115,8 @@ def _multiply(run: Run, test: Displacement, product: Vector, spare: Vector) -> f
     hessian(run, test.start, product)
     curvature = inner(run.space, run.here.x, test.start, product)
     way_come(run, spare)
-    test.travel = abs(curvature) * (size_in_units(run, spare) / test.size) ** 2
+    test.stiffness = abs(curvature) / test.size / test.size
+    test.travel = test.stiffness * size_in_units(run, spare) ** 2
     return curvature
 
 

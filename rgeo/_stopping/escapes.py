@@ -6,10 +6,10 @@ import numpy as np
 
 from rgeo._bundle.space import norm, project
 from rgeo._native.jit import linked
-from rgeo._numerics.vectors import combine, copy, largest, scale
+from rgeo._numerics.vectors import combine, copy, fill, largest, scale
 from rgeo._objective.second_derivatives import gradient_change
 from rgeo._run.random_tangents import draw_signs
-from rgeo._run.state import Run, reach
+from rgeo._run.state import Run, reach, vector
 from rgeo._run.variables import from_variables, size_in_units
 from rgeo._scaling.noise import rounding
 from rgeo._scaling.parabola_fit import fit_parabola
@@ -27,8 +27,9 @@ from rgeo._stopping.findings import (
     STATIONARY,
     UNCLEAR,
     Verification,
+    is_too_narrow,
 )
-from rgeo._stopping.tolerance import excuse_vanished
+from rgeo._stopping.tolerance import excuse_vanished, has_vanished
 from rgeo._stopping.verification_step import (
     PRODUCTS,
     follow_downhill,
@@ -36,6 +37,9 @@ from rgeo._stopping.verification_step import (
     take_newton_step,
 )
 
+# Curvatures beside the usual one: that which the rounding of a direction causes, and that under
+# which a direction may be a sum of several, of which one masks another
+_LEVEL, _MASKING = 1e-26, 1e-11
 _REFINEMENTS = 2  # of a soft direction, each of which removes seven more digits of the stiff ones
 
 
@@ -78,17 +82,30 @@ def _follow_what_is_left(run: Run, state: Verification, may_step: bool) -> int:
     scale(min(test.step / FAINT / size_in_units(run, step), longest), step, step)
     if not 0.0 < largest(step) < np.inf:
         return STATIONARY
+    _note_valley(run, state)
+    before = np.inf
     for refinement in range(_REFINEMENTS + 1):
         fit = fit_parabola(run, step, 0.0)
         slope, curvature = fit.best.slope, fit.best.curvature
         if not (fit.is_found and curvature > 0.0):
             is_seen = abs(slope) > MARGIN * fit.best.misfit
             return ESCAPED if follow_downhill(run, search, slope * is_seen) else STATIONARY
-        if abs(slope) <= MARGIN * fit.best.misfit:
+        narrowness = curvature / (test.stiffness * size_in_units(run, step) ** 2)
+        if abs(slope) > MARGIN * fit.best.misfit:
+            state.left = SLOPING
+        elif has_vanished(run) or not _LEVEL < narrowness < _MASKING:
             return STATIONARY
-        state.left = SLOPING
-        if not may_step or refinement == _REFINEMENTS:
+        elif (
+            refinement > 0 and narrowness > SLIGHT * before
+        ):  # a valley, though this sum is at its foot
+            search.narrowness, state.left = (
+                min(search.narrowness, narrowness),
+                state.left if may_step else SLOPING,
+            )
+            return STATIONARY
+        if (state.left == SLOPING and not may_step) or refinement == _REFINEMENTS:
             break
+        before = narrowness
         copy(step, test.start)
         gradient_change(run, 1.0, test.start, step)
         gradient_change(run, -1.0, test.start, search.scaled_step)
@@ -98,11 +115,33 @@ def _follow_what_is_left(run: Run, state: Verification, may_step: bool) -> int:
         if test.has_returned:  # it was soft only beside a product's error
             copy(test.start, step)
             break
+    if state.left != SLOPING:
+        return STATIONARY
     if not may_step:
         return UNCLEAR
+    search.narrowness = min(search.narrowness, narrowness)
+    _note_valley(run, state)
+    state.is_one_valley = False  # until a fresh displacement leaves the same
     scale(-slope / curvature, step, step)
     gain = 0.5 * slope / curvature * slope
     return MOVED if take_newton_step(run, search, gain, False) else STATIONARY
+
+
+@linked
+def _note_valley(run: Run, state: Verification) -> None:
+    """Two random sums of soft directions are parallel only if there is one such direction."""
+    step = state.search.step
+    if not is_too_narrow(run, state):
+        return
+    if len(state.valley) == 0:
+        state.valley = vector(run)
+        fill(state.valley, 0.0)
+    size, gap = size_in_units(run, step), np.inf
+    for sign in (1.0, -1.0):
+        combine(sign / size, step, 1.0, state.valley, run.nudge)
+        gap = min(gap, size_in_units(run, run.nudge))
+    state.is_one_valley = gap < SLIGHT
+    scale(1.0 / size, step, state.valley)
 
 
 @linked(lean=True)

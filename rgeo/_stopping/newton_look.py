@@ -28,7 +28,7 @@ from rgeo._stopping.findings import (
     Verification,
     is_tested,
 )
-from rgeo._stopping.tolerance import excuse_vanished, has_vanished, is_negligible
+from rgeo._stopping.tolerance import excuse_vanished, has_vanished, is_negligible, is_worth_trying
 from rgeo._stopping.verification_step import PRODUCTS, SCALED_PRODUCTS, take_newton_step
 
 _REDUCTION = 1e-4  # of the residual, at which a Newton step counts as found
@@ -71,16 +71,20 @@ def leads_into_valley(run: Run, state: Verification) -> bool:
 def polish(run: Run, state: Verification) -> int:
     """Where a displacement has come back, its units serve and no direction is soft."""
     test, work, search = state.displacement, state.work, state.search
-    if run.here.grad_norm == 0.0:
+    excuse_vanished(run, test.travel, 0.0)
+    if run.here.grad_norm == 0.0 or has_vanished(run):
         return STATIONARY
     _solve(run, state, default_limit(run.space.dim))
     gain, search.source = -work.model, PRODUCTS
-    if work.stop == Stop.RESIDUAL.value and is_negligible(run, gain, test.travel):
-        return STATIONARY
     copy(work.step, search.step)
-    if gain > 0.0 and take_newton_step(run, search, gain, True):
+    if (
+        gain > 0.0
+        and is_worth_trying(run, gain, test.travel)
+        and take_newton_step(run, search, gain, True)
+    ):
         return MOVED
-    return STATIONARY if 0.0 < gain <= VISIBLE * rounding(run) else UNCLEAR
+    is_over = is_negligible(run, gain, test.travel) and work.stop == Stop.RESIDUAL.value
+    return STATIONARY if is_over or 0.0 < gain <= VISIBLE * rounding(run) else UNCLEAR
 
 
 @linked(lean=True)
@@ -99,7 +103,7 @@ def look_by_products(run: Run, state: Verification, has_rival: bool) -> int:
         equilibrate(run, scales, 2 if run.scaling.is_rescaled else FULL_SWEEPS)
     test = state.displacement
     is_level = state.left == LEVEL and is_tested(run, state) and test.is_borne_out
-    if here.grad_norm == 0.0 or (is_level and is_negligible(run, test.gain, test.travel)):
+    if here.grad_norm == 0.0 or (is_level and not is_worth_trying(run, test.gain, test.travel)):
         return STATIONARY
     is_brief = state.was_success and not (run.scaling.is_rescaled or search.moves)
     _solve(run, state, min(limit, _FEW_PRODUCTS) if is_brief else limit)
@@ -117,7 +121,7 @@ def _try_step(run: Run, state: Verification, is_level: bool, may_polish: bool) -
     way_come(run, search.step)
     travel = scaled_curvature(run, state.scales, search.step)
     is_over = is_negligible(run, gain, travel)
-    if not is_over and gain > 0.0:
+    if gain > 0.0 and is_worth_trying(run, gain, travel):
         copy(work.step, search.step)
         if gain > rounding(run):
             fit_noise(run, work.step)

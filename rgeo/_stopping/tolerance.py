@@ -5,10 +5,10 @@ rounding, and for a cost that is on its way to zero a part of its fall. That par
 the *travel*: how the cost, as it curves here, would rise over the way from the run's start.
 """
 
-from rgeo._native.jit import helper
+from rgeo._native.jit import helper, linked
 from rgeo._run.state import Run
-from rgeo._scaling.noise import set_floor
-from rgeo._scaling.thresholds import CLEAR, NEGLIGIBLE, VALLEY
+from rgeo._scaling.noise import rounding, set_floor
+from rgeo._scaling.thresholds import CLEAR, FAINT, MARGIN, NEGLIGIBLE, SLIGHT
 
 _FIRST_PART = 1e-26  # thirteen digits of the way that x has come
 _ROUNDINGS = 30.0  # of x, within which a cost that is computed from it cannot place its zero
@@ -30,15 +30,27 @@ def is_negligible(run: Run, gain: float, travel: float) -> bool:
 
 
 @helper(lean=True)
+def is_worth_trying(run: Run, gain: float, travel: float) -> bool:
+    """A far start excuses no digits of a cost that is not on its way to zero."""
+    is_levelling = rounding(run) < gain < SLIGHT * abs(run.here.fun)
+    return is_levelling or not is_negligible(run, gain, travel)
+
+
+@helper(lean=True)
 def excuse_vanished(run: Run, travel: float, blur: float) -> None:
     """Count as rounding what is negligible in a cost near zero. `blur` is how the cost would curve
     over the rounding of x."""
     floor = _excused(run, travel) + _ROUNDINGS**2 * blur
-    # A far start excuses no digits of any other cost.
-    is_near_zero = run.stopping.gtol < 0.0 and floor > VALLEY * abs(run.here.fun)
+    is_near_zero = run.stopping.gtol < 0.0 and floor > SLIGHT * abs(run.here.fun)
     set_floor(run, floor if is_near_zero else 0.0)
 
 
-@helper(lean=True)
+@linked(lean=True)
 def has_vanished(run: Run) -> bool:
-    return abs(run.here.fun) <= run.scaling.floor > 0.0
+    """Whether the whole cost counts as rounding, and its slope has gone too, unlike a kink's."""
+    here, floor, slope = run.here, run.scaling.floor, 0.0
+    if not abs(here.fun) <= floor > 0.0:
+        return False
+    for k in range(len(here.x)):
+        slope += here.egrad[k] * (here.x[k] - run.path.origin[k])
+    return not abs(slope) > FAINT * (run.path.first_fun - here.fun) + MARGIN * floor

@@ -23,6 +23,7 @@ from rgeo._run.state import Run
 from rgeo._scaling.noise import set_floor, set_noise
 from rgeo._scaling.preconditioning import use_model, use_scales
 from rgeo._scaling.scales import have_drifted, new_scales
+from rgeo._scaling.thresholds import VANISHED
 from rgeo._steps.newton_equation import new_newton_equation
 from rgeo._stopping.basis_look import look_by_basis
 from rgeo._stopping.displacement import new_displacement
@@ -40,14 +41,15 @@ from rgeo._stopping.findings import (
     UNTESTED,
     Verification,
     is_tested,
+    is_too_narrow,
     work_done,
 )
 from rgeo._stopping.model_verdict import NO_MODEL
 from rgeo._stopping.newton_look import leads_into_valley, look_by_products, polish
 from rgeo._stopping.resolution import has_run_off, is_blurred
-from rgeo._stopping.rule import resume
+from rgeo._stopping.rule import resume, set_goal
 from rgeo._stopping.stalls import explain_stall
-from rgeo._stopping.tolerance import has_vanished, is_negligible
+from rgeo._stopping.tolerance import has_vanished, is_worth_trying
 from rgeo._stopping.verification_step import BASIS, new_search
 
 LARGEST_BASIS = 200  # dimensions in which dense work is cheap beside the evaluations
@@ -61,16 +63,23 @@ _MOST_REVIEWS = 3  # after which a small run has cost more than a basis would
 def verify(run: Run) -> None:
     """Confirm the run's status, or go on from here and set it anew. See `allow_restarts`."""
     state, status, start, gtol = verification_of(run), run.status, run.nit, run.stopping.gtol
+    fun, target = run.here.fun, run.stopping.target
     state.was_success, outcome = status <= Status.ROUNDING.value, MOVED
     state.is_at_rest = state.was_success and gtol < 0.0 and has_slopes(run)
     state.left, state.first_work = UNTESTED, work_done(run)
-    state.search.moves, state.search.last_gain = 0, np.inf
+    state.search.moves, state.search.last_gain, state.search.narrowness = 0, np.inf, np.inf
     set_status(run, Status.RUNNING.value)
     set_difference_length(run, 0.0)
     use_scales(run, state.scales.sizes[:0])
     while run.status == Status.RUNNING.value and outcome <= ESCAPED:
         outcome = _look(run, state)
-        if outcome == ESCAPED and run.stopping.may_restart and state.search.moves == 1:
+        is_far_down = fun - run.here.fun > VANISHED * (run.path.first_fun - fun)
+        if (
+            outcome == ESCAPED
+            and run.stopping.may_restart
+            and state.search.moves == 1
+            and is_far_down
+        ):
             break
     use_model(run, False)
     use_scales(run, state.scales.sizes[:0])
@@ -78,6 +87,7 @@ def verify(run: Run) -> None:
     if run.status == Status.RUNNING.value and outcome == ESCAPED:
         set_noise(run, 0.0)
         resume(run)
+        set_goal(run, gtol, max(target, run.stopping.target))
     elif run.status == Status.RUNNING.value:
         if run.budget.expired:
             status = Status.MAX_TIME.value
@@ -105,7 +115,7 @@ def _look(run: Run, state: Verification) -> int:
         if outcome <= ESCAPED or outcome == CONTRADICTED:
             state.left = UNTESTED
             return outcome
-        if _has_returned(state) and is_negligible(run, test.gain, test.travel):
+        if _has_returned(state) and not is_worth_trying(run, test.gain, test.travel):
             return STATIONARY
         if has_vanished(run) and state.left != SLOPING:
             return STATIONARY
@@ -134,8 +144,10 @@ def _look_further(run: Run, state: Verification) -> int:
         if is_last and is_default and not is_tried:
             aside = look_aside(run, state, not is_cheap)
             outcome = outcome if aside == STATIONARY else aside
-    fits = run.space.dim <= LARGEST_BASIS
-    if outcome == UNCLEAR and (fits or is_cheap):
+    fits = run.space.dim <= LARGEST_BASIS or is_cheap
+    if outcome in (STATIONARY, UNCLEAR) and _may_hide_valley(run, state):
+        outcome, fits = UNCLEAR, fits or run.space.dim * run.space.size <= _BASIS_NUMBERS
+    if outcome == UNCLEAR and fits:
         outcome = look_by_basis(run, state)
         state.left = UNTESTED
     is_stiff = (
@@ -148,6 +160,13 @@ def _look_further(run: Run, state: Verification) -> int:
             return ESCAPED
         return UNRESOLVED if has_run_off(run) else STATIONARY
     return outcome
+
+
+@helper(lean=True)
+def _may_hide_valley(run: Run, state: Verification) -> bool:
+    """Products cannot tell very soft directions apart, so in their sum one may mask another."""
+    is_resolved = state.left == NOTHING or state.is_one_valley or has_vanished(run)
+    return is_too_narrow(run, state) and not is_resolved
 
 
 @helper(lean=True)

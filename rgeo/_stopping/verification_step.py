@@ -47,6 +47,7 @@ class Search(metaclass=Struct):
     kept: Iterate  # the best trial so far, once there is a need for it
     moves: int
     last_gain: float  # of the last step that was too small for the cost to show
+    narrowness: float  # the least fall of any step, beside the curvatures of its variables alone
 
 
 @helper
@@ -169,6 +170,9 @@ def _search(run: Run, search: Search, t: float, slope: float, is_newton: bool) -
                 break
     if fall > noise:
         search.last_gain = np.inf
+    if fall > VISIBLE * noise and search.rounding_error > 0.0:
+        narrowness = fall * (LEAST_STEP / (t * search.rounding_error)) ** 2
+        search.narrowness = min(search.narrowness, narrowness)
     return fall > noise and _accept(run, search, t)
 
 

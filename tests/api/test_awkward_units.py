@@ -105,6 +105,7 @@ def test_a_huge_coordinate_leaves_the_hessian_of_the_others(gtol):
         [-1.2, 1, 1e8 + 1],
         lambda x: np.r_[scipy.optimize.rosen_der(x[:2]), 2 * (x[2] - 1e8)],
         gtol=gtol,
+        method="rtr",
     )
     assert result.success and result.nit < 40
     np.testing.assert_allclose(result.x, [1, 1, 1e8], rtol=1e-7)

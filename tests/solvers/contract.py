@@ -57,9 +57,12 @@ def test_start_at_the_minimum(options):
     np.testing.assert_array_equal(result.x, E1)
 
 
-def test_start_at_a_saddle(method):
-    result = minimize_rayleigh(D, np.eye(4)[2], method=method)
-    assert (result.success, result.nit, result.fun) == (True, 0, 3)
+def test_start_at_a_saddle_or_a_maximum(method):
+    for k in 2, 3:
+        result = minimize_rayleigh(D, np.eye(4)[k], method=method)
+        assert result.success and result.fun == pytest.approx(1, abs=1e-14)
+        result = minimize_rayleigh(D, np.eye(4)[k], method=method, gtol=1e-8)
+        assert (result.success, result.nit, result.fun) == (True, 0, k + 1)
 
 
 @pytest.mark.parametrize("a", [np.zeros((4, 4)), 3 * np.eye(4)], ids=["zero", "constant"])

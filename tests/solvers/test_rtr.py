@@ -71,7 +71,7 @@ def test_randomised_variant_leaves_an_exact_saddle(ehess, gtol):
     problem = rayleigh(np.diag(np.arange(1.0, 41)), **ehess)
     for k in 1, 20, 39:
         saddle = np.eye(40)[k]
-        assert rtr.solve(problem, saddle, gtol=gtol).fun == k + 1
+        assert rtr.solve(problem, saddle, gtol=1e-8).fun == k + 1
         for seed in range(5):
             rng = np.random.default_rng(seed)
             result = rtr.solve(problem, saddle, gtol=gtol, randomize=True, rng=rng, history=True)
@@ -82,8 +82,8 @@ def test_randomised_variant_leaves_an_exact_saddle(ehess, gtol):
 
 def test_randomised_variant_leaves_an_invariant_subspace():
     x0 = unit([0, 1, 1, 1])
-    assert rtr.solve(rayleigh(D), x0).fun == pytest.approx(2)
-    assert rtr.solve(rayleigh(D), x0, randomize=True).fun == pytest.approx(1)
+    assert rtr.solve(rayleigh(D), x0, gtol=1e-8).fun == pytest.approx(2)
+    assert rtr.solve(rayleigh(D), x0, gtol=1e-8, randomize=True).fun == pytest.approx(1)
 
 
 @njit
