@@ -178,9 +178,14 @@ KINDS = (
 
 
 def draw(seed):
+    return disguised(KINDS, seed)
+
+
+def disguised(kinds, seed, largest_offset=6):
+    """A case of one of these kinds, with its cost scaled, and offset by up to that power of 10."""
     rng = np.random.default_rng(seed)
-    case = KINDS[seed % len(KINDS)](rng)
-    factor, offset = 10 ** rng.uniform(-12, 12), signed_powers(rng, 6)
+    case = kinds[seed % len(kinds)](rng)
+    factor, offset = 10 ** rng.uniform(-12, 12), signed_powers(rng, largest_offset)
 
     def egrad(x):
         slopes = case.egrad(x)
@@ -212,11 +217,14 @@ def _scipy(case, method, has_gradient):
     return result.success, case.error(result.x) <= TOLERANCE
 
 
-SOLVERS = {
-    f"{library} {method}, {'gradient' if given else 'cost alone'}": functools.partial(
-        run, method=method, has_gradient=given
-    )
-    for library, run, methods in (("rgeo", _ours, METHODS), ("SciPy", _scipy, ("BFGS", "L-BFGS-B")))
-    for method in methods
-    for given in (True, False)
-}
+def ours(methods, gradients, library="rgeo", run=_ours):
+    return {
+        f"{library} {method}, {'gradient' if given else 'cost alone'}": functools.partial(
+            run, method=method, has_gradient=given
+        )
+        for method in methods
+        for given in gradients
+    }
+
+
+SOLVERS = ours(METHODS, (True, False)) | ours(("BFGS", "L-BFGS-B"), (True, False), "SciPy", _scipy)

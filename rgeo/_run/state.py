@@ -177,7 +177,9 @@ class Stopping(metaclass=Struct):
     verdict: int  # of the solver's model on the current point; see `model_verdict`
     promise: float  # what that model's next step would gain, if it gives no verdict
     travel: float  # how it would curve over the way from the start
-    overtime: int  # iterations since the gradient reached its target
+    overtime: int  # like steps in a row, since the gradient reached its target
+    last_fun: float  # after the last of them
+    last_fall: float
     is_trusted: bool  # whether that model sees every direction
     longest_step: float  # that verification may take
     may_restart: bool  # whether the solver can go on from where verification leaves it

@@ -55,6 +55,8 @@ class Parabola(metaclass=Struct):
     floor: float  # the noise that is known beforehand
     noise: float  # that was found
     roughness: float  # the most noise in any stencil that was too short
+    quiet_step: float  # the longest over which nothing was seen
+    is_power: bool  # whether the cost grows as some power of the step
     is_found: bool
     is_kink: bool
     is_edge: bool  # whether the cost's domain ended before any parabola was seen
@@ -71,6 +73,7 @@ def fit_parabola(run: Run, direction: Vector, noise: float) -> Parabola:
     fit.least_step = _least_step(run, direction)
     fit.floor = noise + EPS * abs(run.here.fun) + FAINT * run.scaling.floor
     fit.is_kink, fit.roughness, fit.last.misfit, best = False, 0.0, 0.0, fit.best
+    fit.quiet_step, fit.is_power = 0.0, False
     _measure(run, fit, direction, max(1.0, _FEWEST_UNITS * fit.least_step), best)
     if noise == 0.0 or best.misfit == np.inf:
         _shorten(run, fit, direction)
@@ -84,6 +87,8 @@ def fit_parabola(run: Run, direction: Vector, noise: float) -> Parabola:
     fit.is_found = _error(best) < 1.0
     fit.is_edge = max(best.misfit, fit.last.misfit) == np.inf and _error(best) > 1.0
     fit.noise = _noise(fit)
+    if _error(best) > 1.0 + _FAIR and 0.0 < fit.quiet_step < best.h and not fit.is_power:
+        best.h, best.slope, best.curvature = fit.quiet_step, 0.0, 0.0  # a plateau, up to a jump
     scale(best.h, direction, direction)
     return fit
 
@@ -129,6 +134,8 @@ def _measure(run: Run, fit: Parabola, direction: Vector, h: float, out: Stencil)
     out.noise = abs(out.outer_curvature / _OUTER**2 - out.curvature)
     rounding = fit.floor + EPS * abs(ahead) + fit.least_step / h * abs(out.curvature)
     out.misfit = abs(cubic) + out.noise + rounding
+    if abs(further) + abs(back) <= CLEAR * fit.floor:
+        fit.quiet_step = max(fit.quiet_step, h)
 
 
 @helper(lean=True)
@@ -205,7 +212,7 @@ def _lengthen(run: Run, fit: Parabola, direction: Vector, enough: float) -> None
             return
         is_seen = abs(curvature) > CLEAR * noise and h > (1.0 / FAINT) * fit.least_step
         if power > 0.0 and error > 1.0 and is_seen:
-            fit.is_kink = power < _KINK_POWER
+            fit.is_kink, fit.is_power = power < _KINK_POWER, True
             swap(best, now)
             return
         if is_higher and was_higher:

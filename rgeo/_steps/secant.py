@@ -21,7 +21,7 @@ from rgeo._run.basis import (
 )
 from rgeo._run.moves import is_straight, way_come
 from rgeo._run.random_tangents import draw_signs
-from rgeo._run.state import InverseHessian, Run, vector
+from rgeo._run.state import InverseHessian, Run, reach, vector
 from rgeo._scaling.noise import rounding
 from rgeo._scaling.preconditioning import is_preconditioned, offer_model, precondition
 from rgeo._scaling.thresholds import FAINT, MARGIN, SAFETY
@@ -109,7 +109,8 @@ def search_secant(run: Run, line: Line, model: Secant) -> float:
     elif model.is_cut:
         t = min(model.last_length / line.length, 1.0)
     elif model.dense and _is_visible(run, model.last_fall):
-        t = min(-_LEAP * model.last_fall / line.slope, 1.0)
+        longest = max(reach(run), MARGIN * model.last_length)
+        t = min(-_LEAP * model.last_fall / line.slope, longest / line.length, 1.0)
     t = wolfe(run, line, t)
     is_short = model.pairs > 0 and t < 0.1 and not model.dense
     model.is_cut = is_short and not is_straight(run, line.step, run.trial)

@@ -41,6 +41,7 @@ class ConjugateBasis(metaclass=Struct):
     directions: Matrix
     kinds: Indices
     are_parabolas: Indices
+    are_by_values: Indices  # since the gradient is missing, or mere rounding along them
     slopes: Vector  # changes in the cost over each direction, like the curvatures
     curvatures: Vector
     misfits: Vector
@@ -66,7 +67,7 @@ def new_conjugate_basis(run: Run) -> ConjugateBasis:
     basis.slopes, basis.curvatures = numbers(run.arena, n), numbers(run.arena, n)
     basis.steps, basis.first, basis.second = numbers(run.arena, n), vector(run), vector(run)
     basis.are_parabolas, basis.roots = indices(run.arena, n), numbers(run.arena, n)
-    basis.misfits = numbers(run.arena, n)
+    basis.misfits, basis.are_by_values = numbers(run.arena, n), indices(run.arena, n)
     fill(basis.steps, 0.0)
     return basis
 
@@ -85,13 +86,15 @@ def _couple(run: Run, basis: ConjugateBasis, k: int) -> float:
         w = basis.directions[j]
         if basis.kinds[j] > softest or run.budget.expired:
             coupling = 0.0
-        elif has_slopes(run):
-            coupling = inner(run.space, run.here.x, first, w)
+        elif basis.are_by_values[j]:
+            coupling = 0.0
+            for sign in (1.0, -1.0):
+                combine(1.0, v, sign, w, second)
+                coupling += (
+                    0.25 * sign * (change_at(run, 1.0, second) + change_at(run, -1.0, second))
+                )
         else:
-            combine(1.0, v, 1.0, w, first)
-            combine(1.0, v, -1.0, w, second)
-            along = change_at(run, 1.0, first) + change_at(run, -1.0, first)
-            coupling = 0.25 * (along - change_at(run, 1.0, second) - change_at(run, -1.0, second))
+            coupling = inner(run.space, run.here.x, first, w)
         basis.couplings[j] = coupling if abs(coupling) < np.inf else 0.0
     for j in range(run.space.dim):
         if basis.couplings[j] != 0.0:
@@ -182,11 +185,10 @@ def _add_direction(run: Run, basis: ConjugateBasis, k: int, is_first: bool) -> N
         if not needs_fit:
             basis.curvatures[k] -= removed
             break
-    if has_slopes(run):
-        # Along a valley the gradient may be mere rounding where the values are not.
-        slope = inner(run.space, run.here.x, run.here.grad, basis.directions[k])
-        if not (is_soft and abs(slope - basis.slopes[k]) > MARGIN * basis.misfits[k]):
-            basis.slopes[k] = slope
+    slope = inner(run.space, run.here.x, run.here.grad, basis.directions[k])
+    is_lost = is_soft and abs(slope - basis.slopes[k]) > MARGIN * basis.misfits[k]
+    basis.are_by_values[k] = is_lost or not has_slopes(run)
+    basis.slopes[k] = basis.slopes[k] if basis.are_by_values[k] else slope
     is_convex = basis.are_parabolas[k] and basis.curvatures[k] > 0.0
     basis.kinds[k] = (SOFT if is_soft else STIFF) if is_convex else LOOSE
     if is_soft and _is_level(run, basis, k):

@@ -124,7 +124,7 @@ def _multiply(run: Run, test: Displacement, product: Vector, spare: Vector) -> f
 def _compare(run: Run, test: Displacement, product: Vector, step: Vector) -> None:
     """Compare the derivatives along the start with the cost's values."""
     here, curvature = run.here, _multiply(run, test, product, step)
-    rise = _RISE * (abs(here.fun) + SLIGHT * test.travel)
+    rise = _RISE * (abs(here.fun) + SLIGHT * min(test.travel, abs(run.path.first_fun - here.fun)))
     longest = FIRST_STEP * reach(run) / norm(run.space, here.x, test.start)
     h = math.sqrt(rise / abs(curvature))
     rise, h = (rise, h) if 0.0 < h < CLEAR * longest else (0.0, longest)

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from rgeo._bundle.space import norm, project
-from rgeo._native.jit import linked
+from rgeo._native.jit import helper, linked
+from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import combine, copy, fill, largest, scale
 from rgeo._objective.second_derivatives import gradient_change
 from rgeo._run.random_tangents import draw_signs
@@ -16,7 +17,7 @@ from rgeo._scaling.parabola_fit import fit_parabola
 from rgeo._scaling.scales import FIRST_STEP
 from rgeo._scaling.thresholds import CLEAR, FAINT, MARGIN, SLIGHT
 from rgeo._steps.subproblem import Stop
-from rgeo._stopping.displacement import displace, undo
+from rgeo._stopping.displacement import contradicts_gradient, displace, undo
 from rgeo._stopping.findings import (
     CONTRADICTED,
     ESCAPED,
@@ -32,6 +33,7 @@ from rgeo._stopping.findings import (
 from rgeo._stopping.tolerance import excuse_vanished, has_vanished
 from rgeo._stopping.verification_step import (
     PRODUCTS,
+    Search,
     follow_downhill,
     follow_forwards,
     take_newton_step,
@@ -40,6 +42,8 @@ from rgeo._stopping.verification_step import (
 # Curvatures beside the usual one: that which the rounding of a direction causes, and that under
 # which a direction may be a sum of several, of which one masks another
 _LEVEL, _MASKING = 1e-26, 1e-11
+_SHORT = 5e-8  # a step that shows a change in the gradient
+_DOWNHILL, _BACK, _ANY = range(3)  # for idle entries: by their slopes, to the start, or at random
 _REFINEMENTS = 2  # of a soft direction, each of which removes seven more digits of the stiff ones
 
 
@@ -53,6 +57,7 @@ def look_aside(run: Run, state: Verification, may_step: bool) -> int:
     if test.is_contradicted:
         return CONTRADICTED
     excuse_vanished(run, test.travel, 0.0)
+    search.stiffness = test.stiffness
     if test.has_returned:
         return STATIONARY
     state.left = LEVEL
@@ -145,28 +150,46 @@ def _note_valley(run: Run, state: Verification) -> None:
 
 
 @linked(lean=True)
-def wake_idle_entries(run: Run, state: Verification) -> bool:
+def wake_idle_entries(run: Run, state: Verification) -> int:
     """Entries that the cost no longer shows, as on a plateau or at the manifold's edge, may matter
-    again far from here. Move them alone: downhill, or else back towards the run's start."""
+    again far from here. So may one that the gradient has forgotten. Move them alone."""
     here, search, drawn = run.here, state.search, state.displacement.start
-    values = state.scales.values
-    draw_signs(run, values)
-    from_variables(run, values, drawn)
+    draw_signs(run, state.scales.values)
+    from_variables(run, state.scales.values, drawn)
     scale(reach(run) * math.sqrt(run.space.dim) / norm(run.space, here.x, drawn), drawn, drawn)
-    gradient_change(run, FIRST_STEP * FAINT, drawn, search.step)
+    gradient_change(run, _SHORT, drawn, search.step)
     for k in range(len(drawn)):
-        change = abs(run.probe.egrad[k] - here.egrad[k]) / (FIRST_STEP * FAINT)
-        is_idle = abs(drawn[k]) * (abs(here.egrad[k]) + change) <= CLEAR * rounding(run)
-        drawn[k] = abs(drawn[k]) if is_idle else 0.0
-    search.source = PRODUCTS
-    for is_downhill in (True, False):
-        for k in range(len(drawn)):
-            way = run.path.origin[k] - here.x[k]
-            downhill = math.copysign(drawn[k], -here.egrad[k]) * (here.egrad[k] != 0.0)
-            search.scaled_step[k] = downhill if is_downhill else FAINT * way * (drawn[k] > 0.0)
-        project(run.space, here.x, search.scaled_step, search.step)
-        size = norm(run.space, here.x, search.step)
-        scale(min(SLIGHT * reach(run) / size, 1.0), search.step, search.step)
-        if 0.0 < size < np.inf and follow_forwards(run, search, 0.0):
-            return True
-    return False
+        slope = abs(here.egrad[k]) + abs(run.probe.egrad[k] - here.egrad[k]) / _SHORT
+        is_held = len(run.bounds.low) > 0 and run.bounds.low[k] == run.bounds.high[k]
+        drawn[k] *= abs(drawn[k]) * slope <= CLEAR * rounding(run) and not is_held
+    search.source, search.stiffness = PRODUCTS, 0.0
+    for way in (_DOWNHILL, _BACK, _ANY):
+        if not _aim_idle_entries(run, search, drawn, way):
+            continue
+        if way == _DOWNHILL:
+            has_moved = follow_forwards(run, search, 0.0)
+        else:
+            fit = fit_parabola(run, search.step, 0.0)
+            if contradicts_gradient(run, fit, search.step, np.inf):
+                return CONTRADICTED
+            has_moved = follow_downhill(run, search, fit.best.slope)
+        if has_moved:
+            return ESCAPED
+    return STATIONARY
+
+
+@helper(lean=True)
+def _aim_idle_entries(run: Run, search: Search, drawn: Vector, way: int) -> bool:
+    """Returns whether that moves any. The others are 0 in `drawn`."""
+    here, entries = run.here, search.scaled_step
+    for k in range(len(drawn)):
+        if way == _BACK:
+            entries[k] = (run.path.origin[k] - here.x[k]) * (drawn[k] != 0.0)
+        elif here.egrad[k] == 0.0:
+            entries[k] = drawn[k] * (way == _ANY)
+        else:
+            entries[k] = math.copysign(drawn[k], -here.egrad[k]) * (way == _DOWNHILL)
+    project(run.space, here.x, entries, search.step)
+    size = norm(run.space, here.x, search.step)
+    scale(FIRST_STEP * min(reach(run) / size, 1.0), search.step, search.step)
+    return 0.0 < size < np.inf

@@ -127,7 +127,8 @@ def _try_step(run: Run, state: Verification, is_level: bool, may_polish: bool) -
             fit_noise(run, work.step)
         if take_newton_step(run, search, gain, may_polish):
             return MOVED
-    excuse_vanished(run, travel, EPS * EPS * scaled_curvature(run, state.scales, here.x))
+    blur = 0.0 if run.scaling.is_rescaled else EPS**2 * scaled_curvature(run, state.scales, here.x)
+    excuse_vanished(run, travel, blur)
     is_over |= has_vanished(run)
     if is_level:  # along such directions the equation holds only rounding
         is_over |= test.gain <= VISIBLE * rounding(run)

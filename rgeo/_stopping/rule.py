@@ -24,7 +24,7 @@ from rgeo._run.state import Run, reach
 from rgeo._scaling.thresholds import COARSE, MARGIN, SAFETY, VANISHED, VISIBLE
 from rgeo._stopping.model_verdict import ARRIVED, NO_MODEL
 from rgeo._stopping.stalls import can_verify, has_stalled, judge_stall, resolution
-from rgeo._stopping.tolerance import is_negligible
+from rgeo._stopping.tolerance import count_overtime, is_negligible
 
 
 @helper(lean=True)
@@ -105,7 +105,7 @@ def _has_arrived(run: Run) -> bool:
     """At a gradient that has reached its target. If not, the target may be lowered."""
     here, stopping = run.here, run.stopping
     if not is_negligible(run, MARGIN * stopping.promise, stopping.travel):
-        stopping.overtime += 1
+        count_overtime(run)
         return False
     needed = _needed_here(run)
     if here.grad_norm > needed:

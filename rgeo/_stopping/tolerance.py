@@ -14,9 +14,20 @@ _FIRST_PART = 1e-26  # thirteen digits of the way that x has come
 _ROUNDINGS = 30.0  # of x, within which a cost that is computed from it cannot place its zero
 
 
+@linked(lean=True)
+def count_overtime(run: Run) -> None:
+    """After a step. Near a singular minimum each falls about as far as the last."""
+    stopping, fall = run.stopping, run.stopping.last_fun - run.here.fun
+    if fall > CLEAR * stopping.last_fall:
+        stopping.overtime = 0
+    elif fall > SLIGHT * stopping.last_fall:
+        stopping.overtime += 1
+    stopping.last_fun, stopping.last_fall = run.here.fun, fall
+
+
 @helper(lean=True)
 def _excused(run: Run, travel: float) -> float:
-    """A cost that falls to zero could gain digits for ever. Each further step that it takes
+    """A cost that falls to zero could gain digits for ever. Each step in overtime
     excuses one more digit of the way, down to ten."""
     part = min(_FIRST_PART * CLEAR ** min(run.stopping.overtime, 10), NEGLIGIBLE)
     return part * max(min(travel, run.path.first_fun - run.here.fun), 0.0)

@@ -56,7 +56,7 @@ LARGEST_BASIS = 200  # dimensions in which dense work is cheap beside the evalua
 _BASIS_NUMBERS = 4_000_000  # that a basis may take in more
 _PRICE = 20  # evaluations that a basis takes for each dimension
 _SMALL_CHANGE = 600  # evaluations that are not worth saving by a method that sees less
-_MOST_REVIEWS = 3  # after which a small run has cost more than a basis would
+MOST_REVIEWS = 3  # after which a small run has cost more than a basis would
 
 
 @linked(lean=True)
@@ -147,6 +147,8 @@ def _look_further(run: Run, state: Verification) -> int:
     fits = run.space.dim <= LARGEST_BASIS or is_cheap
     if outcome in (STATIONARY, UNCLEAR) and _may_hide_valley(run, state):
         outcome, fits = UNCLEAR, fits or run.space.dim * run.space.size <= _BASIS_NUMBERS
+    if outcome == STATIONARY and is_default and fits and not state.displacement.is_borne_out:
+        outcome = STATIONARY if has_vanished(run) else UNCLEAR
     if outcome == UNCLEAR and fits:
         outcome = look_by_basis(run, state)
         state.left = UNTESTED
@@ -156,9 +158,8 @@ def _look_further(run: Run, state: Verification) -> int:
     if outcome in (STUCK, UNCLEAR) and run.here.grad_norm == 0.0 and has_slopes(run):
         outcome = STATIONARY  # nothing was promised, and nothing found
     if outcome == STATIONARY and is_default and not (is_stiff or has_vanished(run)):
-        if wake_idle_entries(run, state):
-            return ESCAPED
-        return UNRESOLVED if has_run_off(run) else STATIONARY
+        outcome = wake_idle_entries(run, state)
+        return UNRESOLVED if outcome == STATIONARY and has_run_off(run) else outcome
     return outcome
 
 
@@ -199,10 +200,10 @@ def is_held_back(run: Run) -> bool:
     """Whether a slow run suffers from something that verification can mend."""
     state, noise, was_rescaled = verification_of(run), run.scaling.noise, run.scaling.is_rescaled
     is_small = _PRICE * run.space.dim <= _SMALL_CHANGE
-    if is_small and (was_rescaled or run.stopping.reviews > _MOST_REVIEWS):
+    if is_small and (was_rescaled or run.stopping.reviews > MOST_REVIEWS):
         return True
     can_help = have_drifted(run, state.scales)
-    if not can_help and run.space.dim <= LARGEST_BASIS:
+    if not can_help and run.space.dim * run.space.size <= _BASIS_NUMBERS:
         can_help = leads_into_valley(run, state)
     if not was_rescaled:
         use_scales(run, state.scales.sizes[:0])

@@ -7,12 +7,12 @@ from rgeo._native.jit import helper, linked
 from rgeo._numerics.vectors import largest
 from rgeo._run.state import PRECONDITIONER, Run
 from rgeo._scaling.scales import rescale_if_uneven
-from rgeo._scaling.thresholds import FAINT, NEGLIGIBLE
+from rgeo._scaling.thresholds import FAINT, NEGLIGIBLE, VANISHED
 from rgeo._scaling.whitening import review_whitening, start_whitening
 from rgeo._stopping.model_verdict import NO_MODEL
 from rgeo._stopping.rule import apply_rule, is_doubtful
 from rgeo._stopping.stalls import can_verify
-from rgeo._stopping.verification import is_held_back, verification_of, verify
+from rgeo._stopping.verification import MOST_REVIEWS, is_held_back, verification_of, verify
 
 # A run is slow after so many patiences, or after so many derivatives a dimension and so many more.
 # That is several times what a well-scaled problem takes.
@@ -31,7 +31,8 @@ def finished(run: Run) -> bool:
         stopping, fun = run.stopping, run.here.fun
         stopping.reviews += 1
         fall, stopping.reviewed_fun = stopping.reviewed_fun - fun, fun
-        is_spent = stopping.reviews > 1 and fall <= NEGLIGIBLE * (run.path.first_fun - fun)
+        part = VANISHED if stopping.reviews > MOST_REVIEWS else NEGLIGIBLE
+        is_spent = stopping.reviews > 1 and fall <= part * (run.path.first_fun - fun)
         if is_spent or is_held_back(run):
             verify(run)
             return True

@@ -15,10 +15,12 @@ from rgeo._objective.evaluation import differentiate, evaluate
 from rgeo._run.course import adopt_trial, has_ended, note_step, set_status
 from rgeo._run.history import announce
 from rgeo._run.moves import move
+from rgeo._run.random_tangents import draw_signs
 from rgeo._run.state import Iterate, Run, new_iterate, vector
+from rgeo._run.variables import size_in_units
 from rgeo._scaling.noise import rounding
 from rgeo._scaling.scales import Scales, scaled_curvature
-from rgeo._scaling.thresholds import FAINT, HUGE, SAFETY, SLIGHT, VISIBLE
+from rgeo._scaling.thresholds import CLEAR, HUGE, SAFETY, SLIGHT, VISIBLE
 from rgeo._stopping.conjugate_basis import (
     LEAST_STEP,
     ConjugateBasis,
@@ -26,12 +28,13 @@ from rgeo._stopping.conjugate_basis import (
     return_to_valley,
     rounding_error_along,
 )
+from rgeo._stopping.tolerance import count_overtime
 
 # A parabola falls by half of its slope at its minimum. A greater fall is worth a longer step.
 _BEYOND_PARABOLA = 0.55
 _GROW, _SHRINK = 4.0, 0.3
 _MOST_TRIALS = 60  # in which such factors cross the whole range of useful steps
-_MOST_HALVINGS = 16  # of the logarithm of a step, in which that range narrows to a few per cent
+_FURTHER = 1e150
 
 # A direction is from the basis, or from Hessian products with or without the variables' scales.
 BASIS, SCALED_PRODUCTS, PRODUCTS = range(3)
@@ -41,6 +44,7 @@ class Search(metaclass=Struct):
     scales: Scales
     basis: ConjugateBasis
     source: int  # of the direction
+    stiffness: float  # without scales, the usual curvature over a `size_in_units` of 1
     step: Vector
     scaled_step: Vector
     rounding_error: float  # along the step
@@ -88,8 +92,11 @@ def follow_forwards(run: Run, search: Search, slope: float) -> bool:
 
 @helper(lean=True)
 def _rounding_error(run: Run, search: Search) -> float:
-    if search.source == PRODUCTS:
-        return 0.0
+    if search.source == PRODUCTS:  # roundings have random signs
+        draw_signs(run, search.scaled_step)
+        for k in range(len(search.step)):
+            search.scaled_step[k] *= search.step[k]
+        return LEAST_STEP * math.sqrt(search.stiffness) * size_in_units(run, search.scaled_step)
     if search.source == BASIS:
         return rounding_error_along(run, search.basis, search.step)
     return LEAST_STEP * math.sqrt(scaled_curvature(run, search.scales, search.step))
@@ -114,24 +121,29 @@ def _fall_at(run: Run, search: Search, t: float) -> float:
 
 
 @linked(lean=True)
-def _cross_plateau(run: Run, search: Search, t: float) -> Pair:
-    """From a t at which the cost is unchanged, find one at which it has fallen, and that fall.
-    The step grows ever faster, and once the cost has risen it closes in on where that begins."""
-    noise, longest, beyond, growth, fall = rounding(run), _longest(run, search), np.inf, _GROW, 0.0
-    for _ in range(2 * _MOST_HALVINGS):
-        further = min(growth * t, longest) if beyond == np.inf else math.sqrt(t) * math.sqrt(beyond)
-        if not further > (1.0 + SAFETY * SAFETY) * t or run.budget.expired:
+def _find_edge(run: Run, search: Search, level: float) -> Pair:
+    """From a t at which the cost is unchanged, close in on where it first changes. Returns a t on
+    either side of that, or infinity for the second if the cost does not fall there."""
+    noise, changed, growth = rounding(run), np.inf, _GROW
+    # Under another metric the edge of a manifold may lie as far off as the range of float64.
+    longest = _longest(run, search) * (1.0 if run.space.euclidean_metric else _FURTHER)
+    longest = min(longest, run.stopping.longest_step / norm(run.space, run.here.x, search.step))
+    change = most = 0.0
+    for _ in range(2 * _MOST_TRIALS):
+        t = min(growth * level, longest)
+        t = t if changed == np.inf else math.sqrt(level) * math.sqrt(changed)
+        # What looks like a jump may be a valley that is narrow beside the way to it.
+        is_jump = abs(change) > max(SLIGHT * most, CLEAR * noise)
+        if not (1.0 + (0.0 if is_jump else SLIGHT)) * level < t < changed or run.budget.expired:
             break
-        change = _fall_at(run, search, further)
-        if change > noise:
-            return further, change
-        if change >= -noise:
-            t, growth, fall = further, growth * growth**0.5, change
-            if fall < -FAINT * noise and beyond < np.inf:  # the rise has begun
-                break
+        fall = _fall_at(run, search, t)
+        if not abs(fall) <= noise:
+            changed, change, most = t, fall, max(most, abs(fall))
+        elif fall < -SLIGHT * noise and change < 0.0:
+            break  # a rise has begun
         else:
-            beyond = further
-    return t, fall
+            level, growth = t, growth * math.sqrt(growth)
+    return level, changed if change > 0.0 else np.inf
 
 
 @linked(lean=True)
@@ -139,21 +151,24 @@ def _search(run: Run, search: Search, t: float, slope: float, is_newton: bool) -
     """Move by the best multiple of the step that is found, if it lowers the cost visibly."""
     noise, longest = rounding(run), _longest(run, search)
     fall = _fall_at(run, search, t)
+    level = 0.0  # steps grow from here
     if not is_newton and abs(fall) <= noise:
-        t, fall = _cross_plateau(run, search, t)
-        if not fall > noise:
+        level, t = _find_edge(run, search, t)
+        if t == np.inf:
             return False
+        fall, longest = _fall_at(run, search, t), max(longest, t)
     if fall >= (SLIGHT * t * slope if is_newton else noise):
         for _ in range(0 if is_newton and fall < _BEYOND_PARABOLA * slope else _MOST_TRIALS // 2):
             if address_of(search.kept) == 0:
                 search.kept = new_iterate(run)
-            further = min((2.0 if is_newton else _GROW) * t, longest)
+            further = min(level + (2.0 if is_newton else _GROW) * (t - level), longest)
             swap(run.trial, search.kept)
             next_fall = _fall_at(run, search, further)
-            if not (next_fall >= fall and further > t):
+            if not (next_fall > fall + SAFETY * noise and further > t):
                 # The top of the parabola through the last two falls and the start
-                curvature = (fall / t - next_fall / further) / (further - t)
-                further = 0.5 * (fall / t / curvature + t)
+                near, far = t - level, further - level
+                curvature = (fall / near - next_fall / far) / (far - near)
+                further = level + 0.5 * (fall / near / curvature + near)
                 if not (fall > noise and _fall_at(run, search, further) > fall):
                     swap(run.trial, search.kept)
                 else:
@@ -195,7 +210,7 @@ def end_iteration(run: Run, search: Search, length: float) -> None:
     """After x has moved so far."""
     note_step(run, length, True, 1)
     search.moves += 1
-    run.stopping.overtime += 1
+    count_overtime(run)
     announce(run)
     if run.here.grad_norm <= run.stopping.gtol:
         set_status(run, Status.CONVERGED.value)
