@@ -14,7 +14,7 @@ from rgeo._scaling.thresholds import COARSE
 _ROUNDINGS = 1e3  # that the last digits of an ordinary cost may have gathered
 _SHORT = 1e-4  # a step, beside x, over which the cost is a parabola
 _PROBES, _SPACING = 4, 2.5e-4  # together a thousandth of the step
-_PEAK = 8.0  # the largest noise over that of a few samples
+PEAK = 8.0  # the largest noise over that of a few samples
 
 
 @helper(lean=True)
@@ -35,7 +35,7 @@ def set_floor(run: Run, floor: float) -> None:
 @helper(lean=True)
 def fit_noise(run: Run, direction: Vector) -> None:
     """Measure it along a direction, which is rescaled."""
-    set_noise(run, max(run.scaling.noise, _PEAK * fit_parabola(run, direction, 0.0).noise))
+    set_noise(run, max(run.scaling.noise, PEAK * fit_parabola(run, direction, 0.0).noise))
 
 
 @linked(lean=True)
@@ -60,7 +60,7 @@ def measure_noise(run: Run, step: Vector, size: float) -> None:
     if flat and jump < np.inf:  # the cost moves in coarse steps
         noise = jump
     if noise <= max(COARSE * (run.path.first_fun - run.here.fun), rounding(run)):
-        set_noise(run, max(run.scaling.noise, _PEAK * noise))
+        set_noise(run, max(run.scaling.noise, PEAK * noise))
     elif size > 0.0:  # so much may be a feature of the cost that even these probes jumped over
         copy(step, run.ambient)
         fit_noise(run, run.ambient)

@@ -166,7 +166,7 @@ def _shorten(run: Run, fit: Parabola, direction: Vector) -> None:
             factor = FAINT
         elif abs(now.curvature) > _EXCESS * noise:
             factor = max(math.sqrt(_AIM * noise / abs(now.curvature)), _SHRINK_MOST)
-        elif _error(now) > _GOOD and now.misfit > _GROW_FAST * noise:
+        elif _error(now) > _GOOD and now.misfit > _GROW_FAST * (noise + EPS * abs(now.slope)):
             factor = _SHRINK_FAST
         else:
             return

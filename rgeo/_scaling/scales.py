@@ -28,7 +28,7 @@ from rgeo._run.variables import (
 from rgeo._scaling.noise import set_noise
 from rgeo._scaling.parabola_fit import fit_parabola
 from rgeo._scaling.preconditioning import set_first_length, use_scales
-from rgeo._scaling.thresholds import SAFETY, VANISHED
+from rgeo._scaling.thresholds import SAFETY, SLIGHT, VANISHED
 
 FIRST_STEP = 5e-5  # beside x: a second difference over it has half the digits of the cost
 FULL_SWEEPS = 12  # each at least halves the logarithm of the spread, which is at most 700
@@ -47,6 +47,7 @@ class Scales(metaclass=Struct):
     tangent: Vector
     image: Vector
     curvature: float  # of the cost over a typical variable's scale
+    is_straight: bool  # whether the last sweep saw a slope but no curvature, as at an inflection
 
 
 @helper
@@ -83,7 +84,9 @@ def _probe(run: Run, scales: Scales, is_first: bool) -> None:
     values, sizes = scales.values, scales.sizes
     draw_scaled(run, sizes, values, scales.tangent)
     if is_first and not has_hessian(run):
-        scale(fit_parabola(run, scales.tangent, 0.0).best.h, sizes, sizes)
+        seen = fit_parabola(run, scales.tangent, 0.0).best
+        scales.is_straight = abs(seen.curvature) <= seen.misfit < SLIGHT * abs(seen.slope)
+        scale(seen.h, sizes, sizes)
     hessian(run, scales.tangent, scales.image)
     to_variables(run, scales.tangent, values)
     for k in range(len(values)):
@@ -147,7 +150,7 @@ def equilibrate(run: Run, scales: Scales, sweeps: int) -> bool:
 @linked(lean=True)
 def rescale_if_uneven(run: Run, scales: Scales) -> None:
     """Far from the answer the curvatures are a rough guide, so only gross differences count."""
-    is_uneven = _unevenness(run, scales) > _VERY_UNEVEN
+    is_uneven = _unevenness(run, scales) > _VERY_UNEVEN and not scales.is_straight
     if is_uneven and equilibrate(run, scales, FULL_SWEEPS) and run.scaling.is_rescaled:
         times_squared_scales(run, run.here.grad, scales.tangent)
         size = norm(run.space, run.here.x, scales.tangent)

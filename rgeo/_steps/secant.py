@@ -21,7 +21,7 @@ from rgeo._run.basis import (
 )
 from rgeo._run.moves import is_straight, way_come
 from rgeo._run.random_tangents import draw_signs
-from rgeo._run.state import InverseHessian, Run, reach, vector
+from rgeo._run.state import InverseHessian, Run, vector
 from rgeo._scaling.noise import rounding
 from rgeo._scaling.preconditioning import is_preconditioned, offer_model, precondition
 from rgeo._scaling.thresholds import FAINT, MARGIN, SAFETY
@@ -29,6 +29,7 @@ from rgeo._steps.step_length import Line, aim, aim_downhill, first_step, wolfe
 
 # A whole matrix corrects an H that is too large in one step, and one that is too small only slowly.
 _INFLATION = 1e3
+_STRIDE = 3.0  # on the longest step so far. A longer first trial may leap into another basin
 _LEAP = 3.0  # on the last fall: a first trial promises no more, since H may be far too large
 _MOST_GROWTH = 3.0  # of H in one step, since a line search must cut back any excess
 
@@ -51,6 +52,7 @@ class Secant(metaclass=Struct):
     alphas: Vector
     last_length: float  # of the last step
     last_fall: float
+    longest: float  # of any step
     curvature: float  # along it
     is_cut: bool  # whether the retraction turned back long before t = 1
     grad: Vector
@@ -109,13 +111,14 @@ def search_secant(run: Run, line: Line, model: Secant) -> float:
     elif model.is_cut:
         t = min(model.last_length / line.length, 1.0)
     elif model.dense and _is_visible(run, model.last_fall):
-        longest = max(reach(run), MARGIN * model.last_length)
+        longest = _STRIDE * model.longest
         t = min(-_LEAP * model.last_fall / line.slope, longest / line.length, 1.0)
     t = wolfe(run, line, t)
     is_short = model.pairs > 0 and t < 0.1 and not model.dense
     model.is_cut = is_short and not is_straight(run, line.step, run.trial)
     if t > 0.0 or not model.pairs:
         model.last_length, model.last_fall = t * line.length, run.here.fun - run.trial.fun
+        model.longest = max(model.longest, model.last_length)
     return t
 
 

@@ -22,7 +22,7 @@ from rgeo._objective.second_derivatives import has_hessian, hessian, set_differe
 from rgeo._run.moves import way_come
 from rgeo._run.state import Run, reach
 from rgeo._run.variables import size_in_units
-from rgeo._scaling.noise import rounding
+from rgeo._scaling.noise import PEAK, rounding, set_noise
 from rgeo._scaling.parabola_fit import Parabola, change_at, fit_parabola
 from rgeo._scaling.preconditioning import is_preconditioned, precondition, use_model, use_scales
 from rgeo._scaling.scales import FIRST_STEP, Scales, draw_scaled
@@ -49,6 +49,7 @@ class Displacement(metaclass=Struct):
     size: float  # of the start
     stiffness: float  # the curvature along it, over a size of 1
     step: float  # the size at which the cost was a parabola
+    noise: float  # in the cost, over that step
     softness: float  # the sum of the factors of CG's steps, of which each is an inverse curvature
     is_measured: bool  # whether it was one at all
     has_returned: bool
@@ -135,6 +136,8 @@ def _compare(run: Run, test: Displacement, product: Vector, step: Vector) -> Non
         fit = fit_parabola(run, step, 0.0)
     h, seen, slope = h * fit.best.h, fit.best.curvature, fit.best.slope
     error = abs(slope - inner(run.space, here.x, here.grad, step))
+    test.noise = PEAK * fit.noise
+    set_noise(run, max(run.scaling.noise, test.noise))
     test.is_contradicted = contradicts_gradient(run, fit, step, test.travel)
     test.step, test.is_measured = h * test.size, fit.is_found
     is_exact = abs(h * h * curvature - seen) < FAINT * seen and not run.scaling.is_rescaled

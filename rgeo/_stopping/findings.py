@@ -49,7 +49,10 @@ def work_done(run: Run) -> int:
 def is_tested(run: Run, state: Verification) -> bool:
     """Whether the last displacement still speaks for the current point."""
     near = VANISHED * (abs(run.here.fun) + VALLEY * state.displacement.travel)
-    return state.left != UNTESTED and state.tested_fun - run.here.fun <= near + run.scaling.floor
+    return (
+        state.left != UNTESTED
+        and state.tested_fun - run.here.fun <= near + state.displacement.noise + run.scaling.floor
+    )
 
 
 @helper(lean=True)

@@ -72,7 +72,7 @@ def polish(run: Run, state: Verification) -> int:
     """Where a displacement has come back, its units serve and no direction is soft."""
     test, work, search = state.displacement, state.work, state.search
     excuse_vanished(run, test.travel, 0.0)
-    if run.here.grad_norm == 0.0 or has_vanished(run):
+    if run.here.grad_norm == 0.0:
         return STATIONARY
     _solve(run, state, default_limit(run.space.dim))
     gain, search.source = -work.model, PRODUCTS
@@ -84,6 +84,7 @@ def polish(run: Run, state: Verification) -> int:
     ):
         return MOVED
     is_over = is_negligible(run, gain, test.travel) and work.stop == Stop.RESIDUAL.value
+    is_over |= has_vanished(run)
     return STATIONARY if is_over or 0.0 < gain <= VISIBLE * rounding(run) else UNCLEAR
 
 

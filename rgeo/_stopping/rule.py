@@ -104,7 +104,7 @@ def _judge(run: Run) -> int:
 def _has_arrived(run: Run) -> bool:
     """At a gradient that has reached its target. If not, the target may be lowered."""
     here, stopping = run.here, run.stopping
-    if not is_negligible(run, MARGIN * stopping.promise, stopping.travel):
+    if not is_negligible(run, stopping.promise, SAFETY * stopping.travel):
         count_overtime(run)
         return False
     needed = _needed_here(run)

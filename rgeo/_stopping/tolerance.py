@@ -11,6 +11,7 @@ from rgeo._scaling.noise import rounding, set_floor
 from rgeo._scaling.thresholds import CLEAR, FAINT, MARGIN, NEGLIGIBLE, SLIGHT
 
 _FIRST_PART = 1e-26  # thirteen digits of the way that x has come
+_REGULAR = 0.9  # of a cost. A Newton step promises less of it near a singular minimum
 _ROUNDINGS = 30.0  # of x, within which a cost that is computed from it cannot place its zero
 
 
@@ -26,17 +27,19 @@ def count_overtime(run: Run) -> None:
 
 
 @helper(lean=True)
-def _excused(run: Run, travel: float) -> float:
+def _excused(run: Run, travel: float, overtime: int) -> float:
     """A cost that falls to zero could gain digits for ever. Each step in overtime
     excuses one more digit of the way, down to ten."""
-    part = min(_FIRST_PART * CLEAR ** min(run.stopping.overtime, 10), NEGLIGIBLE)
+    part = min(_FIRST_PART * CLEAR ** min(overtime, 10), NEGLIGIBLE)
     return part * max(min(travel, run.path.first_fun - run.here.fun), 0.0)
 
 
 @helper(lean=True)
 def is_negligible(run: Run, gain: float, travel: float) -> bool:
     """Whether a step is not worth taking, even on the gradient's word."""
-    least = NEGLIGIBLE * abs(run.here.fun) + _excused(run, travel)
+    fun = abs(run.here.fun)
+    overtime = run.stopping.overtime if gain < _REGULAR * fun else 0
+    least = NEGLIGIBLE * fun + _excused(run, travel, overtime)
     return run.stopping.gtol < 0.0 and gain <= least
 
 
@@ -51,7 +54,7 @@ def is_worth_trying(run: Run, gain: float, travel: float) -> bool:
 def excuse_vanished(run: Run, travel: float, blur: float) -> None:
     """Count as rounding what is negligible in a cost near zero. `blur` is how the cost would curve
     over the rounding of x."""
-    floor = _excused(run, travel) + _ROUNDINGS**2 * blur
+    floor = _excused(run, travel, run.stopping.overtime) + _ROUNDINGS**2 * blur
     is_near_zero = run.stopping.gtol < 0.0 and floor > SLIGHT * abs(run.here.fun)
     set_floor(run, floor if is_near_zero else 0.0)
 

@@ -107,7 +107,7 @@ def verify(run: Run) -> None:
 @linked(lean=True)
 def _look(run: Run, state: Verification) -> int:
     test, outcome = state.displacement, UNCLEAR
-    set_noise(run, 0.0)
+    set_noise(run, test.noise if is_tested(run, state) else 0.0)
     if state.is_at_rest:
         state.is_at_rest = False
         use_model(run, state.search.moves == 0)
@@ -117,7 +117,7 @@ def _look(run: Run, state: Verification) -> int:
             return outcome
         if _has_returned(state) and not is_worth_trying(run, test.gain, test.travel):
             return STATIONARY
-        if has_vanished(run) and state.left != SLOPING:
+        if has_vanished(run) and not (state.left == SLOPING or _has_returned(state)):
             return STATIONARY
     if _has_returned(state) and not run.scaling.is_rescaled and is_tested(run, state):
         outcome = polish(run, state)
