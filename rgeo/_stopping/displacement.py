@@ -26,7 +26,7 @@ from rgeo._scaling.noise import PEAK, rounding, set_noise
 from rgeo._scaling.parabola_fit import Parabola, change_at, fit_parabola
 from rgeo._scaling.preconditioning import is_preconditioned, precondition, use_model, use_scales
 from rgeo._scaling.scales import FIRST_STEP, Scales, draw_scaled
-from rgeo._scaling.thresholds import CLEAR, FAINT, MARGIN, SAFETY, SLIGHT, VALLEY, VISIBLE
+from rgeo._scaling.thresholds import CLEAR, COARSE, FAINT, MARGIN, SAFETY, SLIGHT, VALLEY, VISIBLE
 from rgeo._steps.forcing import default_limit
 from rgeo._steps.newton_equation import minimize_model
 from rgeo._steps.subproblem import Subproblem
@@ -104,6 +104,8 @@ def contradicts_gradient(run: Run, fit: Parabola, step: Vector, travel: float) -
         return False
     # A random step sees one dimension's part of the fall.
     least = _MISTAKE * min(travel, run.path.first_fun - run.here.fun) / run.space.dim
+    if abs(slope - error) > SAFETY * abs(slope):
+        least += COARSE * abs(run.here.fun)  # far from a minimum, even noise can be so steady
     t = max(max(least, MARGIN * rounding(run)) / abs(slope), min(abs(slope) / curvature, 1.0))
     promised = t * (abs(slope) - 0.5 * t * curvature)
     fall = -change_at(run, -math.copysign(t, slope), step)

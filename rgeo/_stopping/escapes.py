@@ -9,13 +9,14 @@ from rgeo._native.jit import helper, linked
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import combine, copy, fill, largest, scale
 from rgeo._objective.second_derivatives import gradient_change
+from rgeo._run.moves import way_come
 from rgeo._run.random_tangents import draw_signs
 from rgeo._run.state import Run, reach, vector
 from rgeo._run.variables import from_variables, size_in_units
 from rgeo._scaling.noise import rounding
-from rgeo._scaling.parabola_fit import fit_parabola
+from rgeo._scaling.parabola_fit import change_at, fit_parabola
 from rgeo._scaling.scales import FIRST_STEP
-from rgeo._scaling.thresholds import CLEAR, FAINT, MARGIN, SLIGHT
+from rgeo._scaling.thresholds import CLEAR, FAINT, MARGIN, SLIGHT, VALLEY, VANISHED
 from rgeo._steps.subproblem import Stop
 from rgeo._stopping.displacement import contradicts_gradient, displace, undo
 from rgeo._stopping.findings import (
@@ -27,10 +28,11 @@ from rgeo._stopping.findings import (
     SLOPING,
     STATIONARY,
     UNCLEAR,
+    UNRESOLVED,
     Verification,
     is_too_narrow,
 )
-from rgeo._stopping.tolerance import excuse_vanished, has_vanished
+from rgeo._stopping.tolerance import end_overtime, excuse_vanished, has_vanished
 from rgeo._stopping.verification_step import (
     PRODUCTS,
     Search,
@@ -42,6 +44,7 @@ from rgeo._stopping.verification_step import (
 # Curvatures beside the usual one: that which the rounding of a direction causes, and that under
 # which a direction may be a sum of several, of which one masks another
 _LEVEL, _MASKING = 1e-26, 1e-11
+_LONG = 1e-4  # of the way that x has come: such a step is not the tail of a singular minimum
 _SHORT = 5e-8  # a step that shows a change in the gradient
 _DOWNHILL, _BACK, _ANY = range(3)  # for idle entries: by their slopes, to the start, or at random
 _REFINEMENTS = 2  # of a soft direction, each of which removes seven more digits of the stiff ones
@@ -82,52 +85,66 @@ def follow_curvature(run: Run, state: Verification) -> bool:
 
 @linked(lean=True)
 def _follow_what_is_left(run: Run, state: Verification, may_step: bool) -> int:
+    """The cost's values along it say whether it leads down."""
     test, search, step = state.displacement, state.search, state.search.step
     longest = SLIGHT * reach(run) / norm(run.space, run.here.x, step)
     scale(min(test.step / FAINT / size_in_units(run, step), longest), step, step)
     if not 0.0 < largest(step) < np.inf:
+        test.is_borne_out = False
         return STATIONARY
     _note_valley(run, state)
-    before = np.inf
+    narrowness = np.inf
     for refinement in range(_REFINEMENTS + 1):
         fit = fit_parabola(run, step, 0.0)
-        slope, curvature = fit.best.slope, fit.best.curvature
+        slope, curvature, before = fit.best.slope, fit.best.curvature, narrowness
+        is_sloping = abs(slope) > MARGIN * fit.best.misfit
         if not (fit.is_found and curvature > 0.0):
-            is_seen = abs(slope) > MARGIN * fit.best.misfit
-            return ESCAPED if follow_downhill(run, search, slope * is_seen) else STATIONARY
+            return ESCAPED if follow_downhill(run, search, slope * is_sloping) else STATIONARY
         narrowness = curvature / (test.stiffness * size_in_units(run, step) ** 2)
-        if abs(slope) > MARGIN * fit.best.misfit:
-            state.left = SLOPING
-        elif has_vanished(run) or not _LEVEL < narrowness < _MASKING:
-            return STATIONARY
-        elif (
-            refinement > 0 and narrowness > SLIGHT * before
-        ):  # a valley, though this sum is at its foot
-            search.narrowness, state.left = (
-                min(search.narrowness, narrowness),
-                state.left if may_step else SLOPING,
-            )
-            return STATIONARY
-        if (state.left == SLOPING and not may_step) or refinement == _REFINEMENTS:
+        state.left = SLOPING if is_sloping else state.left
+        if is_sloping and not may_step:
+            return UNCLEAR
+        if not is_sloping:
+            if has_vanished(run) or narrowness < _LEVEL or _MASKING < narrowness < VALLEY:
+                return STATIONARY
+            if SLIGHT * before < narrowness < _MASKING:  # a valley, and this sum is at its foot
+                search.narrowness = min(search.narrowness, narrowness)
+                return STATIONARY
+        if refinement < _REFINEMENTS and not _refine(run, state):
             break
-        before = narrowness
-        copy(step, test.start)
-        gradient_change(run, 1.0, test.start, step)
-        gradient_change(run, -1.0, test.start, search.scaled_step)
-        combine(0.5, step, -0.5, search.scaled_step, step)
-        test.size = size_in_units(run, test.start)
-        undo(run, test, step, search.scaled_step)
-        if test.has_returned:  # it was soft only beside a product's error
-            copy(test.start, step)
-            break
-    if state.left != SLOPING:
-        return STATIONARY
-    if not may_step:
-        return UNCLEAR
+    if is_sloping:
+        return _step_along_valley(run, state, slope, curvature, narrowness)
+    test.is_borne_out &= test.has_returned or narrowness < VALLEY  # or else CG has broken down
+    return STATIONARY
+
+
+@linked(lean=True)
+def _refine(run: Run, state: Verification) -> bool:
+    """Undo the stiff part of what is left once more. Returns whether anything else remains."""
+    test, step, spare = state.displacement, state.search.step, state.search.scaled_step
+    copy(step, test.start)
+    gradient_change(run, 1.0, test.start, step)
+    gradient_change(run, -1.0, test.start, spare)
+    combine(0.5, step, -0.5, spare, step)
+    test.size = size_in_units(run, test.start)
+    undo(run, test, step, spare)
+    if test.has_returned:
+        copy(test.start, step)
+    return not test.has_returned
+
+
+@linked(lean=True)
+def _step_along_valley(
+    run: Run, state: Verification, slope: float, curvature: float, narrowness: float
+) -> int:
+    search, step = state.search, state.search.step
     search.narrowness = min(search.narrowness, narrowness)
     _note_valley(run, state)
     state.is_one_valley = False  # until a fresh displacement leaves the same
     scale(-slope / curvature, step, step)
+    way_come(run, search.scaled_step)
+    if size_in_units(run, step) > _LONG * size_in_units(run, search.scaled_step):
+        end_overtime(run, state.displacement.travel)
     gain = 0.5 * slope / curvature * slope
     return MOVED if take_newton_step(run, search, gain, False) else STATIONARY
 
@@ -175,7 +192,20 @@ def wake_idle_entries(run: Run, state: Verification) -> int:
             has_moved = follow_downhill(run, search, fit.best.slope)
         if has_moved:
             return ESCAPED
-    return STATIONARY
+    return UNRESOLVED if _are_lost(run, search.step, drawn) else STATIONARY
+
+
+@linked(lean=True)
+def _are_lost(run: Run, back: Vector, drawn: Vector) -> bool:
+    """Whether idle entries were thrown so far that no step could find the place where they matter,
+    which is near their start."""
+    x, origin = run.here.x, run.path.origin
+    for k in range(len(x)):
+        back[k] = (origin[k] - x[k]) * (
+            drawn[k] != 0.0 and 0.0 < abs(origin[k]) < VANISHED * abs(x[k])
+        )
+    is_far = run.space.euclidean_metric and largest(back) > 0.0
+    return is_far and not abs(change_at(run, 1.0, back)) <= rounding(run)
 
 
 @helper(lean=True)

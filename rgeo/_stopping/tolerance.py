@@ -68,3 +68,9 @@ def has_vanished(run: Run) -> bool:
     for k in range(len(here.x)):
         slope += here.egrad[k] * (here.x[k] - run.path.origin[k])
     return not abs(slope) > FAINT * (run.path.first_fun - here.fun) + MARGIN * floor
+
+
+@helper(lean=True)
+def end_overtime(run: Run, travel: float) -> None:
+    run.stopping.overtime = 0
+    excuse_vanished(run, travel, 0.0)

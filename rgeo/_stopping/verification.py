@@ -50,7 +50,7 @@ from rgeo._stopping.resolution import has_run_off, is_blurred
 from rgeo._stopping.rule import resume, set_goal
 from rgeo._stopping.stalls import explain_stall
 from rgeo._stopping.tolerance import has_vanished, is_worth_trying
-from rgeo._stopping.verification_step import BASIS, new_search
+from rgeo._stopping.verification_step import new_search
 
 LARGEST_BASIS = 200  # dimensions in which dense work is cheap beside the evaluations
 _BASIS_NUMBERS = 4_000_000  # that a basis may take in more
@@ -134,28 +134,23 @@ def _has_returned(state: Verification) -> bool:
 
 @linked(lean=True)
 def _look_further(run: Run, state: Verification) -> int:
+    """Products, a basis, and idle entries, each if the one before has left a doubt."""
     is_default, is_cheap, outcome = run.stopping.gtol < 0.0, _is_basis_cheap(run, state), UNCLEAR
     # Differences along the axes lose a valley's slope. A fit's own model may have missed one.
     is_suspect = state.has_basis or run.stopping.verdict != NO_MODEL or not has_slopes(run)
     if not (is_cheap and (is_suspect or state.left == SLOPING)):
         outcome = look_by_products(run, state, is_cheap)
-        is_tried = is_tested(run, state) and state.left != SLOPING
         is_last = outcome == STATIONARY or (outcome == UNCLEAR and not is_cheap)
-        if is_last and is_default and not is_tried:
+        if is_last and is_default and (state.left == SLOPING or not is_tested(run, state)):
             aside = look_aside(run, state, not is_cheap)
             outcome = outcome if aside == STATIONARY else aside
-    fits = run.space.dim <= LARGEST_BASIS or is_cheap
-    if outcome in (STATIONARY, UNCLEAR) and _may_hide_valley(run, state):
-        outcome, fits = UNCLEAR, fits or run.space.dim * run.space.size <= _BASIS_NUMBERS
-    if outcome == STATIONARY and is_default and fits and not state.displacement.is_borne_out:
-        outcome = STATIONARY if has_vanished(run) else UNCLEAR
-    if outcome == UNCLEAR and fits:
-        outcome = look_by_basis(run, state)
-        state.left = UNTESTED
-    is_stiff = (
-        state.search.basis.is_stiff if state.search.source == BASIS else state.left == NOTHING
-    )
-    if outcome in (STUCK, UNCLEAR) and run.here.grad_norm == 0.0 and has_slopes(run):
+    is_stiff = state.left == NOTHING
+    if outcome in (STATIONARY, UNCLEAR):
+        outcome = _weigh_doubts(run, state, outcome, is_cheap)
+    if outcome == UNCLEAR:
+        outcome, state.left = look_by_basis(run, state), UNTESTED
+        is_stiff = state.search.basis.is_stiff
+    if outcome == STUCK and run.here.grad_norm == 0.0 and has_slopes(run):
         outcome = STATIONARY  # nothing was promised, and nothing found
     if outcome == STATIONARY and is_default and not (is_stiff or has_vanished(run)):
         outcome = wake_idle_entries(run, state)
@@ -164,10 +159,18 @@ def _look_further(run: Run, state: Verification) -> int:
 
 
 @helper(lean=True)
-def _may_hide_valley(run: Run, state: Verification) -> bool:
-    """Products cannot tell very soft directions apart, so in their sum one may mask another."""
+def _weigh_doubts(run: Run, state: Verification, outcome: int, is_cheap: bool) -> int:
+    """What products came to, or UNCLEAR if a basis is to decide."""
+    fits = run.space.dim * run.space.size <= _BASIS_NUMBERS
+    is_affordable = is_cheap or run.space.dim <= LARGEST_BASIS or (fits and run.scaling.is_rescaled)
+    is_doubted = run.stopping.gtol < 0.0 and not has_vanished(run)
+    # Products cannot tell very soft directions apart, so in their sum one may mask another.
     is_resolved = state.left == NOTHING or state.is_one_valley or has_vanished(run)
-    return is_too_narrow(run, state) and not is_resolved
+    if is_too_narrow(run, state) and not is_resolved:
+        return UNCLEAR if fits or is_affordable else STUCK
+    if outcome == UNCLEAR or (is_doubted and not state.displacement.is_borne_out):
+        return UNCLEAR if is_affordable else STUCK if outcome == UNCLEAR else outcome
+    return outcome
 
 
 @helper(lean=True)
