@@ -61,10 +61,11 @@ def mend_frame(x: Array, subject: tuple[Any, Any, Any]) -> None:
 
 @linked
 def fill_irregular(seed: int, out: Array) -> None:
-    """A fixed direction of length 1 that shares no symmetry with anyone's data."""
+    """A fixed direction of length 1 that shares no symmetry with anyone's data. Over the seeds it
+    goes every way, since the frequencies have no rational relation."""
     entries = flat(out)
     for i in range(len(entries)):
-        entries[i] = math.sin((i + 1.0) * (i + seed + math.e))
+        entries[i] = math.sin(1e3 * (seed + 1.0) * math.log(i + math.pi))
     normalize(out)
 
 

@@ -28,7 +28,7 @@ def _weighted_sum(stack: Array, weights: Vector, out: Array) -> None:
 
 
 @helper
-def _sphere_guess(stack: Array, weights: Vector, x: Array) -> bool:
+def _sphere_guess(stack: Array, weights: Vector, x: Array) -> int:
     for i in range(len(stack)):
         if not abs(length(stack[i]) - 1.0) <= TOLERANCE:
             fail("point {} of stack has length {:g} but must have length 1", (i, length(stack[i])))
@@ -37,7 +37,7 @@ def _sphere_guess(stack: Array, weights: Vector, x: Array) -> bool:
     if length(x) < 1e-14:
         copy(stack[0], x)
     normalize(x)
-    return flat(x).size > 1
+    return flat(x).size - 1
 
 
 def sphere_mean(module: str, project: Any, exp: Any, log: Any) -> Any:
@@ -50,8 +50,8 @@ def sphere_mean(module: str, project: Any, exp: Any, log: Any) -> Any:
     def mean(stack: Array, weights: Array | None = None, out: Array | None = None) -> Array:
         """A unit vector x that minimises sum(weights[i] dist(x, stack[i])^2).
 
-        It is unique if it lies within a right angle of all the points. Otherwise it is the best
-        local minimiser that several starts reach.
+        It is unique if it lies within a right angle of all the points, and on a circle it is exact.
+        Otherwise it is the best local minimiser that a search from many starts finds.
 
         stack : (k, n), real or complex.
         weights : (k,), not negative and of any sum. Default: equal.
@@ -62,7 +62,7 @@ def sphere_mean(module: str, project: Any, exp: Any, log: Any) -> Any:
 
 
 @helper
-def _grassmann_guess(stack: Array, weights: Vector, x: Array) -> bool:
+def _grassmann_guess(stack: Array, weights: Vector, x: Array) -> int:
     for i in range(len(stack)):
         mend_frame(stack[i], ("matrix ", i, " of stack"))
     overlap, before = square_scratch(x), scratch(x.shape, x)
@@ -74,7 +74,7 @@ def _grassmann_guess(stack: Array, weights: Vector, x: Array) -> bool:
             gram(stack[i], before, overlap)
             add_product(1.0, x, weights[i], stack[i], overlap, x)
         orthonormalize(x)
-    return True
+    return (len(x) - x.shape[1]) * flat(x[0]).size
 
 
 def grassmann_mean(module: str, project: Any, exp: Any, log: Any) -> Any:
@@ -87,8 +87,8 @@ def grassmann_mean(module: str, project: Any, exp: Any, log: Any) -> Any:
     def mean(stack: Array, weights: Array | None = None, out: Array | None = None) -> Array:
         """A basis x that minimises sum(weights[i] dist(x, stack[i])^2).
 
-        Its span is unique if it lies within pi / 4 of all the points. Otherwise it is the best
-        local minimiser that several starts reach.
+        Its span is unique if it lies within pi / 4 of all the points, and in the plane it is exact.
+        Otherwise it is the best local minimiser that a search from many starts finds.
 
         stack : (k, n, p), real or complex, each with orthonormal columns.
         weights : (k,), not negative and of any sum. Default: equal.
@@ -110,14 +110,14 @@ def _make_rotation(a: Array) -> None:
 
 
 @helper
-def _rotations_guess(stack: Array, weights: Vector, x: Array) -> bool:
+def _rotations_guess(stack: Array, weights: Vector, x: Array) -> int:
     for i in range(len(stack)):
         mend_frame(stack[i], ("matrix ", i, " of stack"))
         if not determinant_sign(stack[i]) > 0.0:
             fail("matrix {} of stack is not a rotation: its determinant is -1", (i,))
     _weighted_sum(stack, weights, x)
     _make_rotation(x)
-    return True
+    return len(x) * (len(x) - 1) // 2
 
 
 def rotations_mean(module: str, project: Any, exp: Any, log: Any) -> Any:
@@ -130,8 +130,8 @@ def rotations_mean(module: str, project: Any, exp: Any, log: Any) -> Any:
     def mean(stack: Array, weights: Array | None = None, out: Array | None = None) -> Array:
         """A rotation x that minimises sum(weights[i] dist(x, stack[i])^2).
 
-        It is unique if it lies within a quarter turn of all the points. Otherwise it is the best
-        local minimiser that several starts reach.
+        It is unique if it lies within a quarter turn of all the points, and in the plane it is
+        exact. Otherwise it is the best local minimiser that a search from many starts finds.
 
         stack : (k, n, n).
         weights : (k,), not negative and of any sum. Default: equal.

@@ -19,7 +19,12 @@ from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import empty, viewed
 from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import Array, Matrix, Vector
-from rgeo._numerics.factorizations import invert, multiply_in_place, set_identity, symmetrize
+from rgeo._numerics.factorizations import (
+    multiply_in_place,
+    set_identity,
+    solve_in_place,
+    symmetrize,
+)
 from rgeo._numerics.masks import unmasking
 from rgeo._numerics.products import adjoint, gram, product, product_adjoint, row_block
 from rgeo._numerics.singular_values import diagonalize
@@ -125,6 +130,16 @@ def _factor_all(stack: Array, weights: Vector, average: Array) -> float:
     return log_scale
 
 
+@helper
+def _invert_in_any_units(a: Array, out: Array) -> None:
+    """Each row has a variable's unit, which must not choose the pivots. `a` is destroyed."""
+    fill(out, 0.0)
+    for i in range(len(a)):
+        out[i, i] = shrink = 1.0 / length(a[i])
+        scale(shrink, a[i], a[i])
+    solve_in_place(a, out)
+
+
 @linked
 def _geometric_mean(stack: Array, weights: Vector, out: Array) -> None:
     """The stack is destroyed."""
@@ -138,12 +153,12 @@ def _geometric_mean(stack: Array, weights: Vector, out: Array) -> None:
     spare = viewed(stack, work.shape, stack)
     product(spare, whitener, work)
     values, stiffness = empty((k * n,), np.float64), empty(work.shape, np.float64)
-    _minimize(_State(weights, whitener, work, values, stiffness, spare, np.ones(1)), out)
+    _minimize(_State(weights, whitener, work, values, stiffness, spare, np.ones(1)), out, np.inf)
     root = square_scratch(out)
-    invert(whitener, root)
+    _invert_in_any_units(whitener, root)
+    scale(math.exp(0.5 * log_scale), root, root)
     gram(root, root, out)
     symmetrize(out)
-    scale(math.exp(log_scale), out, out)
 
 
 _stack = stack_check(2, is_square, "(k, n, n), with k and n at least 1", "matrix")

@@ -15,11 +15,13 @@ from rgeo._numerics.vectors import combine, copy, dot, fill, length, scale
 
 _LAST_STEP = 1e-7  # Newton's method leaves its square
 _MAX_ITER = 300
+_HOPE = 4.0  # times a step's slope: what may be left to gain. The model foresees a half.
 
 
 def newton(move: Any, measure: Any, hessian: Any, longest: float) -> Any:
-    """Makes `minimize(state, pull)`, which moves the state's point to a local minimiser and returns
-    the cost. Tangents have the Euclidean metric, and no step is longer than `longest`.
+    """Makes `minimize(state, pull, bound)`, which moves the state's point to a local minimiser and
+    returns the cost, or infinity once that is not going to be below a finite `bound`. Tangents have
+    the Euclidean metric, and no step is longer than `longest`.
 
     move(state, step, done, t) : go on from the fraction `done` of a step to the fraction t.
     measure(state, pull) : return the cost and fill in the pull.
@@ -49,7 +51,7 @@ def newton(move: Any, measure: Any, hessian: Any, longest: float) -> Any:
         scale(min(1.0, longest / length(step)), step, step)
 
     @helper
-    def minimize(state: Any, pull: Array) -> float:
+    def minimize(state: Any, pull: Array, bound: float) -> float:
         step, work = empty(pull.shape, pull), empty((3,) + pull.shape, pull)
         cost = measure(state, pull)
         for _ in range(_MAX_ITER):
@@ -60,13 +62,16 @@ def newton(move: Any, measure: Any, hessian: Any, longest: float) -> Any:
                 move(state, step, 0.0, 1.0)
                 return cost
             before, slope, done, t = cost, dot(pull, step), 0.0, 1.0
+            if cost - _HOPE * slope > bound:
+                return math.inf
             while t > 1e-12:
                 move(state, step, done, t)
                 cost = measure(state, pull)
                 if cost <= before * (1.0 + 1e-12) - 0.1 * t * slope + 1e-14 * math.sqrt(before):
                     break
                 done, t = t, 0.4 * t
-        fail("the mean did not converge: the gradient's norm is still {:g}", (length(pull),))
-        return cost
+        if bound == math.inf:
+            fail("the mean did not converge: the gradient's norm is still {:g}", (length(pull),))
+        return math.inf
 
     return minimize

@@ -6,25 +6,31 @@ import numpy as np
 
 from rgeo._geometry.frames import fill_irregular
 from rgeo._geometry.kernels import Trusted
+from rgeo._means.circular import circular_mean
 from rgeo._means.karcher import newton
 from rgeo._means.stacks import deliver, shares
 from rgeo._native.jit import belonging_to, helper, linked
 from rgeo._native.memory import empty
 from rgeo._numerics.annotations import Array, Vector
-from rgeo._numerics.vectors import combine, copy, dot, fill, length, scale
+from rgeo._numerics.vectors import combine, copy, dot, fill, length, normalize, scale
 
-_RESTARTS = 8
+_RESTARTS = 8  # at first, and as many more for each that ends at another local mean
+_MOST_RESTARTS = 256
+_SAME_COST = 1e-10
+_SHORTEST_HOP = 0.03  # beside the longest
+_GOLDEN = 0.5 * (5.0**0.5 - 1.0)
 
 
 def compact_mean(module: str, guess: Any, project: Any, exp: Any, log: Any, radius: float) -> Any:
     """Makes `run(stack, weights, out)` for a clean stack and the user's weights and `out`.
 
-    guess(stack, weights, x) : check and mend the points, fill in a start, and return whether there
-        is anywhere to go from it.
+    guess(stack, weights, x) : check and mend the points, fill in a start, and return the
+        manifold's dimension.
+    radius : a quarter of the length of the shortest closed geodesic.
 
     A stationary point within `radius` of all the points is the one global minimiser (Afsari,
     "Riemannian L^p center of mass", 2011). Beyond it there may be several local ones, so the search
-    starts again near some of the points.
+    starts again: near some of the points and, since local means come in crowds, near the best.
     """
 
     @helper
@@ -66,28 +72,61 @@ def compact_mean(module: str, guess: Any, project: Any, exp: Any, log: Any, radi
 
     minimize = newton(move, measure, hessian, 1.0)
 
-    @helper
-    def improve(best: Array, stack: Array, weights: Vector) -> None:
-        work = empty((5,) + best.shape, best)
-        x, pull, least = work[0], work[4], np.inf
-        state, restarts = (stack, weights, x, work[1], work[2], work[3]), min(_RESTARTS, len(stack))
-        copy(best, x)
-        for attempt in range(restarts + 1):
-            if attempt:  # off to one side, for symmetric points lead to a saddle
-                fill_irregular(attempt, pull)
-                go(stack[(attempt - 1) * len(stack) // restarts], 0.1, pull, work[3], x)
-            cost = minimize(state, pull)
-            if cost < least * (1.0 - 1e-10):
-                least = cost
-                copy(x, best)
-                if gather(state, x, pull)[1] < radius * radius:
-                    return
+    @linked
+    @belonging_to(module)
+    def _descend(state: Any, pull: Array, bound: float) -> float:
+        return minimize(state, pull, bound)
 
     @linked
     @belonging_to(module)
-    def _mean(stack: Array, weights: Vector, x: Array) -> None:
-        if guess(stack, weights, x):
-            improve(x, stack, weights)
+    def _go_round(state: Any, best: Array, axis: Array) -> None:
+        """Start at the best point of a circle."""
+        stack, weights, x, _, _, tangent = state
+        places = empty(weights.shape, weights)
+        fill_irregular(0, x)
+        normalize(project(best, x, Trusted(axis)))
+        for i in range(len(stack)):
+            places[i] = dot(axis, log(best, stack[i], Trusted(tangent)))
+        go(best, circular_mean(places, weights, 4.0 * radius), axis, tangent, x)
+
+    @linked
+    @belonging_to(module)
+    def _search(state: Any, best: Array, least: float, pull: Array) -> None:
+        stack, _, x, _, _, tangent = state
+        attempt, allowed = 0, _RESTARTS
+        while attempt < min(allowed, _MOST_RESTARTS):
+            # Fractions that fill (0, 1) evenly, however soon the search ends
+            fraction = (attempt * _GOLDEN) % 1.0
+            fill_irregular(attempt, pull)
+            if attempt < _RESTARTS or attempt % 2:  # to one side, or symmetry leads to a saddle
+                aside = 0.1 if attempt < len(stack) else 2.0 * radius
+                go(stack[int(fraction * len(stack))], aside, pull, tangent, x)
+            else:
+                go(best, 2.0 * radius * _SHORTEST_HOP**fraction, pull, tangent, x)
+            cost = _descend(state, pull, least * (1.0 + _SAME_COST))
+            if not abs(cost - least) <= _SAME_COST * least:
+                allowed += _RESTARTS
+                if cost < least:
+                    least = cost
+                    copy(x, best)
+            attempt += 1
+
+    @linked
+    @belonging_to(module)
+    def _mean(stack: Array, weights: Vector, best: Array) -> None:
+        dimension = guess(stack, weights, best)
+        if dimension == 0:
+            return
+        work = empty((5,) + best.shape, best)
+        x, pull = work[0], work[4]
+        state = stack, weights, x, work[1], work[2], work[3]
+        copy(best, x)
+        if dimension == 1:
+            _go_round(state, best, pull)
+        cost = _descend(state, pull, np.inf)
+        copy(x, best)
+        if dimension > 1 and gather(state, x, pull)[1] >= radius * radius:
+            _search(state, best, cost, pull)
 
     @helper
     def run(stack: Array, weights: Any, out: Any) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+from scipy.spatial.transform import Rotation
 from support.problems import with_spectrum
 
 from rgeo import grassmann, rotations, spd, sphere, unit_spd
@@ -58,6 +59,51 @@ def test_symmetric_points_do_not_trap_the_mean():
     half_turn = np.array([np.eye(3), np.diag([-1.0, -1, 1])])
     assert rotations.dist(rotations.mean(half_turn), np.eye(3)) == pytest.approx(np.pi / 2**0.5)
     assert np.allclose(abs(grassmann.mean(np.eye(2).reshape(2, 2, 1))), 0.5**0.5)
+
+
+def test_the_mean_on_a_circle_is_exact(rng):
+    for _ in range(10):
+        angles, weights = rng.uniform(-np.pi, np.pi, 200), rng.uniform(0.1, 1, 200)
+        trials = np.linspace(-np.pi, np.pi, 2000)[:, None]
+        for _ in range(2):  # each moves to its local mean
+            gaps = (angles - trials + np.pi) % (2 * np.pi) - np.pi
+            trials += (gaps @ weights / weights.sum())[:, None]
+        best = trials[np.argmin(gaps**2 @ weights)]
+        for module, points in [
+            (sphere, lambda t: np.c_[np.cos(t), np.sin(t)]),
+            (grassmann, lambda t: np.c_[np.cos(t / 2), np.sin(t / 2)].reshape(-1, 2, 1)),
+            (
+                rotations,
+                lambda t: (
+                    Rotation.from_rotvec(t[:, None] * [0, 0, 1]).as_matrix()[:, :2, :2].copy()
+                ),
+            ),
+        ]:
+            assert module.dist(module.mean(points(angles), weights), points(best)[0]) < 1e-9
+
+
+def test_the_mean_of_scattered_rotations_beats_many_local_ones(rng):
+    for _ in range(8):
+        turns, x = Rotation.random(40, rng), Rotation.random(500, rng).as_quat()
+        y, weights = turns.as_quat(), np.ones(40)
+        for _ in range(20):  # Karcher's iteration, on quaternions
+            cosines = x @ y.T
+            x = np.sign(cosines) / np.sinc(np.arccos(abs(cosines).clip(0, 1)) / np.pi) @ y
+            x /= np.linalg.norm(x, axis=1, keepdims=True)
+        least = 8 * (np.arccos(abs(x @ y.T).clip(0, 1)) ** 2).sum(axis=1).min()
+        stack = np.ascontiguousarray(turns.as_matrix())
+        assert cost(rotations, rotations.mean(stack, weights), stack, weights) < least + 1e-9
+
+
+@pytest.mark.parametrize("name", ["spd-3", "spd-20", "hermitian"])
+def test_spd_mean_follows_a_change_of_units(name, rng):
+    for _ in range(5):
+        stack, weights = cloud(*SPACES[name], rng, 3, 3.0), np.ones(3)
+        unit = 10 ** rng.uniform(-30, 30, stack.shape[1])
+        units = np.outer(unit, unit)
+        assert np.allclose(
+            spd.mean(stack * units, weights) / units, spd.mean(stack, weights), 0, 1e-12
+        )
 
 
 def test_spd_mean_of_commuting_matrices(rng):
