@@ -21,12 +21,12 @@ from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.mirrored import SKEW, SYMMETRIC, mirror, mirrored_dim, pack, unpack
 from rgeo._geometry.shapes import gaussian
 from rgeo._native.jit import helper, linked, public
-from rgeo._native.memory import viewed
+from rgeo._native.memory import empty, viewed
 from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import EPS, Array, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.factorizations import eigh, orthonormalize, scale_columns, svd
-from rgeo._numerics.products import add_product, gram, product, product_adjoint
+from rgeo._numerics.products import add_product, adjoint, gram, product, product_adjoint, row_block
 from rgeo._numerics.vectors import copy, fill, gaussian_like, length, unit_or_zero
 
 __all__ = [
@@ -46,6 +46,8 @@ __all__ = [
     "to_coordinates",
     "transport",
 ]
+
+_FAINT = 1e-6  # a singular value of y'x, beside the largest, whose vectors have only ten digits
 
 
 @linked
@@ -107,12 +109,40 @@ def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     project(y, u, Trusted(out))
 
 
+@linked
+def _align_faint_columns(x: Array, y: Array, left: Array, values: Vector, right: Array) -> None:
+    """Mend the singular vectors of y'x whose values are lost beside the largest, as in mixed units,
+    by the same decomposition within their span."""
+    k, first = len(values), 0
+    columns = square_scratch(x)
+    adjoint(left, columns)
+    while values[-1] < _FAINT * values[first]:
+        top = values[first]
+        while values[first] >= _FAINT * top:
+            first += 1
+        m = k - first
+        of_y, of_x = row_block(columns, first, m), row_block(right, first, m)
+        tall, small, turned = empty((2, len(x), m), x), empty((3, m, m), x), empty((m, k), x)
+        product_adjoint(y, of_y, tall[0])
+        product_adjoint(x, of_x, tall[1])
+        gram(tall[0], tall[1], small[0])
+        svd(small[0], small[1], values[first:], small[2])
+        gram(small[1], of_y, turned)
+        copy(turned, of_y)
+        product(small[2], of_x, turned)
+        copy(turned, of_x)
+    adjoint(columns, left)
+
+
 @kernel(frame)
 def log(x: Array, y: Array, out: Array) -> None:
     """y Q - x, for the unitary Q that brings y Q nearest to x."""
     q, left, right = square_scratch(x), square_scratch(x), square_scratch(x)
     gram(y, x, q)
-    svd(q, left, scratch((x.shape[1],), np.float64), right)
+    values = scratch((x.shape[1],), np.float64)
+    svd(q, left, values, right)
+    if values[-1] < _FAINT * values[0]:
+        _align_faint_columns(x, y, left, values, right)
     product(left, right, q)
     add_product(-1.0, x, 1.0, y, q, out)
     project(x, out, Trusted(out))  # the error in Q is vertical

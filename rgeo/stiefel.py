@@ -106,8 +106,8 @@ def exp(x: Array, u: Array, out: Array) -> None:
 def log(x: Array, y: Array, out: Array) -> None:
     """A tangent at x whose exponential is y, found by iteration, for there is no closed form.
 
-    It is the shortest if its length is below pi. For points further apart it usually is, but the
-    search is local. Raises ValueError if the iteration does not converge.
+    It is the shortest if its length is below pi. For points further apart it is the shortest that
+    several searches find. Raises ValueError if the iteration does not converge.
     """
     if not shortest_tangent(x, y, out):
         fail("x and y have determinants of opposite signs, so no geodesic joins them", ())

@@ -2,6 +2,7 @@
 
 The logarithm is found by shooting: Newton's method on exp(x, u) = y. That alone may diverge or find
 a long way round, so it starts from a polygon between x and y that has first been pulled taut.
+Where that could be done in several ways, the shortest of several is kept.
 Its levels keep their temporaries on the heap, since BLAS may need 45 kB of stack below them.
 """
 
@@ -14,7 +15,7 @@ from rgeo._geometry.unitary_log import log_in_group
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import empty, viewed
 from rgeo._native.scratch import scratch, square_scratch
-from rgeo._numerics.annotations import Array
+from rgeo._numerics.annotations import Array, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.factorizations import (
     add_identity,
@@ -31,6 +32,13 @@ from rgeo._numerics.vectors import combine, copy, dot, fill, largest, length, no
 
 _DIRECTIONS = 60  # that one Newton step may combine
 _DIRECT = 3  # sides of the polygon between near points, which needs no pulling
+_NEAR = 1.2  # as the spectral norm of y - x
+# At 2 the straight line meets a point with no projection, and paths pass it on either side. No
+# detour was seen to win below 1.99.
+_OPPOSITE = 1.97
+_DETOURS = 6
+_SAME_WAY = 1e-5  # how well a taut polygon knows its perimeter
+_CHORDS = 1.001  # the length of a geodesic, at most, over that of the finest polygon along it
 
 
 @helper
@@ -69,27 +77,26 @@ def geodesic(x: Array, u: Array, y: Array) -> None:
 
 
 @helper
-def _are_near(x: Array, y: Array) -> bool:
-    """Whether the spectral norm of y - x is below 1.2."""
+def _are_within(x: Array, y: Array, bound: float) -> bool:
+    """In the spectral norm of y - x."""
     p = x.shape[1]
     margin = empty((p, p), x)
     gram(x, y, margin)
     symmetrize(margin)
-    add_identity(margin, -0.28)
+    add_identity(margin, 0.5 * bound * bound - 1.0)
     return inverse_cholesky(margin, empty((p, p), x)) < np.inf
 
 
 @linked
-def _draw_polygon(x: Array, y: Array, bulge: float, path: Array) -> None:
+def _draw_polygon(x: Array, y: Array, bulge: Array, path: Array) -> None:
     """The projected straight line. A bulge takes it past the points that have no projection."""
-    m, side = len(path) - 1, scratch(x.shape, x)
-    fill_irregular(m, side)
+    m = len(path) - 1
     copy(x, path[0])
     copy(y, path[m])
     for k in range(1, m):
         t, node = k / m, path[k]
         combine(1.0 - t, x, t, y, node)
-        combine(1.0, node, bulge * t * (1.0 - t), side, node)
+        combine(1.0, node, 4.0 * t * (1.0 - t), bulge, node)
         polar(node)
 
 
@@ -210,19 +217,57 @@ def _turn_in_place(path: Array, u: Array) -> bool:
     return length(u) <= 1.01 * _perimeter(path)
 
 
+@helper
+def _follow(
+    x: Array, y: Array, bulge: Array, bound: float, seen: Vector, u: Array
+) -> tuple[float, bool]:
+    """The length of the way to y that this bulge leads to, and whether u is its geodesic. Polygons
+    get finer until it is. The length is infinite for a way that is longer than the bound, or whose
+    first perimeter was seen before. The last entry of `seen` takes this one."""
+    total = 0.0
+    for sides in (12, 24, 64):
+        path = empty((sides + 1,) + x.shape, x)
+        _draw_polygon(x, y, bulge, path)
+        _pull_taut(path, 0.3 / (sides * sides))
+        total = _perimeter(path)
+        is_known = False
+        if sides == 12:
+            seen[-1] = total
+            for i in range(len(seen) - 1):
+                is_known |= abs(total - seen[i]) < _SAME_WAY * total
+        if is_known or total > bound:
+            return np.inf, False
+        if _shoot(path, u) or _turn_in_place(path, u):
+            return length(u), True
+    return total, False
+
+
 @linked
 def _connect(x: Array, y: Array, u: Array) -> None:
-    for sides in (_DIRECT, 12, 24, 64):
-        is_direct = sides == _DIRECT
-        if is_direct and not _are_near(x, y):
-            continue
-        path = empty((sides + 1,) + x.shape, x)
-        _draw_polygon(x, y, 0.0 if is_direct else 0.2, path)
-        if not is_direct:
-            _pull_taut(path, 0.3 / (sides * sides))
+    bulge, other = empty(x.shape, x), empty(x.shape, x)
+    fill(bulge, 0.0)
+    if _are_within(x, y, _NEAR):
+        path = empty((_DIRECT + 1,) + x.shape, x)
+        _draw_polygon(x, y, bulge, path)
         if _shoot(path, u) or _turn_in_place(path, u):
             return
-    fail("the logarithm did not converge: y is near a point where geodesics from x meet", ())
+    least, shortest_polygon, seen = np.inf, np.inf, empty((_DETOURS + 1,), np.float64)
+    for attempt in range(_DETOURS + 1):
+        fill_irregular(attempt, other)
+        combine(-0.5 * attempt / _DETOURS, bulge, 0.3 if attempt else 0.05, other, bulge)
+        total, is_found = _follow(x, y, bulge, least, seen[: attempt + 1], other)
+        if not is_found:
+            shortest_polygon = min(shortest_polygon, total)
+        elif total < (1.0 - 1e-10) * least:
+            least = total
+            copy(other, u)
+            if least <= math.pi or _are_within(x, y, _OPPOSITE):  # pi is the injectivity radius
+                break
+        if least < np.inf:  # the next bulges away from the middle of the best geodesic
+            scale(0.5, u, other)
+            geodesic(x, other, bulge)
+    if not least < _CHORDS * shortest_polygon:
+        fail("the logarithm did not converge: y is near a point where geodesics from x meet", ())
 
 
 @linked

@@ -64,3 +64,9 @@ def test_psd_factor_may_lose_rank_at_the_minimiser(rng):
     cost, egrad = (lambda x: np.sum((x @ x.T - a) ** 2) / 4), (lambda x: (x @ x.T - a) @ x)
     result = rgeo.minimize(cost, None, psd.manifold(5, 4), egrad=egrad, rng=rng)
     assert result.success and np.allclose(result.x @ result.x.T, np.maximum(a, 0))
+
+
+def test_two_factors_of_one_matrix_are_no_distance_apart_in_mixed_units(rng):
+    for _ in range(10):
+        x = rng.standard_normal((6, 5)) * np.logspace(0, -14, 6)[:, None]
+        assert psd.dist(x, x @ np.linalg.qr(rng.standard_normal((5, 5)))[0]) < 1e-13

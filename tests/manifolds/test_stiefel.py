@@ -97,6 +97,13 @@ def test_stiefel_log_joins_any_two_points(n, p, rng):
             assert stiefel.dist(x, y) == pytest.approx(sphere.dist(x.ravel(), y.ravel()))
 
 
+def test_stiefel_dist_takes_the_shorter_way_round(rng):
+    for _ in range(60):
+        x, length = stiefel.random_point(rng, 4, 3), rng.uniform(4.3, 4.6)
+        y = stiefel.exp(x, length * stiefel.random_tangent(rng, x))
+        assert stiefel.dist(x, y) <= length + 1e-9
+
+
 def test_stiefel_log_is_right_or_refuses_beside_a_conjugate_point(rng):
     x = np.eye(3, 2)
     for offset in np.logspace(-12, -3, 10):
