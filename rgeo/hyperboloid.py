@@ -3,6 +3,9 @@
 A point has x[0] = sqrt(1 + |x[1:]|^2), and the metric is Minkowski's:
 <u, v> = u[1:]'v[1:] - u[0] v[0]. That difference cancels far from the origin (1, 0, ..., 0), so the
 kernels work on tangents transported to the origin. A step ends at length 350, or at x[0] = 1e150.
+
+Floating point places a point only to within about 2e-16 x[0], which is 1 at a distance of 37 from
+the origin. `dist`, `log`, `exp` and the metric raise ValueError if that leaves under two digits.
 """
 
 import functools
@@ -42,6 +45,7 @@ __all__ = [
 ]
 
 _FARTHEST, _LONGEST_STEP = 1e150, 350.0  # neither squares nor cosh(step) x overflow
+_BLUR = 1e-2  # the most that rounding may be, beside an answer
 
 
 @helper
@@ -55,6 +59,12 @@ def _check_inside(x: Vector, name: str) -> None:
     height = math.hypot(1.0, length(_tail(x)))
     if not abs(x[0] - height) < 1e-5 * height:
         fail("{0} must have {0}[0] = sqrt(1 + |{0}[1:]|^2) = {1}, not {2}", (name, height, x[0]))
+
+
+@linked(lean=True)
+def _refuse_blur(subject: str, x: Vector) -> None:
+    message = "{} is lost to rounding, since x is {:.3g} from the origin"
+    fail(message, (subject, math.acosh(max(x[0], 1.0))))
 
 
 @linked(lean=True)
@@ -93,6 +103,12 @@ def _tangent_inner(x: Array, u: Array, v: Array) -> float:
     return total
 
 
+@helper(lean=True)
+def _check_tangent(x: Vector, u: Vector) -> None:
+    if EPS * x[0] > _BLUR and EPS * length(u) > _BLUR * math.sqrt(_tangent_inner(x, u, u)):
+        _refuse_blur("the length of a tangent", x)
+
+
 @linked(lean=True)
 def _project(x: Vector, u: Vector, out: Vector) -> float:
     """Returns <x, u>, or zero if that is mere rounding, which the projection would magnify."""
@@ -107,6 +123,8 @@ def _project(x: Vector, u: Vector, out: Vector) -> float:
 @kernel(real_vector)
 def inner(x: Array, u: Array, v: Array) -> float:
     """The metric u[1:]'v[1:] - u[0] v[0]."""
+    _check_tangent(x, u)
+    _check_tangent(x, v)
     first, second = scratch(x.shape, x), scratch(x.shape, x)
     normals = _project(x, u, first) * _project(x, v, second)
     return _tangent_inner(x, first, second) - normals
@@ -115,6 +133,7 @@ def inner(x: Array, u: Array, v: Array) -> float:
 @kernel(real_vector)
 def norm(x: Array, u: Array) -> float:
     """The length of the tangent u."""
+    _check_tangent(x, u)
     c = scratch((len(x) - 1,), x)
     _to_origin(x, u, c)
     return length(c)
@@ -126,16 +145,33 @@ def project(x: Array, u: Array, out: Array) -> None:
     _project(x, u, out)
 
 
+@helper
+def _step(x: Vector, u: Vector, out: Vector) -> float:
+    """Returns the rounding in the sum, beside its size. Towards the origin its terms cancel, but
+    for the square of the error in the step's direction."""
+    c = scratch((len(x) - 1,), x)
+    _to_origin(x, u, c)  # u itself disagrees with its length by too much for a long way back
+    size = length(c)
+    step = min(size, _LONGEST_STEP)
+    stretch, height = math.cosh(step), x[0]
+    scale(math.sinh(step) / size if size != 0.0 else 1.0, c, c)
+    combine(stretch + dot(_tail(x), c) / (1.0 + height), _tail(x), 1.0, c, _tail(out))
+    _complete(out)
+    return (EPS + (EPS * height) ** 2) * (height * stretch / out[0])
+
+
+@kernel(real_vector)
+def retract(x: Array, u: Array, out: Array) -> None:
+    """`exp` without its error, for a solver can reject a trial point."""
+    _step(x, u, out)
+
+
 @kernel(real_vector)
 def exp(x: Array, u: Array, out: Array) -> None:
     """x cosh|u| + u sinh|u| / |u|."""
-    size = norm(x, u)
-    step = min(size, _LONGEST_STEP)
-    combine(math.cosh(step), x, math.sinh(step) / size if size != 0.0 else 1.0, u, out)
-    _complete(out)
-
-
-retract = exp
+    _check_tangent(x, u)
+    if _step(x, u, out) > _BLUR and length(u) > 0.0:
+        _refuse_blur("the step along u", x)
 
 
 @linked(lean=True)
@@ -148,12 +184,25 @@ def _chord(x: Vector, y: Vector, out: Vector) -> None:
     combine(shrink, out, -shrink * rise / (1.0 + low[0]), _tail(low), out)
 
 
+@helper(lean=True)
+def _is_same(x: Vector, y: Vector) -> bool:
+    same = True
+    for i in range(len(x)):
+        same &= x[i] == y[i]
+    return same
+
+
 @linked(lean=True)
 def _checked_dist(x: Vector, y: Vector, chord: Vector) -> float:
     _check_inside(x, "x")
     _check_inside(y, "y")
     _chord(x, y, chord)
-    return 2.0 * math.asinh(0.5 * length(chord) * math.sqrt((1.0 + x[0]) * (1.0 + y[0])))
+    reach = math.sqrt((1.0 + x[0]) * (1.0 + y[0]))
+    half = 0.5 * length(chord) * reach
+    # The chord is known to EPS. Two equal points alone are sure to be no distance apart.
+    if EPS * reach > _BLUR * max(half, 1.0) and not _is_same(x, y):
+        _refuse_blur("the distance from x to y", x)
+    return 2.0 * math.asinh(half)
 
 
 @kernel(real_vector)
@@ -189,7 +238,7 @@ def transport(x: Array, y: Array, u: Array, out: Array) -> None:
 @kernel(real_vector)
 def parallel_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """`transport` to `exp(x, eta)`."""
-    transport(x, exp(x, eta, Trusted(scratch(x.shape, x))), u, Trusted(out))
+    transport(x, retract(x, eta, Trusted(scratch(x.shape, x))), u, Trusted(out))
 
 
 @helper
@@ -262,7 +311,7 @@ def manifold(n: int) -> Manifold:
         n,
         inner=_tangent_inner,
         project=project,
-        retract=exp,
+        retract=retract,
         transport=transport,
         riemannian_gradient=riemannian_gradient,
         riemannian_hessian=riemannian_hessian,

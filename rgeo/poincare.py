@@ -21,6 +21,7 @@ from rgeo._native.short_loops import spliced
 from rgeo._numerics.annotations import EPS, Array, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.counting import reals
+from rgeo._numerics.double_length import one_less_squares
 from rgeo._numerics.vectors import combine, dot, gaussian_like, length, scale, unit_or_zero
 
 __all__ = [
@@ -43,6 +44,7 @@ __all__ = [
 ]
 
 _RIM = 1.0 - 4.0 * EPS
+_CRAMPED = 1e-8  # a room that has lost half of its digits
 
 
 # The kernels of a stochastic step use plain loops. Points have few entries, and for those a chain
@@ -95,7 +97,8 @@ def _checked_room(x: Vector, name: str) -> float:
     room = _room(x)
     if not room > 0.0:
         fail("{} must have a length below 1, not {}", (name, length(x)))
-    return room
+    exact = one_less_squares(x) if room < _CRAMPED else room
+    return exact if exact > 0.0 else room
 
 
 @kernel(real_vector)
@@ -150,7 +153,7 @@ def dist(x: Array, y: Array) -> float:
 @kernel(real_vector)
 def log(x: Array, y: Array, out: Array) -> None:
     """The tangent at x whose exponential is y."""
-    distance, room = dist(x, y), _room(x)
+    distance, room = dist(x, y), _checked_room(x, "x")
     combine(1.0, y, -1.0, x, out)
     heading(1.0 / room, x, out, out)
     scale(0.5 * room * distance, out, out)

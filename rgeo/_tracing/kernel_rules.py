@@ -229,6 +229,7 @@ kernels(
     norm=lambda x, u: length(_to_origin(x, u)),
     project=_hyperboloid_project,
     exp=_hyperboloid_exp,
+    retract=_hyperboloid_exp,
     log=lambda x, y: _from_origin(x, _ball_log(x[1:] / (1.0 + x[0]), *_in_ball(x, y))),
     dist=lambda x, y: _ball_dist(*_in_ball(x, y)),
     to_coordinates=_to_origin,

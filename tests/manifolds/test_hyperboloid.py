@@ -58,6 +58,28 @@ def test_tangents_far_out_on_the_hyperboloid_keep_their_length(rng):
     assert hyperboloid.inner(x, u, u) == pytest.approx(1, rel=1e-6)
 
 
+def far_out(distance):
+    return np.array([np.cosh(distance), 0.6 * np.sinh(distance), 0.8 * np.sinh(distance)])
+
+
+def test_the_way_back_from_far_out_is_right_or_refused():
+    def miss(x):
+        return hyperboloid.dist(hyperboloid.exp(x, hyperboloid.log(x, far_out(0))), far_out(0))
+
+    assert miss(far_out(13)) < 1e-4
+    for distance in 20, 30, 50:
+        with pytest.raises(ValueError, match="lost to rounding"):
+            miss(far_out(distance))
+
+
+def test_a_distance_far_out_is_right_or_refused():
+    assert hyperboloid.dist(far_out(25), far_out(26)) == pytest.approx(1, abs=1e-4)
+    assert hyperboloid.dist(far_out(50), far_out(-50)) == pytest.approx(100)
+    assert hyperboloid.dist(far_out(50), far_out(50)) == 0
+    with pytest.raises(ValueError, match="distance from x to y is lost to rounding"):
+        hyperboloid.dist(far_out(40), far_out(41))
+
+
 @pytest.mark.parametrize("method", ["rtr", "cg", "lbfgs"])
 def test_a_minimiser_within_ten_of_the_origin_is_found(method):
     target = np.array([np.cosh(8), 0.6 * np.sinh(8), 0.8 * np.sinh(8)])

@@ -1,3 +1,5 @@
+from fractions import Fraction
+
 import numpy as np
 
 from manifolds.cases import TINY, Case, bowl, holds
@@ -35,3 +37,9 @@ MISTAKES = [
 TestConformance = conformance(
     CASES, distances=DISTANCES, outsiders=OUTSIDERS, mistakes=MISTAKES, nests=True
 )
+
+
+def test_distances_at_the_rim_keep_their_digits():
+    x = (1 - 1e-15) * np.array([0.6, 0.8])
+    room = float(1 - sum(Fraction(entry) ** 2 for entry in x))
+    assert abs(poincare.dist(x, np.zeros(2)) - np.log(4 / room)) < 1e-12
