@@ -41,6 +41,7 @@ def eigenspace(
     A, B : arrays, sparse matrices, LinearOperators, or functions `(x, *args)`, jitted or not, that
         multiply an (n, m) block. B is positive definite, and the identity by default. For the
         lowest eigenvalues it may be semidefinite, if A is positive definite where B vanishes.
+        Null vectors that the two share are left out.
         Either may be real or complex. A real function is only ever given real blocks.
     largest : whether to find the highest eigenvalues, rather than the lowest. Signs count.
     x0 : a start, of shape (n, m) for any m. Missing columns are drawn at random.

@@ -19,7 +19,7 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._operators.block_operator import Handle
 
-_NEAR_ZERO = 1e-10  # a value beside the terms that cancel in it
+NEAR_ZERO = 1e-10  # a value beside the terms that cancel in it
 _GUARD_ACCURACY = 1e-2  # of the first guard's residual, beside its distance from the wanted values
 _SLACK = 10.0  # of the balanced norm, so that it decides only where the plain one misleads
 _LARGEST_SKEW = 1e-6  # of X'BX from the identity
@@ -31,6 +31,7 @@ class Task(metaclass=Struct):
     a: Handle
     b: Handle
     preconditioner: Handle
+    confine: Handle  # removes the null vectors that A and B share
     by_sizes: bool  # whether the sizes of the rows stand in for a preconditioner
     singular: bool
     trust_region: bool
@@ -49,7 +50,7 @@ class Task(metaclass=Struct):
 def yardstick(task: Task, s: Search, norm: int, j: int) -> float:
     """What the residual of vector j is measured against: |lambda B x|, or a floor near zero."""
     size = max(abs(s.values[j]) * image_norm(s, norm, j), 1e-300)
-    if abs(s.values[j]) > _NEAR_ZERO * value_scale(s, j):
+    if abs(s.values[j]) > NEAR_ZERO * value_scale(s, j):
         return size
     return max(size, terms(s, norm, j) * min(ROUNDING / task.tol, 1.0))
 

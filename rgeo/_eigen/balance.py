@@ -142,6 +142,9 @@ class Balance:
         # A vector that lives on empty rows still meets the rounding of the ordinary ones.
         filled = 2.0 * ordinary * b.sizes
         lengths, sizes = (np.where(part > 0.0, part, filled) for part in a[:2])
+        self.is_empty = sizes == 0.0  # in A and in B
+        if self.is_empty.any():
+            lengths[self.is_empty], sizes[self.is_empty] = lengths.max(), sizes.max()
         self.a, self.b = Rows(lengths, sizes, a.diagonal), b
         self.is_even = max(spread(sizes), spread(b.sizes)) <= EVEN
 

@@ -206,6 +206,7 @@ def _iterate(
     start_clock(budget)
     s = new_search(arena, budget, task.a, task.b, address_of(task.b) != 0, len(x), x.shape[1])
     s.singular, s.rows, s.resolution = task.singular, rows, np.inf
+    s.confine = task.confine
     region = new_region(arena, s, task.preconditioner) if task.trust_region else at(Region, 0)
     copy(x, s.w)
     step(s)

@@ -11,19 +11,22 @@ from rgeo._bundle.result import Status
 from rgeo._eigen import preconditioners
 from rgeo._eigen.accuracy import Task
 from rgeo._eigen.balance import Balance, bulk_of_spectrum, mass_rows, probed, stiffness_rows, unit
+from rgeo._eigen.cancellation import Cancellation
 from rgeo._eigen.convergence import iterate
+from rgeo._eigen.null_space import confinement
 from rgeo._eigen.preconditioners import Pencil
-from rgeo._eigen.rayleigh_ritz import NO_MASS
 from rgeo._eigen.starts import FAINT, Starts
 from rgeo._native.memory import in_ctypes
 from rgeo._native.sources import pickled_as
 from rgeo._numerics.annotations import Array
 from rgeo._operators.block_operator import Operator
+from rgeo._operators.definiteness import SINGULAR, definiteness
 from rgeo._operators.inverses import interruptibly
-from rgeo._operators.operator_checks import SINGULAR, Symmetric, definiteness
+from rgeo._operators.operator_checks import Symmetric
 from rgeo._operators.split_blocks import joined, split
 
 _STAGE = 30  # iterations that "auto" gives a preconditioner, at least, before it seeks a better one
+_LONG = 2000  # iterations, after which any run is looked at once for cancellation
 _GRADED = 1e8  # a spread of stiffness over mass at which a dense solver loses the low values
 
 _MESSAGES = {
@@ -35,7 +38,8 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "Stopped because the residuals no longer fall. If tol is below their rounding, raise it "
-        "or leave it out. Otherwise use a stronger preconditioner, which must be positive definite."
+        "or leave it out. Otherwise use a stronger preconditioner, which must be positive "
+        "definite. If a penalty ties variables together, make it smaller, or eliminate them."
     ),
 }
 
@@ -93,24 +97,29 @@ class Solver:
             self.task.b, b.operator.handle.factor = b.operator._address, self.b_unit
         mass = mass_rows(b, self.a.n)
         least_mass = 1.0 if b is None else definiteness(b, mass.sizes)
-        if least_mass < SINGULAR and largest:
+        self.balance = Balance(stiffness_rows(a, mass), mass)
+        self.confine = None
+        if self.b is not None and least_mass < SINGULAR:
+            self.confine = confinement(self.a, self.b, self.balance, largest)
+        if self.confine:
+            self.task.confine = self.confine._address
+        elif least_mass < SINGULAR and largest:
             raise ValueError(
                 "B is not positive definite: it is singular, so some of the wanted eigenvalues "
                 "are infinite"
             )
         self.task.singular = least_mass < FAINT and not largest
-        self.balance = Balance(stiffness_rows(a, mass), mass)
-        if not self.balance.a.sizes.all():
-            raise ValueError(NO_MASS)
+        self.lacks_mass = bool(self.task.singular or self.confine)
         self._checked = a, b
-        self.starts = Starts(self.balance, self.b if self.task.singular else None, is_complex)
+        self.starts = Starts(self.balance, self.b if self.lacks_mass else None, is_complex)
         self.pencil = None
         if self.a.matrix is not None:
-            self.pencil = Pencil(self.a, self.b, self.balance)
+            self.pencil = Pencil(self.a, self.b, self.balance, bool(self.confine))
             if self.task.singular:
                 self.pencil.jacobi()  # checks A where B vanishes
         self.preconditioner: Operator | None = None
         self.applied, self.stage, self.shift = 0, math.inf, -math.inf
+        self.was_blurred = False
 
     def _switch_to(self, preconditioner: Operator | None) -> None:
         self.applied += self.preconditioner.handle.columns if self.preconditioner else 0
@@ -177,7 +186,7 @@ class Solver:
         p = self.starts.width(k, min(max(k, 0 if x0 is None else x0.shape[1]) + guard, n))
         self._use(preconditioner, p, args)
         is_wide = (16 if p > 32 else 4) * p > n
-        if is_wide and not self.task.singular and self.balance.grading < _GRADED:
+        if is_wide and not self.lacks_mass and self.balance.grading < _GRADED:
             self._solve(self._whole_space(p))
         elif x0 is None:  # the guards do not lean, since they look for what is not expected
             self._solve(self.starts.noise(p, rng, leaning=k if p > k else 0))
@@ -185,6 +194,29 @@ class Solver:
             self._solve(self.starts.padded(x0, p, rng))
         else:
             self._solve_warily(x0, p, rng)
+
+    def _undo_cancellation(self, is_over: bool) -> bool:
+        """Finish a run whose values rounding has blurred, and return True, if that can be done.
+        Such a run may never stop by itself, so this is tried once before it is over."""
+        task = self.task
+        if self.was_blurred and not is_over:
+            return False
+        loss = Cancellation(self.a, self.b, self.balance, self.x, self.values, task.k)
+        self.was_blurred = loss.matters()
+        if not self.was_blurred:
+            return False
+        is_settled = task.status == Status.CONVERGED
+        is_refined = loss.refine(self.confine, self.limit - task.nit, task.tol, is_settled)
+        task.nit += loss.steps
+        if is_refined:
+            self.x, self.values = loss.x, loss.values
+            self.residuals[: len(loss.residuals)] = loss.residuals
+            is_met = not task.strict or self.residuals[: task.k].max() <= task.tol
+            task.status = Status.CONVERGED if is_met else Status.STALLED
+            return True
+        if is_settled and not loss.is_harmless():
+            task.status = Status.STALLED
+        return False
 
     def _whole_space(self, p: int) -> Array:
         """The start when p is near n: Rayleigh-Ritz on all there is."""
@@ -204,11 +236,15 @@ class Solver:
         x = split(x) if self.is_complex else np.ascontiguousarray(x)
         while True:
             rows = self.balance.table(1 + self.is_complex)
-            task.max_iter = int(min(self.limit, task.nit + self.stage))
+            stage = self.stage if self.stage < math.inf or task.nit >= _LONG else _LONG
+            task.max_iter = int(min(self.limit, task.nit + stage))
             iterate(ctypes.addressof(task), rows, x, self.values, self.residuals)
-            if task.status != Status.MAX_ITER or task.nit >= self.limit:
-                self.x = joined(x) if self.is_complex else x
+            self.x = joined(x) if self.is_complex else x
+            is_over = task.status != Status.MAX_ITER or task.nit >= self.limit
+            if self._undo_cancellation(is_over) or is_over:
                 return
+            if self.stage == math.inf:
+                continue
             if self.pencil is None:
                 self._refine_sizes()
             else:

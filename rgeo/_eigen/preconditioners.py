@@ -3,25 +3,23 @@
 A is the operator as the iteration sees it: scaled, and negated if the largest values are wanted.
 """
 
-import functools
 from typing import Any
 
 import numpy as np
 
 from rgeo._eigen.balance import Balance
 from rgeo._native.layouts import WRONG_SHAPE
-from rgeo._numerics.annotations import Array
 from rgeo._operators.block_operator import Operator, as_operator, size_of_operator, times_diagonal
 from rgeo._operators.inverses import (
+    exact_inverse,
     factorisation_work,
     incomplete_cholesky,
-    interruptibly,
     is_narrow,
-    sparse_inverse,
 )
 from rgeo._operators.operator_checks import as_real, real_or_complex
 
 _NAME = "preconditioner"
+_LIFT = 1e-11  # of each row, so that null vectors common to A and B do not stop a factorisation
 
 
 def users(value: Any, n: int, args: tuple[Any, ...], may_be_complex: bool) -> Operator:
@@ -45,9 +43,12 @@ def _as_given(value: Any, n: int, args: tuple[Any, ...]) -> Operator:
 class Pencil:
     """The entries of A, and of B where they are known. An unknown B stands as its row sizes."""
 
-    def __init__(self, a: Operator, b: Operator | None, balance: Balance) -> None:
+    def __init__(
+        self, a: Operator, b: Operator | None, balance: Balance, is_confined: bool
+    ) -> None:
+        self._is_confined, self._filling = is_confined, balance.is_empty * balance.a.sizes
         self._a, self._row_sizes, self.n = a, balance.a.sizes, a.n
-        self._stiffness, self._mass = balance.a.diagonal, balance.b.sizes
+        self._stiffness, self._mass = balance.a.diagonal + self._filling, balance.b.sizes
         self._b_matrix = getattr(b, "matrix", None)
         self._b_factor = 1.0 if b is None else b.handle.factor
         self.is_dense = any(isinstance(m, np.ndarray) for m in (a.matrix, self._b_matrix))
@@ -64,6 +65,9 @@ class Pencil:
         if self._b_matrix is not None:
             b = self._b_factor * self._b_matrix
         matrix = self._a.handle.factor * self._a.matrix - shift * b
+        if self._is_confined:
+            lift = _LIFT * (self._row_sizes + abs(shift) * self._mass) + self._filling
+            matrix = matrix + scipy.sparse.diags_array(lift)
         return np.asarray(matrix) if self.is_dense else scipy.sparse.csr_array(matrix)
 
     def safe_shift(self) -> float:
@@ -91,8 +95,7 @@ class Pencil:
         """The inverse itself, or None if A - shift B is not positive definite."""
         if self.is_known and (self._stiffness < shift * self._mass).any():
             return None
-        matrix = self.shifted(shift)
-        return _dense_inverse(matrix) if self.is_dense else sparse_inverse(_NAME, matrix)
+        return exact_inverse(_NAME, self.shifted(shift))
 
     def factorisation_cost(self, p: int) -> float:
         """About how many iterations on p vectors take as long as `exact`. Infinite if its factors
@@ -106,15 +109,3 @@ class Pencil:
         if self._b_matrix is not None or not is_whole:
             pattern = self.shifted(self.tiny_shift - 1.0)
         return factorisation_work(pattern) / (6.0 * pattern.nnz * p + 60.0 * self.n * p * p)
-
-
-def _dense_inverse(matrix: Array) -> Operator | None:
-    import scipy.linalg
-
-    factorise = functools.partial(scipy.linalg.cho_factor, overwrite_a=True, check_finite=False)
-    try:
-        factor = interruptibly(len(matrix), factorise, matrix)
-    except np.linalg.LinAlgError:
-        return None
-    solve = functools.partial(scipy.linalg.cho_solve, factor, check_finite=False)
-    return Operator(_NAME, len(matrix), solve, is_complex=matrix.dtype.kind == "c")

@@ -28,12 +28,13 @@ from rgeo._eigen.residuals import measure, value_rounding
 from rgeo._eigen.search import Search, multiply_directions, set_width
 from rgeo._eigen.tall_blocks import CHUNK, copy_columns, recombine
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import empty
+from rgeo._native.memory import address_of, empty
 from rgeo._numerics.annotations import EPS, Array, Matrix, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.factorizations import eigh, symmetrize
 from rgeo._numerics.products import adjoint, gram, product, row_block
 from rgeo._numerics.vectors import combine, copy, dot, fill, largest
+from rgeo._operators.block_operator import multiply
 from rgeo._run.budget import poll
 
 # A direction is independent if this share of its squared length is new.
@@ -43,9 +44,9 @@ _HARMLESS_MULTIPLE, _LARGEST_MULTIPLE = 5.0, 300.0
 # A further vector of X's own eigenvalue mixes into X by rounding over the bias, and brings its
 # residual along. That leaves X at rounding only if the bias is near the square root of rounding.
 _DAMPING = 1e6
-NO_MASS = (
+_NO_MASS = (
     "B is not positive definite: it is singular to rounding, and A is not positive definite where "
-    "B vanishes, or the two have a null vector in common"
+    "B vanishes"
 )
 
 
@@ -233,6 +234,9 @@ def _step(s: Search, dtype: Any) -> None:
     for attempt in range(4):
         if attempt:
             _separate(s, rows)
+        if address_of(s.confine):
+            multiply(s.confine, s.w, s.a_w)
+            copy(s.a_w, s.w)
         multiply_directions(s, s.w, s.a_w, s.b_w)
         if s.used:
             # W'(A X) agrees with the residual to the last digit, which X'(A W) does not.
@@ -251,7 +255,7 @@ def _step(s: Search, dtype: Any) -> None:
         if (count == m and multiple < _LARGEST_MULTIPLE) or (attempt and count >= p):
             break
     if count < p:
-        fail(NO_MASS, ())
+        fail(_NO_MASS, ())
     axes, change, column = empty((m, count), rows), empty((m, 2 * p), rows), count
     for i in range(m):
         if sound[i]:
@@ -262,7 +266,7 @@ def _step(s: Search, dtype: Any) -> None:
     _congruence(mass, change, kept_mass)
     for j in range(p):
         if not kept_mass[j, j].real > 1e-12:
-            fail(NO_MASS, ())
+            fail(_NO_MASS, ())
         for i in range(m):
             change[i, j] /= math.sqrt(kept_mass[j, j].real)
     _congruence(mass, change, kept_mass)

@@ -20,6 +20,7 @@ class Search(metaclass=Struct):
     budget: Budget
     a: Handle
     b: Handle
+    confine: Handle  # as in `Task`
     has_b: bool
     parts: int  # of a number: 1 if real, 2 if complex
     singular: bool  # whether B is only semidefinite

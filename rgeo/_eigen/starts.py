@@ -6,7 +6,8 @@ from rgeo._eigen.balance import Balance
 from rgeo._native.jit import public
 from rgeo._numerics.annotations import Array, Matrix, Vector
 from rgeo._operators.block_operator import Operator
-from rgeo._operators.operator_checks import SINGULAR, inverse_roots
+from rgeo._operators.definiteness import SINGULAR
+from rgeo._operators.operator_checks import inverse_roots
 
 FAINT = 1e-8  # an eigenvalue of the balanced B whose vector has a length that is hard to compute
 _LEAST_PROMISE = 1e-3  # so that every row has a part in every column

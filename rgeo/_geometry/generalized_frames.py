@@ -34,8 +34,9 @@ from rgeo._numerics.matmul import matmul
 from rgeo._numerics.products import add_product, gram
 from rgeo._numerics.vectors import combine, copy, fill, gaussian_like, largest, scale, unit_or_zero
 from rgeo._operators.block_operator import Handle, multiply
+from rgeo._operators.definiteness import is_singular
 from rgeo._operators.inverses import compiled_inverse
-from rgeo._operators.operator_checks import is_singular, symmetric
+from rgeo._operators.operator_checks import symmetric
 
 
 @generic

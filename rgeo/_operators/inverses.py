@@ -1,5 +1,6 @@
 """Inverses of Hermitian positive definite matrices, exact or approximate, as operators."""
 
+import functools
 import math
 import threading
 from collections.abc import Callable
@@ -35,6 +36,22 @@ def compiled_inverse(name: str, matrix: Any) -> Operator | None:
     if factorisation_work(matrix) > _PRODUCTS_WORTH * matrix.nnz:
         return incomplete_cholesky(name, matrix)
     return sparse_inverse(name, matrix)
+
+
+def exact_inverse(name: str, matrix: Any) -> Operator | None:
+    """Of a matrix by rows, or of a dense one, which is destroyed. None if it is not positive
+    definite."""
+    if not isinstance(matrix, np.ndarray):
+        return sparse_inverse(name, matrix)
+    import scipy.linalg
+
+    factorise = functools.partial(scipy.linalg.cho_factor, overwrite_a=True, check_finite=False)
+    try:
+        factor = interruptibly(len(matrix), factorise, matrix)
+    except np.linalg.LinAlgError:
+        return None
+    solve = functools.partial(scipy.linalg.cho_solve, factor, check_finite=False)
+    return Operator(name, len(matrix), solve, is_complex=matrix.dtype.kind == "c")
 
 
 def sparse_inverse(name: str, matrix: Any) -> Operator | None:

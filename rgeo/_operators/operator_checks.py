@@ -1,4 +1,4 @@
-"""Checks that an operator is Hermitian, finite and definite. Its products are enough for them."""
+"""Checks that an operator is Hermitian and finite. Its products are enough for them."""
 
 import math
 import threading
@@ -14,8 +14,6 @@ from rgeo._operators.block_operator import Operator, as_operator
 from rgeo._operators.mirrored_entries import is_mirrored
 
 _PROBES = 6
-_DEFINITENESS_STEPS = 2000
-SINGULAR = 1e-13  # an eigenvalue of a matrix whose diagonal is scaled to 1
 _FILTERS = threading.RLock()  # of warnings, which all threads share
 
 
@@ -158,52 +156,3 @@ def _is_complex_symmetric(
     return bool(
         imaginary > allowed * np.abs(form).max() and np.abs(form - form.T).max() < 1e-4 * imaginary
     )
-
-
-def is_singular(b: Symmetric) -> bool:
-    """Whether b is only semidefinite. Raises if it is not even that."""
-    matrix = b.operator.matrix
-    return definiteness(b, b.row_sizes if matrix is None else matrix.diagonal()) < SINGULAR
-
-
-def definiteness(b: Symmetric, diagonal: Array) -> float:
-    """An upper bound on the least eigenvalue of b, scaled by its diagonal or an estimate of that.
-    Raises if it is negative."""
-    operator = b.operator
-    refusal = f"{operator.name} is not positive definite: "
-    wrong = (diagonal < 0.0) | ((diagonal == 0.0) & (b.row_sizes > 0.0))
-    if wrong.any():
-        i = int(wrong.argmax())
-        entry = diagonal[i] / operator.handle.factor
-        raise ValueError(refusal + f"its diagonal entry {i} is {entry:g}")
-    if not diagonal.any():
-        raise ValueError(refusal + "it is zero")
-    weights = inverse_roots(diagonal)[:, None]
-    curvature = _least_curvature(operator, weights)
-    if curvature < -1e-10:
-        raise ValueError(refusal + "it has a negative eigenvalue")
-    return curvature if diagonal.all() else 0.0
-
-
-def _least_curvature(b: Operator, weights: Array) -> float:
-    """The least Rayleigh quotient that conjugate gradients meet on weights b weights.
-
-    While curvatures are positive, no part of the residual along an eigenvalue of zero or less can
-    shrink. So a random residual that vanishes shows that there is none.
-    """
-    residual = np.random.default_rng(1).standard_normal(weights.shape) * (weights > 0.0)
-    squares, least = np.vdot(residual, residual), np.inf
-    residual = residual.astype(complex if b.is_complex else float, copy=False)
-    direction = residual.copy()
-    for _ in range(_DEFINITENESS_STEPS):
-        image = weights * (b @ (weights * direction))
-        curvature = np.vdot(direction, image).real
-        least = min(least, curvature / np.vdot(direction, direction).real)
-        if least < SINGULAR:
-            break
-        residual -= squares / curvature * image
-        previous, squares = squares, np.vdot(residual, residual).real
-        if squares < 1e-6:  # every part began at about 1
-            break
-        direction = residual + squares / previous * direction
-    return float(least)

@@ -6,8 +6,9 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
-from benchmarks.awkward import outcomes, pencils
+from benchmarks.awkward import degenerate_pencils, outcomes, pencils
 from rgeo import Status, eigenspace
+from rgeo._operators import definiteness
 from tests.eigen.test_eigenspace import check, methods, relative_residuals
 
 forms = pytest.mark.parametrize("form", [np.asarray, sp.csr_array, aslinearoperator])
@@ -36,6 +37,12 @@ def test_seeded_pencils(label):
     assert len(found["solved"]) >= 0.95 * 160
 
 
+@pytest.mark.parametrize("family", [degenerate_pencils, degenerate_pencils.HERMITIAN])
+def test_seeded_degenerate_pencils(family):
+    found = outcomes(family, "rgeo, default", range(40))
+    assert found["false"] == [] and len(found["solved"]) >= 38
+
+
 def test_a_light_row_under_a_large_shift():
     assert pencils.by_rgeo(pencils.draw(743)) == (True, True)
 
@@ -62,14 +69,28 @@ def test_boundary_held_by_a_penalty(method, form, penalty, given_start, rng):
 
 
 @forms
-@pytest.mark.parametrize("penalty", [2.0**34, 2.0**40])
+@pytest.mark.parametrize("penalty", [2.0**34, 2.0**40, 2.0**49])
 def test_two_variables_tied_by_a_penalty(form, penalty):
     tie = np.eye(20)[4] - np.eye(20)[13]
     free = scipy.linalg.null_space(tie[None])
     result = eigenspace(form(chain(20) + penalty * np.outer(tie, tie)), 4)
     assert result.success
     expected = np.linalg.eigvalsh(free.T @ chain(20) @ free)[:4]
-    np.testing.assert_allclose(result.values, expected, 0, 1e-15 * penalty)
+    np.testing.assert_allclose(result.values, expected, 1e-6)
+
+
+def test_ties_that_cannot_be_undone_are_no_success(monkeypatch):
+    monkeypatch.setattr(definiteness, "_LARGEST_DENSE", 0)
+    tie = np.eye(20)[4] - np.eye(20)[13]
+    a = aslinearoperator(chain(20) + 2.0**44 * np.outer(tie, tie))
+    assert not eigenspace(a, 2).success
+
+
+def test_a_function_that_cancels_first_is_not_taken_for_its_rounded_entries():
+    a, tie = chain(20) / 3, np.eye(20)[[4]] - np.eye(20)[[13]]
+    free = scipy.linalg.null_space(tie)
+    result = eigenspace(lambda x: a @ x + 1e13 * tie.T @ (tie @ x), 2, n=20)
+    check(result, np.linalg.eigvalsh(free.T @ a @ free)[:2])
 
 
 @methods
@@ -114,15 +135,29 @@ def test_a_start_without_mass_is_replaced(rng):
     check(eigenspace(chain(30), 2, b, x0=x0), finite_values(chain(30), b, 2), b)
 
 
-def test_a_common_null_space_is_solved_or_named(rng):
-    for rank in range(4, 20):
-        factor, values = rng.standard_normal((20, rank)), np.arange(1.0, rank + 1)
-        try:
-            result = eigenspace(factor * values @ factor.T, 2, factor @ factor.T)
-        except ValueError as error:
-            assert "null vector in common" in str(error)
-        else:
-            assert result.success and np.allclose(result.values, [1, 2])
+@forms
+@pytest.mark.parametrize("largest", [False, True])
+def test_a_common_null_space_is_left_out(form, largest, rng):
+    for rank in 2, 7, 19:
+        factor, values = rng.standard_normal((20, rank)), np.arange(rank) - 1.5
+        b = factor @ factor.T
+        result = eigenspace(form(factor * values @ factor.T), 2, form(b), largest=largest)
+        check(result, values[-2:] if largest else values[:2], b)
+
+
+def test_products_alone_find_a_common_null_space(monkeypatch, rng):
+    monkeypatch.setattr(definiteness, "_LARGEST_DENSE", 0)
+    edges, weights = np.diff(np.eye(40), axis=0), rng.uniform(1, 2, 39)
+    a, b = map(aslinearoperator, (edges.T * weights @ edges, edges.T @ edges))
+    check(eigenspace(a, 2, b, largest=True), np.sort(weights)[-2:], b)
+
+
+@pytest.mark.parametrize(("form", "n"), [(sp.csr_array, 3000), (aslinearoperator, 4200)])
+def test_a_barely_indefinite_b_is_refused(form, n):
+    shift = 10 * np.sin(np.pi / (2 * n + 2)) ** 2  # between the two lowest values
+    b = sp.diags_array([-1.0, 2 - shift, -1], offsets=(-1, 0, 1), shape=(n, n))
+    with pytest.raises(ValueError, match=r"B is not positive definite: .* negative eigenvalue"):
+        eigenspace(sp.eye_array(n), 2, form(b))
 
 
 def test_a_penalty_does_not_excuse_asymmetry():

@@ -76,8 +76,9 @@ def test_a_large_part_of_the_spectrum_starts_from_lapack(monkeypatch):
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
-@pytest.mark.parametrize("stiffness", [0, -1])
-def test_a_must_be_positive_where_b_vanishes(form, stiffness):
-    a, b = np.diag(np.r_[stiffness, 1.0:40]), np.diag(np.r_[0, np.ones(39)])
-    with pytest.raises(ValueError, match=r"where B vanishes|null vector in common"):
+def test_a_must_not_be_negative_where_b_vanishes(form):
+    a, b = np.diag(np.arange(40.0)), np.diag(np.r_[0, np.ones(39)])
+    check(eigenspace(form(a), 2, form(b)), [1, 2], b)
+    a[0, 0] = -1
+    with pytest.raises(ValueError, match="where B vanishes"):
         eigenspace(form(a), 2, form(b))
