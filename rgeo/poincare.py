@@ -44,7 +44,7 @@ __all__ = [
 ]
 
 _RIM = 1.0 - 4.0 * EPS
-_CRAMPED = 1e-8  # a room that has lost half of its digits
+_CRAMPED = 1e-12  # a room that has under four digits left
 
 
 # The kernels of a stochastic step use plain loops. Points have few entries, and for those a chain

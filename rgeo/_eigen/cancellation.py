@@ -71,14 +71,14 @@ class Cancellation:
     def _is_quiet(self, accuracy: float) -> bool:
         """Whether products with A give steady values, as from a function that cancels first."""
         x, scales = self.x[:, : self._k], self._scales[: self._k]
-        quotients = [np.vecdot(x, self._a @ (c * x), axis=0).real / c for c in (0.7, 1.1, 1.3, 1.9)]
+        quotients = [_dots(x, self._a @ (c * x)) / c for c in (0.7, 1.1, 1.3, 1.9)]
         scales = np.maximum(scales, self._rounding[: self._k])
         return bool((np.ptp(quotients, axis=0) <= accuracy * scales)[self._doubtful].all())
 
     def is_harmless(self) -> bool:
         """Whether the values can stand as they are. A residual adds its square to their error."""
         bounds = 0.1 * math.sqrt(_ACCURACY) * self._scales
-        is_small = (self._rounding <= bounds)[: self._k].all()
+        is_small = all((self._rounding <= bounds)[: self._k])
         is_untried = not (self._is_tied or self.steps)  # soft entries beside zeros prove nothing
         return is_untried or (is_small and self._is_quiet(0.1 * _ACCURACY))
 
@@ -137,15 +137,15 @@ class Cancellation:
         while self.steps < min(most_steps, _MOST_STEPS):
             self.steps += 1
             x, c_x, b_x = old = with_products(x)
-            reach = np.vecdot(x, c_x, axis=0).real / np.vecdot(x, b_x, axis=0).real
+            reach = _dots(x, c_x) / _dots(x, b_x)
             residual = c_x - reach * b_x
             direction = solve(residual)
             floor = _MARGIN * EPS * self._rounding_of(x)
-            squares = (np.vecdot(residual, direction, axis=0).real - floor) * reach
+            squares = (_dots(residual, direction) - floor) * reach
             accuracy = _RESIDUAL if self.steps < _PATIENCE else math.sqrt(_RESIDUAL)
             allowed = accuracy * np.maximum(abs(reach + shift), 1e-3 * reach.min())
             allowed[k:] = np.maximum(allowed[k:], 1e-4 * (reach[k:] - reach[min(k, p) - 1]))
-            is_met = step.size and (reach > 0.0).all() and (squares <= allowed**2)[: k + 1].all()
+            is_met = step.size > 0 and all(reach > 0.0) and all((squares <= allowed**2)[: k + 1])
             if is_met and is_smooth:
                 self.x = np.hstack([x, self.x[:, p:]])
                 self.values = np.r_[reach + shift, self.values[p:]]
@@ -177,6 +177,11 @@ class Cancellation:
         terms = norm(np.hypot(a.lengths[:, None], moduli * b.lengths[:, None]) * x)
         floor = is_zero * terms * ROUNDING / max(tol, ROUNDING)
         return norm(residual) / np.maximum(moduli * norm(b_x), floor)
+
+
+def _dots(x: Array, y: Array) -> Array:
+    """Of matching columns."""
+    return np.vecdot(x.T, y.T).real
 
 
 def _rayleigh_ritz(old: Block, new: Block) -> tuple[Array, Array] | None:

@@ -85,6 +85,10 @@ class Eigenspace(NamedTuple):
 class Solver:
     """Runs the compiled iteration, in stages if the preconditioner is to improve on the way."""
 
+    x: Array
+    values: Array
+    residuals: Array
+
     def __init__(
         self, a: Symmetric, b: Symmetric | None, k: int, largest: bool, limit: int, is_complex: bool
     ) -> None:

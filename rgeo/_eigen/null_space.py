@@ -28,8 +28,7 @@ def confinement(a: Operator, b: Operator, balance: Balance, largest: bool) -> Op
         form = Form(sizes, (1.0, b)) if largest else Form(sizes, (1.0, b), (t, a))
         least = form.least_eigenvalue(2000 + 2 * a.n if largest else _STEPS)
         if least >= SINGULAR:
-            is_needed = balance.is_empty.any()
-            return _projection(form, np.empty((a.n, 0)), True) if is_needed else None
+            break
         if least < NEGATIVE or form.solve is None:
             continue
         z = _null_part(form, form.noise(1))
@@ -37,7 +36,9 @@ def confinement(a: Operator, b: Operator, balance: Balance, largest: bool) -> Op
         if np.linalg.norm(images) < _NULL * np.linalg.norm(z):
             return _projection(form, *_basis(form))
         break
-    return None
+    if not balance.is_empty.any() or (largest and least < SINGULAR):
+        return None
+    return _projection(form, np.empty((a.n, 0)), True)
 
 
 def _null_part(form: Form, x: Array) -> Array:

@@ -89,7 +89,7 @@ class Form:
         if self.cost == math.inf:
             return self._solve_by_products
         inverse = self.inverse(self.rounding)
-        return inverse and inverse.__matmul__
+        return None if inverse is None else inverse.__matmul__
 
     def _solve_by_products(self, x: Array) -> Array:
         from scipy.sparse.linalg import LinearOperator, cg
