@@ -16,15 +16,14 @@ from rgeo._native.jit import generic, helper, linked
 from rgeo._native.memory import Struct, address_of, at
 from rgeo._native.owned import record
 from rgeo._native.solver_entry import solver
-from rgeo._numerics.annotations import Point
+from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import choice, fail
-from rgeo._numerics.vectors import copy, largest, scale
+from rgeo._numerics.vectors import copy, largest
 from rgeo._objective.derived import derive
-from rgeo._objective.evaluation import differentiate, evaluate, has_cost
-from rgeo._objective.second_derivatives import set_difference_length
+from rgeo._objective.evaluation import has_cost
+from rgeo._objective.second_derivatives import has_hessian, set_difference_length
 from rgeo._run.basis import follow
 from rgeo._run.course import advance, set_status
-from rgeo._run.moves import move
 from rgeo._run.state import Run, reach
 from rgeo._solver.given_options import count_or, given_or
 from rgeo._solver.lifecycle import abandon, finish, settle, start
@@ -50,13 +49,22 @@ from rgeo._steps.step_length import (
     aim,
     aim_downhill,
     first_step,
-    is_too_short,
     new_line,
     wolfe,
 )
 from rgeo._steps.subproblem import Stop, Subproblem
-from rgeo._stopping.rule import limit_verification
 from rgeo._stopping.verification_schedule import choose_units, finished
+from rgeo._zeros.arrival import has_arrived, new_arrival
+from rgeo._zeros.damping import (
+    Damping,
+    damped_step,
+    measure_field,
+    measure_places,
+    new_damping,
+    start_again,
+    whole_step,
+)
+from rgeo._zeros.difference_columns import Columns, difference_jacobian, new_columns
 
 __all__ = ["solve"]
 
@@ -64,6 +72,7 @@ _LINEAR_SOLVERS = "auto, basis, cg, minres, descent"
 _AUTO, _BASIS, _CG, _MINRES, _DESCENT = range(5)
 _PATIENCE = 8.0
 _SMALL = 200  # dimensions in which a factorisation is as cheap as MINRES
+_FINEST = 1e-8  # the part of its residual that an inner iteration can leave, despite rounding
 
 
 class _Method(metaclass=Struct):
@@ -79,6 +88,10 @@ class _Method(metaclass=Struct):
     jacobian: Jacobian
     subproblem: Subproblem
     lanczos: Lanczos
+    damping: Damping
+    columns: Columns
+    seeks_zero: bool  # and not descent
+    has_columns: bool
 
 
 @generic
@@ -107,7 +120,8 @@ def solve(
 ) -> Result:
     """Find a minimum of a `Problem`'s cost, or a zero of its `field`, from x0.
 
-    For a field, the result's `grad_norm` is the field's norm and `fun` is half its square.
+    For a field, the result's `grad_norm` is the field's norm and `fun` is half its square. Without
+    `gtol`, a field or a pure run succeeds when each entry of the field or gradient is rounding.
 
     Parameters
     ----------
@@ -168,34 +182,64 @@ def _find(
     method.pure, method.kappa, method.theta, method.chart = pure, kappa, theta, chart
     method.difference, method.difference_ratio = steps
     method.max_inner = max_inner or default_limit(run.space.dim) * (25 if which == _DESCENT else 1)
-    limit_verification(run, 0.0 if pure or not has_cost(run) else np.inf)
+    method.seeks_zero = pure or not has_cost(run)
     settle(run, _PATIENCE)
     derive(run, run.objective)
-    _measure(run, run.here)
-    choose_units(run)
+    measure_field(run, run.here)
+    if not (method.seeks_zero and which == _BASIS):  # that matrix shows its own units
+        choose_units(run)
     if which == _BASIS:
         method.jacobian = new_jacobian(run)
     elif which == _CG:
         method.subproblem = new_newton_equation(run)
     else:
         method.lanczos = new_lanczos(run)
-    _iterate(run, line, method)
+    if method.seeks_zero:
+        _seek_zero(run, line, method)
+    else:
+        _descend(run, line, method)
 
 
 @linked(lean=True)
-def _iterate(run: Run, line: Line, method: _Method) -> None:
-    while not finished(run):
+def _descend(run: Run, line: Line, method: _Method) -> None:
+    while not finished(run) and _solve_equation(run, line, method):
+        _end_iteration(run, line, method, _search_downhill(run, line))
+
+
+@linked(lean=True)
+def _seek_zero(run: Run, line: Line, method: _Method) -> None:
+    if method.linear_solver == _BASIS:
+        method.damping = new_damping(run, method.jacobian)
+        is_prescribed = min(method.difference, method.difference_ratio) < np.inf
+        method.has_columns = not (has_hessian(run) or is_prescribed)
+        if method.has_columns:
+            method.columns = new_columns(run, method.jacobian, method.damping.places)
+    has_failed = _take_steps(run, line, method)
+    if has_failed and not method.pure and start_again(run, method.damping):
+        _take_steps(run, line, method)
+
+
+@linked(lean=True)
+def _take_steps(run: Run, line: Line, method: _Method) -> bool:
+    """Returns whether they stalled away from any zero."""
+    arrival = new_arrival(run)
+    while not has_arrived(run, arrival):
+        if method.has_columns or not method.pure:
+            measure_places(run, method.damping)
         if not _solve_equation(run, line, method):
-            set_status(run, Status.NOT_FINITE.value)
-            return
-        if method.pure or not has_cost(run):
-            t = _shrink_field(run, line, method.pure)
-        else:
-            t = _search_downhill(run, line)
-        method.reference = gradient_scale(run, line.length)
-        advance(run, t * line.length, t > 0.0)
-        if t > 0.0 and method.linear_solver == _BASIS:
-            follow(run, method.jacobian.basis)
+            return False
+        line.length = norm(run.space, run.here.x, line.direction)
+        t = whole_step(run, line) if method.pure else damped_step(run, method.damping, line)
+        _end_iteration(run, line, method, t)
+    return run.status == Status.STALLED.value and not arrival.is_at_zero
+
+
+@helper(lean=True)
+def _end_iteration(run: Run, line: Line, method: _Method, t: float) -> None:
+    method.reference = gradient_scale(run, line.length)
+    advance(run, t * line.length, t > 0.0)
+    if t > 0.0 and method.linear_solver == _BASIS:
+        follow(run, method.jacobian.basis)
 
 
 @helper(lean=True)
@@ -212,48 +256,44 @@ def _search_downhill(run: Run, line: Line) -> float:
 
 
 @linked(lean=True)
-def _measure(run: Run, at: Any) -> None:
-    if has_cost(run):
-        evaluate(run, at)
-    differentiate(run, at)
-    if not has_cost(run):
-        at.fun = 0.5 * at.grad_norm**2
-
-
-@linked(lean=True)
-def _shrink_field(run: Run, line: Line, pure: bool) -> float:
-    """Halve the step until the field's norm falls, or for the pure method until it is defined."""
-    line.length, t = norm(run.space, run.here.x, line.direction), 1.0
-    while not (is_too_short(run, line, t) or run.budget.expired):
-        scale(t, line.direction, line.step)
-        move(run, line.step, run.trial)
-        _measure(run, run.trial)
-        bound = np.inf if pure else (1.0 - 1e-4 * t) * run.here.grad_norm
-        if run.trial.grad_norm < bound and abs(run.trial.fun) < np.inf:
-            return t
-        t *= 0.5
-    return 0.0
-
-
-@linked(lean=True)
 def _solve_equation(run: Run, line: Line, method: _Method) -> bool:
-    """Put the Newton step in the line's direction. Returns whether it is finite."""
-    here, which, step = run.here, method.linear_solver, line.direction
-    h = min(method.difference, method.difference_ratio * here.grad_norm)
+    """Put the Newton step in the line's direction. If it is not finite, the run ends."""
+    h = min(method.difference, method.difference_ratio * run.here.grad_norm)
     set_difference_length(run, max(h, 1e-8 * reach(run)) if h < np.inf else 0.0)
-    if which == _BASIS:
-        if not assemble(run, method.jacobian):
-            return False
-        if method.chart:
-            pull_back(run, method.jacobian, at(Space, method.chart))
-        if method.pure or not has_cost(run):
-            exact_step(run, method.jacobian, step)
-        else:
-            downhill_step(run, method.jacobian, step)
-        return largest(step) < np.inf
+    if method.linear_solver == _BASIS:
+        is_finite = _factorise(run, method, line.direction)
+    else:
+        is_finite = _iterate(run, method, line.direction)
+    if not is_finite:
+        set_status(run, Status.NOT_FINITE.value)
+    return is_finite
 
+
+@helper(lean=True)
+def _factorise(run: Run, method: _Method, step: Vector) -> bool:
+    if method.has_columns:
+        difference_jacobian(run, method.columns)
+    else:
+        assemble(run, method.jacobian)
+    if not largest(method.jacobian.transposed) < np.inf:
+        return False
+    if method.chart:
+        pull_back(run, method.jacobian, at(Space, method.chart))
+    if method.seeks_zero:
+        exact_step(run, method.jacobian, step)
+    else:
+        downhill_step(run, method.jacobian, step)
+    return largest(step) < np.inf
+
+
+@helper(lean=True)
+def _iterate(run: Run, method: _Method, step: Vector) -> bool:
+    here, which = run.here, method.linear_solver
     target = forcing(here.grad_norm, method.reference, method.kappa, method.theta)
-    target = max(target, needed_grad_norm(run))
+    if method.seeks_zero:  # each entry counts, however small the norm is
+        target = max(target, 0.9 * run.request.gtol, min(method.kappa, _FINEST) * here.grad_norm)
+    else:
+        target = max(target, needed_grad_norm(run))
     if which == _CG:
         work = method.subproblem
         minimize_model(run, work, here.grad, np.inf, target, method.max_inner)

@@ -3,7 +3,8 @@ import pytest
 from support.problems import brockett_problem, order_of, rayleigh, unit
 
 import rgeo
-from rgeo import Status, euclidean, newton, rtr, sphere, stiefel
+from benchmarks.awkward import outcomes, zeros
+from rgeo import Status, euclidean, newton, poincare, rtr, sphere, stiefel
 from solvers.contract import contract
 from solvers.memory import peak_points
 
@@ -78,6 +79,71 @@ def test_damping_saves_a_field_on_which_the_pure_method_diverges():
 def test_a_field_without_a_zero_fails():
     problem = rgeo.Problem(euclidean.manifold(1), field=lambda x: 1 + x * x)
     assert newton.solve(problem, np.array([0.7])).status == Status.STALLED
+
+
+def find_zero(field, x0, **options):
+    problem = rgeo.Problem(euclidean.manifold(len(x0)), field=field)
+    with np.errstate(all="ignore"):
+        return newton.solve(problem, np.array(x0, float), **options)
+
+
+@pytest.mark.parametrize("label", [label for label in zeros.SOLVERS if "rgeo" in label])
+def test_seeded_fields_and_saddles_in_awkward_units(label):
+    assert len(outcomes(zeros, label, range(40))["solved"]) == 40
+
+
+@pytest.mark.parametrize("options", [{}, {"pure": True}, {"gtol": 1e-9}])
+def test_a_huge_variable_hides_no_other(options):
+    result = find_zero(lambda x: np.r_[x[0] - 4e15, np.sinh(x[1] - 3)], [1e15, 6], **options)
+    assert result.success and result.x[0] == 4e15 and result.x[1] == pytest.approx(3, abs=1e-9)
+
+
+@pytest.mark.parametrize("pure", [False, True])
+@pytest.mark.parametrize(
+    ("field", "x0"),
+    [
+        (lambda x: np.r_[1e12 * (x[0] - 1e10), np.cosh(x[1])], [0, 2]),
+        (lambda x: np.hypot(x, 1), [1e20]),
+        (lambda x: np.exp(-x * x), [1e-3]),
+        (lambda x: x + np.copysign(0.5, x), [3]),
+    ],
+    ids=["hidden", "far start", "underflow", "jump"],
+)
+def test_what_only_looks_like_a_zero_is_none(field, x0, pure):
+    assert not find_zero(field, x0, pure=pure).success
+
+
+def test_the_rim_of_the_ball_is_no_critical_point():
+    problem = rgeo.Problem(poincare.manifold(2), lambda x: x[0], lambda x: np.array([1.0, 0]))
+    assert not newton.solve(problem, np.array([0.9, 0]), pure=True).success
+
+
+@pytest.mark.parametrize(
+    ("field", "x0", "zero"),
+    [
+        (lambda x: x**3, [1], 0),
+        (lambda x: (x - 1) ** 2, [3], 1),
+        (lambda x: (x + 1e5) - 1e5 - 0.1234567, [3], 0.1234567),
+        (np.arctan, [3, 0.5, -8, 2], 0),
+        (lambda x: np.r_[(x + x.sum() - 11)[:-1], x.prod() - 1], [0.5] * 10, 1),
+    ],
+    ids=["triple", "double", "coarse", "diverging", "Brown's"],
+)
+def test_hard_zeros_are_found(field, x0, zero):
+    result = find_zero(field, x0)
+    assert result.success and result.x == pytest.approx(zero, abs=1e-10)
+
+
+def test_a_saddle_in_many_unlike_units(rng):
+    unit, signs = 10 ** rng.uniform(-9, 9, 300), rng.choice([-1, 1], 300)
+    problem = rgeo.Problem(
+        euclidean.manifold(300),
+        lambda x: signs @ np.cosh(x / unit - 1),
+        lambda x: signs * np.sinh(x / unit - 1) / unit,
+    )
+    result = newton.solve(problem, unit * rng.uniform(0, 2, 300), pure=True)
+    assert result.success
+    np.testing.assert_allclose(result.x, unit, rtol=1e-12)
 
 
 def test_singular_jacobian_gives_the_shortest_step():
