@@ -2,19 +2,22 @@
 
 As in Huang and Si's proximal Newton-CG, conjugate gradients work in the tangents that keep the
 zeros. An entry that would change its sign becomes zero, and the rest are solved for again.
+They work in the entries' scales, in which the region is a ball.
 """
 
 import numpy as np
 
 from rgeo._bundle.arena import new
 from rgeo._l1.absolute_sum import weight_of
+from rgeo._l1.entry_scales import EntryScales, curve, stretch
 from rgeo._l1.normals import Normals, add_normal, factorise, make_tangent
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of
 from rgeo._native.routines import routine
 from rgeo._numerics.annotations import Vector
-from rgeo._numerics.vectors import combine, copy, dot, fill, length
-from rgeo._objective.second_derivatives import hessian
+from rgeo._numerics.vectors import combine, copy, dot, fill, length, scale
+from rgeo._objective.evaluation import lacks_gradient
+from rgeo._run.random_tangents import draw_uniform
 from rgeo._run.state import Run, vector
 from rgeo._steps.forcing import default_limit
 from rgeo._steps.steihaug import truncated_cg
@@ -22,13 +25,17 @@ from rgeo._steps.subproblem import Stop, Subproblem, new_subproblem
 from rgeo._steps.symmetric_operator import Operator
 
 _ROUNDS = 8
+_LEVEL, _ROUGHLY_LEVEL = 1e-7, 1e-4  # curvatures that differences cannot tell from none
+_UNLIKELY = 1e-3  # that a random vector's part along one direction is as short as this
 
 
 class Face(metaclass=Struct):
     run: Run
     normals: Normals
+    scales: EntryScales
     work: Subproblem
     radius: float
+    shift: float  # added to the Hessian, in the scales
     signs: Vector  # of the entries that may move, and 0 for the others
     old_signs: Vector
     multiplier: Vector  # that of the proximal step
@@ -48,28 +55,29 @@ def _project(run: Run, face: Face, u: Vector) -> None:
     make_tangent(face.normals, run.here.x, face.signs, face.spare, u)
 
 
-@helper(lean=True)
-def _hessian(run: Run, face: Face, u: Vector, out: Vector) -> None:
-    """The cost's Hessian, and the l1 term's, which comes from the manifold's curvature alone."""
-    hessian(run, u, out)
-    add_normal(face.normals, u, -1.0, face.multiplier, out)
-
-
 @linked(lean=True)
 def _times(face: Face, u: Vector, out: Vector) -> None:
-    _hessian(face.run, face, u, out)
-    _project(face.run, face, out)
+    run, scales, plain = face.run, face.scales, u
+    if scales.is_uneven:
+        plain = face.spare
+        copy(u, plain)
+        stretch(scales, plain)
+    curve(run, scales, face.multiplier, plain, out)
+    stretch(scales, out)
+    if face.shift:
+        combine(1.0, out, face.shift, u, out)
+    _project(run, face, out)
 
 
 @linked
-def new_face(run: Run, normals: Normals, multiplier: Vector) -> Face:
+def new_face(run: Run, scales: EntryScales, multiplier: Vector) -> Face:
     face, operator = new(run.arena, Face), new(run.arena, Operator)
     operator.state, operator.times, operator.budget = address_of(face), routine(_times), run.budget
-    face.run, face.normals, face.multiplier = run, normals, multiplier
+    face.run, face.scales, face.normals, face.multiplier = run, scales, scales.normals, multiplier
     face.work = new_subproblem(run.arena, operator, run.space.size)
     face.old_signs, face.start, face.goal = vector(run), vector(run), face.work.step
     face.signs, face.slope, face.step = vector(run), vector(run), vector(run)
-    face.product, face.spare, face.work.offset = face.work.product, vector(run), face.start
+    face.product, face.spare, face.work.offset = face.work.product, vector(run), vector(run)
     return face
 
 
@@ -79,7 +87,10 @@ def _find_goal(face: Face, residual: Vector, target: float, limit: int) -> None:
     if not length(residual) > target:
         copy(face.start, face.goal)
         return
+    for k in range(len(residual)):
+        face.work.offset[k] = face.start[k] / face.scales.sizes[k]
     truncated_cg(face.work, residual, face.radius, target, limit)
+    stretch(face.scales, face.work.step)
     combine(1.0, face.start, 1.0, face.work.step, face.goal)
     face.is_on_boundary = face.work.stop in (Stop.BOUNDARY.value, Stop.NEGATIVE_CURVATURE.value)
 
@@ -109,7 +120,7 @@ def _model_at(run: Run, face: Face, part: float) -> float:
             break
         factorise(face.normals, x, face.signs, 0.0)
         make_tangent(face.normals, x, face.signs, face.spare, step)
-    _hessian(run, face, step, face.product)
+    curve(run, face.scales, face.multiplier, step, face.product)
     model = dot(face.slope, step) + 0.5 * dot(step, face.product)
     for k in range(len(x)):
         model += 2.0 * weight_of(run) * max(-face.signs[k] * (x[k] + step[k]), 0.0)
@@ -134,6 +145,7 @@ def newton_step(run: Run, face: Face, accuracy: float) -> float:
         copy(face.step, face.start)
         residual = face.step  # whose room is free until `_model_at`
         combine(1.0, face.slope, 1.0, face.product, residual)
+        stretch(face.scales, residual)
         _project(run, face, residual)
         _project(run, face, residual)  # the first leaves the rounding of a long normal
         target = accuracy * length(residual) if target < 0.0 else target
@@ -151,3 +163,26 @@ def newton_step(run: Run, face: Face, accuracy: float) -> float:
         if first > 1.0 or run.budget.expired:
             break
     return -model
+
+
+@linked(lean=True)
+def find_negative_curvature(run: Run, face: Face) -> bool:
+    """Among the entries that have `signs`. If there is any, the face's step is a unit along it.
+
+    Conjugate gradients cannot shrink the part of a residual that lies along such a direction, so
+    from a random one they either converge or meet it. A shift lets them pass level directions.
+    """
+    work, residual, count = face.work, face.step, int(dot(face.signs, face.signs))
+    factorise(face.normals, run.here.x, face.signs, 0.0)
+    draw_uniform(run, residual)
+    _project(run, face, residual)
+    _project(run, face, residual)
+    if not length(residual) > _LEVEL:  # the face is a single point
+        return False
+    fill(work.offset, 0.0)
+    face.shift = face.scales.curvature * (_ROUGHLY_LEVEL if lacks_gradient(run) else _LEVEL)
+    truncated_cg(work, residual, np.inf, _UNLIKELY, default_limit(count))
+    face.shift = 0.0
+    scale(1.0 / length(work.direction), work.direction, face.step)
+    stretch(face.scales, face.step)
+    return work.stop == Stop.NEGATIVE_CURVATURE.value

@@ -23,6 +23,8 @@ from rgeo._numerics.vectors import combine, dot, fill, largest, scale
 from rgeo._run.basis import require_room
 from rgeo._run.state import Run
 
+DEFECT = 16.0 * EPS  # the most that rounding leaves in the products of a frame's columns
+
 
 class Normals(metaclass=Struct):
     frames: Indices  # for each: its start in a point, its shape, and its start in s and in factors
@@ -123,6 +125,26 @@ def normal_part(normals: Normals, x: Vector, u: Vector, out: Vector) -> None:
 
 
 @linked(lean=True)
+def pool_frames(normals: Normals, least: float, sizes: Vector, curvatures: Vector) -> None:
+    """Give each frame's entries their mean curvature, plus one of `least` before any scaling."""
+    for f in range(normals.count):
+        start, n, p, _, _ = _frame(normals, f)
+        part, total = curvatures[start : start + n * p], 0.0
+        for curvature in part:
+            total += curvature
+        fill(part, total / (n * p) + least * sizes[start] ** 2)
+
+
+@linked(lean=True)
+def divide_by_squares(normals: Normals, sizes: Vector, s: Vector) -> None:
+    """Each frame's part of s, by the square of the size that its entries share."""
+    for f in range(normals.count):
+        start, _, p, first, _ = _frame(normals, f)
+        for i in range(first, first + _pairs(p)):
+            s[i] /= sizes[start] ** 2
+
+
+@linked(lean=True)
 def _cholesky(a: Matrix) -> None:
     """The lower factor in place, with the inverse of its diagonal. A row that depends on the
     earlier ones gets zero there, and so no part in a solution."""
@@ -181,13 +203,19 @@ def make_tangent(normals: Normals, x: Vector, mask: Vector, spare: Vector, u: Ve
 
 
 @linked(lean=True)
-def find_defect(normals: Normals, y: Vector, out: Vector) -> float:
-    """y + v has orthonormal columns, to first order, if N'v = -out. Returns the size of that. It
-    first drops entries that are mere rounding beside a column's length."""
+def drop_rounding(normals: Normals, y: Vector) -> None:
+    """Make zeros of the entries that are too small to show in the products of columns."""
     for f in range(normals.count):
         start, n, p, _, _ = _frame(normals, f)
         for k in range(start, start + n * p):
-            y[k] = 0.0 if abs(y[k]) < EPS else y[k]
+            y[k] = 0.0 if abs(y[k]) < DEFECT else y[k]
+
+
+@linked(lean=True)
+def find_defect(normals: Normals, y: Vector, out: Vector) -> float:
+    """y + v has orthonormal columns, to first order, if N'v = -out. Returns the size of that. It
+    first drops entries that are mere rounding."""
+    drop_rounding(normals, y)
     normal_part(normals, y, y, out)
     for f in range(normals.count):
         _, _, p, first, _ = _frame(normals, f)

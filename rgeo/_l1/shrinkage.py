@@ -2,6 +2,7 @@
 
 It minimises <g, v> + |v|^2 / 2t + mu |x + v|_1 over tangents v. For a multiplier s, the point x + v
 is x - t (g - N s) shrunk by t mu. Semismooth Newton finds the s for which that v is tangent.
+Each entry's t is the common one times the square of its scale.
 
 The same problem leads back to the manifold from a point that has left it, without spoiling its
 zeros as a retraction would.
@@ -13,7 +14,17 @@ import numpy as np
 
 from rgeo._bundle.arena import new, numbers
 from rgeo._l1.absolute_sum import weight_of
-from rgeo._l1.normals import Normals, add_normal, factorise, find_defect, normal_part, solve
+from rgeo._l1.entry_scales import EntryScales
+from rgeo._l1.normals import (
+    DEFECT,
+    Normals,
+    add_normal,
+    divide_by_squares,
+    factorise,
+    find_defect,
+    normal_part,
+    solve,
+)
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import EPS, Vector
@@ -25,6 +36,7 @@ from rgeo._run.state import Run, vector
 
 class Shrinkage(metaclass=Struct):
     normals: Normals
+    scales: EntryScales
     t: float
     x: Vector
     grad: Vector
@@ -39,8 +51,9 @@ class Shrinkage(metaclass=Struct):
 
 
 @linked
-def new_shrinkage(run: Run, normals: Normals) -> Shrinkage:
-    work = new(run.arena, Shrinkage)
+def new_shrinkage(run: Run, scales: EntryScales) -> Shrinkage:
+    work, normals = new(run.arena, Shrinkage), scales.normals
+    work.scales = scales
     work.defect = numbers(run.arena, normals.size)
     fill(work.defect, 0.0)
     work.normals, work.multiplier = normals, numbers(run.arena, normals.size)
@@ -62,10 +75,11 @@ def _shrunk(value: float, by: float) -> float:
 
 @linked(lean=True)
 def _shrink(run: Run, work: Shrinkage) -> None:
-    x, t, pull = work.x, work.t, work.pull
+    x, sizes, pull = work.x, work.scales.sizes, work.pull
     copy(work.grad, pull)
     add_normal(work.normals, x, -1.0, work.multiplier, pull)
     for k in range(len(x)):
+        t = work.t * sizes[k] * sizes[k]
         work.end[k] = end = _shrunk(x[k] - t * pull[k], t * weight_of(run))
         # Not end - x, in which a short step would lose its digits.
         work.step[k] = -t * (pull[k] + math.copysign(weight_of(run), end)) if end != 0.0 else -x[k]
@@ -92,19 +106,31 @@ def _search(run: Run, work: Shrinkage) -> None:
         share = low + part * (high - low) if high < math.inf else 8.0 * at
 
 
+@helper(lean=True)
+def _longest_pull(run: Run, work: Shrinkage) -> float:
+    """The size of the terms in a frame's step. No entry of a frame is larger than 1."""
+    if not work.scales.is_uneven:
+        return work.t * (weight_of(run) + largest(work.pull))
+    longest = 0.0
+    for k in range(len(work.x)):
+        longest = max(longest, (weight_of(run) + abs(work.pull[k])) * work.scales.sizes[k] ** 2)
+    return min(work.t * longest, 1.0)
+
+
 @linked(lean=True)
 def _solve(run: Run, work: Shrinkage) -> None:
     normals, t, least = work.normals, work.t, 1e-4 * largest(work.defect)
     _shrink(run, work)
     for _ in range(60 if normals.count else 0):
         poll(run.budget)
-        miss, size = largest(work.miss), t * (weight_of(run) + largest(work.pull))
+        miss, size = largest(work.miss), _longest_pull(run, work)
         enough = max(1e-6 * min(length(work.step), 1.0) ** 2, 8.0 * EPS * size, least)
         if not miss > enough or run.budget.expired:
             break
         factorise(normals, work.x, work.end, max(1e-3 * min(miss / size, 1.0), 1e-13))
         combine(-1.0 / t, work.miss, 0.0, work.miss, work.turn)
         solve(normals, work.turn)
+        divide_by_squares(normals, work.scales.sizes, work.turn)
         _search(run, work)
 
 
@@ -119,11 +145,11 @@ def solve_shrinkage(run: Run, work: Shrinkage) -> None:
 def admit_the_keenest(work: Shrinkage) -> None:
     """In flat space, let only the zeros with the longest steps become nonzero. If all came in at
     once, the Newton equation could be singular, and most would have to leave again."""
-    longest = 0.0
+    longest, sizes = 0.0, work.scales.sizes
     for k in range(0 if work.normals.count else len(work.x)):
-        longest = max(longest, abs(work.step[k]) * (work.x[k] == 0.0))
+        longest = max(longest, abs(work.step[k]) / sizes[k] * (work.x[k] == 0.0))
     for k in range(len(work.x)):
-        if work.x[k] == 0.0 and abs(work.step[k]) < 0.5 * longest:
+        if work.x[k] == 0.0 and abs(work.step[k]) < 0.5 * longest * sizes[k]:
             work.step[k] = work.end[k] = 0.0
 
 
@@ -135,7 +161,7 @@ def restore(run: Run, work: Shrinkage, last: Shrinkage, y: Vector) -> bool:
     work.x, work.grad, work.t, defect = y, work.residual, last.t, np.inf
     for _ in range(30):
         before, defect = defect, find_defect(work.normals, y, work.defect)
-        if defect <= 2.0 * EPS or not (defect < 0.5 * before or 16.0 * EPS < defect < 1e2):
+        if defect <= 2.0 * EPS or not (defect < 0.5 * before or DEFECT < defect < 1e2):
             break
         for k in range(len(y)):
             slack = min(max(last.pull[k], -weight_of(run)), weight_of(run))
@@ -143,7 +169,7 @@ def restore(run: Run, work: Shrinkage, last: Shrinkage, y: Vector) -> bool:
         fill(work.multiplier, 0.0)
         _solve(run, work)
         copy(work.end, y)
-    return defect <= 16.0 * EPS
+    return defect <= DEFECT
 
 
 @linked(lean=True)

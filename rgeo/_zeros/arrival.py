@@ -231,6 +231,7 @@ def _judge(run: Run, arrival: Arrival) -> int:
     is_due = is_slow or is_small or was_at_zero
     arrival.is_at_zero = is_due and not run.budget.expired and _is_zero(run, arrival, is_stuck)
     # More steps may yet gain digits, where an entry's rounding is that of a far origin.
+    is_spent |= here.grad_norm == 0.0
     is_final = is_spent or (was_at_zero and is_slow) or (has_vanished and is_at_rest and gtol < 0.0)
     if arrival.is_at_zero and is_final:
         if here.grad_norm <= gtol:

@@ -141,7 +141,8 @@ def test_a_saddle_in_many_unlike_units(rng):
         lambda x: signs @ np.cosh(x / unit - 1),
         lambda x: signs * np.sinh(x / unit - 1) / unit,
     )
-    result = newton.solve(problem, unit * rng.uniform(0, 2, 300), pure=True)
+    with np.errstate(all="ignore"):
+        result = newton.solve(problem, unit * rng.uniform(0, 2, 300), pure=True)
     assert result.success
     np.testing.assert_allclose(result.x, unit, rtol=1e-12)
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 from support.problems import minimize_rayleigh, unit
 
@@ -127,6 +128,64 @@ def test_a_start_at_zero_needs_no_more_work_in_other_units(size, rng):
     plain, result = lasso(1), lasso(size)
     assert result.success and result.ngev < 3 * plain.ngev
     np.testing.assert_allclose(result.x / size, plain.x, atol=1e-8)
+
+
+@pytest.mark.parametrize("has_gradient", [True, False])
+def test_a_lasso_in_unlike_units(has_gradient, rng):
+    """Orthonormal columns, but for their units, so each entry is shrunk alone."""
+    q, units = np.linalg.qr(rng.standard_normal((30, 12)))[0], np.logspace(-6, 1, 12)
+    b = q @ (rng.uniform(2, 3, 12) * units.clip(1) * np.tile([1, -1, 1e-7], 4))
+    options = {"egrad": lambda x: (q @ (x / units) - b) @ q / units} if has_gradient else {}
+    result = rgeo.minimize(
+        lambda x: np.sum((q @ (x / units) - b) ** 2) / 2,
+        np.zeros(12),
+        euclidean.manifold(12),
+        l1=1,
+        **options or {"autodiff": "differences"},
+    )
+    assert result.success and result.nit < 60 and not result.x[2::3].any()
+    np.testing.assert_allclose(result.x / units, shrunk(b @ q, units), atol=1e-7)
+
+
+def test_each_frame_has_a_scale_of_its_own():
+    a = np.outer([1, 1e4, 1e9], A)
+    result, expected = linear(a, oblique.manifold(3, 3), 1, np.full((3, 3), 3**-0.5)), shrunk(a, 1)
+    assert result.success and result.x[0, 2] == 0
+    np.testing.assert_allclose(result.x, [unit(row) for row in expected], atol=1e-9)
+
+
+@pytest.mark.parametrize(("n", "p"), [(6, 3), (5, 5)])
+def test_no_zero_of_a_frame_is_mere_rounding(n, p, rng):
+    support, manifold = np.eye(p)[np.arange(n) % p], stiefel.manifold(n, p)
+    for _ in range(300):
+        a = rng.uniform(-0.3, 0.3, (n, p)) + support * rng.uniform(1.5, 3, (n, p))
+        result = linear(a, manifold, 1, scipy.linalg.polar(a + rng.normal(0, 0.3, (n, p)))[0])
+        assert result.success and np.array_equal(result.x != 0, support)
+
+
+@pytest.mark.parametrize(
+    ("x0", "l1"), [(unit([1, 1, 0]), 0.1), ([1, 0, 0], 2)], ids=["on a face", "at its edge"]
+)
+def test_a_stationary_start_that_is_no_minimum_is_left(x0, l1):
+    a = -np.array([[2, -1, 0], [-1, 2, 0], [0, 0, 0.5]])
+    result = minimize_rayleigh(a, x0, l1=l1)
+    assert result.success and result.x[2] == 0
+    assert result.fun == pytest.approx(l1 * np.sqrt(2) - 3)
+    assert minimize_rayleigh(a, x0, l1=l1, max_iter=0).status == Status.MAX_ITER
+    assert minimize_rayleigh(a, x0, l1=l1, gtol=1e-9).nit == 0
+
+
+def test_the_term_alone_curves_down_from_the_densest_frame():
+    result = linear(np.zeros((4, 4)), orthogonal.manifold(4), 1, scipy.linalg.hadamard(4) / 2)
+    assert result.success and result.fun == pytest.approx(4)
+
+
+@pytest.mark.parametrize("factors", [0.5, 2, [0, 1, 1], [1, 1.01, 1]])
+@pytest.mark.parametrize("x0", [[0, 0, 0], [1, 1, 1]])
+def test_a_wrong_gradient_is_named(factors, x0):
+    options = {"egrad": lambda x: (x - A) * factors, "l1": 1}
+    result = rgeo.minimize(lambda x: np.sum((x - A) ** 2) / 2, x0, euclidean.manifold(3), **options)
+    assert result.status == Status.BAD_GRADIENT
 
 
 def test_a_product_of_flat_and_curved_parts():
