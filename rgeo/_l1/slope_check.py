@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from rgeo._bundle.space import project
+from rgeo._l1.absolute_sum import weight_of
 from rgeo._l1.entry_scales import EntryScales, length_in, reach_in
 from rgeo._native.jit import helper, linked
 from rgeo._numerics.annotations import EPS, Vector
@@ -32,7 +33,7 @@ def _change(run: Run, h: float, direction: Vector) -> float:
 def _contradicts(run: Run, direction: Vector, allowed: float) -> bool:
     """Rounding and higher terms also cause errors, but not the same one over three steps."""
     promised, h, before, count = dot(run.here.grad, direction), _FIRST, np.nan, 0
-    rounding = 1e2 * EPS * abs(run.here.plain) + run.scaling.noise
+    rounding = 1e2 * EPS * abs(run.here.plain)
     may_be_coarse = h * abs(promised) < _SINGLE * abs(run.here.plain)
     for _ in range(_STEPS):
         ahead, behind = _change(run, h, direction), _change(run, -h, direction)
@@ -55,6 +56,8 @@ def is_gradient_wrong(run: Run, scales: EntryScales, direction: Vector, spare: V
     forgotten, and then nothing is known of their scales."""
     x, grad = run.here.x, run.here.grad
     size, top = reach_in(run, scales) / math.sqrt(len(x)), largest(x)
+    if top == 0.0:  # x has no size to go by, so take one over which the l1 term shows
+        size = max(size, _FIRST * abs(run.here.plain) / weight_of(run))
     for is_second in range(2 if has_gradient(run) else 0):
         draw_uniform(run, spare)
         for k in range(len(x)):
@@ -66,6 +69,8 @@ def is_gradient_wrong(run: Run, scales: EntryScales, direction: Vector, spare: V
             slope = max(slope, abs(grad[k] * direction[k]))
         stiff = scales.curvature * size * min(length_in(scales, direction), size)
         allowed = _HARMLESS * min(slope, stiff or np.inf) + _ROUNDING * stiff
+        if is_second:
+            allowed = _HARMLESS * weight_of(run) * largest(direction)
         if largest(direction) > 0.0 and _contradicts(run, direction, allowed):
             return True
     return False
