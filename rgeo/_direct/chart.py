@@ -7,15 +7,15 @@ import numpy as np
 from rgeo._bundle.arena import new, numbers
 from rgeo._bundle.space import project
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import Struct
+from rgeo._native.memory import Struct, swap
 from rgeo._numerics.annotations import EPS, Vector
-from rgeo._numerics.vectors import dot, fill, largest
+from rgeo._numerics.vectors import copy, dot, fill, largest
 from rgeo._objective.evaluation import evaluate
 from rgeo._run.basis import Basis, follow, from_coordinates, new_basis, to_coordinates
 from rgeo._run.course import advance
 from rgeo._run.moves import is_straight, move
 from rgeo._run.random_tangents import draw_uniform
-from rgeo._run.state import Run, reach, vector
+from rgeo._run.state import Iterate, Run, reach, vector
 
 _UNEVEN = 1e3  # a ratio of changes in the cost, up to which the first sizes stand
 
@@ -74,6 +74,29 @@ def end_iteration(run: Run, chart: Chart, moves: bool) -> None:
 
 
 @linked(lean=True)
+def return_to(run: Run, chart: Chart, earlier: Iterate) -> None:
+    copy(run.here.x, run.trial.x)
+    swap(run.here, earlier)
+    follow(run, chart.basis)
+
+
+@helper(lean=True)
+def _measure_point(run: Run, chart: Chart, out: Vector) -> None:
+    project(run.space, run.here.x, run.here.x, chart.tangent)
+    to_coordinates(run, chart.basis, chart.tangent, out)
+
+
+@linked(lean=True)
+def size_of_point(run: Run, chart: Chart) -> float:
+    """Its largest coordinate. That is 0 where the manifold has no origin."""
+    _measure_point(run, chart, chart.coordinates)
+    size = 0.0
+    for j in range(len(chart.sizes)):
+        size = max(size, abs(chart.coordinates[j]) / chart.sizes[j])
+    return size
+
+
+@linked(lean=True)
 def _rise(run: Run, chart: Chart, j: int, size: float) -> float:
     """The greater change in the cost to either side along a coordinate. A side on which the cost is
     undefined counts only if the other shows nothing."""
@@ -122,8 +145,7 @@ def _floor(run: Run) -> float:
 @linked(lean=True)
 def _measure_rises(run: Run, chart: Chart) -> None:
     rises = chart.rises
-    project(run.space, run.here.x, run.here.x, chart.tangent)
-    to_coordinates(run, chart.basis, chart.tangent, rises)
+    _measure_point(run, chart, rises)
     for j in range(len(rises)):
         chart.sizes[j] = max(chart.sizes[j], 1e-11 * abs(rises[j]))  # far above x's own rounding
         rises[j] = 0.0 if run.budget.expired else _rise(run, chart, j, chart.sizes[j])

@@ -3,6 +3,9 @@
 Hansen, "The CMA evolution strategy: a tutorial" (2016), in the form of Beyer and Sendhoff (2017),
 which updates a square root of the covariance. Samples are drawn in the tangent space at the mean,
 in coordinates that follow it. `_search` is the algorithm.
+
+In a narrow valley a distribution shrinks faster than it can stretch, so many fresh searches may
+end at one place on the floor. They end thin, though, and `_look_along_valley` goes on from that.
 """
 
 import math
@@ -11,17 +14,22 @@ import numpy as np
 
 from rgeo._bundle.arena import indices, matrix, new, numbers
 from rgeo._bundle.result import Status
-from rgeo._direct.chart import Chart, cost_at, end_iteration, fill_normal
-from rgeo._direct.settling import SMALLEST, Searches, is_level, must_stop, review
+from rgeo._direct.chart import Chart, cost_at, end_iteration, fill_normal, return_to, size_of_point
+from rgeo._direct.settling import SMALLEST, Searches, has_fallen, is_level, must_stop, review
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, swap
+from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import Indices, Matrix, Vector
+from rgeo._numerics.factorizations import invert, set_identity
 from rgeo._numerics.vectors import combine, copy, dot, fill, largest, length, scale
-from rgeo._run.basis import align
+from rgeo._run.course import has_ended, set_status
 from rgeo._run.state import Iterate, Run, new_iterate
 
 _WIDENINGS = 8  # of a search that sees only a plateau, which may end further off
 _DOUBLINGS = 4  # of the population, under noise or when searches disagree
+_THIN = 30.0  # a gain in a distribution's length over its width, which hints at a valley
+_THINNEST = 1e14  # beyond which its width is rounding
+_FAR = 1e-2  # a length, beside x, over which any slope that float64 can hold shows
 
 
 class _Strategy(metaclass=Struct):
@@ -42,6 +50,7 @@ class _Strategy(metaclass=Struct):
     rank_mu_rate: float
     spare: Vector
     best: Iterate
+    settled: Iterate
 
 
 @linked
@@ -49,11 +58,14 @@ def evolve(run: Run, searches: Searches, population: int) -> None:
     """Search until the run is over. A population of 0 stands for the usual one."""
     strategy, n, doublings = new(run.arena, _Strategy), run.space.dim, 0
     strategy.chart, strategy.best = searches.chart, new_iterate(run)
-    strategy.root = matrix(run.arena, n, n)
+    strategy.root, strategy.settled = matrix(run.arena, n, n), new_iterate(run)
     strategy.path, strategy.spare = numbers(run.arena, n), numbers(run.arena, n)
     _populate(run, strategy, population or 4 + int(3.0 * math.log(max(n, 2))))
     while run.status == Status.RUNNING.value:
+        _open(run, searches, strategy)
         review(run, searches, _search(run, searches, strategy), doublings == _DOUBLINGS)
+        if run.status == Status.SETTLED.value:
+            _look_along_valley(run, searches, strategy)
         if (searches.is_noisy or searches.count > 1) and doublings < _DOUBLINGS:
             _populate(run, strategy, 2 * len(strategy.costs))
             doublings += 1
@@ -87,7 +99,8 @@ def _search(run: Run, searches: Searches, strategy: _Strategy) -> float:
     n, costs, ranking = run.space.dim, strategy.costs, strategy.ranking
     window, level, earlier = 20 + 30 * n // len(costs) + n, 0.0, np.inf
     reached, widenings = np.inf, 0
-    _open(run, searches, strategy)
+    fill(strategy.path, 0.0)
+    _keep(run, strategy.best)
     for generation in range(1, run.request.max_iter + 1):
         _sample(run, strategy)
         reached = min(reached, costs[ranking[0]])
@@ -109,8 +122,7 @@ def _search(run: Run, searches: Searches, strategy: _Strategy) -> float:
                 break
             level, earlier = 0.0, level
     if strategy.best.fun < run.here.fun and not searches.is_noisy:
-        swap(run.here, strategy.best)
-        align(run, strategy.chart.basis)
+        return_to(run, strategy.chart, strategy.best)
     return reached
 
 
@@ -118,12 +130,44 @@ def _search(run: Run, searches: Searches, strategy: _Strategy) -> float:
 def _open(run: Run, searches: Searches, strategy: _Strategy) -> None:
     """A search that is to confirm the last stays near it."""
     strategy.sigma = 0.1 if searches.count and not searches.is_noisy else 1.0
-    fill(strategy.path, 0.0)
-    fill(strategy.root, 0.0)
-    for j in range(run.space.dim):
-        strategy.root[j, j] = 1.0
-    copy(run.here.x, strategy.best.x)
-    strategy.best.fun, strategy.best.grad_norm = run.here.fun, np.nan
+    set_identity(strategy.root)
+
+
+@helper(lean=True)
+def _keep(run: Run, kept: Iterate) -> None:
+    copy(run.here.x, kept.x)
+    kept.fun, kept.plain, kept.grad_norm = run.here.fun, run.here.plain, np.nan
+
+
+@linked
+def _thinness(root: Matrix) -> float:
+    """About the distribution's length over its least width."""
+    inverse = scratch(root.shape, root)
+    invert(root, inverse)
+    return largest(root) * largest(inverse)
+
+
+@linked(lean=True)
+def _look_along_valley(run: Run, searches: Searches, strategy: _Strategy) -> None:
+    """Search on with the last distribution at full length, for as long as that makes it thinner.
+    The run stays settled unless this finds a lower cost."""
+    root, before = strategy.root, 1.0
+    while before < _THINNEST:
+        thinness = _thinness(root)
+        if not thinness > _THIN * before:
+            return
+        set_status(run, Status.RUNNING.value)
+        if has_ended(run):
+            return
+        before = thinness
+        scale(1.0 / largest(root), root, root)
+        strategy.sigma = max(1.0, _FAR * size_of_point(run, strategy.chart))
+        _keep(run, strategy.settled)
+        _search(run, searches, strategy)
+        if run.status != Status.RUNNING.value or has_fallen(run, searches):
+            return
+        return_to(run, strategy.chart, strategy.settled)
+        set_status(run, Status.SETTLED.value)
 
 
 @linked(lean=True)

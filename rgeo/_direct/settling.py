@@ -89,6 +89,24 @@ def _roughness(run: Run, searches: Searches) -> float:
     return worst
 
 
+@helper(lean=True)
+def _nothing(run: Run, searches: Searches) -> float:
+    """A difference between two searches that counts as none, on a cost that is not rough."""
+    return searches.ftol + 1e3 * EPS * abs(run.here.fun)
+
+
+@linked(lean=True)
+def has_fallen(run: Run, searches: Searches) -> bool:
+    """Whether the cost is clearly below the best one, which it then replaces."""
+    fall = searches.best - run.here.fun - _nothing(run, searches)
+    roughness = _roughness(run, searches) if fall > 0.0 else np.inf
+    if not fall > (4.0 * roughness if roughness < np.inf else 0.0):
+        return False
+    searches.best = run.here.fun
+    calibrate(run, searches.chart, 1e-2 * (run.path.first_fun - run.here.fun))
+    return True
+
+
 @linked(lean=True)
 def review(run: Run, searches: Searches, reached: float, is_last_chance: bool) -> None:
     """Call after each search, with the least cost that it reached by itself. The run has settled if
@@ -97,7 +115,7 @@ def review(run: Run, searches: Searches, reached: float, is_last_chance: bool) -
         return
     here, chart, remembered = run.here, searches.chart, run.here.fun
     evaluate_afresh(run, here)
-    least = searches.ftol + 1e3 * EPS * abs(here.fun)
+    least = _nothing(run, searches)
     roughness, fall = _roughness(run, searches), run.path.first_fun - here.fun
     is_on_edge = not roughness < np.inf or max(largest(here.x), abs(here.fun) ** 0.5) > 1e150
     searches.is_noisy |= not abs(here.fun - remembered) <= least

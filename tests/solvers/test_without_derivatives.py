@@ -42,6 +42,21 @@ def test_least_absolute_deviations_agree_with_a_linear_program(method, rng):
     assert result.success and result.fun == pytest.approx(-dual.fun, rel=1e-11)
 
 
+@each_method
+@pytest.mark.parametrize("far", [1e8, 1e9, 1e10])
+def test_a_narrow_valley_across_the_axes_is_followed(method, far, rng):
+    t, b = np.linspace(-1, 1, 11), rng.standard_normal(11) + np.arange(11)
+    dual = scipy.optimize.linprog(b, A_eq=[t**0, t], b_eq=[0, 0], bounds=(-1, 1))
+    result = flat(lambda x: abs(x[0] + x[1] * (far + t) - b).sum(), [0, 0], method)
+    assert result.success and result.fun == pytest.approx(-dual.fun, rel=1e-3)
+
+
+@each_method
+def test_a_saddle_with_steep_walls_is_left(method):
+    result = flat(lambda x: 1e9 * abs(x[0] - x[1]) + (x[0] * x[1] - 1) ** 2, [0, 0], method)
+    assert result.success and abs(result.x) == pytest.approx([1, 1], abs=1e-3)
+
+
 def evaluations_to_reach(level, cost, x0, method):
     history = flat(cost, x0, method, history=True).history
     return history["nfev"][history["fun"] < level][0]
