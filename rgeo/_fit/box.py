@@ -1,4 +1,4 @@
-"""Minimises the model within bounds.
+"""Minimises the model within bounds and fences.
 
 Variables that a bound keeps from going downhill are held. A step of the others is followed, bent at
 the bounds, as long as the model falls. Those that it brings to a bound are then held too, and the
@@ -9,6 +9,7 @@ import numpy as np
 
 from rgeo._bundle.arena import indices, new, numbers
 from rgeo._bundle.result import Status
+from rgeo._fit.fences import Fences, new_fences
 from rgeo._fit.linear_solvers import CHOLESKY, Stepper, minimise, take_model
 from rgeo._fit.model import Model, weigh
 from rgeo._native.jit import helper, linked
@@ -24,10 +25,11 @@ from rgeo._stopping.rule import resume
 from rgeo._stopping.verification import verify
 
 _ROUNDS = 8
-_JUDGED = Status.CONVERGED.value, Status.ROUNDING.value, Status.STALLED.value
+JUDGED = Status.CONVERGED.value, Status.ROUNDING.value, Status.STALLED.value
 
 
 class Box(metaclass=Struct):
+    fences: Fences
     held: Indices  # room for the model's
     side: Vector  # the model's own, which the rounds overwrite
     reached: Vector  # W J times the step so far, plus that
@@ -43,7 +45,7 @@ def new_box(run: Run, model: Model) -> Box:
     box, m = new(run.arena, Box), len(model.side)
     box.held, box.side = indices(run.arena, run.space.size), numbers(run.arena, m)
     box.reached, box.leap = numbers(run.arena, m), vector(run)
-    box.direction, box.attempt = vector(run), vector(run)
+    box.direction, box.attempt, box.fences = vector(run), vector(run), new_fences(run)
     return box
 
 
@@ -60,19 +62,24 @@ def enter(run: Run, stepper: Stepper, box: Box, is_new: bool) -> None:
 
 
 @helper(lean=True)
-def _room(run: Run, k: int, upward: bool) -> float:
-    """The step to a bound. It is a shade long, so that rounding cannot leave it short."""
-    return ((run.bounds.high[k] if upward else run.bounds.low[k]) - run.here.x[k]) * (
+def _room(run: Run, box: Box, k: int, upward: bool) -> float:
+    """The step to a fence or a bound. The latter is a shade long, so that rounding cannot leave it
+    short."""
+    room = box.fences.up[k] if upward else -box.fences.down[k]
+    if len(run.bounds.low) == 0:
+        return room
+    gap = ((run.bounds.high[k] if upward else run.bounds.low[k]) - run.here.x[k]) * (
         1.0 + 4.0 * EPS
     )
+    return min(room, gap) if upward else max(room, gap)
 
 
 @helper(lean=True)
-def _part_inside(run: Run, step: Vector, direction: Vector) -> float:
-    part = np.inf
+def _part_inside(run: Run, box: Box, step: Vector) -> float:
+    part, direction = np.inf, box.direction
     for k in range(len(step)):
         if direction[k] != 0.0:
-            part = min(part, (_room(run, k, direction[k] > 0.0) - step[k]) / direction[k])
+            part = min(part, (_room(run, box, k, direction[k] > 0.0) - step[k]) / direction[k])
     return part
 
 
@@ -81,7 +88,7 @@ def _try(run: Run, model: Model, box: Box, step: Vector, t: float) -> float:
     """The model's fall after t times the direction more, bent at the bounds."""
     for k in range(len(step)):
         wanted = step[k] + t * box.direction[k]
-        box.attempt[k] = min(max(wanted, _room(run, k, False)), _room(run, k, True))
+        box.attempt[k] = min(max(wanted, _room(run, box, k, False)), _room(run, box, k, True))
     jacobian_times(run, box.attempt, model.image)
     weigh(model, model.image)
     return -dot(model.image, box.side) - 0.5 * dot(model.image, model.image)
@@ -104,7 +111,7 @@ def _follow(run: Run, model: Model, box: Box, step: Vector, fall: float, inside:
 def _hold_those_stopped(run: Run, model: Model, box: Box, step: Vector) -> None:
     count = len(model.held)
     for k in range(len(step)):
-        if box.direction[k] != 0.0 and step[k] == _room(run, k, box.direction[k] > 0.0):
+        if box.direction[k] != 0.0 and step[k] == _room(run, box, k, box.direction[k] > 0.0):
             box.held[count] = k
             count += 1
     model.held = box.held[:count]
@@ -125,7 +132,7 @@ def bounded_step(run: Run, stepper: Stepper, box: Box, radius: float, step: Vect
         enter(run, stepper, box, False)
     _free_step(run, stepper, box, radius)
     fill(step, 0.0)
-    inside = _part_inside(run, step, box.direction)
+    inside = _part_inside(run, box, step)
     box.has_clipped = inside < 1.0
     if not box.has_clipped:
         copy(box.direction, step)
@@ -144,7 +151,7 @@ def bounded_step(run: Run, stepper: Stepper, box: Box, radius: float, step: Vect
         _free_step(run, stepper, box, radius)
         if not 0.0 < largest(box.direction) < np.inf:
             break
-        inside = _part_inside(run, step, box.direction)
+        inside = _part_inside(run, box, step)
     model.fall, model.size, model.promise, model.sees_all = fall, size, promise, sees_all
     copy(box.leap, model.leap)
     if stepper.solver == CHOLESKY:
@@ -169,7 +176,7 @@ def verify_face(run: Run, box: Box) -> None:
     on_face = run.here.grad_norm
     _differentiate_again(run)
     is_released = run.here.grad_norm > (1.0 + 1e-9) * on_face
-    if is_released and run.nit > start and run.status in _JUDGED:
+    if is_released and run.nit > start and run.status in JUDGED:
         note_step(run, reach(run), True, 0)
         resume(run)
     elif is_released and not was_success and run.status <= Status.ROUNDING.value:

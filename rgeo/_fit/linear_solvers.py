@@ -9,6 +9,7 @@ from rgeo._fit.qr_step import Dense, assemble, dense_step, new_dense
 from rgeo._fit.sparse_step import sparse_step, undamped_step
 from rgeo._fit.sparse_system import (
     CHEAPER,
+    FIRST_DAMPING,
     PARTIAL,
     WHOLE,
     Sparse,
@@ -21,7 +22,7 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.arguments import fail
-from rgeo._numerics.vectors import copy
+from rgeo._numerics.vectors import copy, fill
 from rgeo._residuals.residual import sample_of
 from rgeo._run.basis import follow, has_coordinates
 from rgeo._run.state import JVP, Run
@@ -72,6 +73,14 @@ def new_stepper(run: Run, wanted: int, is_damped: bool, max_inner: int) -> Stepp
         factor = CHEAPER if wanted == AUTO else WHOLE if wanted == CHOLESKY else PARTIAL
         stepper.sparse = new_sparse(run, factor, is_damped, max_inner)
     return stepper
+
+
+@helper(lean=True)
+def start_afresh(stepper: Stepper) -> None:
+    """Forget the scales and the damping of earlier points."""
+    fill(stepper.model.scales, 0.0)
+    if stepper.solver == CHOLESKY:
+        stepper.sparse.damping = FIRST_DAMPING if stepper.is_damped else 0.0
 
 
 @helper(lean=True)

@@ -26,7 +26,7 @@ from rgeo._run.state import Run
 
 CHEAPER, WHOLE, PARTIAL = range(3)  # which factor to make
 
-_FIRST_DAMPING = 1e-4
+FIRST_DAMPING = 1e-4
 _LARGEST_CELL = 100  # numbers; beyond, a basis is dearer than a sparse Jacobian
 
 
@@ -63,7 +63,7 @@ class Sparse(metaclass=Struct):
 def new_sparse(run: Run, wanted: int, is_damped: bool, max_iter: int) -> Sparse:
     work = new(run.arena, Sparse)
     work.wanted, work.max_iter, work.growth = wanted, max_iter, 2.0
-    work.damping = _FIRST_DAMPING if is_damped else 0.0
+    work.damping = FIRST_DAMPING if is_damped else 0.0
     work.accuracy, work.floor = (
         (1e-10, 1e-10) if is_differenced(run.objective) else (4.0 * EPS, 1e-13)
     )

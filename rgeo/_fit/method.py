@@ -1,0 +1,43 @@
+"""The state of a fit from one iteration to the next."""
+
+from rgeo._fit.box import Box
+from rgeo._fit.linear_solvers import Stepper
+from rgeo._fit.model import Model
+from rgeo._fit.plateau import Influence
+from rgeo._native.jit import helper
+from rgeo._native.memory import Struct, address_of
+from rgeo._numerics.annotations import Vector
+from rgeo._steps.step_length import Line
+
+
+class Method(metaclass=Struct):
+    model: Model
+    stepper: Stepper
+    box: Box  # if there are bounds or fences
+    line: Line  # its direction is the step proposed
+    influence: Influence
+    radius: float  # in the scaled variables
+    least_promise: float
+    gain: float  # of the last step that was accepted
+    is_fresh: bool  # whether the run is at its start, or has gone back to try again
+    is_stale: bool  # whether the model must be made again, at the same point
+    # The first of the latest steps that failed alike
+    failed_length: float
+    failed_excess: float  # of the cost over the model
+    failed_fun: float  # at its start
+    # The plateaus that the run has left
+    retreats: int
+    last_look: int  # the iteration at which a slow run last looked for one
+    best: Vector
+    best_fun: float
+
+
+@helper(lean=True)
+def is_boxed(method: Method) -> bool:
+    return address_of(method.box) != 0
+
+
+@helper(lean=True)
+def has_clipped(method: Method) -> bool:
+    """Whether a bound or a fence was in the way of the step proposed."""
+    return is_boxed(method) and method.box.has_clipped

@@ -1,0 +1,191 @@
+"""Variables that have ceased to matter while the residual remains.
+
+The Jacobian cannot tell a plateau from a symmetry, since neither shows in it. So a variable whose
+column has faded is put back to where it started. It is lost if that changes the residual by far
+more than its column says, unless the cost rises all round it.
+"""
+
+import numpy as np
+
+from rgeo._bundle.arena import indices, new
+from rgeo._bundle.space import CONTAINS, apply, offers
+from rgeo._fit.linear_solvers import LSQR, Stepper, leap, take_model
+from rgeo._fit.model import Model, misfit, weigh
+from rgeo._native.jit import helper, linked
+from rgeo._native.memory import Struct
+from rgeo._numerics.annotations import Indices, Vector
+from rgeo._numerics.vectors import combine, copy, dot, fill, length
+from rgeo._objective.evaluation import evaluate_afresh
+from rgeo._residuals.residual import fit_of, jacobian_times, sample_of
+from rgeo._run.state import Run, vector
+from rgeo._scaling.noise import rounding
+from rgeo._scaling.thresholds import CLEAR, COARSE, FAINT, SAFETY, SLIGHT, VALLEY
+
+_COLLAPSE = 1e-2  # of a column in one step, after which the model said nothing of that step's end
+_GROUPS = 8  # in which many variables are tested
+_FACTORS = 1.0, 0.1, 10.0, 0.01, 100.0  # on a start, which may itself lie on the plateau
+
+
+class Influence(metaclass=Struct):
+    """The norms of the columns, over the misfit."""
+
+    last: Vector
+    peak: Vector
+    suspects: Indices
+    back: Vector  # a point at which the lost variables matter
+
+
+@linked
+def new_influence(run: Run) -> Influence:
+    influence = new(run.arena, Influence)
+    influence.last, influence.peak, influence.back = vector(run), vector(run), vector(run)
+    influence.suspects = indices(run.arena, run.space.size)
+    fill(influence.last, 0.0)
+    fill(influence.peak, 0.0)
+    return influence
+
+
+@helper(lean=True)
+def is_thrown(run: Run, model: Model, influence: Influence, k: int) -> bool:
+    """Whether the step from the trial point to here counted on a variable, and lost it."""
+    last, size = influence.last[k], misfit(run)
+    has_collapsed = model.norms[k] < _COLLAPSE * last * size
+    return has_collapsed and last * abs(run.here.x[k] - run.trial.x[k]) > SAFETY
+
+
+@linked(lean=True)
+def keeps_influence(run: Run, model: Model, influence: Influence, is_step: bool) -> bool:
+    """Take note of the columns at a new point, unless the step to it has thrown a variable."""
+    residual_remains = is_step and run.here.fun > FAINT * run.trial.fun
+    for k in range(len(model.norms) if residual_remains else 0):
+        if is_thrown(run, model, influence, k):
+            return False
+    for k in range(len(model.norms)):
+        influence.last[k] = model.norms[k] / misfit(run)
+        influence.peak[k] = max(influence.peak[k], influence.last[k])
+    return True
+
+
+@helper(lean=True)
+def _is_on_bound(run: Run, k: int) -> bool:
+    return len(run.bounds.low) > 0 and run.here.x[k] in (run.bounds.low[k], run.bounds.high[k])
+
+
+@helper(lean=True)
+def _has_faded(run: Run, model: Model, influence: Influence, k: int) -> bool:
+    return model.norms[k] < FAINT * influence.peak[k] * misfit(run)
+
+
+@linked(lean=True)
+def list_suspects(run: Run, model: Model, influence: Influence, may_fade: bool) -> int:
+    """Returns their number. A model that is trusted has seen all but those that a bound holds."""
+    x, count, are_free = run.here.x, 0, influence.back
+    fill(are_free, 1.0)
+    if run.objective.problem.terms:
+        for k in fit_of(run.objective).blocks.fixed:
+            are_free[k] = 0.0
+    for k in range(len(x)):
+        effect = model.norms[k] * max(abs(x[k]), abs(x[k] - run.path.origin[k]))
+        is_faint = effect < COARSE * misfit(run) and (x[k] != 0.0 or model.norms[k] == 0.0)
+        is_unseen = are_free[k] > 0.0 and (_is_on_bound(run, k) or not run.stopping.is_trusted)
+        influence.suspects[count] = k
+        count += is_unseen and (is_faint or (_has_faded(run, model, influence, k) and not may_fade))
+    return count if run.here.fun > CLEAR * rounding(run) else 0
+
+
+@linked(lean=True)
+def _rise(run: Run, group: Indices, factor: float, part: float) -> float:
+    """In the cost, with the probe a part of the way to this factor times a group's start."""
+    x, probe, space = run.here.x, run.probe, run.space
+    copy(x, probe.x)
+    for k in group:
+        start = run.path.origin[k]
+        aim = factor * start if start != 0.0 or factor == 1.0 else factor
+        probe.x[k] = aim if part == 1.0 else x[k] + part * (aim - x[k])
+    if (
+        offers(space, CONTAINS)
+        and apply(space, CONTAINS, probe.x, None, None, None, None) < space.items
+    ):
+        return np.nan
+    evaluate_afresh(run, probe)
+    return probe.fun - run.here.fun
+
+
+@helper(lean=True)
+def _is_in_bowl(run: Run, group: Indices, factor: float) -> bool:
+    """A column also vanishes at an isolated point, as that of p in 1 + p^2 does."""
+    is_held = True
+    for k in group:
+        is_held &= _is_on_bound(run, k)
+    if is_held:
+        return _rise(run, group, factor, SLIGHT**2) > rounding(run)
+    ahead, behind = _rise(run, group, factor, SLIGHT), _rise(run, group, factor, -SLIGHT)
+    return ahead > max(SAFETY * behind, rounding(run)) and behind > SAFETY * ahead
+
+
+@linked(lean=True)
+def _is_lost(run: Run, model: Model, influence: Influence, group: Indices) -> bool:
+    """`model.side` must hold the plain residual."""
+    residual, change = model.side, model.image
+    for factor in _FACTORS:
+        if not abs(_rise(run, group, factor, 1.0)) > rounding(run):
+            continue
+        combine(1.0, sample_of(run.probe).residual, -1.0, residual, change)
+        promised = 0.0
+        for k in group:
+            promised += model.norms[k] * abs(run.probe.x[k] - run.here.x[k])
+            model.tangent[k] = run.probe.x[k]
+        # Rows that a variable has brought to zero, as in a penalty, leave it nothing to gain.
+        remains = abs(dot(residual, change)) > VALLEY * length(residual) * length(change)
+        if not remains or length(change) < CLEAR * promised or _is_in_bowl(run, group, factor):
+            return False
+        for k in group:
+            influence.back[k] = model.tangent[k]
+        return True
+    return False
+
+
+@linked(lean=True)
+def _is_on_ridge(run: Run, stepper: Stepper, influence: Influence, suspects: Indices) -> bool:
+    """Whether the others could make up for all the way that the most faded variable has come. So it
+    is when they run off together, as a decay does towards a straight line."""
+    model, best, least = stepper.model, -1, np.inf
+    for place, k in enumerate(suspects):
+        effect = model.norms[k] * abs(run.here.x[k] - run.path.origin[k])
+        fade = model.norms[k] / influence.peak[k]
+        if effect > FAINT * misfit(run) and _has_faded(run, model, influence, k) and fade < least:
+            best, least = place, fade
+    if best < 0:
+        return False
+    k, step, held = suspects[best], run.nudge, model.held
+    way = run.here.x[k] - run.path.origin[k]
+    fill(step, 0.0)
+    step[k] = way
+    jacobian_times(run, step, model.side)
+    weigh(model, model.side)
+    model.held, model.promise = suspects[best : best + 1], np.inf
+    if stepper.solver == LSQR:
+        stepper.iterative.reduction = VALLEY**2
+    take_model(run, stepper, False)
+    leap(run, stepper, step)
+    step[k], model.held = way, held
+    jacobian_times(run, step, model.image)
+    weigh(model, model.image)
+    return length(model.image) < SLIGHT * misfit(run)
+
+
+@linked(lean=True)
+def find_lost(run: Run, stepper: Stepper, influence: Influence, count: int) -> bool:
+    """Whether any of so many suspects is lost. If so, `back` is set. The model is left spoilt."""
+    model, suspects, groups = stepper.model, influence.suspects[:count], min(count, _GROUPS)
+    copy(run.here.x, influence.back)
+    for k in suspects:
+        if _has_faded(run, model, influence, k):
+            influence.back[k] = run.path.origin[k]
+    _rise(run, suspects[:0], 1.0, 1.0)
+    copy(sample_of(run.probe).residual, model.side)
+    is_lost = False
+    for j in range(groups):
+        group = suspects[j * count // groups : (j + 1) * count // groups]
+        is_lost |= not run.budget.expired and _is_lost(run, model, influence, group)
+    return is_lost or _is_on_ridge(run, stepper, influence, suspects)
