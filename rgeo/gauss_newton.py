@@ -18,6 +18,7 @@ from rgeo._fit.leap import SPENT, is_spent, leap_if_unsure, try_leap
 from rgeo._fit.linear_solvers import (
     CHOLESKY,
     LINEAR_SOLVERS,
+    has_whole_factor,
     minimise,
     new_stepper,
     outdoes_verification,
@@ -27,6 +28,7 @@ from rgeo._fit.method import Method, has_clipped, is_boxed
 from rgeo._fit.model import Model, adapt_caution, check_adjoint, linearize, misfit, model_verdict
 from rgeo._fit.plateau import keeps_influence, new_influence
 from rgeo._fit.retreat import is_at_edge, is_drifting, leave_plateau, return_to_best, take_back
+from rgeo._fit.soft_directions import find_soft_directions, hides_nothing, soft_error
 from rgeo._fit.sparse_step import adapt_damping
 from rgeo._fit.trial import succeeds_if_corrected, try_proposal
 from rgeo._native.handles import has
@@ -36,15 +38,24 @@ from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import choice, fail
 from rgeo._numerics.loss import LOSSES
 from rgeo._residuals.residual import check_sparsity, has_residual, is_differenced, set_loss
-from rgeo._run.course import advance, set_status
+from rgeo._residuals.soft_differences import EXACT
+from rgeo._run.course import advance, has_ended, note_step, set_status
 from rgeo._run.state import JVP, Run, reach
+from rgeo._scaling.noise import rounding
 from rgeo._solver.given_bounds import bound_fit, flat_bounds
 from rgeo._solver.given_options import count_or, given_or
 from rgeo._solver.lifecycle import abandon, begin, finish, start
 from rgeo._solver.repetition import is_due
 from rgeo._steps.step_length import aim, backtrack, new_line, wolfe
-from rgeo._stopping.model_verdict import NO_GAIN, report_progress, report_verdict
-from rgeo._stopping.rule import apply_rule, is_doubtful
+from rgeo._stopping.model_verdict import (
+    ARRIVED,
+    ELSEWHERE,
+    NO_GAIN,
+    UNSURE,
+    report_progress,
+    report_verdict,
+)
+from rgeo._stopping.rule import apply_rule, is_doubtful, resume
 from rgeo._stopping.stalls import slope_is_wrong
 from rgeo._stopping.verification import verify
 
@@ -132,7 +143,7 @@ def _fit(
         method.box = new_box(run, method.model)
     if has(run.objective.problem, JVP) and run.space.dim > 0:
         check_adjoint(run, method.model)
-    method.radius = method.least_promise = method.gain = np.inf
+    method.radius = method.least_promise = method.gain = method.sharpened_fun = np.inf
     method.influence, method.is_fresh, method.is_stale = new_influence(run), True, True
     _iterate(run, method)
     if method.retreats:
@@ -176,6 +187,8 @@ def _is_over(run: Run, method: Method) -> bool:
         if not (_is_on_plateau(run, method) or has_leapt) and is_doubtful(run):
             if method.is_stale:
                 _examine(run, method, False)
+            if _sees_more(run, method):
+                return has_ended(run)
             nit = run.nit
             _verify(run, method)
             if run.nit > nit and run.status in JUDGED:
@@ -197,8 +210,33 @@ def _is_on_plateau(run: Run, method: Method) -> bool:
     return leave_plateau(run, method)
 
 
+@linked(lean=True)
+def _sees_more(run: Run, method: Method) -> bool:
+    """Whether differences along the soft directions show descent. If so the run goes on. Each round
+    finds those directions better, from the Jacobian of the last."""
+    if not (is_differenced(run.objective) and has_whole_factor(method.stepper)):
+        return False
+    has_fallen = run.here.fun < method.sharpened_fun - rounding(run)
+    method.sharpened_fun, error = run.here.fun, np.inf
+    while has_fallen and run.here.fun > rounding(run) and not run.budget.expired:
+        is_found, method.is_stale = find_soft_directions(run, method.stepper), True
+        if is_found:
+            method.radius = method.least_promise = np.inf
+        _examine(run, method, False)
+        if is_found and run.stopping.verdict in (UNSURE, ELSEWHERE):
+            note_step(run, reach(run), True, 0)
+            resume(run)
+            return True
+        before, error = error, soft_error(run)
+        has_fallen = is_found and EXACT < error < 0.1 * before
+    return False
+
+
 @helper(lean=True)
 def _verify(run: Run, method: Method) -> None:
+    is_settled = run.status != Status.STALLED.value and run.stopping.verdict in (ARRIVED, NO_GAIN)
+    if is_settled and has_whole_factor(method.stepper) and hides_nothing(run, method.model):
+        return
     if outdoes_verification(run, method.stepper):
         leap_if_unsure(run, method)
     elif len(run.bounds.low):

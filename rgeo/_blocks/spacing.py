@@ -13,6 +13,7 @@ from rgeo._numerics.annotations import EPS
 
 _USUAL = EPS ** (1 / 3)  # the balance where a variable's size is its unit
 _ATTEMPTS = 12
+FINEST = 1e-14  # the error to ask for where the residual is straight, and a valley needs it
 
 
 class Search(metaclass=Struct):
@@ -25,6 +26,7 @@ class Search(metaclass=Struct):
     old_curvature: float  # over that step
     old_curve: float
     noise: float  # that was found out
+    slope: float  # over the best step
     attempts: int
     is_over: bool
 
@@ -46,9 +48,10 @@ def usual_step(size: float) -> float:
 
 
 @helper(lean=True)
-def open_search(search: Search, h: float, size: float) -> None:
+def open_search(search: Search, h: float, size: float, enough: float) -> None:
     """Start at h, for a variable of this size."""
     search.shortest, search.longest = 8.0 * EPS * size, 1e-2 * max(size, 1.0)
+    search.longest = max(search.longest, h if enough <= FINEST else 0.0)
     search.h = search.best = min(max(h, search.shortest), search.longest)
     search.least_error = search.too_long = np.inf
     search.old_curvature = search.old_curve = search.noise = 0.0
@@ -87,22 +90,29 @@ def judge(search: Search, signal: float, curvature: float, noise: float, enough:
     noise = max(noise, search.noise)
     rounding_error = noise / signal if signal > 0.0 else 1.0
     bias = (max(curvature - 4.0 * noise, 0.0) / signal) ** 2 if signal > 0.0 else 0.0
+    is_fine = enough <= FINEST
+    if is_fine and h > search.best and signal > 0.0:
+        # Around a point of inflection only the change in the slope shows that a step is too long.
+        bias = max(bias, abs(1.0 - search.slope * h / signal) - 4.0 * search.least_error)
     error = (
         min(rounding_error, 0.5) + bias if curvature < np.inf else 1.0 if signal < np.inf else 2.0
     )
     is_best = error < search.least_error
     if is_best:
-        search.least_error, search.best = error, h
+        search.least_error, search.best, search.slope = error, h, signal / h
     search.attempts += 1
     search.is_over = error <= enough or search.attempts == _ATTEMPTS
     if search.is_over:
         return is_best
     if curvature < np.inf:
-        factor = (
-            min((rounding_error / bias) ** (1 / 3), 1e10 * rounding_error, 1e6)
-            if bias > 0.0
-            else 1e10 * rounding_error
-        )
+        factor = 1e10 * rounding_error
+        if bias > 0.0:
+            factor = min((rounding_error / bias) ** (1 / 3), factor, 1e6)
+        elif signal > 0.0:  # by stages, since noise may hide a curvature
+            factor = min(4.0 * rounding_error / FINEST, 1e4) if is_fine else factor
+            factor = min(factor, max(1.0 / rounding_error, 1e2, 1e3 * rounding_error))
+            if is_fine and rounding_error < 0.1:
+                search.longest = max(search.longest, factor * h)
         factor = max(min(factor, 1e-2) if bias > 0.1 else factor, 1e-6)
     else:  # the edge of the domain is near
         factor = 1e-3 if search.attempts < 3 or not signal < np.inf else 1.0

@@ -38,6 +38,7 @@ class Steps(metaclass=Struct):
     x: Vector
     low: Vector  # the bounds, or empty
     high: Vector
+    enough: float  # the error at which a search ends
     has_run: bool
     is_again: bool  # else all blocks are stale
 
@@ -45,7 +46,7 @@ class Steps(metaclass=Struct):
 @linked
 def new_steps(arena: Arena, pattern: Pattern, low: Vector, high: Vector) -> Steps:
     steps, n, cells = new(arena, Steps), pattern.dim, pattern.cells
-    steps.pattern, steps.low, steps.high = pattern, low, high
+    steps.pattern, steps.low, steps.high, steps.enough = pattern, low, high, _ENOUGH
     steps.searches = claim(arena, n * size_of(Search))
     steps.stencils = claim(arena, n * size_of(Stencil))
     steps.sizes, steps.positions = numbers(arena, n), indices(arena, n)
@@ -67,6 +68,12 @@ def stencil_of(steps: Steps, coordinate: int) -> Stencil:
 @spliced
 def _search_of(steps: Steps, coordinate: int) -> Search:
     return at(Search, steps.searches + coordinate * size_of(Search))
+
+
+@spliced
+def error_of(steps: Steps, coordinate: int) -> float:
+    """That of its column, beside the column's norm."""
+    return _search_of(steps, coordinate).least_error
 
 
 @spliced
@@ -101,7 +108,9 @@ def _open(job: Any, part: int, parts: int) -> None:
         if positions[k] >= 0:
             sizes[k] = abs(reals(steps.x)[positions[k]])
         search = _search_of(steps, k)
-        open_search(search, search.best if steps.has_run else usual_step(sizes[k]), sizes[k])
+        open_search(
+            search, search.best if steps.has_run else usual_step(sizes[k]), sizes[k], steps.enough
+        )
         _aim(steps, k, search.h)
 
 
@@ -115,7 +124,7 @@ def _wants_more(
         return False
     signal = 4.0 * stencil_of(steps, coordinate).first ** 2 * square
     signal = math.sqrt(signal + curvature if curvature < np.inf else signal)
-    if judge(search, signal, math.sqrt(curvature), noise, _ENOUGH) and search.is_over:
+    if judge(search, signal, math.sqrt(curvature), noise, steps.enough) and search.is_over:
         return False
     _aim(steps, coordinate, search.best if search.is_over else search.h)
     return True

@@ -116,6 +116,11 @@ def factorize(run: Run, factors: Factors, lengths: Vector, b: Vector, floor: flo
             for j in range(rank):
                 factors.triangle[i, j] = _entry(second, rank - 1 - j, rank - 1 - i)
     factors.rank = rank
+    take_side(factors, b)
+
+
+@helper(lean=True)
+def take_side(factors: Factors, b: Vector) -> None:
     _reduce(factors, b, factors.side)
 
 

@@ -84,11 +84,17 @@ def start_afresh(stepper: Stepper) -> None:
 
 
 @helper(lean=True)
+def has_whole_factor(stepper: Stepper) -> bool:
+    if stepper.solver != CHOLESKY:
+        return stepper.solver == QR
+    return address_of(stepper.sparse.normal) != 0 and stepper.sparse.normal.factor.is_whole
+
+
+@helper(lean=True)
 def outdoes_verification(run: Run, stepper: Stepper) -> bool:
     """In a large problem it has only Hessian products, which see less than a whole factor."""
-    if stepper.solver != CHOLESKY or run.space.dim <= LARGEST_BASIS:
-        return False
-    return address_of(stepper.sparse.normal) != 0 and stepper.sparse.normal.factor.is_whole
+    is_large = stepper.solver == CHOLESKY and run.space.dim > LARGEST_BASIS
+    return is_large and has_whole_factor(stepper)
 
 
 @linked(lean=True)
@@ -127,6 +133,18 @@ def leap(run: Run, stepper: Stepper, out: Vector) -> None:
     if stepper.model.promise < np.inf:
         copy(stepper.model.leap, out)
     elif stepper.solver == CHOLESKY:
-        undamped_step(run, stepper.model, stepper.sparse, out)
+        undamped_step(run, stepper.model, stepper.sparse, 1, out)
     else:
         minimise(run, stepper, np.inf, out)
+
+
+@linked(lean=True)
+def solve_closely(run: Run, stepper: Stepper, out: Vector) -> None:
+    """The step to the minimum of a model with a new side and held variables."""
+    take_model(run, stepper, False)
+    if stepper.solver == CHOLESKY:
+        undamped_step(run, stepper.model, stepper.sparse, stepper.max_inner, out)
+        return
+    if stepper.solver == LSQR:
+        stepper.iterative.reduction = 1e-12
+    minimise(run, stepper, np.inf, out)

@@ -19,6 +19,7 @@ class Method(metaclass=Struct):
     radius: float  # in the scaled variables
     least_promise: float
     gain: float  # of the last step that was accepted
+    sharpened_fun: float  # where soft directions were last sought
     is_fresh: bool  # whether the run is at its start, or has gone back to try again
     is_stale: bool  # whether the model must be made again, at the same point
     # The first of the latest steps that failed alike

@@ -38,6 +38,7 @@ class Model(metaclass=Struct):
     side: Vector  # b
     held: Indices  # positions that a step must leave alone
     ftol: float
+    least_image: float  # beside its columns, of a direction that a factor is to see; usually 0
     norms: Vector  # of the columns of W J, one for each number of a flat point
     terms: float  # the size of the numbers from which the residual is computed
     scales: Vector  # the variables z are the step's coordinates or entries times these

@@ -9,7 +9,7 @@ import numpy as np
 
 from rgeo._bundle.arena import indices, new
 from rgeo._bundle.space import CONTAINS, apply, offers
-from rgeo._fit.linear_solvers import LSQR, Stepper, leap, take_model
+from rgeo._fit.linear_solvers import Stepper, solve_closely
 from rgeo._fit.model import Model, misfit, weigh
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
@@ -163,11 +163,8 @@ def _is_on_ridge(run: Run, stepper: Stepper, influence: Influence, suspects: Ind
     step[k] = way
     jacobian_times(run, step, model.side)
     weigh(model, model.side)
-    model.held, model.promise = suspects[best : best + 1], np.inf
-    if stepper.solver == LSQR:
-        stepper.iterative.reduction = VALLEY**2
-    take_model(run, stepper, False)
-    leap(run, stepper, step)
+    model.held = suspects[best : best + 1]
+    solve_closely(run, stepper, step)
     step[k], model.held = way, held
     jacobian_times(run, step, model.image)
     weigh(model, model.image)
@@ -188,4 +185,6 @@ def find_lost(run: Run, stepper: Stepper, influence: Influence, count: int) -> b
     for j in range(groups):
         group = suspects[j * count // groups : (j + 1) * count // groups]
         is_lost |= not run.budget.expired and _is_lost(run, model, influence, group)
+    # Two may each hide the other, as an amplitude and a time constant do when both are zero.
+    is_lost = is_lost or (count > 1 and _is_lost(run, model, influence, suspects))
     return is_lost or _is_on_ridge(run, stepper, influence, suspects)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rgeo._bundle.arena import new, numbers
-from rgeo._fit.damped_qr import Factors, correct, factorize, new_factors, solve_within
+from rgeo._fit.damped_qr import Factors, correct, factorize, new_factors, solve_within, take_side
 from rgeo._fit.model import Model, least_scale, weigh
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
@@ -13,6 +13,7 @@ from rgeo._residuals.residual import (
     fit_of,
     has_robust_terms,
     is_differenced,
+    jacobian_error,
     jacobian_times,
     sample_of,
 )
@@ -85,7 +86,9 @@ def assemble(run: Run, model: Model, dense: Dense, scaled: bool) -> None:
         lengths[k] /= model.scales[k]
         if lengths[k] < 1e-50:  # powers of its inverse would overflow
             fill(dense.factors.first.columns[k], 0.0)
-    floor = 1e-8 if is_differenced(run.objective) else 8.0 * EPS * len(lengths) ** 0.5
+    floor = 8.0 * EPS * len(lengths) ** 0.5
+    if is_differenced(run.objective):
+        floor = max(1e2 * jacobian_error(run.objective), model.least_image)
     factorize(run, dense.factors, lengths, model.side, floor)
     rank, pivots = dense.factors.rank, dense.factors.first.diagonal
     least_pivot = 1e-5 if is_differenced(run.objective) else 1e-7
@@ -117,6 +120,16 @@ def dense_step(run: Run, model: Model, dense: Dense, radius: float, out: Vector)
     else:
         model.fall, model.size = model.promise, dense.leap_size
         copy(model.leap, out)
+
+
+@linked(lean=True)
+def keep_soft_part(run: Run, model: Model, dense: Dense, u: Vector) -> None:
+    """Take from a tangent what the factors can see."""
+    jacobian_times(run, u, model.side)
+    weigh(model, model.side)
+    take_side(dense.factors, model.side)
+    _solve(run, model, dense, np.inf, model.leap)
+    combine(1.0, u, 1.0, model.leap, u)
 
 
 @linked(lean=True)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rgeo._blocks import multiply
-from rgeo._blocks.cells import to_tangent
+from rgeo._blocks.cells import from_tangent, to_tangent
 from rgeo._blocks.pattern import value_count
 from rgeo._cholesky.substitution import solve
 from rgeo._fit.model import Model, misfit, negligible
@@ -25,6 +25,7 @@ from rgeo._run.state import Run
 from rgeo._scaling.noise import rounding
 
 _PATIENCE = 4
+_BARELY = 1e2  # a damping beside the floor, and a radius beside the step that it leaves
 _LEAST_FLOOR = 1e-15  # a long chain flexes more softly than the usual floor can tell
 
 
@@ -47,7 +48,7 @@ def adapt_damping(work: Sparse, ratio: float) -> None:
         factor = 0.01
     work.damping, work.growth = factor * work.damping, 2.0
     if work.damping < 2.0 * work.floor:
-        work.damping = 0.0 if abs(ratio - 1.0) < 0.05 or work.damping == 0.0 else 2.0 * work.floor
+        work.damping = 0.0 if ratio > 0.95 or work.damping == 0.0 else 2.0 * work.floor
 
 
 @linked(lean=True, sums=True)
@@ -167,6 +168,9 @@ def _solve(run: Run, model: Model, work: Sparse, damping: float, patience: int) 
         is_solved = _iterate(run, model, work, Goal(damping, little, 1e-12, noise, patience))
     model.size = math.sqrt(scaled_square(work.squares, work.step))
     model.fall += 0.5 * damping * model.size**2
+    if damping == 0.0:
+        copy(work.step, work.undamped)
+        work.undamped_size, work.undamped_fall = model.size, model.fall
     if damping == 0.0 and is_solved:
         model.promise = model.fall
         model.sees_all = work.normal.factor.is_whole and _least_pivot(work) > 1e3 * work.floor
@@ -179,10 +183,32 @@ def _to_step(work: Sparse, out: Vector) -> None:
 
 
 @linked(lean=True)
-def undamped_step(run: Run, model: Model, work: Sparse, out: Vector) -> None:
-    """The step to the model's minimum, or else the first that gains more than a little."""
-    _solve(run, model, work, 0.0, 1)
+def undamped_step(run: Run, model: Model, work: Sparse, patience: int, out: Vector) -> None:
+    """The step to the model's minimum, or else one that gains more than a little."""
+    _solve(run, model, work, 0.0, patience)
     _to_step(work, out)
+
+
+@linked(lean=True)
+def keep_soft_coordinates(run: Run, model: Model, work: Sparse, u: Vector) -> None:
+    """Take from a tangent most of what the factor can see, by a step of inverse iteration."""
+    if work.factored != 0.0:
+        factorize(run, model, work, 0.0)
+    if run.budget.expired:  # the factor may be unfinished
+        return
+    from_tangent(work.pattern.cells, work.pattern.cell_starts, work.bases, u, work.remainder)
+    for k in range(len(work.step)):
+        work.remainder[k] *= model.least_image**2 * work.pins[k]
+    solve(work.normal.factor, work.remainder, work.step)
+    _to_step(work, u)
+
+
+@linked(lean=True)
+def _shorten_undamped(model: Model, work: Sparse, part: float) -> None:
+    """In a narrow valley even the least damping leaves nothing of the step along it."""
+    scale(part, work.undamped, work.step)
+    work.damping, work.growth = 0.0, 2.0
+    model.size, model.fall = part * work.undamped_size, part * (2.0 - part) * work.undamped_fall
 
 
 @linked(lean=True)
@@ -198,6 +224,7 @@ def sparse_step(run: Run, model: Model, work: Sparse, radius: float, out: Vector
     if is_little and work.damping > 0.0 and radius == np.inf:
         work.damping = 0.0
         _solve(run, model, work, 0.0, _PATIENCE)
+    is_barely_damped = work.damping <= _BARELY * work.floor
     for _ in range(30):
         if not model.size > 1.5 * radius or run.budget.expired:
             break
@@ -210,6 +237,8 @@ def sparse_step(run: Run, model: Model, work: Sparse, radius: float, out: Vector
         more = (model.size / radius - 1.0) / dot(work.remainder, work.pulled) if is_ready else 0.0
         work.damping = max(work.damping + more, 2.0 * work.damping, work.floor)
         _solve(run, model, work, work.damping, _PATIENCE)
+    if is_barely_damped and _BARELY * model.size < radius < work.undamped_size:
+        _shorten_undamped(model, work, radius / work.undamped_size)
     _to_step(work, out)
     if model.promise == np.inf:
         copy(out, model.leap)

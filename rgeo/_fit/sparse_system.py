@@ -16,10 +16,10 @@ from rgeo._cholesky.supernodes import analyse
 from rgeo._fit.model import Model, least_scale
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of
-from rgeo._numerics.annotations import EPS, Vector
+from rgeo._numerics.annotations import Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import copy, largest
-from rgeo._residuals.residual import fit_of, is_differenced, sample_of
+from rgeo._residuals.residual import fit_of, jacobian_error, sample_of
 from rgeo._run.basis import numbers_in_memory
 from rgeo._run.budget import poll
 from rgeo._run.state import Run
@@ -55,6 +55,9 @@ class Sparse(metaclass=Struct):
     floor: float  # the least that a factor gets, over the pins
     is_hampered: bool  # whether that floor kept the last solve from its goal
     factored: float  # the damping of the present factor, or NaN
+    undamped: Vector  # the last such step for this model, if its size is not 0
+    undamped_size: float
+    undamped_fall: float
     growth: float  # of the damping after a failure
     accuracy: float  # of the Jacobian
 
@@ -64,9 +67,7 @@ def new_sparse(run: Run, wanted: int, is_damped: bool, max_iter: int) -> Sparse:
     work = new(run.arena, Sparse)
     work.wanted, work.max_iter, work.growth = wanted, max_iter, 2.0
     work.damping = FIRST_DAMPING if is_damped else 0.0
-    work.accuracy, work.floor = (
-        (1e-10, 1e-10) if is_differenced(run.objective) else (4.0 * EPS, 1e-13)
-    )
+    work.floor = 1.0
     return work
 
 
@@ -96,6 +97,7 @@ def _adopt(work: Sparse, pattern: Pattern) -> bool:
     work.gradient, work.squares, work.step = numbers(home, n), numbers(home, n), numbers(home, n)
     work.remainder, work.preconditioned = numbers(home, n), numbers(home, n)
     work.direction, work.pulled, work.pins = numbers(home, n), numbers(home, n), numbers(home, n)
+    work.undamped = numbers(home, n)
     work.budget = (1e8 + 3000.0 * size, np.inf, -1.0)[work.wanted]
     plan_factor(work)
     return True
@@ -154,7 +156,8 @@ def take_point(run: Run, model: Model, work: Sparse) -> bool:
         suits = sample.is_sparse and _take_compressed(run, work)
     if not suits:
         return False
-    pattern, norms = work.pattern, work.pulled
+    pattern, norms, work.accuracy = work.pattern, work.pulled, jacobian_error(run.objective)
+    work.floor = min(work.floor, max(work.accuracy, 1e-13))
     if len(model.weights):
         _weigh_rows(work, model.weights)
     if len(model.weights) or not sample.is_in_blocks:
@@ -168,7 +171,7 @@ def take_point(run: Run, model: Model, work: Sparse) -> bool:
         squares[k], pin = max(norms[k], least), max(norms[k], work.pins[k])
         work.pins[k] = pin if pin > 1e-40 * least else least
     drop_held(model, work, work.gradient)
-    work.factored = np.nan
+    work.factored, work.undamped_size = np.nan, 0.0
     return True
 
 
@@ -189,7 +192,7 @@ def take_side(model: Model, work: Sparse) -> None:
     """Take note of another side, and other held variables, at the same point."""
     multiply.pull_back(work.pattern, work.values, model.side, work.gradient, work.gradient[:0])
     drop_held(model, work, work.gradient)
-    work.factored = np.nan
+    work.factored, work.undamped_size = np.nan, 0.0
 
 
 @linked(lean=True)
@@ -197,7 +200,8 @@ def factorize(run: Run, model: Model, work: Sparse, damping: float) -> None:
     normal, node = work.normal, work.normal.factor.leaves
     normal.jacobian, work.factored = work.values, damping
     permute(normal.factor, work.pins, normal.pins)
-    diagonal, squares, pins, floor = work.pulled, work.squares, work.pins, work.floor
+    diagonal, squares, pins = work.pulled, work.squares, work.pins
+    floor = max(work.floor, model.least_image**2)
     for k in range(len(diagonal)):
         diagonal[k] = max(damping * squares[k], floor * pins[k])
     for position in model.held:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rgeo._blocks.spacing import Search, Stencil, judge, lay_out, open_search, usual_step
+from rgeo._blocks.spacing import FINEST, Search, Stencil, judge, lay_out, open_search, usual_step
 from rgeo._bundle.arena import new, numbers
 from rgeo._bundle.residual_forms import Exchange, Sample, make_dense
 from rgeo._bundle.space import project, retract
@@ -29,6 +29,7 @@ from rgeo._residuals.block_residual import (
     terms_cost,
 )
 from rgeo._residuals.grouped_differences import Groups, new_groups, take_differences, unforeseen_row
+from rgeo._residuals.soft_differences import Soft, correct_jacobian
 from rgeo._run.basis import excess_gigabytes, require_room
 from rgeo._run.bounds import confine, drop_held_slopes
 from rgeo._run.budget import poll
@@ -44,6 +45,7 @@ class Fit(metaclass=Struct):
     blocks: Blocks  # if the Jacobian is made so
     groups: Groups  # if it has a known sparsity
     # For finite differences
+    soft: Soft  # once a model has been in doubt
     search: Search
     stencil: Stencil
     curvature: Vector
@@ -100,6 +102,20 @@ def is_differenced(objective: Objective) -> bool:
     if objective.problem.terms:
         return fit_of(objective).blocks.is_differenced
     return not (has(objective.problem, JAC) or has(objective.problem, JVP))
+
+
+@helper(lean=True)
+def has_soft_directions(fit: Fit) -> bool:
+    return address_of(fit.soft) != 0 and fit.soft.count > 0
+
+
+@helper(lean=True)
+def jacobian_error(objective: Objective) -> float:
+    """About that in the image of a soft direction, beside the columns that it combines."""
+    fit = fit_of(objective)
+    if not is_differenced(objective):
+        return 4.0 * EPS
+    return min(max(0.1 * fit.soft.error, 4.0 * EPS), 1e-10) if has_soft_directions(fit) else 1e-10
 
 
 @linked(lean=True)
@@ -176,14 +192,17 @@ def _difference(
     misfit = length(sample_of(point).residual)
     bounds = objective.bounds
     low, high = (bounds.low[k], bounds.high[k]) if len(bounds.low) else (-np.inf, np.inf)
-    open_search(search, fit.stretch[k] * usual, size)
+    enough = FINEST if has_soft_directions(fit) else 1e-9
+    open_search(search, fit.stretch[k] * usual, size, enough)
     while not search.is_over:
         lay_out(fit.stencil, search.h, point.x[k], low, high)
         signal, curvature = _central(run, objective, point, fit.attempt)
         own = 0.5 * size * signal / search.h if curvature < signal else 0.0  # `terms` is 0 at first
-        if judge(search, signal, curvature, EPS * (misfit + max(fit.terms, own)), 1e-9):
+        if judge(search, signal, curvature, EPS * (misfit + max(fit.terms, own)), enough):
             fit.stretch[k] = search.best / usual
             copy(fit.attempt, out)
+    if has_soft_directions(fit):
+        fit.soft.errors[k] = search.least_error
 
 
 @linked
@@ -291,7 +310,9 @@ def _find_gradient(run: Run, fit: Fit, point: Iterate) -> None:
     sample = sample_of(point)
     if run.objective.problem.terms:
         differentiate_terms(run, fit.blocks, point.x, sample, fit.caution, point.egrad)
-    else:
+    if has_soft_directions(fit):
+        correct_jacobian(run, fit.soft, fit.blocks, fit.exchange, point.x, sample)
+    if has_soft_directions(fit) or not run.objective.problem.terms:
         if fit.loss != _loss.LINEAR:
             _find_influence(run, fit, sample.residual)
         pull_back(
