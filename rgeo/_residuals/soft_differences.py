@@ -1,7 +1,7 @@
 """Differences along the directions in which a residual hardly changes.
 
-Along the axes they have ten digits at best, and in a narrow valley the slope lies in the rest. But a
-step along the valley itself can be very long. Each row of the Jacobian is then made to agree with
+Along the axes they have ten digits at best, and in a narrow valley the slope lies in the rest. But
+a step along the valley itself can be very long. Each row of the Jacobian is then made to agree with
 that difference by the least change, as in Schubert's sparse secant update. So one direction serves
 all the valleys that share no row.
 """

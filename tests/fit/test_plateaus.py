@@ -1,0 +1,63 @@
+"""Parameters that cease to matter, edges of the residual, and valleys under differences."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from benchmarks.awkward import outcomes, plateaus
+from rgeo import Status, least_squares
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+
+T = plateaus.T
+
+
+def decay(p):
+    return p[0] * np.exp(-T / p[1]) + p[2]
+
+
+@pytest.mark.parametrize("label", [name for name in plateaus.SOLVERS if name.startswith("rgeo")])
+def test_seeded_curves(label):
+    found = outcomes(plateaus, label, range(60))
+    assert found["false"] == [] and len(found["solved"]) >= 58
+
+
+@pytest.mark.parametrize("x0", [[0.5, 1, 1], [2, 4, 0.1], [1, 0, 1], [1, 1e-4, 1]])
+def test_a_time_constant_does_not_end_on_its_plateau(x0):
+    result = least_squares(lambda p: decay(p) - decay([2, 0.7, 0.5]), x0, bounds=(0, None))
+    assert result.success and result.x == pytest.approx([2, 0.7, 0.5])
+
+
+def test_a_plateau_is_no_success_but_a_zero_amplitude_is():
+    assert least_squares(lambda p: np.exp(-p) + 1, [1.0]).status == Status.STALLED
+    y = 1 - np.exp(-T)
+    result = least_squares(lambda p: decay(p) - y, [1, 1, 1], bounds=(0, None))
+    assert result.success and result.fun == pytest.approx(len(T) * y.var() / 2)
+
+
+@pytest.mark.parametrize("method", ["lm", "gn"])
+def test_no_creeping_against_an_edge(method):
+    t = np.arange(10) / 2
+    y = 3 * np.sqrt(t) * np.exp(t / 2)
+    result = least_squares(
+        lambda p: p[0] * t ** p[1] * np.exp(t / p[2]) - y, [1, 1, 1], method=method
+    )
+    assert result.success and result.nit < 60 and result.x == pytest.approx([3, 0.5, 2])
+
+
+@pytest.mark.parametrize("n", [15, 16, 50, 51, 100, 101])
+@pytest.mark.parametrize("least_slope", [-np.inf, 0])
+def test_differenced_lines_through_timestamps_at_any_size(n, least_slope, rng):
+    ticks = np.arange(8.0)
+    y = rng.normal(rng.normal(0, 3, (n, 1)) + rng.normal(0, 1, (n, 1)) * ticks, 0.1)
+    slopes = np.maximum(np.polyfit(ticks, y.T, 1)[0], least_slope)
+    best = y.mean(1)[:, None] + np.outer(slopes, ticks - ticks.mean())
+    result = least_squares(
+        lambda c: c[:, :1] + c[:, 1:] * (1.7e9 + ticks / 8) - y,
+        np.zeros((n, 2)),
+        jac_sparsity=scipy.sparse.block_diag([np.ones((8, 2))] * n),
+        bounds=([-np.inf, least_slope], None),
+        max_time=10,
+    )
+    assert result.success and result.nfev < 500
+    assert result.fun == pytest.approx(np.sum((best - y) ** 2) / 2, rel=1e-4)
