@@ -14,6 +14,7 @@ from rgeo._bundle.arena import new
 from rgeo._bundle.result import Result, Status
 from rgeo._fit.box import JUDGED, bounded_step, enter, new_box, verify_face
 from rgeo._fit.fences import widen
+from rgeo._fit.inverse_hessian import invert, new_inverse
 from rgeo._fit.leap import SPENT, is_spent, leap_if_unsure, try_leap
 from rgeo._fit.linear_solvers import (
     CHOLESKY,
@@ -27,12 +28,20 @@ from rgeo._fit.linear_solvers import (
 from rgeo._fit.method import Method, has_clipped, is_boxed
 from rgeo._fit.model import Model, adapt_caution, check_adjoint, linearize, misfit, model_verdict
 from rgeo._fit.plateau import keeps_influence, new_influence
-from rgeo._fit.retreat import is_at_edge, is_drifting, leave_plateau, return_to_best, take_back
+from rgeo._fit.retreat import (
+    begin_afresh,
+    is_at_edge,
+    is_drifting,
+    leave_plateau,
+    return_to_best,
+    take_back,
+)
 from rgeo._fit.soft_directions import find_soft_directions, hides_nothing, soft_error
 from rgeo._fit.sparse_step import adapt_damping
 from rgeo._fit.trial import succeeds_if_corrected, try_proposal
 from rgeo._native.handles import has
 from rgeo._native.jit import helper, linked
+from rgeo._native.memory import address_of, at
 from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import choice, fail
@@ -40,8 +49,10 @@ from rgeo._numerics.loss import LOSSES
 from rgeo._residuals.residual import check_sparsity, has_residual, is_differenced, set_loss
 from rgeo._residuals.soft_differences import EXACT
 from rgeo._run.course import advance, has_ended, note_step, set_status
-from rgeo._run.state import JVP, Run, reach
+from rgeo._run.state import JVP, InverseHessian, Run, reach
 from rgeo._scaling.noise import rounding
+from rgeo._scaling.preconditioning import offer_model
+from rgeo._scaling.thresholds import CLEAR
 from rgeo._solver.given_bounds import bound_fit, flat_bounds
 from rgeo._solver.given_options import count_or, given_or
 from rgeo._solver.lifecycle import abandon, begin, finish, start
@@ -57,7 +68,6 @@ from rgeo._stopping.model_verdict import (
 )
 from rgeo._stopping.rule import apply_rule, is_doubtful, resume
 from rgeo._stopping.stalls import slope_is_wrong
-from rgeo._stopping.verification import verify
 
 __all__ = ["solve"]
 
@@ -214,7 +224,8 @@ def _is_on_plateau(run: Run, method: Method) -> bool:
 def _sees_more(run: Run, method: Method) -> bool:
     """Whether differences along the soft directions show descent. If so the run goes on. Each round
     finds those directions better, from the Jacobian of the last."""
-    if not (is_differenced(run.objective) and has_whole_factor(method.stepper)):
+    may_miss = is_differenced(run.objective) and not run.stopping.is_trusted
+    if not (may_miss and has_whole_factor(method.stepper)):
         return False
     has_fallen = run.here.fun < method.sharpened_fun - rounding(run)
     method.sharpened_fun, error = run.here.fun, np.inf
@@ -235,14 +246,28 @@ def _sees_more(run: Run, method: Method) -> bool:
 @helper(lean=True)
 def _verify(run: Run, method: Method) -> None:
     is_settled = run.status != Status.STALLED.value and run.stopping.verdict in (ARRIVED, NO_GAIN)
-    if is_settled and has_whole_factor(method.stepper) and hides_nothing(run, method.model):
-        return
-    if outdoes_verification(run, method.stepper):
+    is_settled &= run.here.grad_norm > 0.0 and has_whole_factor(method.stepper)
+    if is_settled and (run.stopping.is_trusted or hides_nothing(run, method.model)):
+        if run.here.fun > CLEAR * rounding(run):
+            _challenge(run, method)
+    elif outdoes_verification(run, method.stepper) and run.here.grad_norm > 0.0:
         leap_if_unsure(run, method)
-    elif len(run.bounds.low):
-        verify_face(run, method.box)
     else:
-        verify(run)
+        verify_face(run, method.box, False)
+
+
+@linked
+def _challenge(run: Run, method: Method) -> None:
+    if address_of(method.inverse) == 0:
+        method.inverse = new_inverse(run, method.stepper)
+    if is_boxed(method) and method.box.is_spoilt:
+        enter(run, method.stepper, method.box, False)
+    invert(run, method.inverse)
+    offer_model(run, method.inverse.offered)
+    verify_face(run, method.box, True)
+    offer_model(run, at(InverseHessian, 0))
+    if run.status == Status.RUNNING.value:
+        begin_afresh(run, method)
 
 
 @linked(lean=True)

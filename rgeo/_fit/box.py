@@ -22,7 +22,7 @@ from rgeo._run.bounds import is_held, set_face
 from rgeo._run.course import note_step, set_status
 from rgeo._run.state import Run, reach, vector
 from rgeo._stopping.rule import resume
-from rgeo._stopping.verification import verify
+from rgeo._stopping.verification import challenge, verify
 
 _ROUNDS = 8
 JUDGED = Status.CONVERGED.value, Status.ROUNDING.value, Status.STALLED.value
@@ -159,28 +159,42 @@ def bounded_step(run: Run, stepper: Stepper, box: Box, radius: float, step: Vect
 
 
 @linked(lean=True)
-def verify_face(run: Run, box: Box) -> None:
+def verify_face(run: Run, box: Box, is_brief: bool) -> None:
     """Verification knows no bounds. So for its time, variables that are on one are fixed there, and
     the cost is undefined beyond the others. The run must go on if, after its moves, a bound no
     longer holds its variable."""
     x, low, high = run.here.x, run.bounds.low, run.bounds.high
-    was_success = run.status <= Status.ROUNDING.value
+    if len(low) == 0:
+        _verify(run, is_brief)
+        return
+    was_success, is_on_any = run.status <= Status.ROUNDING.value, False
     for k in range(len(x)):
         is_on = x[k] == low[k] or x[k] == high[k]
+        is_on_any |= is_on
         box.direction[k], box.attempt[k] = (x[k], x[k]) if is_on else (low[k], high[k])
     set_face(run, box.direction, box.attempt, True)
-    _differentiate_again(run)
+    if is_on_any:
+        _differentiate_again(run)
     start = run.nit
-    verify(run)
+    _verify(run, is_brief)
     set_face(run, low, high, False)
     on_face = run.here.grad_norm
-    _differentiate_again(run)
+    if is_on_any or run.nit > start:
+        _differentiate_again(run)
     is_released = run.here.grad_norm > (1.0 + 1e-9) * on_face
     if is_released and run.nit > start and run.status in JUDGED:
         note_step(run, reach(run), True, 0)
         resume(run)
     elif is_released and not was_success and run.status <= Status.ROUNDING.value:
         set_status(run, Status.STALLED.value)
+
+
+@helper(lean=True)
+def _verify(run: Run, is_brief: bool) -> None:
+    if is_brief:
+        challenge(run)
+    else:
+        verify(run)
 
 
 @helper(lean=True)

@@ -1,6 +1,7 @@
 """The state of a fit from one iteration to the next."""
 
 from rgeo._fit.box import Box
+from rgeo._fit.inverse_hessian import Inverse
 from rgeo._fit.linear_solvers import Stepper
 from rgeo._fit.model import Model
 from rgeo._fit.plateau import Influence
@@ -16,6 +17,7 @@ class Method(metaclass=Struct):
     box: Box  # if there are bounds or fences
     line: Line  # its direction is the step proposed
     influence: Influence
+    inverse: Inverse  # once the run has been challenged
     radius: float  # in the scaled variables
     least_promise: float
     gain: float  # of the last step that was accepted

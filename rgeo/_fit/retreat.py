@@ -100,6 +100,16 @@ def is_drifting(run: Run, method: Method) -> bool:
     return is_due
 
 
+@linked(lean=True)
+def begin_afresh(run: Run, method: Method) -> None:
+    """After a move that was no step, forget what earlier points have taught."""
+    fill(method.influence.peak, 0.0)
+    start_afresh(method.stepper)
+    method.radius = method.least_promise = method.gain = np.inf
+    method.is_fresh = method.is_stale = True
+    report_verdict(run, ELSEWHERE, False)
+
+
 @linked
 def leave_plateau(run: Run, method: Method) -> bool:
     """Returns whether a variable is lost. If so the run goes on, with it put back and fenced, or
@@ -131,11 +141,7 @@ def leave_plateau(run: Run, method: Method) -> bool:
             fence(fences, k, -size, SAFETY**method.retreats)
     if _go_to(run, back):
         note_step(run, reach(run), True, 1)
-        fill(influence.peak, 0.0)
-        start_afresh(method.stepper)
-        method.radius = method.least_promise = method.gain = np.inf
-        method.is_fresh = True
-        report_verdict(run, ELSEWHERE, False)
+        begin_afresh(run, method)
         resume(run)
     return True
 

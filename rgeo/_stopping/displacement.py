@@ -36,6 +36,7 @@ from rgeo._steps.subproblem import Subproblem
 _LEFT = 3e-3
 _REDUCTION = 1e-7  # of the residual: the accuracy of a differenced product
 _PRODUCTS = 2000  # that it may take, even if the run has taken fewer
+_FEW_PRODUCTS = 20  # in a brief test, whose model leaves few curvatures far from 1
 _RISE = 1e-10  # over the step that checks the derivatives, beside the cost and its fall
 _MISTAKE = 1e-10  # of the fall so far. A gradient with five right digits misses less
 _LONGER = 13.0
@@ -45,6 +46,7 @@ _DIGITS = 1e4  # roundings of x, over which a gradient's own rounding is no excu
 class Displacement(metaclass=Struct):
     run: Run
     work: Subproblem
+    is_brief: bool  # whether the slopes are known to be level, so only curvature is in doubt
     start: Vector
     size: float  # of the start
     stiffness: float  # the curvature along it, over a size of 1
@@ -171,6 +173,7 @@ def displace(run: Run, test: Displacement, scales: Scales, left: Vector, spare: 
     set_difference_length(run, 0.0)
     if not test.is_contradicted:
         undo(run, test, left, spare)
+    if not (test.is_contradicted or test.is_brief):
         precondition(run, run.here.grad, spare)
         most = test.work.iterations * test.softness
         test.gain = 0.5 * most * inner(run.space, run.here.x, run.here.grad, spare)
@@ -184,6 +187,8 @@ def undo(run: Run, test: Displacement, left: Vector, spare: Vector) -> None:
     work.preconditioned = spare if is_preconditioned(run) else work.residual
     work.weight, work.reduction, work.watcher = 0.0, _REDUCTION, address_of(test)
     test.softness, test.has_returned = 0.0, False
+    if test.is_brief:
+        limit, work.reduction = _FEW_PRODUCTS, SAFETY * _LEFT / math.sqrt(run.space.dim)
     _set_steps(run, test)
     minimize_model(run, work, left, np.inf, 0.0, limit)
     set_difference_length(run, 0.0)

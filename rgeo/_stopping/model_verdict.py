@@ -9,7 +9,7 @@ NO_MODEL, ARRIVED, NO_GAIN, UNSURE, ELSEWHERE = range(5)
 
 @helper(lean=True)
 def report_verdict(run: Run, verdict: int, sees_all: bool) -> None:
-    """If the model sees every direction, a success by it needs no verification."""
+    """If the model sees every direction, its Newton step needs no verification."""
     run.stopping.verdict = verdict
     run.stopping.is_trusted = sees_all and verdict in (ARRIVED, NO_GAIN)
 

@@ -7,7 +7,7 @@ neither a far start with a huge gradient nor a stall can pass for convergence.
 
 That test sees only the stiffest direction, so it stands only once `verification` confirms it. A
 solver whose model sees every direction, as the Gauss-Newton one mostly does, reports a verdict,
-which takes the place of both wherever the model can be trusted.
+which takes the place of both, and which verification need only `challenge`.
 """
 
 import numpy as np
@@ -133,4 +133,4 @@ def is_doubtful(run: Run) -> bool:
     if run.here.fun == 0.0 and has_residual(run.objective):
         return False
     is_blind = run.here.grad_norm == 0.0 and not has_slopes(run)
-    return is_blind or (is_default and not run.stopping.is_trusted)
+    return is_blind or is_default

@@ -105,6 +105,29 @@ def verify(run: Run) -> None:
 
 
 @linked(lean=True)
+def challenge(run: Run) -> None:
+    """The displacement alone, for a success by a model that has seen every slope and is on offer.
+    If x leaves a saddle, the run is RUNNING again."""
+    state, status, noise = verification_of(run), run.status, run.scaling.noise
+    state.search.moves, state.search.last_gain, state.search.narrowness = 0, np.inf, np.inf
+    set_status(run, Status.RUNNING.value)
+    use_model(run, True)
+    state.displacement.is_brief = True
+    outcome = look_aside(run, state, False)
+    state.displacement.is_brief = False
+    use_model(run, False)
+    set_noise(run, noise)
+    set_floor(run, 0.0)
+    if run.status == Status.RUNNING.value and outcome == ESCAPED:
+        resume(run)
+    elif run.status == Status.RUNNING.value:
+        status = Status.BAD_GRADIENT.value if outcome == CONTRADICTED else status
+        set_status(run, Status.MAX_TIME.value if run.budget.expired else status)
+    if run.request.keeps_history:
+        record_row(run)
+
+
+@linked(lean=True)
 def _look(run: Run, state: Verification) -> int:
     test, outcome = state.displacement, UNCLEAR
     set_noise(run, test.noise if is_tested(run, state) else 0.0)
