@@ -66,6 +66,7 @@ from rgeo._stopping.model_verdict import (
     report_progress,
     report_verdict,
 )
+from rgeo._stopping.resolution import has_run_off
 from rgeo._stopping.rule import apply_rule, is_doubtful, resume
 from rgeo._stopping.stalls import slope_is_wrong
 
@@ -268,6 +269,9 @@ def _challenge(run: Run, method: Method) -> None:
     offer_model(run, at(InverseHessian, 0))
     if run.status == Status.RUNNING.value:
         begin_afresh(run, method)
+    may_recede = outdoes_verification(run, method.stepper)  # as the points of a bundle do
+    if run.status in JUDGED and has_run_off(run) and not (run.stopping.is_trusted or may_recede):
+        set_status(run, Status.STALLED.value)
 
 
 @linked(lean=True)

@@ -105,7 +105,29 @@ def _factors(rng):
     )
 
 
-KINDS = _rayleigh, _subspace, _gate, _half_turn, _wells, _factors
+def _factors_in_units(rng):
+    """A constant and a matrix of rank one, whose factors start at zero."""
+    n = rng.choice([3, 8, 20])
+    data, unit = np.outer(*rng.standard_normal((2, n))), 2.0 ** rng.integers(-20, 21, 2 * n + 1)
+
+    def miss(x):
+        z = x / unit
+        return np.outer(z[:n], z[n:-1]) - data, z[-1] - 1
+
+    def egrad(x):
+        z, (entries, constant) = x / unit, miss(x)
+        return np.r_[entries @ z[n:-1], z[:n] @ entries, constant] / unit
+
+    return Case(
+        lambda x: 0.5 * (np.sum(miss(x)[0] ** 2) + miss(x)[1] ** 2),
+        egrad,
+        np.zeros(2 * n + 1),
+        euclidean.manifold(2 * n + 1),
+        lambda x: max(np.abs(miss(x)[0]).max(), abs(miss(x)[1])),
+    )
+
+
+KINDS = _rayleigh, _subspace, _gate, _half_turn, _wells, _factors, _factors_in_units
 
 
 def draw(seed):

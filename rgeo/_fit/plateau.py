@@ -8,18 +8,22 @@ more than its column says, unless the cost rises all round it.
 import numpy as np
 
 from rgeo._bundle.arena import indices, new
-from rgeo._bundle.space import CONTAINS, apply, offers
+from rgeo._bundle.space import CONTAINS, apply, offers, project
 from rgeo._fit.linear_solvers import Stepper, solve_closely
 from rgeo._fit.model import Model, misfit, weigh
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Indices, Vector
-from rgeo._numerics.vectors import combine, copy, dot, fill, length
-from rgeo._objective.evaluation import evaluate_afresh
+from rgeo._numerics.vectors import combine, copy, dot, fill, largest, length
+from rgeo._objective.evaluation import evaluate_afresh, has_slopes
 from rgeo._residuals.residual import fit_of, jacobian_times, sample_of
+from rgeo._run.random_tangents import draw_signs
 from rgeo._run.state import Run, vector
 from rgeo._scaling.noise import rounding
+from rgeo._scaling.parabola_fit import fit_parabola
+from rgeo._scaling.scales import FIRST_STEP
 from rgeo._scaling.thresholds import CLEAR, COARSE, FAINT, SAFETY, SLIGHT, VALLEY
+from rgeo._stopping.displacement import contradicts_gradient
 
 _COLLAPSE = 1e-2  # of a column in one step, after which the model said nothing of that step's end
 _GROUPS = 8  # in which many variables are tested
@@ -91,6 +95,20 @@ def list_suspects(run: Run, model: Model, influence: Influence, may_fade: bool) 
         influence.suspects[count] = k
         count += is_unseen and (is_faint or (_has_faded(run, model, influence, k) and not may_fade))
     return count if run.here.fun > CLEAR * rounding(run) else 0
+
+
+@linked(lean=True)
+def are_forgotten(run: Run, model: Model, influence: Influence, count: int) -> bool:
+    """Whether so many suspects still matter, and only the Jacobian says otherwise."""
+    sizes, signs, step = influence.back, run.nudge, model.tangent
+    fill(sizes, 0.0)
+    draw_signs(run, signs)
+    for k in influence.suspects[:count]:
+        sizes[k] = FIRST_STEP * signs[k] * (abs(run.here.x[k]) or 1.0) * (not _is_on_bound(run, k))
+    project(run.space, run.here.x, sizes, step)
+    if not (has_slopes(run) and largest(step) > 0.0):
+        return False
+    return contradicts_gradient(run, fit_parabola(run, step, 0.0), step, np.inf)
 
 
 @linked(lean=True)

@@ -8,7 +8,7 @@ from rgeo._fit.fences import Fences, fence, fence_edge
 from rgeo._fit.linear_solvers import outdoes_verification, start_afresh
 from rgeo._fit.method import Method, has_clipped, is_boxed
 from rgeo._fit.model import linearize
-from rgeo._fit.plateau import find_lost, is_thrown, list_suspects
+from rgeo._fit.plateau import are_forgotten, find_lost, is_thrown, list_suspects
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import swap
 from rgeo._numerics.annotations import Vector
@@ -121,6 +121,9 @@ def leave_plateau(run: Run, method: Method) -> bool:
     count = list_suspects(run, method.model, influence, may_recede)
     if count == 0:
         return False
+    if are_forgotten(run, method.model, influence, count):
+        set_status(run, Status.BAD_GRADIENT.value)
+        return True
     method.is_stale = True
     if not find_lost(run, method.stepper, influence, count):
         return False

@@ -40,7 +40,7 @@ _FEW_PRODUCTS = 20  # in a brief test, whose model leaves few curvatures far fro
 _RISE = 1e-10  # over the step that checks the derivatives, beside the cost and its fall
 _MISTAKE = 1e-10  # of the fall so far. A gradient with five right digits misses less
 _LONGER = 13.0
-_DIGITS = 1e4  # roundings of x, over which a gradient's own rounding is no excuse
+_DIGITS = 1e3  # roundings of x, over which a gradient's own rounding is no excuse
 
 
 class Displacement(metaclass=Struct):

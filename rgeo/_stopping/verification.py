@@ -27,7 +27,7 @@ from rgeo._scaling.thresholds import VANISHED
 from rgeo._steps.newton_equation import new_newton_equation
 from rgeo._stopping.basis_look import look_by_basis
 from rgeo._stopping.displacement import new_displacement
-from rgeo._stopping.escapes import look_aside, wake_idle_entries
+from rgeo._stopping.escapes import look_aside
 from rgeo._stopping.findings import (
     CONTRADICTED,
     ESCAPED,
@@ -44,6 +44,7 @@ from rgeo._stopping.findings import (
     is_too_narrow,
     work_done,
 )
+from rgeo._stopping.idle_entries import has_unmoved_entry, wake_idle_entries
 from rgeo._stopping.model_verdict import NO_MODEL
 from rgeo._stopping.newton_look import leads_into_valley, look_by_products, polish
 from rgeo._stopping.resolution import has_run_off, is_blurred
@@ -175,6 +176,7 @@ def _look_further(run: Run, state: Verification) -> int:
         is_stiff = state.search.basis.is_stiff
     if outcome == STUCK and run.here.grad_norm == 0.0 and has_slopes(run):
         outcome = STATIONARY  # nothing was promised, and nothing found
+    is_stiff &= state.left == NOTHING or not has_unmoved_entry(run)
     if outcome == STATIONARY and is_default and not (is_stiff or has_vanished(run)):
         outcome = wake_idle_entries(run, state)
         return UNRESOLVED if outcome == STATIONARY and has_run_off(run) else outcome

@@ -74,6 +74,13 @@ def take_newton_step(run: Run, search: Search, gain: float, may_polish: bool) ->
 
 
 @linked(lean=True)
+def take_level_step(run: Run, search: Search) -> bool:
+    """The whole step, unless it raises the cost."""
+    search.rounding_error = 0.0
+    return _fall_at(run, search, 1.0) >= -rounding(run) and _accept(run, search, 1.0)
+
+
+@linked(lean=True)
 def follow_downhill(run: Run, search: Search, slope: float) -> bool:
     """Search along a direction that has no parabola to say how far."""
     scale(-1.0 if slope > 0.0 else 1.0, search.step, search.step)
