@@ -16,7 +16,7 @@ from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Indices, Vector
 from rgeo._numerics.vectors import combine, copy, dot, fill, largest, length
 from rgeo._objective.evaluation import evaluate_afresh, has_slopes
-from rgeo._residuals.residual import fit_of, jacobian_times, sample_of
+from rgeo._residuals.residual import fit_of, is_differenced, jacobian_times, sample_of
 from rgeo._run.random_tangents import draw_signs
 from rgeo._run.state import Run, vector
 from rgeo._scaling.noise import rounding
@@ -76,6 +76,13 @@ def _is_on_bound(run: Run, k: int) -> bool:
 
 
 @helper(lean=True)
+def _is_unmeasured(run: Run, k: int) -> bool:
+    """A one-sided difference that crosses a plateau gives a slope of the wrong sign."""
+    has_moved = run.here.x[k] != run.path.origin[k]
+    return has_moved and _is_on_bound(run, k) and is_differenced(run.objective)
+
+
+@helper(lean=True)
 def _has_faded(run: Run, model: Model, influence: Influence, k: int) -> bool:
     return model.norms[k] < FAINT * influence.peak[k] * misfit(run)
 
@@ -91,6 +98,7 @@ def list_suspects(run: Run, model: Model, influence: Influence, may_fade: bool) 
     for k in range(len(x)):
         effect = model.norms[k] * max(abs(x[k]), abs(x[k] - run.path.origin[k]))
         is_faint = effect < COARSE * misfit(run) and (x[k] != 0.0 or model.norms[k] == 0.0)
+        is_faint |= _is_unmeasured(run, k)
         is_unseen = are_free[k] > 0.0 and (_is_on_bound(run, k) or not run.stopping.is_trusted)
         influence.suspects[count] = k
         count += is_unseen and (is_faint or (_has_faded(run, model, influence, k) and not may_fade))
@@ -149,13 +157,15 @@ def _is_lost(run: Run, model: Model, influence: Influence, group: Indices) -> bo
         if not abs(_rise(run, group, factor, 1.0)) > rounding(run):
             continue
         combine(1.0, sample_of(run.probe).residual, -1.0, residual, change)
-        promised = 0.0
+        promised, are_unmeasured = 0.0, True
         for k in group:
+            are_unmeasured &= _is_unmeasured(run, k)
             promised += model.norms[k] * abs(run.probe.x[k] - run.here.x[k])
             model.tangent[k] = run.probe.x[k]
         # Rows that a variable has brought to zero, as in a penalty, leave it nothing to gain.
         remains = abs(dot(residual, change)) > VALLEY * length(residual) * length(change)
-        if not remains or length(change) < CLEAR * promised or _is_in_bowl(run, group, factor):
+        is_explained = length(change) < CLEAR * promised and not are_unmeasured
+        if not remains or is_explained or _is_in_bowl(run, group, factor):
             return False
         for k in group:
             influence.back[k] = model.tangent[k]

@@ -68,6 +68,7 @@ def measure_extent(run: Run) -> None:
         path.extent = max(norm(space, x, run.ambient), 0.0 if space.is_cone else 1.0)
     path.largest_extent = max(path.largest_extent, path.extent)
     if path.extent > 10.0 * path.marked_extent:
+        path.earliest_fun = path.earlier_fun if path.marked_extent > 0.0 else np.inf
         path.earlier_fun = path.marked_fun if path.marked_extent > 0.0 else np.inf
         path.marked_extent, path.marked_fun = path.extent, run.here.fun if run.nit else np.inf
 

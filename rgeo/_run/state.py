@@ -60,6 +60,7 @@ class Path(metaclass=Struct):
     marked_extent: float  # where it last grew tenfold
     marked_fun: float
     earlier_fun: float  # at the mark before that
+    earliest_fun: float  # and at the one before that
 
 
 class History(metaclass=Struct):

@@ -34,6 +34,7 @@ from rgeo._steps.subproblem import Subproblem
 # Of one direction's usual part of the displacement. It is also about the chance that a level
 # direction's part is less, and goes unseen.
 _LEFT = 3e-3
+_LEFT_BY_SECANTS = 1e-4  # whose model makes a smaller part cost only a product or two
 _REDUCTION = 1e-7  # of the residual: the accuracy of a differenced product
 _PRODUCTS = 2000  # that it may take, even if the run has taken fewer
 _FEW_PRODUCTS = 20  # in a brief test, whose model leaves few curvatures far from 1
@@ -72,7 +73,8 @@ def new_displacement(run: Run, work: Subproblem) -> Displacement:
 def _watch(test: Displacement, alpha: float) -> float:
     run, test.softness = test.run, test.softness + alpha
     combine(1.0, test.start, 1.0, test.work.step, run.nudge)
-    test.has_returned = size_in_units(run, run.nudge) * math.sqrt(run.space.dim) < _LEFT * test.size
+    part = _LEFT_BY_SECANTS if run.scaling.uses_model and not test.is_brief else _LEFT
+    test.has_returned = size_in_units(run, run.nudge) * math.sqrt(run.space.dim) < part * test.size
     return 0.0 if test.has_returned else 1.0
 
 

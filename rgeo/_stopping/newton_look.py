@@ -128,7 +128,8 @@ def _try_step(run: Run, state: Verification, is_level: bool, may_polish: bool) -
             fit_noise(run, work.step)
         if take_newton_step(run, search, gain, may_polish):
             return MOVED
-    blur = 0.0 if run.scaling.is_rescaled else EPS**2 * scaled_curvature(run, state.scales, here.x)
+    is_measured = not run.scaling.is_rescaled and (state.left == UNTESTED or test.is_borne_out)
+    blur = EPS**2 * scaled_curvature(run, state.scales, here.x) if is_measured else 0.0
     excuse_vanished(run, travel, blur)
     is_over |= has_vanished(run)
     if is_level:  # along such directions the equation holds only rounding

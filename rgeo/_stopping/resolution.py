@@ -1,11 +1,13 @@
 """Points at which no descent is left only because float64 cannot show it."""
 
+import numpy as np
+
 from rgeo._native.jit import helper, linked
 from rgeo._numerics.annotations import EPS, Vector
 from rgeo._run.random_tangents import draw_tangent
 from rgeo._run.state import Run
 from rgeo._scaling.parabola_fit import change_at
-from rgeo._scaling.thresholds import CLEAR, COARSE, SAFETY, SLIGHT, VALLEY
+from rgeo._scaling.thresholds import CLEAR, COARSE, FAINT, SAFETY, SLIGHT, VALLEY, VISIBLE
 
 
 @helper(lean=True)
@@ -14,7 +16,10 @@ def has_run_off(run: Run) -> bool:
     level too, the cost nears its bound only at infinity."""
     path, fun = run.path, run.here.fun
     is_far = path.extent >= SAFETY * path.largest_extent
-    return is_far and path.earlier_fun - fun < VALLEY * min(path.first_fun - fun, abs(fun))
+    # On the way to a minimum, the last tenfold growth gains nearly as much as the last two.
+    gain, gain_of_two = path.earlier_fun - fun, path.earliest_fun - fun
+    part = FAINT if VISIBLE * gain < gain_of_two < np.inf else VALLEY
+    return is_far and gain < part * min(path.first_fun - fun, abs(fun))
 
 
 @linked(lean=True)
