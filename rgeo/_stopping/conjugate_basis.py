@@ -23,7 +23,7 @@ from rgeo._run.state import Run, reach, vector
 from rgeo._scaling.noise import set_noise
 from rgeo._scaling.parabola_fit import Parabola, change_at, fit_parabola
 from rgeo._scaling.scales import FIRST_STEP
-from rgeo._scaling.thresholds import CLEAR, MARGIN, SAFETY, SLIGHT, TINY, VISIBLE
+from rgeo._scaling.thresholds import CLEAR, FAINT, MARGIN, SAFETY, SLIGHT, TINY, VISIBLE
 from rgeo._stopping.displacement import contradicts_gradient
 
 # Along a direction the cost is a convex parabola, one far softer than its axis, level to the
@@ -112,6 +112,21 @@ def _note(basis: ConjugateBasis, k: int, parabola: Parabola) -> None:
 
 
 @linked(lean=True)
+def _is_bent_path(run: Run, v: Vector, rise: float) -> bool:
+    """Whether a kink is only in the retraction, at an edge from which no entry is drawn inward."""
+    here, linear = run.here, 0.0
+    if run.space.euclidean_metric or not has_slopes(run):
+        return False
+    for sign in (1.0, -1.0):
+        move_probe(run, sign, v)
+        for k in range(len(v)):
+            if here.grad[k] < -FAINT * abs(here.egrad[k] * here.x[k]):
+                return False
+            linear += here.egrad[k] * (run.probe.x[k] - here.x[k])
+    return abs(linear - rise) < SAFETY * rise
+
+
+@linked(lean=True)
 def _fit_axis(run: Run, basis: ConjugateBasis, k: int) -> None:
     v, h = basis.directions[k], basis.steps[k] or FIRST_STEP * min(reach(run), 1.0)
     fill(basis.couplings, 0.0)
@@ -124,7 +139,7 @@ def _fit_axis(run: Run, basis: ConjugateBasis, k: int) -> None:
     parabola = fit_parabola(run, v, 0.0)
     _note(basis, k, parabola)
     set_noise(run, run.scaling.noise + VISIBLE * parabola.noise)
-    basis.has_kink |= parabola.is_kink
+    basis.has_kink |= parabola.is_kink and not _is_bent_path(run, v, parabola.best.curvature)
     basis.has_edge |= parabola.is_edge
     basis.steps[k] = h = h * parabola.best.h if parabola.is_found else 0.0
     basis.roots[k] = math.sqrt(abs(parabola.best.curvature)) / h if parabola.is_found else 0.0

@@ -152,7 +152,11 @@ def _compare(run: Run, test: Displacement, product: Vector, step: Vector) -> Non
         curvature = _multiply(run, test, product, step)
     is_alike = seen < VISIBLE * h * h * curvature < VISIBLE * VISIBLE * seen
     is_alike &= error <= MARGIN * fit.best.misfit + 0.5 * abs(slope)
-    test.is_borne_out = fit.is_found and is_alike
+    # The rounding of one huge entry can force a step that is far too long for the others.
+    is_drowned = run.nit > 0 and test.noise > CLEAR * (
+        abs(here.fun) + run.path.first_fun - here.fun
+    )
+    test.is_borne_out = fit.is_found and is_alike and not is_drowned
 
 
 @helper(lean=True)

@@ -117,12 +117,10 @@ def _follow(run: Run, search: Search, drawn: Vector, way: int) -> int:
 @linked(lean=True)
 def _are_lost(run: Run, back: Vector, drawn: Vector) -> bool:
     """Whether idle entries were thrown so far that no step could find the place where they matter,
-    which is near their start."""
+    which is near their start, and so near zero."""
     x, origin = run.here.x, run.path.origin
     for k in range(len(x)):
-        back[k] = (origin[k] - x[k]) * (
-            drawn[k] != 0.0 and 0.0 < abs(origin[k]) < VANISHED * abs(x[k])
-        )
+        back[k] = -x[k] * (drawn[k] != 0.0 and 0.0 < abs(origin[k]) < VANISHED * abs(x[k]))
     is_far = run.space.euclidean_metric and largest(back) > 0.0
     return is_far and not abs(change_at(run, 1.0, back)) <= rounding(run)
 

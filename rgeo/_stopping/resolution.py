@@ -7,7 +7,7 @@ from rgeo._numerics.annotations import EPS, Vector
 from rgeo._run.random_tangents import draw_tangent
 from rgeo._run.state import Run
 from rgeo._scaling.parabola_fit import change_at
-from rgeo._scaling.thresholds import CLEAR, COARSE, FAINT, SAFETY, SLIGHT, VALLEY, VISIBLE
+from rgeo._scaling.thresholds import CLEAR, COARSE, FAINT, SAFETY, SLIGHT, VALLEY
 
 
 @helper(lean=True)
@@ -18,7 +18,7 @@ def has_run_off(run: Run) -> bool:
     is_far = path.extent >= SAFETY * path.largest_extent
     # On the way to a minimum, the last tenfold growth gains nearly as much as the last two.
     gain, gain_of_two = path.earlier_fun - fun, path.earliest_fun - fun
-    part = FAINT if VISIBLE * gain < gain_of_two < np.inf else VALLEY
+    part = FAINT if 2.0 * gain < gain_of_two < np.inf else VALLEY
     return is_far and gain < part * min(path.first_fun - fun, abs(fun))
 
 
