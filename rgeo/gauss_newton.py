@@ -25,7 +25,7 @@ from rgeo._fit.linear_solvers import (
     outdoes_verification,
     take_model,
 )
-from rgeo._fit.method import Method, has_clipped, is_boxed
+from rgeo._fit.method import Method, has_clipped, is_boxed, is_fenced
 from rgeo._fit.model import Model, adapt_caution, check_adjoint, linearize, misfit, model_verdict
 from rgeo._fit.plateau import keeps_influence, new_influence
 from rgeo._fit.retreat import (
@@ -57,7 +57,7 @@ from rgeo._solver.given_bounds import bound_fit, flat_bounds
 from rgeo._solver.given_options import count_or, given_or
 from rgeo._solver.lifecycle import abandon, begin, finish, start
 from rgeo._solver.repetition import is_due
-from rgeo._steps.step_length import aim, backtrack, new_line, wolfe
+from rgeo._steps.step_length import aim, backtrack, usual_line, wolfe
 from rgeo._stopping.model_verdict import (
     ARRIVED,
     ELSEWHERE,
@@ -148,7 +148,7 @@ def _fit(
     begin(run, _PATIENCE)
     method = new(run.arena, Method)
     method.stepper = new_stepper(run, which, is_damped, max_inner or 100 * run.space.dim)
-    method.model, method.line = method.stepper.model, new_line(run, False, 1e-4, 0.9)
+    method.model, method.line = method.stepper.model, usual_line(run)
     method.model.ftol = ftol
     if len(run.bounds.low):
         method.box = new_box(run, method.model)
@@ -172,7 +172,8 @@ def _iterate(run: Run, method: Method) -> None:
     _examine(run, method, False)
     while not _is_over(run, method):
         before, tolerance = run.here.fun, model.ftol * run.here.fun
-        if tolerance > 0.0 and min(model.promise, max(method.gain, model.fall)) < tolerance:
+        is_slight = max(method.gain, model.fall) < tolerance and not is_fenced(method)
+        if tolerance > 0.0 and (model.promise < tolerance or is_slight):
             try_leap(run, method, tolerance, Status.CONVERGED.value)
         elif is_spent(run, method):
             try_leap(run, method, SPENT * before, Status.ROUNDING.value)

@@ -49,7 +49,7 @@ from rgeo._steps.step_length import (
     aim,
     aim_downhill,
     first_step,
-    new_line,
+    usual_line,
     wolfe,
 )
 from rgeo._steps.subproblem import Stop, Subproblem
@@ -177,7 +177,7 @@ def _find(
     check_forcing(kappa, theta)
     if not (steps[0] > 0.0 and steps[1] > 0.0):
         fail("difference and difference_ratio must be positive", ())
-    method, line = new(run.arena, _Method), new_line(run, False, 1e-4, 0.9)
+    method, line = new(run.arena, _Method), usual_line(run)
     method.linear_solver = which = _choose_solver(run, which, pure, chart)
     method.pure, method.kappa, method.theta, method.chart = pure, kappa, theta, chart
     method.difference, method.difference_ratio = steps

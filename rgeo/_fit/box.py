@@ -167,19 +167,22 @@ def verify_face(run: Run, box: Box, is_brief: bool) -> None:
     if len(low) == 0:
         _verify(run, is_brief)
         return
-    was_success, is_on_any = run.status <= Status.ROUNDING.value, False
+    was_success, count = run.status <= Status.ROUNDING.value, 0
     for k in range(len(x)):
         is_on = x[k] == low[k] or x[k] == high[k]
-        is_on_any |= is_on
+        count += is_on
         box.direction[k], box.attempt[k] = (x[k], x[k]) if is_on else (low[k], high[k])
+    if was_success and count == len(x):
+        return
+    is_narrowed = count > 0 and not is_brief  # the model's inverse holds those variables itself
     set_face(run, box.direction, box.attempt, True)
-    if is_on_any:
+    if is_narrowed:
         _differentiate_again(run)
     start = run.nit
     _verify(run, is_brief)
     set_face(run, low, high, False)
     on_face = run.here.grad_norm
-    if is_on_any or run.nit > start:
+    if is_narrowed or run.nit > start:
         _differentiate_again(run)
     is_released = run.here.grad_norm > (1.0 + 1e-9) * on_face
     if is_released and run.nit > start and run.status in JUDGED:

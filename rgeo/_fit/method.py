@@ -44,3 +44,12 @@ def is_boxed(method: Method) -> bool:
 def has_clipped(method: Method) -> bool:
     """Whether a bound or a fence was in the way of the step proposed."""
     return is_boxed(method) and method.box.has_clipped
+
+
+@helper(lean=True)
+def is_fenced(method: Method) -> bool:
+    """Whether a fence was, which unlike a bound says nothing of what is left to gain."""
+    step, is_found = method.line.direction, False
+    for k in range(len(step) if has_clipped(method) else 0):
+        is_found |= not -method.box.fences.down[k] < step[k] < method.box.fences.up[k]
+    return is_found

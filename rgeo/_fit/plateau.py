@@ -200,7 +200,7 @@ def _is_on_ridge(run: Run, stepper: Stepper, influence: Influence, suspects: Ind
 
 
 @linked(lean=True)
-def find_lost(run: Run, stepper: Stepper, influence: Influence, count: int) -> bool:
+def find_lost(run: Run, stepper: Stepper, influence: Influence, count: int, is_new: bool) -> bool:
     """Whether any of so many suspects is lost. If so, `back` is set. The model is left spoilt."""
     model, suspects, groups = stepper.model, influence.suspects[:count], min(count, _GROUPS)
     copy(run.here.x, influence.back)
@@ -213,6 +213,7 @@ def find_lost(run: Run, stepper: Stepper, influence: Influence, count: int) -> b
     for j in range(groups):
         group = suspects[j * count // groups : (j + 1) * count // groups]
         is_lost |= not run.budget.expired and _is_lost(run, model, influence, group)
-    # Two may each hide the other, as an amplitude and a time constant do when both are zero.
-    is_lost = is_lost or (count > 1 and _is_lost(run, model, influence, suspects))
+    # Two may each hide the other, as an amplitude and a time constant do when both are zero. If
+    # runs come back there from where both matter, the amplitude is zero at its best.
+    is_lost = is_lost or (is_new and count > 1 and _is_lost(run, model, influence, suspects))
     return is_lost or _is_on_ridge(run, stepper, influence, suspects)

@@ -125,7 +125,7 @@ def leave_plateau(run: Run, method: Method) -> bool:
         set_status(run, Status.BAD_GRADIENT.value)
         return True
     method.is_stale = True
-    if not find_lost(run, method.stepper, influence, count):
+    if not find_lost(run, method.stepper, influence, count, method.retreats < RETREATS):
         return False
     if method.retreats == 0:
         method.best, method.best_fun = vector(run), np.inf

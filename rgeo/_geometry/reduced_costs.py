@@ -84,12 +84,12 @@ def _respect_bounds(x: Matrix, egrad: Matrix, z: Matrix, grad: Matrix) -> None:
 
 @helper(lean=True)
 def _bounds_count_in_cost(x: Matrix, egrad: Matrix) -> bool:
-    """Whether an entry at its bound is so dear that it still shows in the cost."""
+    """Whether an entry at its bound is so dear that it, or its rounding, shows in the cost."""
     at_bound = elsewhere = 0.0
     for i in range(len(x)):
         for j in range(len(x)):
             if x[i, j] <= _ZERO:
-                at_bound = max(at_bound, (x[i, j] - SMALLEST) * egrad[i, j])
+                at_bound = max(at_bound, (x[i, j] - SMALLEST * (1.0 - 1e2 * EPS)) * egrad[i, j])
             else:
                 elsewhere = max(elsewhere, abs(egrad[i, j]))
     return at_bound > 1e-9 * elsewhere

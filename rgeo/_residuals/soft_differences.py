@@ -26,8 +26,9 @@ from rgeo._residuals.block_residual import Blocks, terms_cost
 from rgeo._run.bounds import confine
 from rgeo._run.budget import poll
 from rgeo._run.state import RESIDUAL, Run, count_calls, vector
-from rgeo._scaling.thresholds import FAINT, MARGIN
 
+_WORSE = 10.0  # an error over the least so far, at which shorter steps have ceased to help
+_SHORT = 1e-3  # a step beside that of the rows' own differences
 _SHORTEST, _GROWTH = 1e-10, 30.0  # of a step, beside the numbers behind the residual
 EXACT = 1e2 * EPS  # an error that no other difference could lessen
 
@@ -106,7 +107,7 @@ def _follow(
         _slope(run, soft, blocks, exchange, x, h)
         combine(1.0, soft.slope, -1.0, soft.shorter, soft.behind)
         error = length(soft.behind) + EPS * size / h
-        if h > _SHORTEST * size and not error < MARGIN * least:
+        if h > _SHORTEST * size and not error < _WORSE * least:
             return least
         if h > _SHORTEST * size and error < least:
             least = error
@@ -135,7 +136,7 @@ def _update(
         for j in range(count):
             left = dot(soft.local[j, :width], soft.local[j, :width])
             best, square = (j, left) if left > square else (best, square)
-        if square < FAINT**2:  # over so short a step the rows' own differences are as good
+        if square < _SHORT**2:  # over so short a step the rows' own differences are as good
             return
         w, scaled = soft.step[:width], soft.scaled[best]
         copy(soft.local[best, :width], w)

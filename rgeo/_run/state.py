@@ -166,6 +166,18 @@ class Scaling(metaclass=Struct):
     parabola: int  # address of the last one fitted
 
 
+class Progress(metaclass=Struct):
+    """What the latest steps gained, and the next may. Written by `_stopping`."""
+
+    promise: float  # what the solver's next step would gain, if it gives no verdict
+    travel: float  # how its model would curve over the way from the start
+    overtime: int  # like steps in a row, since the gradient reached its target
+    last_fun: float  # after the last of them
+    last_fall: float
+    reviews: int  # of a slow run, so far
+    reviewed_fun: float
+
+
 class Stopping(metaclass=Struct):
     """The stopping rule's. Written by `_stopping`."""
 
@@ -176,16 +188,10 @@ class Stopping(metaclass=Struct):
     idle: float  # iterations since the last progress
     patience: float
     verdict: int  # of the solver's model on the current point; see `model_verdict`
-    promise: float  # what that model's next step would gain, if it gives no verdict
-    travel: float  # how it would curve over the way from the start
-    overtime: int  # like steps in a row, since the gradient reached its target
-    last_fun: float  # after the last of them
-    last_fall: float
     is_trusted: bool  # whether that model sees every direction
     longest_step: float  # that verification may take
     may_restart: bool  # whether the solver can go on from where verification leaves it
-    reviews: int  # of a slow run, so far
-    reviewed_fun: float
+    progress: Progress
     verification: int  # its address, once there is one
 
 

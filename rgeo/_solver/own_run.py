@@ -35,7 +35,7 @@ from rgeo._steps.step_length import (
     backtrack,
     check_conditions,
     first_step,
-    new_line,
+    usual_line,
     wolfe,
 )
 from rgeo._stopping.verification_schedule import choose_units, finished
@@ -112,7 +112,7 @@ def new_own_run(run: Run) -> OwnRun:
 
 @linked(lean=True)
 def _begin(own: OwnRun) -> None:
-    own.line, own.has_moved = new_line(own.run, False, 1e-4, 0.9), False
+    own.line, own.has_moved = usual_line(own.run), False
     begin(own.run, SLOW_PATIENCE)
     choose_units(own.run)
 

@@ -62,6 +62,12 @@ def new_line(run: Run, armijo: bool, c1: float, c2: float) -> Line:
     return line
 
 
+@helper
+def usual_line(run: Run) -> Line:
+    """With Wolfe's conditions, as loose as suits a step of Newton's kind."""
+    return new_line(run, False, 1e-4, 0.9)
+
+
 @linked(lean=True)
 def aim(run: Run, line: Line) -> bool:
     """Take note of a new direction. Returns whether it leads downhill by more than rounding."""

@@ -21,7 +21,7 @@ from rgeo._steps.secant import (
     new_secant,
     search_secant,
 )
-from rgeo._steps.step_length import new_line
+from rgeo._steps.step_length import usual_line
 from rgeo._stopping.conjugate_basis import (
     LEVEL_VALLEY,
     LOOSE,
@@ -104,7 +104,7 @@ def _go_on_by_secants(run: Run, state: Verification, price: int, fall: float) ->
     """A basis is dear, and a few evaluations a step keep what it has measured up to date. BFGS goes
     on while it earns its evaluations about as well as the basis, whose step made this fall."""
     if address_of(state.secant) == 0:
-        state.secant, state.line = new_secant(run, 0), new_line(run, False, 1e-4, 0.9)
+        state.secant, state.line = new_secant(run, 0), usual_line(run)
     model, line, basis = state.secant, state.line, state.search.basis
     forget(run, model)
     for k in range(run.space.dim):

@@ -15,7 +15,7 @@ from rgeo._bundle.space import inner, norm, project
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of
 from rgeo._native.routines import call, routine
-from rgeo._numerics.annotations import Vector
+from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.vectors import combine, fill, largest, scale
 from rgeo._objective.evaluation import has_slopes
 from rgeo._objective.second_derivatives import has_hessian, hessian, set_difference_length
@@ -110,6 +110,8 @@ def contradicts_gradient(run: Run, fit: Parabola, step: Vector, travel: float) -
     least = _MISTAKE * min(travel, run.path.first_fun - run.here.fun) / run.space.dim
     if abs(slope - error) > SAFETY * abs(slope):
         least += COARSE * abs(run.here.fun)  # far from a minimum, even noise can be so steady
+    for k in range(len(step)):  # on a curved manifold, x may round where the step has no part
+        least += CLEAR * EPS * abs(run.here.egrad[k] * run.here.x[k])
     t = max(max(least, MARGIN * rounding(run)) / abs(slope), min(abs(slope) / curvature, 1.0))
     promised = t * (abs(slope) - 0.5 * t * curvature)
     fall = -change_at(run, -math.copysign(t, slope), step)

@@ -17,7 +17,7 @@ def report_verdict(run: Run, verdict: int, sees_all: bool) -> None:
 @helper(lean=True)
 def report_promise(run: Run, gain: float, travel: float) -> None:
     """The run goes on while this gain is not negligible, however small its gradient."""
-    run.stopping.promise, run.stopping.travel = gain, travel
+    run.stopping.progress.promise, run.stopping.progress.travel = gain, travel
 
 
 @helper(lean=True)

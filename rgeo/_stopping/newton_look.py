@@ -130,8 +130,8 @@ def _try_step(run: Run, state: Verification, is_level: bool, may_polish: bool) -
             return MOVED
     is_measured = not run.scaling.is_rescaled and (state.left == UNTESTED or test.is_borne_out)
     for k in range(len(here.x)):  # an idle entry has the others' scale, but blurs nothing
-        run.nudge[k] = EPS * here.x[k] * (is_measured and here.egrad[k] != 0.0)
-    excuse_vanished(run, travel, scaled_curvature(run, state.scales, run.nudge))
+        search.step[k] = EPS * here.x[k] * (is_measured and here.egrad[k] != 0.0)
+    excuse_vanished(run, travel, scaled_curvature(run, state.scales, search.step))
     is_over |= has_vanished(run)
     if is_level:  # along such directions the equation holds only rounding
         is_over |= test.gain <= VISIBLE * rounding(run)

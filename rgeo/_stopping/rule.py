@@ -12,6 +12,7 @@ which takes the place of both, and which verification need only `challenge`.
 
 import numpy as np
 
+from rgeo._bundle.arena import new
 from rgeo._bundle.result import Status
 from rgeo._native.jit import helper, linked
 from rgeo._numerics.annotations import EPS
@@ -20,7 +21,7 @@ from rgeo._objective.second_derivatives import short_length
 from rgeo._residuals.residual import has_residual
 from rgeo._run.course import has_ended, note_first_cost, set_status
 from rgeo._run.history import announce
-from rgeo._run.state import Run, reach
+from rgeo._run.state import Progress, Run, reach
 from rgeo._scaling.thresholds import COARSE, MARGIN, SAFETY, VANISHED, VISIBLE
 from rgeo._stopping.model_verdict import ARRIVED, NO_MODEL
 from rgeo._stopping.stalls import can_verify, has_stalled, judge_stall, resolution
@@ -30,6 +31,7 @@ from rgeo._stopping.tolerance import count_overtime, is_negligible
 @helper(lean=True)
 def open_stopping(run: Run) -> None:
     run.stopping.gtol, run.stopping.longest_step = run.request.gtol, np.inf
+    run.stopping.progress = new(run.arena, Progress)
 
 
 @helper(lean=True)
@@ -63,7 +65,7 @@ def resume(run: Run) -> None:
     here, stopping = run.here, run.stopping
     stopping.target = stopping.gtol if stopping.gtol >= 0.0 else VANISHED * here.grad_norm
     stopping.best_fun, stopping.best_grad_norm, stopping.idle = here.fun, here.grad_norm, 0.0
-    stopping.overtime, stopping.promise = 0, 0.0
+    stopping.progress.overtime, stopping.progress.promise = 0, 0.0
     set_status(run, Status.RUNNING.value)
 
 
@@ -104,7 +106,7 @@ def _judge(run: Run) -> int:
 def _has_arrived(run: Run) -> bool:
     """At a gradient that has reached its target. If not, the target may be lowered."""
     here, stopping = run.here, run.stopping
-    if not is_negligible(run, stopping.promise, SAFETY * stopping.travel):
+    if not is_negligible(run, stopping.progress.promise, SAFETY * stopping.progress.travel):
         count_overtime(run)
         return False
     needed = _needed_here(run)

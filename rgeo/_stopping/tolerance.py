@@ -18,12 +18,13 @@ _ROUNDINGS = 30.0  # of x, within which a cost that is computed from it cannot p
 @linked(lean=True)
 def count_overtime(run: Run) -> None:
     """After a step. Near a singular minimum each falls about as far as the last."""
-    stopping, fall = run.stopping, run.stopping.last_fun - run.here.fun
-    if fall > CLEAR * stopping.last_fall:
-        stopping.overtime = 0
-    elif fall > SLIGHT * stopping.last_fall:
-        stopping.overtime += 1
-    stopping.last_fun, stopping.last_fall = run.here.fun, fall
+    progress = run.stopping.progress
+    fall = progress.last_fun - run.here.fun
+    if fall > CLEAR * progress.last_fall:
+        progress.overtime = 0
+    elif fall > SLIGHT * progress.last_fall:
+        progress.overtime += 1
+    progress.last_fun, progress.last_fall = run.here.fun, fall
 
 
 @helper(lean=True)
@@ -38,7 +39,7 @@ def _excused(run: Run, travel: float, overtime: int) -> float:
 def is_negligible(run: Run, gain: float, travel: float) -> bool:
     """Whether a step is not worth taking, even on the gradient's word."""
     fun = abs(run.here.fun)
-    overtime = run.stopping.overtime if gain < _REGULAR * fun else 0
+    overtime = run.stopping.progress.overtime if gain < _REGULAR * fun else 0
     least = NEGLIGIBLE * fun + _excused(run, travel, overtime)
     return run.stopping.gtol < 0.0 and gain <= least
 
@@ -54,7 +55,7 @@ def is_worth_trying(run: Run, gain: float, travel: float) -> bool:
 def excuse_vanished(run: Run, travel: float, blur: float) -> None:
     """Count as rounding what is negligible in a cost near zero. `blur` is how the cost would curve
     over the rounding of x."""
-    floor = _excused(run, travel, run.stopping.overtime) + _ROUNDINGS**2 * blur
+    floor = _excused(run, travel, run.stopping.progress.overtime) + _ROUNDINGS**2 * blur
     is_near_zero = run.stopping.gtol < 0.0 and floor > SLIGHT * abs(run.here.fun)
     set_floor(run, floor if is_near_zero else 0.0)
 
@@ -72,5 +73,5 @@ def has_vanished(run: Run) -> bool:
 
 @helper(lean=True)
 def end_overtime(run: Run, travel: float) -> None:
-    run.stopping.overtime = 0
+    run.stopping.progress.overtime = 0
     excuse_vanished(run, travel, 0.0)

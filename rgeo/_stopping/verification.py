@@ -228,7 +228,7 @@ def is_held_back(run: Run) -> bool:
     """Whether a slow run suffers from something that verification can mend."""
     state, noise, was_rescaled = verification_of(run), run.scaling.noise, run.scaling.is_rescaled
     is_small = _PRICE * run.space.dim <= _SMALL_CHANGE
-    if is_small and (was_rescaled or run.stopping.reviews > MOST_REVIEWS):
+    if is_small and (was_rescaled or run.stopping.progress.reviews > MOST_REVIEWS):
         return True
     can_help = have_drifted(run, state.scales)
     if not can_help and run.space.dim * run.space.size <= _BASIS_NUMBERS:

@@ -28,11 +28,11 @@ def finished(run: Run) -> bool:
         return True
     review_whitening(run)
     if _is_slow(run) and _may_rescale(run):
-        stopping, fun = run.stopping, run.here.fun
-        stopping.reviews += 1
-        fall, stopping.reviewed_fun = stopping.reviewed_fun - fun, fun
-        part = VANISHED if stopping.reviews > MOST_REVIEWS else NEGLIGIBLE
-        is_spent = stopping.reviews > 1 and fall <= part * (run.path.first_fun - fun)
+        progress, fun = run.stopping.progress, run.here.fun
+        progress.reviews += 1
+        fall, progress.reviewed_fun = progress.reviewed_fun - fun, fun
+        part = VANISHED if progress.reviews > MOST_REVIEWS else NEGLIGIBLE
+        is_spent = progress.reviews > 1 and fall <= part * (run.path.first_fun - fun)
         if is_spent or is_held_back(run):
             verify(run)
             return True
@@ -42,7 +42,7 @@ def finished(run: Run) -> bool:
 @helper(lean=True)
 def _is_slow(run: Run) -> bool:
     """Whether a review is due. Each waits twice as long as the last."""
-    counts, reviews = run.objective.counts, run.stopping.reviews
+    counts, reviews = run.objective.counts, run.stopping.progress.reviews
     is_long = run.nit >= run.stopping.patience * (_PATIENCES << reviews)
     allowed = _PER_DIMENSION * run.space.dim + _DERIVATIVES
     return is_long or (counts.ngev + counts.nhev) >> reviews >= allowed

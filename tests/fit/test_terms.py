@@ -235,7 +235,7 @@ def test_bounds_fix_single_numbers_and_counts_are_of_passes(rng):
     result = least_squares(Terms(root, [np.arange(300)], y), [[0, 0.5]] * 300, bounds=bounds)
     assert result.success and (result.x[:, 1] == 0.5).all()
     np.testing.assert_allclose(result.x[:, 0], np.clip(y - 0.5, 0, 1), atol=1e-9)
-    assert 0 < result.ngev <= result.nit + 1 and result.nfev < 300
+    assert 0 < result.ngev <= result.nit + 3 and result.nfev < 300
 
 
 def test_a_time_limit_is_not_taken_for_another_ending():

@@ -173,7 +173,7 @@ def test_each_part_of_a_run_is_small_and_written_by_the_package_that_it_names():
     for module in MODULES:
         for cls, _, _ in writes(TREES[module]):
             writers[cls].add(floor(module))
-    assert len(PARTS) == 11
+    assert len(PARTS) == 12
     for cls, found in writers.items():
         assert found == {re.search(r"Written by `(\w+)`", cls.__doc__)[1]}, cls.__name__
         assert len(cls.__annotations__) <= (18 if cls is state.Run else 13), cls.__name__
