@@ -144,6 +144,7 @@ class InverseHessian(metaclass=Struct):
     """
 
     state: int
+    is_whole: bool  # whether it is a secant model of every direction
     times: Annotated[Any, RoutineType(int, Vector, Vector, None)]
     draw: Annotated[Any, RoutineType(int, Vector, None)]  # a tangent of covariance P, or else 0
     length: Annotated[Any, RoutineType(int, Vector, float)]  # in inv(P), after a draw

@@ -4,16 +4,19 @@ import numpy as np
 
 from rgeo._bundle.arena import new
 from rgeo._bundle.result import Status
-from rgeo._bundle.space import norm, transport
+from rgeo._bundle.space import norm, project, transport
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import Struct
-from rgeo._numerics.vectors import combine
+from rgeo._native.memory import Struct, address_of
+from rgeo._native.routines import routine
+from rgeo._numerics.annotations import Vector
+from rgeo._numerics.vectors import combine, copy, fill
 from rgeo._objective.evaluation import differentiate, evaluate, has_slopes
 from rgeo._run.course import advance, set_status
 from rgeo._run.moves import move
-from rgeo._run.state import Run
+from rgeo._run.random_tangents import draw_signs
+from rgeo._run.state import InverseHessian, Run
 from rgeo._scaling.noise import measure_noise, rounding
-from rgeo._scaling.preconditioning import is_preconditioned
+from rgeo._scaling.preconditioning import is_preconditioned, offer_model
 from rgeo._steps.forcing import default_limit, forcing
 from rgeo._steps.newton_equation import (
     gradient_scale,
@@ -21,7 +24,7 @@ from rgeo._steps.newton_equation import (
     needed_grad_norm,
     new_newton_equation,
 )
-from rgeo._steps.recycling import can_recycle, learn, new_pairs, prepare
+from rgeo._steps.recycling import can_recycle, learn, new_pairs, precondition, prepare
 from rgeo._steps.subproblem import Stop, Subproblem, allow_average
 
 PATIENCE = 5.0
@@ -31,6 +34,7 @@ LARGEST_RADIUS = 1e100  # its square must not overflow
 
 
 class Region(metaclass=Struct):
+    run: Run
     work: Subproblem
     radius: float
     max_radius: float
@@ -89,6 +93,7 @@ def solve_adaptively(run: Run, region: Region) -> None:
         and not is_preconditioned(run)
     ):
         work.pairs, work.records = new_pairs(run.arena, run.ambient), True
+        _offer_pairs(run, region)
     if work.records:
         work.recycles = prepare(work.operator, work.pairs)
         work.preconditioned = work.pairs.answer if work.recycles else work.residual
@@ -96,6 +101,35 @@ def solve_adaptively(run: Run, region: Region) -> None:
     region.is_on_path = True
     if work.records and work.stop <= Stop.BOUNDARY.value:
         learn(work.pairs, run.here.grad, work.step, work.residual, work.iterations)
+
+
+@helper(lean=True)
+def _offer_pairs(run: Run, region: Region) -> None:
+    """They shorten verification's solves too."""
+    offered, region.run = new(run.arena, InverseHessian), run
+    offered.state, offered.times = address_of(region), routine(_times)
+    offered.draw, offered.length = routine(_draw), routine(_length)
+    offer_model(run, offered)
+
+
+@linked(lean=True)
+def _times(region: Region, u: Vector, out: Vector) -> None:
+    precondition(region.work.operator, region.work.pairs, u)
+    copy(region.work.pairs.answer, out)
+
+
+@linked(lean=True)
+def _draw(region: Region, out: Vector) -> None:
+    run = region.run
+    draw_signs(run, run.ambient)
+    project(run.space, run.here.x, run.ambient, out)
+    if not prepare(region.work.operator, region.work.pairs):
+        fill(out, 0.0)
+
+
+@linked(lean=True)
+def _length(region: Region, u: Vector) -> float:
+    return norm(region.run.space, region.run.here.x, u)
 
 
 @helper(lean=True)

@@ -290,7 +290,7 @@ def offer_secant(run: Run, model: Secant) -> None:
     """Let verification use a dense H."""
     offered = new(run.arena, InverseHessian)
     offered.state, offered.times = address_of(model), routine(_times)
-    offered.draw, offered.length = routine(_draw), routine(_length)
+    offered.draw, offered.length, offered.is_whole = routine(_draw), routine(_length), True
     model.root = matrix(run.arena, 2 * run.space.dim, run.space.dim)
     offer_model(run, offered)
 

@@ -73,7 +73,7 @@ def new_displacement(run: Run, work: Subproblem) -> Displacement:
 def _watch(test: Displacement, alpha: float) -> float:
     run, test.softness = test.run, test.softness + alpha
     combine(1.0, test.start, 1.0, test.work.step, run.nudge)
-    part = _LEFT_BY_SECANTS if run.scaling.uses_model and not test.is_brief else _LEFT
+    part = _LEFT_BY_SECANTS if run.scaling.uses_model and run.scaling.model.is_whole else _LEFT
     test.has_returned = size_in_units(run, run.nudge) * math.sqrt(run.space.dim) < part * test.size
     return 0.0 if test.has_returned else 1.0
 
@@ -108,8 +108,9 @@ def contradicts_gradient(run: Run, fit: Parabola, step: Vector, travel: float) -
         return False
     # A random step sees one dimension's part of the fall.
     least = _MISTAKE * min(travel, run.path.first_fun - run.here.fun) / run.space.dim
-    if abs(slope - error) > SAFETY * abs(slope):
-        least += COARSE * abs(run.here.fun)  # far from a minimum, even noise can be so steady
+    # Far from a minimum, or under a stiff penalty, even rounding can be so steady.
+    if abs(slope - error) > SAFETY * abs(slope) or run.objective.wrapper.is_hidden:
+        least += COARSE * abs(run.here.fun)
     for k in range(len(step)):  # on a curved manifold, x may round where the step has no part
         least += CLEAR * EPS * abs(run.here.egrad[k] * run.here.x[k])
     t = max(max(least, MARGIN * rounding(run)) / abs(slope), min(abs(slope) / curvature, 1.0))
