@@ -4,6 +4,7 @@ import numpy as np
 
 from rgeo._native.jit import helper, linked
 from rgeo._numerics.annotations import EPS, Vector
+from rgeo._residuals.residual import has_residual
 from rgeo._run.random_tangents import draw_tangent
 from rgeo._run.state import Run
 from rgeo._scaling.parabola_fit import change_at
@@ -17,8 +18,9 @@ def has_run_off(run: Run) -> bool:
     path, fun = run.path, run.here.fun
     is_far = path.extent >= SAFETY * path.largest_extent
     # On the way to a minimum, the last tenfold growth gains nearly as much as the last two.
+    # A fit is wanted for its parameters, so less evidence will do.
     gain, gain_of_two = path.earlier_fun - fun, path.earliest_fun - fun
-    part = FAINT if 2.0 * gain < gain_of_two < np.inf else VALLEY
+    part = FAINT if has_residual(run.objective) and 2.0 * gain < gain_of_two < np.inf else VALLEY
     return is_far and gain < part * min(path.first_fun - fun, abs(fun))
 
 
