@@ -28,7 +28,8 @@ from rgeo._scaling.thresholds import FAINT, MARGIN, SAFETY
 from rgeo._steps.step_length import Line, aim, aim_downhill, first_step, wolfe
 
 # A whole matrix corrects an H that is too large in one step, and one that is too small only slowly.
-_INFLATION = 1e3
+# But that is a step for each dimension, so in more than a few the inflation fades.
+_INFLATION, _FEW = 1e3, 25.0
 _STRIDE = 3.0  # on the longest step so far. A longer first trial may leap into another basin
 _LEAP = 3.0  # on the last fall: a first trial promises no more, since H may be far too large
 _MOST_GROWTH = 3.0  # of H in one step, since a line search must cut back any excess
@@ -254,7 +255,7 @@ def _update_matrix(run: Run, model: Secant, s: Vector, y: Vector, s_y: float) ->
     h, w = model.inverse, model.spare
     for i in range(0 if model.pairs else len(s)):
         fill(h[i], 0.0)
-        h[i, i] = model.scale * _INFLATION
+        h[i, i] = model.scale * _INFLATION ** min((_FEW / len(s)) ** 2, 1.0)
         _precondition(run, model, h[i])
     _apply(run, model, y, w)
     combine(0.5 * (1.0 + dot(y, w) / s_y) / s_y, s, -1.0 / s_y, w, w)
