@@ -19,6 +19,7 @@ from rgeo._numerics.annotations import EPS, Vector
 from rgeo._numerics.vectors import combine, fill, largest, scale
 from rgeo._objective.evaluation import has_slopes
 from rgeo._objective.second_derivatives import has_hessian, hessian, set_difference_length
+from rgeo._residuals.residual import has_residual
 from rgeo._run.moves import way_come
 from rgeo._run.state import Run, reach
 from rgeo._run.variables import size_in_units
@@ -99,7 +100,8 @@ def contradicts_gradient(run: Run, fit: Parabola, step: Vector, travel: float) -
         return False
     slope, curvature = fit.best.slope, abs(fit.best.curvature)
     error = slope - inner(run.space, run.here.x, run.here.grad, step)
-    excused = MARGIN * fit.best.misfit + _DIGITS * fit.least_step / fit.best.h * curvature
+    digits = CLEAR if has_residual(run.objective) else _DIGITS  # a fit's rounds as its cost does
+    excused = MARGIN * fit.best.misfit + digits * fit.least_step / fit.best.h * curvature
     if not abs(error) > max(excused, 0.5 * abs(slope)):
         return False
     # Rounding may look like a slope, but not over a longer step too.
