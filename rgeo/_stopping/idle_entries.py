@@ -15,7 +15,7 @@ from rgeo._run.variables import from_variables
 from rgeo._scaling.noise import rounding
 from rgeo._scaling.parabola_fit import change_at, fit_parabola
 from rgeo._scaling.scales import FIRST_STEP
-from rgeo._scaling.thresholds import CLEAR, VANISHED
+from rgeo._scaling.thresholds import CLEAR, VALLEY, VANISHED
 from rgeo._stopping.displacement import contradicts_gradient
 from rgeo._stopping.findings import (
     CONTRADICTED,
@@ -62,10 +62,13 @@ def wake_idle_entries(run: Run, state: Verification) -> int:
     from_variables(run, state.scales.values, drawn)
     scale(reach(run) * math.sqrt(run.space.dim) / norm(run.space, here.x, drawn), drawn, drawn)
     gradient_change(run, _SHORT, drawn, search.step)
+    # Near a manifold's edge an entry is too faint for a Newton step long before it is unseen.
+    fall = 0.0 if run.space.euclidean_metric else run.path.first_fun - here.fun
+    least = CLEAR * rounding(run) + VALLEY * min(fall, abs(here.fun))
     for k in range(len(drawn)):
         slope = abs(here.egrad[k]) + abs(run.probe.egrad[k] - here.egrad[k]) / _SHORT
         is_held = len(run.bounds.low) > 0 and run.bounds.low[k] == run.bounds.high[k]
-        is_idle = abs(drawn[k]) * slope <= CLEAR * rounding(run) or _is_unmoved(run, k)
+        is_idle = abs(drawn[k]) * slope <= least or _is_unmoved(run, k)
         drawn[k] *= is_idle and not is_held
     search.source, search.stiffness = PRODUCTS, 0.0
     if _lifts_sunk_entries(run, search):

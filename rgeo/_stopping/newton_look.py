@@ -109,7 +109,7 @@ def look_by_products(run: Run, state: Verification, has_rival: bool) -> int:
     is_brief = state.was_success and not (run.scaling.is_rescaled or search.moves)
     _solve(run, state, min(limit, _FEW_PRODUCTS) if is_brief else limit)
     is_plain = work.stop == Stop.RESIDUAL.value and not _is_in_valley(run, state)
-    if has_rival and not (is_plain or is_level):
+    if has_rival and not (is_plain or (is_level and -work.model <= rounding(run))):
         return UNCLEAR
     return _try_step(run, state, is_level, is_plain or run.scaling.is_rescaled)
 

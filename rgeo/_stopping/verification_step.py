@@ -171,7 +171,8 @@ def _search(run: Run, search: Search, t: float, slope: float, is_newton: bool) -
             further = min(level + (2.0 if is_newton else _GROW) * (t - level), longest)
             swap(run.trial, search.kept)
             next_fall = _fall_at(run, search, further)
-            if not (next_fall > fall + SAFETY * noise and further > t):
+            least = SAFETY * noise if further >= 2.0 * t else 0.0  # steps from an edge start small
+            if not (next_fall > fall + least and further > t):
                 # The top of the parabola through the last two falls and the start
                 near, far = t - level, further - level
                 curvature = (fall / near - next_fall / far) / (far - near)
