@@ -239,7 +239,7 @@ def _leave_saddle(run: Run, method: _Method) -> float:
     for has_zeros in range(2 if face.normals.width <= 1 else 1):
         is_new = not has_zeros
         for k in range(len(x)):
-            is_loose = has_zeros and x[k] == 0.0 and abs(pull[k]) >= _HELD * weight_of(run)
+            is_loose = has_zeros > 0 and x[k] == 0.0 and abs(pull[k]) >= _HELD * weight_of(run)
             face.signs[k], is_new = np.sign(-pull[k] if is_loose else x[k]), is_new or is_loose
         if not (is_new and find_negative_curvature(run, face)):
             continue

@@ -1,9 +1,9 @@
-"""What the default stopping rule costs beside `gtol`, on Brockett's problem."""
+"""What the default stopping rule costs: in time beside `gtol`, and in evaluations beside SciPy."""
 
 import numpy as np
 
 import rgeo
-from benchmarks import brockett
+from benchmarks import brockett, classic_costs
 from benchmarks.compare import best_seconds, figure, print_table
 from rgeo import rtr, stiefel
 
@@ -34,3 +34,11 @@ def main():
     rows = [[label, *map(figure, row)] for label, row in zip(labels, np.transpose(means))]
     header = ["the default's time over that with", *(f"{n} x {p}" for n, p in brockett.SIZES)]
     print_table("The stopping rule", header, rows)
+    rows = []
+    for name in classic_costs.PROBLEMS:
+        ours, peer = classic_costs.solve_both(name)
+        counts = ours.nfev + ours.ngev, peer.nfev + peer.njev
+        costs = (format(result.fun, ".6g" if result.fun > 1 else ".0e") for result in (ours, peer))
+        rows.append([name, *counts, f"{counts[0] / counts[1]:.1f}", *costs])
+    header = ["problem", "rgeo", "SciPy's BFGS", "ratio", "rgeo's cost", "SciPy's cost"]
+    print_table("Calls of the cost and the gradient", header, rows)

@@ -115,7 +115,7 @@ def contradicts_gradient(run: Run, fit: Parabola, step: Vector, travel: float) -
         least += COARSE * abs(run.here.fun)
     for k in range(len(step)):  # on a curved manifold, x may round where the step has no part
         least += CLEAR * EPS * abs(run.here.egrad[k] * run.here.x[k])
-    t = max(max(least, MARGIN * rounding(run)) / abs(slope), min(abs(slope) / curvature, 1.0))
+    t = max(max(least, VISIBLE * rounding(run)) / abs(slope), min(abs(slope) / curvature, 1.0))
     promised = t * (abs(slope) - 0.5 * t * curvature)
     fall = -change_at(run, -math.copysign(t, slope), step)
     return t * curvature <= abs(slope) and abs(fall - promised) < 0.5 * promised

@@ -26,12 +26,14 @@ COMPILE_ORDER = {
     """,
     "bfgs": """
         bfgs._minimize _steps.step_length.new_line _steps.step_length.check_conditions
-        _stopping.verification_schedule.choose_units _bundle.space.offers _run.basis.new_basis
-        bfgs._iterate _run.basis.to_coordinates _stopping.verification_schedule.finished
-        _steps.step_length.aim_downhill _scaling.preconditioning.precondition _steps.step_length.aim
+        _stopping.verification_schedule.choose_units _steps.secant.new_secant _bundle.space.offers
+        _run.basis.new_basis bfgs._iterate _steps.secant.forget _run.basis.to_coordinates
+        _stopping.verification_schedule.finished _steps.step_length.aim_downhill
+        _scaling.preconditioning.precondition _steps.step_length.aim _steps.secant.search_secant
         _steps.step_length.wolfe _steps.step_length.try_step _steps.step_length._is_low_enough
         _steps.step_length._trial_slope _run.moves.is_straight _scaling.parabola_fit.change_at
-        _run.moves.move_probe bfgs._learn bfgs._precondition bfgs._apply _run.basis.from_coordinates
+        _run.moves.move_probe _steps.secant.learn_step _steps.secant._precondition
+        _steps.secant._apply _run.basis.from_coordinates
     """,
     "gauss_newton": """
         _numerics.arguments.choice _residuals.residual.new_fit gauss_newton._fit
@@ -51,14 +53,33 @@ COMPILE_ORDER = {
         _fit.model.new_model _fit.qr_step.new_dense _run.basis.require_room
         _run.basis.excess_gigabytes _bundle.space.offers _run.basis.new_basis
         _fit.damped_qr.new_factors _fit.damped_qr._new_householder _steps.step_length.new_line
-        _steps.step_length.check_conditions gauss_newton._iterate gauss_newton._examine
-        _fit.model.linearize _fit.linear_solvers.take_model _fit.qr_step.assemble
-        _run.basis.from_coordinates _residuals.residual.jacobian_times _fit.model.weigh
-        _fit.damped_qr.factorize _fit.damped_qr._triangularize _fit.damped_qr._reduce
-        _fit.qr_step._solve _fit.damped_qr._shorten _fit.damped_qr._solve_damped
-        _fit.damped_qr._expand _fit.damped_qr._fall _fit.qr_step._to_step gauss_newton._propose
+        _steps.step_length.check_conditions _fit.plateau.new_influence gauss_newton._iterate
+        gauss_newton._examine _fit.model.linearize _fit.plateau.keeps_influence
+        _fit.linear_solvers.take_model _fit.qr_step.assemble _run.basis.from_coordinates
+        _residuals.residual.jacobian_times _fit.model.weigh _fit.damped_qr.factorize
+        _fit.damped_qr._triangularize _fit.damped_qr._reduce _fit.qr_step._solve
+        _fit.damped_qr._shorten _fit.damped_qr._solve_damped _fit.damped_qr._expand
+        _fit.damped_qr._fall _fit.qr_step._to_step gauss_newton._propose
         _fit.linear_solvers.minimise _steps.step_length.aim _fit.model.model_verdict
-        gauss_newton._is_over gauss_newton._trust _solver.repetition._review
+        gauss_newton._is_over gauss_newton._trust gauss_newton._sees_more gauss_newton._challenge
+        _fit.inverse_hessian.new_inverse _fit.inverse_hessian._times _fit.inverse_hessian._draw
+        _fit.inverse_hessian._length _fit.inverse_hessian.invert _fit.box.verify_face
+        _stopping.verification.challenge _stopping.verification._open
+        _steps.newton_equation.new_newton_equation _objective.second_derivatives.hessian
+        _steps.newton_equation._project _steps.subproblem.new_subproblem
+        _stopping.displacement.new_displacement _stopping.displacement._watch
+        _stopping.escapes.look_aside _stopping.displacement.displace _run.random_tangents.draw_signs
+        _fit.inverse_hessian._substitute_back _run.variables.size_in_units
+        _fit.inverse_hessian._encode _run.basis.to_coordinates _stopping.displacement._compare
+        _objective.second_derivatives.difference_hessian
+        _objective.second_derivatives._difference_step _objective.second_derivatives.gradient_change
+        _run.moves.move_probe _run.moves.way_come _scaling.parabola_fit.fit_parabola
+        _scaling.parabola_fit._new_parabola _scaling.parabola_fit._measure
+        _scaling.parabola_fit.change_at _scaling.parabola_fit._lengthen
+        _stopping.displacement.contradicts_gradient _stopping.displacement.undo
+        _steps.newton_equation.minimize_model _scaling.preconditioning.precondition
+        _steps.steihaug.truncated_cg _steps.steihaug._precondition _numerics.vectors._advance
+        _solver.repetition._review
     """,
     "_eigen.convergence": """
         _operators.block_operator.multiply _bundle.arena.open_arena _bundle.arena.new_arena
@@ -100,24 +121,22 @@ COMPILE_ORDER = {
     """,
     "_stopping.verification": """
         _stopping.verification.verify _stopping.verification._open
-        _stopping.verification._look_by_products _scaling.scales._unevenness _scaling.scales._sweep
-        _scaling.scales._probe _run.random_tangents.fill_uniform _run.variables.from_variables
-        _run.variables.to_variables _stopping.verification._look_by_basis
-        _stopping.conjugate_basis.new_conjugate_basis _run.basis.new_basis _bundle.space.offers
-        _stopping.conjugate_basis.measure_conjugate_basis _stopping.conjugate_basis._fit_axis
-        _run.basis.from_coordinates _run.moves.move_probe _run.moves.is_straight
-        _scaling.parabola_fit.fit_parabola _scaling.parabola_fit._new_parabola
-        _scaling.parabola_fit._measure _scaling.parabola_fit.change_at
-        _scaling.parabola_fit._shorten _scaling.parabola_fit._lengthen
-        _stopping.conjugate_basis._add_direction _stopping.conjugate_basis._couple
-        _objective.second_derivatives.gradient_change _stopping.rule._needed_here
-        _stopping.stalls.resolution _stopping.verification._solve _scaling.scales.scaled_curvature
-        _stopping.verification._try_step
+        _stopping.displacement.new_displacement _stopping.displacement._watch
+        _stopping.verification._look _stopping.escapes.look_aside _stopping.displacement.displace
+        _scaling.scales.draw_scaled _run.random_tangents.draw_signs
+        _run.random_tangents.fill_uniform _run.variables.from_variables _run.variables.size_in_units
+        _stopping.displacement._compare _run.moves.way_come _scaling.parabola_fit.fit_parabola
+        _scaling.parabola_fit._new_parabola _scaling.parabola_fit._measure
+        _scaling.parabola_fit.change_at _run.moves.move_probe _scaling.parabola_fit._lengthen
+        _stopping.displacement.contradicts_gradient _stopping.displacement.undo
+        _scaling.preconditioning.precondition _stopping.resolution.is_blurred
+        _stopping.rule._has_arrived _stopping.stalls.resolution
+        _objective.second_derivatives.gradient_change
     """,
     "_steps.recycling": """
-        _steps.region.solve_adaptively _steps.recycling.new_pairs _steps.recycling.prepare
-        _steps.recycling._mark _steps.recycling.learn _numerics.products.times_column
-        _steps.recycling._fill_middle _steps.steihaug._precondition _steps.recycling.precondition
-        _steps.recycling._add_rows
+        _steps.region.solve_adaptively _steps.recycling.new_pairs _steps.region._times
+        _steps.region._draw _steps.region._length _steps.recycling.prepare _steps.recycling._mark
+        _steps.recycling.learn _numerics.products.times_column _steps.recycling._fill_middle
+        _steps.steihaug._precondition _steps.recycling.precondition _steps.recycling._add_rows
     """,
 }

@@ -1,0 +1,141 @@
+"""Success means a minimum, and takes few evaluations to establish."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+
+import rgeo
+from benchmarks import classic_costs
+from benchmarks.awkward import costs, edges, fit_saddles, mistakes, outcomes, saddles, valleys
+from rgeo import Status, euclidean, least_squares, positive, rotations, sphere
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+
+each_method = pytest.mark.parametrize("method", costs.METHODS)
+FAMILIES = saddles, mistakes, edges, valleys, fit_saddles
+
+
+def minimize(cost, x0, egrad, **options):
+    return rgeo.minimize(cost, x0, euclidean.manifold(np.shape(x0)), egrad=egrad, **options)
+
+
+@pytest.mark.parametrize(
+    ("family", "label"),
+    [
+        pytest.param(f, label, id=f"{f.__name__[19:]}, {label}")
+        for f in FAMILIES
+        for label in f.SOLVERS
+    ],
+)
+def test_seeded_problems(family, label):
+    found = outcomes(family, label, range(21))
+    assert found["false"] == [] and len(found["solved"]) >= 18
+
+
+@each_method
+def test_a_saddle_is_left_alike_in_every_run_unless_gtol_is_given(method):
+    d = np.arange(1.0, 41)
+    given = lambda x: x @ (d * x), np.eye(40)[7], sphere.manifold(40)
+    first, second, kept = (
+        rgeo.minimize(*given, egrad=lambda x: 2 * d * x, method=method, gtol=gtol)
+        for gtol in (None, None, 1e-8)
+    )
+    assert first.success and first.fun == pytest.approx(1) and (first.x == second.x).all()
+    assert (kept.status, kept.fun, kept.nit) == (Status.CONVERGED, 8, 0)
+
+
+@each_method
+def test_a_saddle_whose_hessian_is_zero(method):
+    result = minimize(
+        lambda x: np.sum(x**4) / 4 - x[0] ** 3, [0.0], lambda x: x**3 - 3 * x**2, method=method
+    )
+    assert result.success and result.x == pytest.approx([3])
+
+
+@each_method
+@pytest.mark.parametrize("slopes", [(2, 1, 2), (2, 2, 0)], ids=["a factor", "an entry"])
+def test_a_mistake_in_the_gradient(slopes, method):
+    def egrad(x):
+        return np.array([slopes[0] * (x[0] - 1) + slopes[1] * x[0], slopes[2] * (x[1] - 3)])
+
+    result = minimize(
+        lambda x: (x[0] - 1) ** 2 + x[0] ** 2 + (x[1] - 3) ** 2, [2.0, 1], egrad, method=method
+    )
+    assert result.status == Status.BAD_GRADIENT
+
+
+@each_method
+@pytest.mark.parametrize("start", [1e-12, 1e-100, 1e-307])
+def test_no_entry_is_stranded_near_zero(start, method):
+    target = np.array([2.0, 3e5])
+    result = rgeo.minimize(
+        lambda x: np.sum((x / target - 1) ** 2),
+        [1.0, start],
+        positive.manifold(2),
+        egrad=lambda x: 2 * (x / target - 1) / target,
+        method=method,
+    )
+    assert result.success and result.x == pytest.approx(target)
+
+
+@each_method
+def test_an_exact_fit_with_level_directions(method, rng):
+    a, y = rng.standard_normal((3, 8)), rng.standard_normal(3)
+    result = minimize(
+        lambda x: np.sum((a @ x - y) ** 2), np.ones(8), lambda x: 2 * (a @ x - y) @ a, method=method
+    )
+    assert result.success and a @ result.x == pytest.approx(y)
+
+
+@pytest.mark.parametrize("method", ["lm", "gn"])
+@pytest.mark.parametrize("bounds", [None, (-10, 10)])
+@pytest.mark.parametrize("n", [2, 150, 250])
+def test_a_fit_that_walks_to_a_saddle_of_full_rank(n, bounds, method):
+    """The first angle starts on the far side's axis, where its slope stays zero."""
+    result = least_squares(
+        lambda z: np.r_[2 * np.cos(z) - 0.6, np.sin(z)],
+        np.r_[0, np.ones(n - 1)],
+        jac=lambda z: scipy.sparse.vstack(
+            [scipy.sparse.diags_array(d) for d in (-2 * np.sin(z), np.cos(z))]
+        ),
+        bounds=bounds,
+        method=method,
+    )
+    assert result.success and np.cos(result.x) == pytest.approx(0.4)
+
+
+def test_a_fit_of_a_rotation_that_is_half_a_turn_away():
+    c, s = np.cos(0.3), np.sin(0.3)
+    target, weights = np.array([[c, -s, 0], [-s, -c, 0], [0, 0, -1]]), np.array([3.0, 2, 1])
+    result = least_squares(
+        lambda r: ((r - target) * weights).ravel(), np.eye(3), rotations.manifold(3)
+    )
+    assert result.success and result.x == pytest.approx(target, abs=1e-8)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("rows", [slice(10), slice(None)], ids=["some rows", "a column"])
+def test_a_mistake_in_the_jacobian(rows, form, rng):
+    a, y = rng.standard_normal((40, 3)), rng.standard_normal(40)
+    wrong = a.copy()
+    wrong[rows, 1] = 0
+    result = least_squares(lambda x: a @ x - y, np.ones(3), jac=lambda x: form(wrong))
+    assert result.status == Status.BAD_GRADIENT
+
+
+@pytest.mark.parametrize("name", classic_costs.PROBLEMS)
+def test_classic_problems_take_few_evaluations(name):
+    ours, peer = classic_costs.solve_both(name)
+    assert ours.success and ours.fun == pytest.approx(classic_costs.PROBLEMS[name][2], 1e-5, 1e-18)
+    assert ours.nfev + ours.ngev <= 6 * (peer.nfev + peer.njev)
+
+
+@pytest.mark.parametrize("n", [30, 200])
+def test_no_size_is_a_cliff(n):
+    def evaluations(size):
+        result = minimize(scipy.optimize.rosen, np.zeros(size), scipy.optimize.rosen_der)
+        assert result.success and result.x == pytest.approx(1)
+        return result.nfev + result.ngev
+
+    assert 0.5 < evaluations(n + 1) / evaluations(n) < 2
