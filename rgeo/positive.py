@@ -4,7 +4,7 @@ The logarithm is an isometry onto Euclidean space, so zero is infinitely far awa
 units changes nothing. A step beyond the range of floating point ends at the edge of that range.
 
 The gradient x^2 egrad fades near zero whatever the sign of egrad. If a minimiser has zero entries,
-use trust regions: first-order methods crawl there, and may stop with an entry stranded near zero.
+use trust regions: first-order methods crawl there.
 """
 
 import functools

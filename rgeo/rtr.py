@@ -89,7 +89,7 @@ def solve(
         model, and is preconditioned by what earlier ones found. That saves Hessian products.
     max_inner : limit on Hessian products in one iteration. Default: 4 dim + 10.
     randomize : start each inner iteration at a small random step, and look for negative curvature
-        before stopping (section 4.3.1). The run then leaves saddle points, exact ones too.
+        before stopping (section 4.3.1). The run then leaves saddle points even under `gtol`.
     rng : where that randomness comes from. Default: a fixed sequence.
     """
     limit = count_or("max_inner", given_or(max_inner, np.inf), 0)

@@ -98,11 +98,12 @@ def minimize(
         become C-ordered and of double precision, and integer arrays become floating-point if the
         functions would not compile otherwise. Python functions get them untouched.
     method : "rtr", "cg", "lbfgs", "bfgs", "descent" or "newton"; without derivatives, "nelder-mead"
-        or "cma"; over mini-batches, "adam" or "sgd". In place of the default, `constraints` and
-        `bounds` choose "alm", `l1` chooses "proximal", and `batch_egrad` chooses "adam". It may
-        also be your own function `(problem, x0)`, jitted or not: see `iteration`.
-    gtol : stop when the Riemannian gradient's norm is at most this. Default: go on until no
-        descent is left, whatever the cost's scale and the variables' units and origins.
+        or "cma"; over mini-batches, "adam" or "sgd". It may also be your own function
+        `(problem, x0)`, jitted or not: see `iteration`. The default is "rtr", or "bfgs" for a
+        gradient alone and up to 30 Euclidean variables. `constraints` and `bounds` choose "alm",
+        `l1` chooses "proximal", and `batch_egrad` chooses "adam".
+    gtol : stop when the Riemannian gradient's norm is at most this. Default: go on to a local
+        minimum, whatever the cost's scale and the variables' units and origins.
     max_iter, max_time : limits on the iterations and on the seconds.
     history : whether to record each iteration in the result.
     rng : a `numpy.random.Generator` or a seed, for `x0=None` and for methods that use chance.

@@ -16,7 +16,8 @@ MESSAGES = {
         "Stopped because steps no longer gain anything. If gtol is below the rounding in the "
         "gradient, raise it or leave it out. Otherwise a derivative may be wrong, which "
         "rgeo.check_gradient and rgeo.check_hessian would show, or the cost may be noisy, "
-        "unbounded or not smooth here."
+        "unbounded or not smooth here. Or x has run off to where the cost no longer tells it "
+        "apart: try another start."
     ),
     "BAD_GRADIENT": (
         "Stopped because the gradient disagrees with the slope of the cost. Check the gradient, "

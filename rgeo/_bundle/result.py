@@ -52,7 +52,7 @@ class Result(NamedTuple):
 
     x : the last point accepted.
     fun, grad_norm : the cost there, and the norm of its Riemannian gradient.
-    success : whether x is stationary to the tolerance; without derivatives, whether it has settled.
+    success : whether x is a local minimum, or stationary to `gtol`, or without derivatives settled.
     status : a `Status`; `message` puts it in words.
     nit, nfev, ngev, nhev : iterations, and calls of the cost, gradient and Hessian product.
     history : empty unless asked for; else a structured array with a row for the start and for each
