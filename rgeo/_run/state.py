@@ -175,6 +175,7 @@ class Progress(metaclass=Struct):
     overtime: int  # like steps in a row, since the gradient reached its target
     last_fun: float  # after the last of them
     last_fall: float
+    has_valley: bool  # whether a long step has followed a very narrow one
     reviews: int  # of a slow run, so far
     reviewed_fun: float
 

@@ -100,7 +100,8 @@ def contradicts_gradient(run: Run, fit: Parabola, step: Vector, travel: float) -
         return False
     slope, curvature = fit.best.slope, abs(fit.best.curvature)
     error = slope - inner(run.space, run.here.x, run.here.grad, step)
-    digits = CLEAR if has_residual(run.objective) else _DIGITS  # a fit's rounds as its cost does
+    # A fit's rounding is known, and its gradient has no other.
+    digits, margin = (CLEAR, VISIBLE) if has_residual(run.objective) else (_DIGITS, MARGIN)
     excused = MARGIN * fit.best.misfit + digits * fit.least_step / fit.best.h * curvature
     if not abs(error) > max(excused, 0.5 * abs(slope)):
         return False
@@ -115,7 +116,7 @@ def contradicts_gradient(run: Run, fit: Parabola, step: Vector, travel: float) -
         least += COARSE * abs(run.here.fun)
     for k in range(len(step)):  # on a curved manifold, x may round where the step has no part
         least += CLEAR * EPS * abs(run.here.egrad[k] * run.here.x[k])
-    t = max(max(least, VISIBLE * rounding(run)) / abs(slope), min(abs(slope) / curvature, 1.0))
+    t = max(max(least, margin * rounding(run)) / abs(slope), min(abs(slope) / curvature, 1.0))
     promised = t * (abs(slope) - 0.5 * t * curvature)
     fall = -change_at(run, -math.copysign(t, slope), step)
     return t * curvature <= abs(slope) and abs(fall - promised) < 0.5 * promised

@@ -27,7 +27,7 @@ from rgeo._stopping.findings import (
     is_too_narrow,
 )
 from rgeo._stopping.idle_entries import has_unmoved_entry
-from rgeo._stopping.tolerance import end_overtime, excuse_vanished, has_vanished
+from rgeo._stopping.tolerance import end_overtime, excuse_vanished, has_vanished, is_vanishing
 from rgeo._stopping.verification_step import (
     PRODUCTS,
     follow_downhill,
@@ -103,8 +103,9 @@ def _follow_what_is_left(run: Run, state: Verification, may_step: bool) -> int:
             return UNCLEAR
         if not is_sloping:
             is_plain = narrowness < _LEVEL or _MASKING < narrowness < VALLEY
-            # Idle entries in small units may hide a saddle in a sum that curves upwards.
-            if has_vanished(run) or (is_plain and (refinement > 0 or not has_unmoved_entry(run))):
+            # Yet it may hide a saddle among idle entries, or a valley that holds all that is left.
+            is_plain &= refinement > 0 or not (is_vanishing(run) or has_unmoved_entry(run))
+            if is_plain or has_vanished(run):
                 return STATIONARY
             if SLIGHT * before < narrowness < _MASKING:  # a valley, and this sum is at its foot
                 search.narrowness = min(search.narrowness, narrowness)
@@ -145,7 +146,7 @@ def _step_along_valley(
     scale(-slope / curvature, step, step)
     way_come(run, search.scaled_step)
     if size_in_units(run, step) > _LONG * size_in_units(run, search.scaled_step):
-        end_overtime(run, state.displacement.travel)
+        end_overtime(run, state.displacement.travel, narrowness < _MASKING)
     gain = 0.5 * slope / curvature * slope
     return MOVED if take_newton_step(run, search, gain, False) else STATIONARY
 

@@ -11,6 +11,7 @@ from rgeo._steps.secant import Secant
 from rgeo._steps.step_length import Line
 from rgeo._steps.subproblem import Subproblem
 from rgeo._stopping.displacement import Displacement
+from rgeo._stopping.tolerance import is_vanishing
 from rgeo._stopping.verification_step import Search
 
 # The least curvature, beside the variables' own, that an exact and a differenced product show
@@ -59,6 +60,5 @@ def is_tested(run: Run, state: Verification) -> bool:
 def is_too_narrow(run: Run, state: Verification) -> bool:
     """Whether the run has gone down a valley whose curvature is lost in a product's rounding."""
     # Around a singular minimum valleys narrow as the cost falls to zero, and hide nothing.
-    is_vanishing = abs(run.here.fun) < VANISHED * (run.path.first_fun - run.here.fun)
-    least = _NARROW if has_hessian(run) or is_vanishing else _NARROW_DIFFERENCED
+    least = _NARROW if has_hessian(run) or is_vanishing(run) else _NARROW_DIFFERENCED
     return state.search.narrowness < least

@@ -8,7 +8,7 @@ the *travel*: how the cost, as it curves here, would rise over the way from the 
 from rgeo._native.jit import helper, linked
 from rgeo._run.state import Run
 from rgeo._scaling.noise import rounding, set_floor
-from rgeo._scaling.thresholds import CLEAR, FAINT, MARGIN, NEGLIGIBLE, SLIGHT
+from rgeo._scaling.thresholds import CLEAR, FAINT, MARGIN, NEGLIGIBLE, SLIGHT, VANISHED
 
 _FIRST_PART = 1e-26  # thirteen digits of the way that x has come
 _REGULAR = 0.9  # of a cost. A Newton step promises less of it near a singular minimum
@@ -22,7 +22,7 @@ def count_overtime(run: Run) -> None:
     fall = progress.last_fun - run.here.fun
     if fall > CLEAR * progress.last_fall:
         progress.overtime = 0
-    elif fall > SLIGHT * progress.last_fall:
+    elif fall > SLIGHT * progress.last_fall and not progress.has_valley:
         progress.overtime += 1
     progress.last_fun, progress.last_fall = run.here.fun, fall
 
@@ -60,6 +60,11 @@ def excuse_vanished(run: Run, travel: float, blur: float) -> None:
     set_floor(run, floor if is_near_zero else 0.0)
 
 
+@helper(lean=True)
+def is_vanishing(run: Run) -> bool:
+    return abs(run.here.fun) < VANISHED * (run.path.first_fun - run.here.fun)
+
+
 @linked(lean=True)
 def has_vanished(run: Run) -> bool:
     """Whether the whole cost counts as rounding, and its slope has gone too, unlike a kink's."""
@@ -72,6 +77,8 @@ def has_vanished(run: Run) -> bool:
 
 
 @helper(lean=True)
-def end_overtime(run: Run, travel: float) -> None:
+def end_overtime(run: Run, travel: float, is_narrow: bool) -> None:
+    """After a long step. Steps along several narrow valleys gain alike too, far from their end."""
     run.stopping.progress.overtime = 0
+    run.stopping.progress.has_valley |= is_narrow
     excuse_vanished(run, travel, 0.0)

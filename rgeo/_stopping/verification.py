@@ -75,12 +75,8 @@ def verify(run: Run) -> None:
     while run.status == Status.RUNNING.value and outcome <= ESCAPED:
         outcome = _look(run, state)
         is_far_down = fun - run.here.fun > VANISHED * (run.path.first_fun - fun)
-        if (
-            outcome == ESCAPED
-            and run.stopping.may_restart
-            and state.search.moves == 1
-            and is_far_down
-        ):
+        has_left = outcome == ESCAPED and state.search.moves == 1 and is_far_down
+        if has_left and run.stopping.may_restart:
             break
     use_model(run, False)
     use_scales(run, state.scales.sizes[:0])
