@@ -9,9 +9,10 @@ from rgeo._objective.second_derivatives import gradient_change
 from rgeo._run.moves import way_come
 from rgeo._run.state import Run, reach, vector
 from rgeo._run.variables import size_in_units
+from rgeo._scaling.noise import rounding
 from rgeo._scaling.parabola_fit import fit_parabola
 from rgeo._scaling.scales import FIRST_STEP
-from rgeo._scaling.thresholds import FAINT, MARGIN, SLIGHT, VALLEY
+from rgeo._scaling.thresholds import CLEAR, FAINT, MARGIN, SLIGHT, VALLEY
 from rgeo._steps.subproblem import Stop
 from rgeo._stopping.displacement import displace, undo
 from rgeo._stopping.findings import (
@@ -90,7 +91,7 @@ def _follow_what_is_left(run: Run, state: Verification, may_step: bool) -> int:
         test.is_borne_out = False
         return STATIONARY
     _note_valley(run, state)
-    narrowness = np.inf
+    narrowness, most = np.inf, 0.0
     for refinement in range(_REFINEMENTS + 1):
         fit = fit_parabola(run, step, 0.0)
         slope, curvature, before = fit.best.slope, fit.best.curvature, narrowness
@@ -99,6 +100,7 @@ def _follow_what_is_left(run: Run, state: Verification, may_step: bool) -> int:
             return ESCAPED if follow_downhill(run, search, slope * is_sloping) else STATIONARY
         narrowness = curvature / (test.stiffness * size_in_units(run, step) ** 2)
         state.left = SLOPING if is_sloping else state.left
+        most = max(most, 0.5 * slope / curvature * slope * is_sloping)
         if is_sloping and not may_step:
             return UNCLEAR
         if not is_sloping:
@@ -114,8 +116,9 @@ def _follow_what_is_left(run: Run, state: Verification, may_step: bool) -> int:
             break
         if _leaves_saddle(run, state):
             return ESCAPED
-    if is_sloping:
-        return _step_along_valley(run, state, slope, curvature, narrowness)
+    if is_sloping:  # a refinement by noisy products may have lost the gain that was seen
+        outcome = _step_along_valley(run, state, slope, curvature, narrowness)
+        return UNCLEAR if outcome == STATIONARY and most > CLEAR * rounding(run) else outcome
     test.is_borne_out &= test.has_returned or narrowness < VALLEY  # or else CG has broken down
     return STATIONARY
 
