@@ -139,3 +139,11 @@ def test_no_size_is_a_cliff(n):
         return result.nfev + result.ngev
 
     assert 0.5 < evaluations(n + 1) / evaluations(n) < 2
+
+
+@pytest.mark.parametrize(("seed", "method"), [(1, "rtr"), (7, "rtr"), (8, "lbfgs")])
+def test_very_narrow_valleys_in_many_dimensions_are_no_false_success(seed, method, monkeypatch):
+    monkeypatch.setattr(valleys, "SIZES", (2500, 2500))
+    case = costs.disguised(valleys.KINDS[:1], seed, largest_offset=0)
+    result = costs.solve(case, method, True)
+    assert not result.success or case.error(result.x) < 1e-3
