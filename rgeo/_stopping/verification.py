@@ -71,7 +71,8 @@ def verify(run: Run) -> None:
     state.search.moves, state.search.last_gain, state.search.narrowness = 0, np.inf, np.inf
     set_status(run, Status.RUNNING.value)
     set_difference_length(run, 0.0)
-    use_scales(run, state.scales.sizes[:0])
+    if not state.is_at_rest:
+        use_scales(run, state.scales.sizes[:0])
     while run.status == Status.RUNNING.value and outcome <= ESCAPED:
         outcome = _look(run, state)
         is_far_down = fun - run.here.fun > VANISHED * (run.path.first_fun - fun)
@@ -129,22 +130,34 @@ def _look(run: Run, state: Verification) -> int:
     test, outcome = state.displacement, UNCLEAR
     set_noise(run, test.noise if is_tested(run, state) else 0.0)
     if state.is_at_rest:
-        state.is_at_rest = False
-        use_model(run, state.search.moves == 0)
-        outcome = look_aside(run, state, not _is_basis_cheap(run, state))
-        if outcome <= ESCAPED or outcome == CONTRADICTED:
-            state.left = UNTESTED
+        outcome = _look_in_solvers_units(run, state)
+        if outcome != UNCLEAR:
             return outcome
-        if _has_returned(state) and not is_worth_trying(run, test.gain, test.travel):
-            return STATIONARY
-        if has_vanished(run) and not (state.left == SLOPING or _has_returned(state)):
-            return STATIONARY
     if _has_returned(state) and not run.scaling.is_rescaled and is_tested(run, state):
         outcome = polish(run, state)
         if outcome != UNCLEAR:
             return outcome
     use_model(run, False)
     return _look_further(run, state)
+
+
+@linked(lean=True)
+def _look_in_solvers_units(run: Run, state: Verification) -> int:
+    """The first displacement. Whatever follows it measures the scales anew."""
+    test, was_rescaled, state.is_at_rest = state.displacement, run.scaling.is_rescaled, False
+    use_model(run, not was_rescaled)
+    outcome = look_aside(run, state, not _is_basis_cheap(run, state))
+    use_scales(run, state.scales.sizes[:0])
+    if outcome <= ESCAPED or outcome == CONTRADICTED:
+        state.left = UNTESTED
+        return outcome
+    if _has_returned(state):
+        is_over = not is_worth_trying(run, test.gain, test.travel)
+    else:
+        is_over = has_vanished(run) and state.left != SLOPING
+    if was_rescaled and state.left != SLOPING:
+        state.left = UNTESTED
+    return STATIONARY if is_over else UNCLEAR
 
 
 @helper(lean=True)

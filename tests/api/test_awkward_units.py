@@ -87,7 +87,7 @@ def test_a_long_chain_in_random_units(rng):
         np.zeros(n),
         lambda x: 2 * chain @ (chain @ (x / unit - answer)) / unit,
     )
-    assert result.success and result.ngev < 3000
+    assert result.success and result.ngev < 1500
     np.testing.assert_allclose(result.x / unit, answer, atol=1e-7)
 
 
