@@ -93,7 +93,7 @@ def _follow_what_is_left(run: Run, state: Verification, may_step: bool) -> int:
     _note_valley(run, state)
     narrowness, most = np.inf, 0.0
     for refinement in range(_REFINEMENTS + 1):
-        fit = fit_parabola(run, step, 0.0)
+        fit = fit_parabola(run, step, run.scaling.noise if test.is_brief else 0.0)
         slope, curvature, before = fit.best.slope, fit.best.curvature, narrowness
         is_sloping = abs(slope) > MARGIN * fit.best.misfit
         if not (fit.is_found and curvature > 0.0):

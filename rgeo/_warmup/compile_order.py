@@ -122,15 +122,15 @@ COMPILE_ORDER = {
     "_stopping.verification": """
         _stopping.verification.verify _stopping.verification._open
         _stopping.displacement.new_displacement _stopping.displacement._watch
-        _stopping.verification._look _stopping.escapes.look_aside _stopping.displacement.displace
-        _scaling.scales.draw_scaled _run.random_tangents.draw_signs
-        _run.random_tangents.fill_uniform _run.variables.from_variables _run.variables.size_in_units
-        _stopping.displacement._compare _run.moves.way_come _scaling.parabola_fit.fit_parabola
-        _scaling.parabola_fit._new_parabola _scaling.parabola_fit._measure
-        _scaling.parabola_fit.change_at _run.moves.move_probe _scaling.parabola_fit._lengthen
-        _stopping.displacement.contradicts_gradient _stopping.displacement.undo
-        _scaling.preconditioning.precondition _stopping.resolution.is_blurred
-        _stopping.rule._has_arrived _stopping.stalls.resolution
+        _stopping.verification._look _stopping.verification._look_in_solvers_units
+        _stopping.escapes.look_aside _stopping.displacement.displace _scaling.scales.draw_scaled
+        _run.random_tangents.draw_signs _run.random_tangents.fill_uniform
+        _run.variables.from_variables _run.variables.size_in_units _stopping.displacement._compare
+        _run.moves.way_come _scaling.parabola_fit.fit_parabola _scaling.parabola_fit._new_parabola
+        _scaling.parabola_fit._measure _scaling.parabola_fit.change_at _run.moves.move_probe
+        _scaling.parabola_fit._lengthen _stopping.displacement.contradicts_gradient
+        _stopping.displacement.undo _scaling.preconditioning.precondition
+        _stopping.resolution.is_blurred _stopping.rule._has_arrived _stopping.stalls.resolution
         _objective.second_derivatives.gradient_change
     """,
     "_steps.recycling": """
