@@ -8,7 +8,7 @@ more than its column says, unless the cost rises all round it.
 import numpy as np
 
 from rgeo._bundle.arena import indices, new
-from rgeo._bundle.space import CONTAINS, apply, offers, project
+from rgeo._bundle.space import project
 from rgeo._fit.linear_solvers import Stepper, solve_closely
 from rgeo._fit.model import Model, misfit, weigh
 from rgeo._native.jit import helper, linked
@@ -17,6 +17,7 @@ from rgeo._numerics.annotations import Indices, Vector
 from rgeo._numerics.vectors import combine, copy, dot, fill, largest, length
 from rgeo._objective.evaluation import evaluate_afresh, has_slopes
 from rgeo._residuals.residual import fit_of, is_differenced, jacobian_times, sample_of
+from rgeo._run.bounds import list_flat_variables
 from rgeo._run.random_tangents import draw_signs
 from rgeo._run.state import Run, vector
 from rgeo._scaling.noise import rounding
@@ -35,6 +36,7 @@ class Influence(metaclass=Struct):
 
     last: Vector
     peak: Vector
+    are_free: Vector  # to be put back alone, which would take a curved variable off its manifold
     suspects: Indices
     back: Vector  # a point at which the lost variables matter
 
@@ -44,6 +46,10 @@ def new_influence(run: Run) -> Influence:
     influence = new(run.arena, Influence)
     influence.last, influence.peak, influence.back = vector(run), vector(run), vector(run)
     influence.suspects = indices(run.arena, run.space.size)
+    influence.are_free = list_flat_variables(run)
+    if run.objective.problem.terms:
+        for k in fit_of(run.objective).blocks.fixed:
+            influence.are_free[k] = 0.0
     fill(influence.last, 0.0)
     fill(influence.peak, 0.0)
     return influence
@@ -90,11 +96,7 @@ def _has_faded(run: Run, model: Model, influence: Influence, k: int) -> bool:
 @linked(lean=True)
 def list_suspects(run: Run, model: Model, influence: Influence, may_fade: bool) -> int:
     """Returns their number. A model that is trusted has seen all but those that a bound holds."""
-    x, count, are_free = run.here.x, 0, influence.back
-    fill(are_free, 1.0)
-    if run.objective.problem.terms:
-        for k in fit_of(run.objective).blocks.fixed:
-            are_free[k] = 0.0
+    x, count, are_free = run.here.x, 0, influence.are_free
     for k in range(len(x)):
         effect = model.norms[k] * max(abs(x[k]), abs(x[k] - run.path.origin[k]))
         is_faint = effect < COARSE * misfit(run) and (x[k] != 0.0 or model.norms[k] == 0.0)
@@ -122,17 +124,12 @@ def are_forgotten(run: Run, model: Model, influence: Influence, count: int) -> b
 @linked(lean=True)
 def _rise(run: Run, group: Indices, factor: float, part: float) -> float:
     """In the cost, with the probe a part of the way to this factor times a group's start."""
-    x, probe, space = run.here.x, run.probe, run.space
+    x, probe = run.here.x, run.probe
     copy(x, probe.x)
     for k in group:
         start = run.path.origin[k]
         aim = factor * start if start != 0.0 or factor == 1.0 else factor
         probe.x[k] = aim if part == 1.0 else x[k] + part * (aim - x[k])
-    if (
-        offers(space, CONTAINS)
-        and apply(space, CONTAINS, probe.x, None, None, None, None) < space.items
-    ):
-        return np.nan
     evaluate_afresh(run, probe)
     return probe.fun - run.here.fun
 

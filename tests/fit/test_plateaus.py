@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 from benchmarks.awkward import outcomes, plateaus
-from rgeo import Status, least_squares
+from rgeo import Status, euclidean, least_squares, product, sphere, stiefel
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -61,3 +61,18 @@ def test_differenced_lines_through_timestamps_at_any_size(n, least_slope, rng):
     )
     assert result.success and result.nfev < 500
     assert result.fun == pytest.approx(np.sum((best - y) ** 2) / 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("autodiff", [None, "differences"])
+@pytest.mark.parametrize("axis", range(3))
+def test_a_curved_variable_is_never_put_back_alone(axis, autodiff):
+    """At an axis its column vanishes, and a smaller entry would lower the cost."""
+    d, start = np.sqrt([1.0, 2, 3]), np.eye(3)[axis]
+    pair = product.manifold((sphere.manifold(3), euclidean.manifold(1)))
+    for residual, x0, manifold in (
+        (lambda x: d * x, start, sphere.manifold(3)),
+        (lambda x: d * x[:, 0], start[:, None], stiefel.manifold(3, 1)),
+        (lambda x: np.r_[d * x[0], x[1] - 2], (start, [0.0]), pair),
+    ):
+        result = least_squares(residual, x0, manifold, autodiff=autodiff)
+        assert result.success and result.fun == pytest.approx(0.5)
