@@ -136,9 +136,14 @@ def _measure_slopes(run: Run, rates: Rates) -> None:
         fill(sums, 0.0)
     for _ in range(_PROBES):
         seed = draw_direction(run, rates, seed)
-        _changes(run, _SHORT * h, rates.direction, near)
-        for i in range(len(slopes)):
-            noises[i] = max(noises[i], abs(near[i]))
+        for retry in range(_PROBES):  # a row that only rounds often shows no change at all
+            _changes(run, (1.0 + retry) * _SHORT * h, rates.direction, near)
+            is_seen = True
+            for i in range(len(slopes)):
+                noises[i] = max(noises[i], abs(near[i]))
+                is_seen &= noises[i] > 0.0
+            if is_seen:
+                break
         _changes(run, h, rates.direction, near)
         _changes(run, 2.0 * h, rates.direction, far)
         for i in range(len(slopes)):
