@@ -18,7 +18,7 @@ from rgeo._numerics.annotations import EPS, Indices, Vector
 from rgeo._numerics.vectors import combine, copy, dot, fill, largest
 from rgeo._objective.evaluation import differentiate
 from rgeo._residuals.residual import jacobian_times
-from rgeo._run.bounds import is_held, set_face
+from rgeo._run.bounds import is_held, is_on_bound, set_face
 from rgeo._run.course import note_step, set_status
 from rgeo._run.state import Run, reach, vector
 from rgeo._stopping.rule import resume
@@ -169,7 +169,7 @@ def verify_face(run: Run, box: Box, is_brief: bool) -> None:
         return
     was_success, count = run.status <= Status.ROUNDING.value, 0
     for k in range(len(x)):
-        is_on = x[k] == low[k] or x[k] == high[k]
+        is_on = is_on_bound(run, k)
         count += is_on
         box.direction[k], box.attempt[k] = (x[k], x[k]) if is_on else (low[k], high[k])
     if was_success and count == len(x):

@@ -17,7 +17,7 @@ from rgeo._numerics.annotations import Indices, Vector
 from rgeo._numerics.vectors import combine, copy, dot, fill, largest, length
 from rgeo._objective.evaluation import evaluate_afresh, has_slopes
 from rgeo._residuals.residual import fit_of, is_differenced, jacobian_times, sample_of
-from rgeo._run.bounds import list_flat_variables
+from rgeo._run.bounds import is_on_bound, list_flat_variables
 from rgeo._run.random_tangents import draw_signs
 from rgeo._run.state import Run, vector
 from rgeo._scaling.noise import rounding
@@ -77,15 +77,10 @@ def keeps_influence(run: Run, model: Model, influence: Influence, is_step: bool)
 
 
 @helper(lean=True)
-def _is_on_bound(run: Run, k: int) -> bool:
-    return len(run.bounds.low) > 0 and run.here.x[k] in (run.bounds.low[k], run.bounds.high[k])
-
-
-@helper(lean=True)
 def _is_unmeasured(run: Run, k: int) -> bool:
     """A one-sided difference that crosses a plateau gives a slope of the wrong sign."""
     has_moved = run.here.x[k] != run.path.origin[k]
-    return has_moved and _is_on_bound(run, k) and is_differenced(run.objective)
+    return has_moved and is_on_bound(run, k) and is_differenced(run.objective)
 
 
 @helper(lean=True)
@@ -101,7 +96,7 @@ def list_suspects(run: Run, model: Model, influence: Influence, may_fade: bool) 
         effect = model.norms[k] * max(abs(x[k]), abs(x[k] - run.path.origin[k]))
         is_faint = effect < COARSE * misfit(run) and (x[k] != 0.0 or model.norms[k] == 0.0)
         is_faint |= _is_unmeasured(run, k)
-        is_unseen = are_free[k] > 0.0 and (_is_on_bound(run, k) or not run.stopping.is_trusted)
+        is_unseen = are_free[k] > 0.0 and (is_on_bound(run, k) or not run.stopping.is_trusted)
         influence.suspects[count] = k
         count += is_unseen and (is_faint or (_has_faded(run, model, influence, k) and not may_fade))
     return count if run.here.fun > CLEAR * rounding(run) else 0
@@ -114,7 +109,7 @@ def are_forgotten(run: Run, model: Model, influence: Influence, count: int) -> b
     fill(sizes, 0.0)
     draw_signs(run, signs)
     for k in influence.suspects[:count]:
-        sizes[k] = FIRST_STEP * signs[k] * (abs(run.here.x[k]) or 1.0) * (not _is_on_bound(run, k))
+        sizes[k] = FIRST_STEP * signs[k] * (abs(run.here.x[k]) or 1.0) * (not is_on_bound(run, k))
     project(run.space, run.here.x, sizes, step)
     if not (has_slopes(run) and largest(step) > 0.0):
         return False
@@ -139,7 +134,7 @@ def _is_in_bowl(run: Run, group: Indices, factor: float) -> bool:
     """A column also vanishes at an isolated point, as that of p in 1 + p^2 does."""
     is_held = True
     for k in group:
-        is_held &= _is_on_bound(run, k)
+        is_held &= is_on_bound(run, k)
     if is_held:
         return _rise(run, group, factor, SLIGHT**2) > rounding(run)
     ahead, behind = _rise(run, group, factor, SLIGHT), _rise(run, group, factor, -SLIGHT)

@@ -77,6 +77,14 @@ def gradient_change(run: Run, factor: float, direction: Vector, out: Vector) -> 
 
 
 @helper(lean=True)
+def central_change(run: Run, step: Vector, out: Vector, spare: Vector) -> None:
+    """`gradient_change` over a step, from both sides, so that its even terms cancel."""
+    gradient_change(run, 1.0, step, out)
+    gradient_change(run, -1.0, step, spare)
+    combine(0.5, out, -0.5, spare, out)
+
+
+@helper(lean=True)
 def bring_back(run: Run, out: Vector) -> None:
     """The probe's gradient, as a tangent at the current point."""
     space, x, probe = run.space, run.here.x, run.probe

@@ -25,6 +25,11 @@ def list_flat_variables(run: Run) -> Vector:
 
 
 @helper(lean=True)
+def is_on_bound(run: Run, k: int) -> bool:
+    return len(run.bounds.low) > 0 and run.here.x[k] in (run.bounds.low[k], run.bounds.high[k])
+
+
+@helper(lean=True)
 def set_bounds(run: Run, low: Vector, high: Vector, hold_slopes: bool) -> None:
     run.bounds.low, run.bounds.high, run.bounds.hold_slopes = low, high, hold_slopes
 

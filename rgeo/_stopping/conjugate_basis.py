@@ -15,7 +15,7 @@ from rgeo._native.memory import Struct, swap
 from rgeo._numerics.annotations import EPS, Indices, Matrix, Vector
 from rgeo._numerics.vectors import combine, dot, fill, largest, length, scale
 from rgeo._objective.evaluation import differentiate, evaluate, has_slopes
-from rgeo._objective.second_derivatives import gradient_change
+from rgeo._objective.second_derivatives import central_change
 from rgeo._residuals.residual import has_residual
 from rgeo._run.basis import Basis, align, from_coordinates, new_basis, to_coordinates
 from rgeo._run.moves import is_straight, move_probe, shift
@@ -79,9 +79,7 @@ def _couple(run: Run, basis: ConjugateBasis, k: int) -> float:
     # Higher terms would swamp a soft coupling, and fold v onto that direction.
     softest = SOFT if basis.are_parabolas[k] else STIFF
     if has_slopes(run):
-        gradient_change(run, 1.0, v, first)
-        gradient_change(run, -1.0, v, second)
-        combine(0.5, first, -0.5, second, first)
+        central_change(run, v, first, second)
     for j in range(run.space.dim):
         w = basis.directions[j]
         if basis.kinds[j] > softest or run.budget.expired:

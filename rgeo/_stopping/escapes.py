@@ -5,7 +5,7 @@ import numpy as np
 from rgeo._bundle.space import norm
 from rgeo._native.jit import linked
 from rgeo._numerics.vectors import combine, copy, fill, largest, scale
-from rgeo._objective.second_derivatives import gradient_change
+from rgeo._objective.second_derivatives import central_change
 from rgeo._run.moves import way_come
 from rgeo._run.state import Run, reach, vector
 from rgeo._run.variables import size_in_units
@@ -128,9 +128,7 @@ def _refine(run: Run, state: Verification) -> bool:
     """Undo the stiff part of what is left once more. Returns whether anything else remains."""
     test, step, spare = state.displacement, state.search.step, state.search.scaled_step
     copy(step, test.start)
-    gradient_change(run, 1.0, test.start, step)
-    gradient_change(run, -1.0, test.start, spare)
-    combine(0.5, step, -0.5, spare, step)
+    central_change(run, test.start, step, spare)
     test.size = size_in_units(run, test.start)
     undo(run, test, step, spare)
     if test.has_returned:

@@ -9,8 +9,6 @@ find the Newton step in rescaled variables, and the cost's values are searched a
 leave. A basis of conjugate directions sees more and costs more, so it is the last resort.
 """
 
-import numpy as np
-
 from rgeo._bundle.arena import new
 from rgeo._bundle.result import Status
 from rgeo._native.jit import helper, linked
@@ -51,7 +49,7 @@ from rgeo._stopping.resolution import has_run_off, is_blurred
 from rgeo._stopping.rule import resume, set_goal
 from rgeo._stopping.stalls import explain_stall
 from rgeo._stopping.tolerance import has_vanished, is_worth_trying
-from rgeo._stopping.verification_step import new_search
+from rgeo._stopping.verification_step import new_search, reset_search
 
 LARGEST_BASIS = 200  # dimensions in which dense work is cheap beside the evaluations
 _BASIS_NUMBERS = 4_000_000  # that a basis may take in more
@@ -68,7 +66,7 @@ def verify(run: Run) -> None:
     state.was_success, outcome = status <= Status.ROUNDING.value, MOVED
     state.is_at_rest = state.was_success and gtol < 0.0 and has_slopes(run)
     state.left, state.first_work = UNTESTED, work_done(run)
-    state.search.moves, state.search.last_gain, state.search.narrowness = 0, np.inf, np.inf
+    reset_search(state.search)
     set_status(run, Status.RUNNING.value)
     set_difference_length(run, 0.0)
     if not state.is_at_rest:
@@ -107,7 +105,7 @@ def challenge(run: Run) -> None:
     """The displacement alone, for a success by a model that has seen every slope and is on offer.
     If x leaves a saddle, the run is RUNNING again."""
     state, status, noise = verification_of(run), run.status, run.scaling.noise
-    state.search.moves, state.search.last_gain, state.search.narrowness = 0, np.inf, np.inf
+    reset_search(state.search)
     set_status(run, Status.RUNNING.value)
     use_model(run, True)
     state.displacement.is_brief = True

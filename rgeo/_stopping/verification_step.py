@@ -61,6 +61,11 @@ def new_search(run: Run, scales: Scales) -> Search:
     return search
 
 
+@helper(lean=True)
+def reset_search(search: Search) -> None:
+    search.moves, search.last_gain, search.narrowness = 0, np.inf, np.inf
+
+
 @linked(lean=True)
 def take_newton_step(run: Run, search: Search, gain: float, may_polish: bool) -> bool:
     t, search.rounding_error = min(1.0, _longest(run, search)), _rounding_error(run, search)
