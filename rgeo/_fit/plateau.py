@@ -9,14 +9,15 @@ import numpy as np
 
 from rgeo._bundle.arena import indices, new
 from rgeo._bundle.space import project
-from rgeo._fit.linear_solvers import Stepper, solve_closely
-from rgeo._fit.model import Model, misfit, weigh
+from rgeo._fit.linear_solvers import Stepper
+from rgeo._fit.model import Model, misfit
+from rgeo._fit.ridges import is_made_up_for
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Indices, Vector
 from rgeo._numerics.vectors import combine, copy, dot, fill, largest, length
 from rgeo._objective.evaluation import evaluate_afresh, has_slopes
-from rgeo._residuals.residual import fit_of, is_differenced, jacobian_times, sample_of
+from rgeo._residuals.residual import fit_of, is_differenced, sample_of
 from rgeo._run.bounds import is_on_bound, list_flat_variables
 from rgeo._run.random_tangents import draw_signs
 from rgeo._run.state import Run, vector
@@ -175,20 +176,7 @@ def _is_on_ridge(run: Run, stepper: Stepper, influence: Influence, suspects: Ind
         fade = model.norms[k] / influence.peak[k]
         if effect > FAINT * misfit(run) and _has_faded(run, model, influence, k) and fade < least:
             best, least = place, fade
-    if best < 0:
-        return False
-    k, step, held = suspects[best], run.nudge, model.held
-    way = run.here.x[k] - run.path.origin[k]
-    fill(step, 0.0)
-    step[k] = way
-    jacobian_times(run, step, model.side)
-    weigh(model, model.side)
-    model.held = suspects[best : best + 1]
-    solve_closely(run, stepper, step)
-    step[k], model.held = way, held
-    jacobian_times(run, step, model.image)
-    weigh(model, model.image)
-    return length(model.image) < SLIGHT * misfit(run)
+    return best >= 0 and is_made_up_for(run, stepper, suspects[best : best + 1])
 
 
 @linked(lean=True)

@@ -88,8 +88,8 @@ def assemble(run: Run, model: Model, dense: Dense, scaled: bool) -> None:
             fill(dense.factors.first.columns[k], 0.0)
     floor = 8.0 * EPS * len(lengths) ** 0.5
     if is_differenced(run.objective):
-        floor = max(1e2 * jacobian_error(run.objective), model.least_image)
-    factorize(run, dense.factors, lengths, model.side, floor)
+        floor = 1e2 * jacobian_error(run.objective)
+    factorize(run, dense.factors, lengths, model.side, max(floor, model.least_image))
     rank, pivots = dense.factors.rank, dense.factors.first.diagonal
     least_pivot = 1e-5 if is_differenced(run.objective) else 1e-7
     model.sees_all = rank == _free_count(run, model) and abs(pivots[rank - 1]) > least_pivot

@@ -5,15 +5,14 @@ import numpy as np
 from rgeo._bundle.result import Status
 from rgeo._fit.box import JUDGED, new_box
 from rgeo._fit.fences import Fences, fence, fence_edge
-from rgeo._fit.linear_solvers import outdoes_verification, start_afresh
+from rgeo._fit.linear_solvers import has_whole_factor, outdoes_verification, start_afresh
 from rgeo._fit.method import Method, has_clipped, is_boxed
 from rgeo._fit.model import linearize
 from rgeo._fit.plateau import are_forgotten, find_lost, is_thrown, list_suspects
+from rgeo._fit.ridges import has_lost_rank, visit
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import swap
-from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import copy, fill, scale
-from rgeo._objective.evaluation import differentiate, evaluate_afresh
 from rgeo._run.course import measure_extent, note_step, set_status
 from rgeo._run.history import record_row
 from rgeo._run.state import Run, reach, vector
@@ -72,18 +71,6 @@ def is_at_edge(run: Run, method: Method, part: float) -> bool:
     return method.is_stale
 
 
-@linked(lean=True)
-def _go_to(run: Run, x: Vector) -> bool:
-    copy(x, run.trial.x)
-    evaluate_afresh(run, run.trial)
-    differentiate(run, run.trial)
-    if not run.trial.grad_norm < np.inf:
-        return False
-    swap(run.here, run.trial)
-    measure_extent(run)
-    return True
-
-
 @helper(lean=True)
 def is_drifting(run: Run, method: Method) -> bool:
     """A variable may take hundreds of steps to run off. So a run that gains little, though its
@@ -110,6 +97,24 @@ def begin_afresh(run: Run, method: Method) -> None:
     report_verdict(run, ELSEWHERE, False)
 
 
+@helper(lean=True)
+def _is_any_lost(run: Run, method: Method, suspects: int) -> bool:
+    """Alone, or together with others."""
+    stepper, influence = method.stepper, method.influence
+    if suspects:
+        method.is_stale = True
+        if find_lost(run, stepper, influence, suspects, method.retreats < RETREATS):
+            return True
+    if method.model.sees_all or run.status == Status.RUNNING.value:
+        return False
+    if outdoes_verification(run, stepper) or not has_whole_factor(stepper):
+        return False
+    if not run.here.fun > CLEAR * rounding(run):
+        return False
+    method.is_stale = True
+    return has_lost_rank(run, stepper, influence.are_free, influence.suspects, influence.back)
+
+
 @linked
 def leave_plateau(run: Run, method: Method) -> bool:
     """Returns whether a variable is lost. If so the run goes on, with it put back and fenced, or
@@ -119,13 +124,10 @@ def leave_plateau(run: Run, method: Method) -> bool:
     is_last = method.retreats > 0 or method.model.ftol > 0.0 or run.status == Status.RUNNING.value
     may_recede = is_last and outdoes_verification(run, method.stepper)
     count = list_suspects(run, method.model, influence, may_recede)
-    if count == 0:
-        return False
-    if are_forgotten(run, method.model, influence, count):
+    if count and are_forgotten(run, method.model, influence, count):
         set_status(run, Status.BAD_GRADIENT.value)
         return True
-    method.is_stale = True
-    if not find_lost(run, method.stepper, influence, count, method.retreats < RETREATS):
+    if not _is_any_lost(run, method, count):
         return False
     if method.retreats == 0:
         method.best, method.best_fun = vector(run), np.inf
@@ -142,7 +144,8 @@ def leave_plateau(run: Run, method: Method) -> bool:
             size = min(abs(x[k] - back[k]), abs(back[k]) or np.inf)
             fence(fences, k, size, SAFETY**method.retreats)
             fence(fences, k, -size, SAFETY**method.retreats)
-    if _go_to(run, back):
+    if visit(run, back):
+        measure_extent(run)
         note_step(run, reach(run), True, 1)
         begin_afresh(run, method)
         resume(run)
@@ -153,7 +156,7 @@ def leave_plateau(run: Run, method: Method) -> bool:
 def return_to_best(run: Run, method: Method) -> None:
     """A run that ends above a plateau that it has left has failed."""
     slack = max(method.model.ftol, VALLEY) * method.best_fun + CLEAR * rounding(run)
-    if run.here.fun > method.best_fun + slack and _go_to(run, method.best):
+    if run.here.fun > method.best_fun + slack and visit(run, method.best):
         set_status(run, Status.STALLED.value if run.status in JUDGED else run.status)
         if run.request.keeps_history:
             record_row(run)

@@ -21,7 +21,7 @@ from rgeo._scaling.thresholds import CLEAR, FAINT
 
 _MOST_SPARSE = 32  # directions, since each takes a residual's memory
 _USUAL = 1e-8  # the error of a difference along a curved symmetry, with room to spare
-_SOFT = 1e-4  # an image beside its columns': more than the error of even a noisy difference
+SOFT = 1e-4  # an image beside its columns': more than the error of even a noisy difference
 
 
 @helper(lean=True)
@@ -44,6 +44,20 @@ def _scaled_dot(model: Model, u: Vector, v: Vector) -> float:
 
 
 @linked(lean=True)
+def soften(run: Run, stepper: Stepper, v: Vector) -> None:
+    """Take from a tangent most of what a model with a `least_image` sees."""
+    model = stepper.model
+    if stepper.solver == QR:
+        keep_soft_part(run, model, stepper.dense, v)
+    else:
+        keep_soft_coordinates(run, model, stepper.sparse, v)
+    for k in range(len(v)):
+        v[k] *= model.norms[k] > 1e-150
+    for k in model.held:
+        v[k] = 0.0
+
+
+@linked(lean=True)
 def _draw_soft(run: Run, stepper: Stepper, j: int) -> bool:
     """Direction j, at right angles to those before it. Returns False if there is none."""
     model, directions = stepper.model, fit_of(run.objective).soft.directions
@@ -55,14 +69,7 @@ def _draw_soft(run: Run, stepper: Stepper, j: int) -> bool:
         run.ambient[k] = 0.0
     project(run.space, run.here.x, run.ambient, v)
     for _ in range(3):
-        if stepper.solver == QR:
-            keep_soft_part(run, model, stepper.dense, v)
-        else:
-            keep_soft_coordinates(run, model, stepper.sparse, v)
-        for k in range(len(v)):
-            v[k] *= model.norms[k] > 1e-150
-        for k in model.held:
-            v[k] = 0.0
+        soften(run, stepper, v)
         for other in range(j):
             combine(1.0, v, -_scaled_dot(model, v, directions[other]), directions[other], v)
     size = np.sqrt(_scaled_dot(model, v, v))
@@ -76,7 +83,7 @@ def find_soft_directions(run: Run, stepper: Stepper) -> bool:
     fit, model = fit_of(run.objective), stepper.model
     if address_of(fit.soft) == 0:
         fit.soft = new_soft(run, _most_directions(run), len(model.side))
-    model.least_image, count = _SOFT, 0
+    model.least_image, count = SOFT, 0
     take_model(run, stepper, False)
     while (
         count < len(fit.soft.directions)

@@ -1,0 +1,121 @@
+"""Variables that have ceased to matter together, though each still has its column.
+
+A step between two samples has a place and a steepness, and the data tell only one mixture of them.
+The other is level, as a symmetry is, but it was not so at the start. A Jacobian also loses rank
+where two terms merge, but there the cost curves along the direction that was lost.
+"""
+
+import numpy as np
+
+from rgeo._fit.linear_solvers import Stepper, solve_closely, take_model
+from rgeo._fit.model import Model, linearize, misfit, weigh
+from rgeo._fit.soft_directions import SOFT, soften
+from rgeo._native.jit import helper, linked
+from rgeo._native.memory import swap
+from rgeo._numerics.annotations import Indices, Vector
+from rgeo._numerics.vectors import combine, copy, dot, fill, length
+from rgeo._objective.evaluation import differentiate, evaluate_afresh
+from rgeo._residuals.residual import jacobian_times, sample_of
+from rgeo._run.bounds import is_on_bound
+from rgeo._run.state import Run
+from rgeo._scaling.noise import rounding
+from rgeo._scaling.thresholds import CLEAR, COARSE, SLIGHT, VALLEY
+
+_TURNS = 3  # of inverse iteration
+_PARTS = 1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0  # of the way, until a step changes the residual
+_SQUARE = 1e-5  # the cosine of what counts as a right angle, since a plateau's tails remain
+
+
+@linked(lean=True)
+def visit(run: Run, x: Vector) -> bool:
+    """Unless the residual is not finite there. The point that is left becomes the trial."""
+    copy(x, run.trial.x)
+    evaluate_afresh(run, run.trial)
+    differentiate(run, run.trial)
+    if not run.trial.grad_norm < np.inf:
+        return False
+    swap(run.here, run.trial)
+    return True
+
+
+@linked(lean=True)
+def _own_effect(run: Run, stepper: Stepper, chosen: Indices) -> float:
+    """The part of one variable's column that the others cannot make up for."""
+    model, k, step = stepper.model, chosen[0], run.nudge
+    held, size = model.held, misfit(run) / model.norms[k]
+    fill(step, 0.0)
+    step[k] = size
+    jacobian_times(run, step, model.side)
+    weigh(model, model.side)
+    model.held = chosen
+    solve_closely(run, stepper, step)
+    step[k], model.held = size, held
+    jacobian_times(run, step, model.image)
+    weigh(model, model.image)
+    return length(model.image) / size
+
+
+@helper(lean=True)
+def is_made_up_for(run: Run, stepper: Stepper, chosen: Indices) -> bool:
+    """Whether the others could undo what one variable has done in all the way that it has come."""
+    way = abs(run.here.x[chosen[0]] - run.path.origin[chosen[0]])
+    return way * _own_effect(run, stepper, chosen) < SLIGHT * misfit(run)
+
+
+@linked(lean=True)
+def _find_soft_way(run: Run, stepper: Stepper, are_free: Vector, v: Vector) -> int:
+    """The part of the way from the start that the Jacobian does not see. Returns the variable with
+    the largest share in it, or -1 if there is no such part."""
+    model, x, origin, top, best = stepper.model, run.here.x, run.path.origin, 0.0, -1
+    for k in range(len(x)):
+        v[k] = (x[k] - origin[k]) * are_free[k] * (not is_on_bound(run, k))
+        top = max(top, VALLEY * model.norms[k] * abs(v[k]))
+    model.least_image = SOFT
+    take_model(run, stepper, False)
+    for _ in range(_TURNS):
+        soften(run, stepper, v)
+    model.least_image = 0.0
+    for k in range(len(x)):
+        v[k] *= are_free[k] * (not is_on_bound(run, k))
+        if model.norms[k] * abs(v[k]) > top and x[k] != origin[k]:
+            top, best = model.norms[k] * abs(v[k]), k
+    return best
+
+
+@linked(lean=True)
+def _curves_along(run: Run, model: Model, v: Vector, way: float) -> bool:
+    """Whether the residual turns towards or away from itself. x has come `way` times v."""
+    linearize(run, model)
+    change = model.image
+    for part in _PARTS:
+        combine(1.0, run.here.x, part * way, v, run.probe.x)
+        evaluate_afresh(run, run.probe)
+        combine(1.0, sample_of(run.probe).residual, -1.0, sample_of(run.here).residual, change)
+        weigh(model, change)
+        if not length(change) < SOFT * misfit(run):
+            break
+    least = _SQUARE * length(model.side) * length(change) + CLEAR * rounding(run)
+    return not abs(dot(model.side, change)) <= least
+
+
+@linked
+def has_lost_rank(
+    run: Run, stepper: Stepper, are_free: Vector, room: Indices, back: Vector
+) -> bool:
+    """Whether a mixture of variables is level here, and matters at the point to which this sets
+    `back`. The model is left spoilt."""
+    model, x, origin = stepper.model, run.here.x, run.path.origin
+    room[0] = best = _find_soft_way(run, stepper, are_free, back)
+    if best < 0 or _curves_along(run, model, back, (x[best] - origin[best]) / back[best]):
+        return False
+    least = COARSE * model.norms[best] * abs(back[best])
+    for k in range(len(x)):
+        back[k] = origin[k] if model.norms[k] * abs(back[k]) > least else x[k]
+    if not (is_made_up_for(run, stepper, room[:1]) and visit(run, back)):
+        return False
+    linearize(run, model)
+    take_model(run, stepper, True)
+    did_matter = _own_effect(run, stepper, room[:1]) > SOFT * model.norms[best]
+    swap(run.here, run.trial)
+    linearize(run, model)
+    return did_matter
