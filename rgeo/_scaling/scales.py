@@ -31,7 +31,7 @@ from rgeo._scaling.preconditioning import set_first_length, use_scales
 from rgeo._scaling.thresholds import SAFETY, SLIGHT, VANISHED
 
 FIRST_STEP = 5e-5  # beside x: a second difference over it has half the digits of the cost
-FULL_SWEEPS = 12  # each at least halves the logarithm of the spread, which is at most 700
+_SWEEPS = 12  # each at least halves the logarithm of the spread, which is at most 700
 # Spreads of the scales over one sweep, which shows at least the root of the true one
 _SETTLED, _UNEVEN, _VERY_UNEVEN = 4.0, 1e2, 1e3
 _CHANCE = 1 / 12  # the power of the number of variables by which chance alone spreads them
@@ -136,10 +136,10 @@ def are_even(run: Run, scales: Scales) -> bool:
 
 
 @linked(lean=True)
-def equilibrate(run: Run, scales: Scales, sweeps: int) -> bool:
+def equilibrate(run: Run, scales: Scales) -> bool:
     """Improve the scales, and make the run go by them. Returns whether they have settled."""
     run.scaling.is_rescaled, spread = can_rescale(run), np.inf
-    for _ in range(sweeps if run.scaling.is_rescaled else 0):
+    for _ in range(_SWEEPS if run.scaling.is_rescaled else 0):
         copy(scales.moves, scales.sizes)
         spread = _sweep(run, scales, _PROBES)
         if spread <= _SETTLED * len(scales.sizes) ** _CHANCE or run.budget.expired:
@@ -151,7 +151,7 @@ def equilibrate(run: Run, scales: Scales, sweeps: int) -> bool:
 def rescale_if_uneven(run: Run, scales: Scales) -> None:
     """Far from the answer the curvatures are a rough guide, so only gross differences count."""
     is_uneven = _unevenness(run, scales) > _VERY_UNEVEN and not scales.is_straight
-    if is_uneven and equilibrate(run, scales, FULL_SWEEPS) and run.scaling.is_rescaled:
+    if is_uneven and equilibrate(run, scales) and run.scaling.is_rescaled:
         times_squared_scales(run, run.here.grad, scales.tangent)
         size = norm(run.space, run.here.x, scales.tangent)
         set_first_length(run, SAFETY * size / scales.curvature)

@@ -13,7 +13,7 @@ from rgeo._run.state import PRECONDITIONER, Run
 from rgeo._run.variables import times_squared_scales
 from rgeo._scaling.noise import fit_noise, rounding
 from rgeo._scaling.preconditioning import is_preconditioned, prefer_scales
-from rgeo._scaling.scales import FULL_SWEEPS, are_even, equilibrate, fit_axes, scaled_curvature
+from rgeo._scaling.scales import are_even, equilibrate, fit_axes, scaled_curvature
 from rgeo._scaling.thresholds import CLEAR, FAINT, SAFETY, VALLEY, VISIBLE
 from rgeo._steps.forcing import default_limit
 from rgeo._steps.newton_equation import minimize_model
@@ -101,7 +101,7 @@ def look_by_products(run: Run, state: Verification, has_rival: bool) -> int:
             return UNCLEAR
         if not run.scaling.is_rescaled:
             state.left = UNTESTED  # in these units
-        equilibrate(run, scales, 2 if run.scaling.is_rescaled else FULL_SWEEPS)
+        equilibrate(run, scales)
     test = state.displacement
     is_level = state.left == LEVEL and is_tested(run, state) and test.is_borne_out
     if here.grad_norm == 0.0 or (is_level and not is_worth_trying(run, test.gain, test.travel)):
