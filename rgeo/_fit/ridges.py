@@ -5,6 +5,8 @@ The other is level, as a symmetry is, but it was not so at the start. A Jacobian
 where two terms merge, but there the cost curves along the direction that was lost.
 """
 
+import math
+
 import numpy as np
 
 from rgeo._fit.linear_solvers import Stepper, solve_closely, take_model
@@ -106,7 +108,12 @@ def has_lost_rank(
     `back`. The model is left spoilt."""
     model, x, origin = stepper.model, run.here.x, run.path.origin
     room[0] = best = _find_soft_way(run, stepper, are_free, back)
-    if best < 0 or _curves_along(run, model, back, (x[best] - origin[best]) / back[best]):
+    if best < 0:
+        return False
+    way = x[best] - origin[best]
+    # Terms that have grown only to cancel each other run off along a curve.
+    do_cancel = model.norms[best] * abs(way) > CLEAR * math.sqrt(2.0 * run.path.first_fun)
+    if not do_cancel and _curves_along(run, model, back, way / back[best]):
         return False
     least = COARSE * model.norms[best] * abs(back[best])
     for k in range(len(x)):

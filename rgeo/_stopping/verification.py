@@ -87,7 +87,7 @@ def verify(run: Run) -> None:
     elif run.status == Status.RUNNING.value:
         if run.budget.expired:
             status = Status.MAX_TIME.value
-        elif outcome == CONTRADICTED:
+        elif outcome == CONTRADICTED or (outcome == STUCK and state.search.is_denied):
             status = Status.BAD_GRADIENT.value
         elif outcome == UNRESOLVED or (gtol < 0.0 and is_blurred(run, state.search.step)):
             status = Status.STALLED.value

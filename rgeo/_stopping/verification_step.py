@@ -11,7 +11,7 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of, swap
 from rgeo._numerics.annotations import Pair, Vector
 from rgeo._numerics.vectors import largest, scale
-from rgeo._objective.evaluation import differentiate, evaluate
+from rgeo._objective.evaluation import differentiate, evaluate, has_slopes
 from rgeo._run.course import adopt_trial, has_ended, note_step, set_status
 from rgeo._run.history import announce
 from rgeo._run.moves import move
@@ -20,7 +20,7 @@ from rgeo._run.state import Iterate, Run, new_iterate, vector
 from rgeo._run.variables import size_in_units
 from rgeo._scaling.noise import rounding
 from rgeo._scaling.scales import Scales, scaled_curvature
-from rgeo._scaling.thresholds import CLEAR, HUGE, SAFETY, SLIGHT, VISIBLE
+from rgeo._scaling.thresholds import CLEAR, FAINT, HUGE, SAFETY, SLIGHT, VISIBLE
 from rgeo._stopping.conjugate_basis import (
     LEAST_STEP,
     ConjugateBasis,
@@ -28,6 +28,7 @@ from rgeo._stopping.conjugate_basis import (
     return_to_valley,
     rounding_error_along,
 )
+from rgeo._stopping.stalls import slope_is_wrong
 from rgeo._stopping.tolerance import count_overtime
 
 # A parabola falls by half of its slope at its minimum. A greater fall is worth a longer step.
@@ -50,6 +51,7 @@ class Search(metaclass=Struct):
     rounding_error: float  # along the step
     kept: Iterate  # the best trial so far, once there is a need for it
     moves: int
+    is_denied: bool  # whether the cost lacked the slope that the last Newton step counted on
     last_gain: float  # of the last step that was too small for the cost to show
     narrowness: float  # the least fall of any step, beside the curvatures of its variables alone
 
@@ -64,13 +66,18 @@ def new_search(run: Run, scales: Scales) -> Search:
 @helper(lean=True)
 def reset_search(search: Search) -> None:
     search.moves, search.last_gain, search.narrowness = 0, np.inf, np.inf
+    search.is_denied = False
 
 
 @linked(lean=True)
 def take_newton_step(run: Run, search: Search, gain: float, may_polish: bool) -> bool:
     t, search.rounding_error = min(1.0, _longest(run, search)), _rounding_error(run, search)
     if gain > VISIBLE * rounding(run):
-        return _search(run, search, t, 2.0 * gain, True)
+        has_moved = _search(run, search, t, 2.0 * gain, True)
+        is_clear = not has_moved and FAINT * t * gain > rounding(run) and has_slopes(run)
+        is_clear &= not run.objective.wrapper.has_rough_slopes
+        search.is_denied = is_clear and slope_is_wrong(run, SLIGHT * t, search.step)
+        return has_moved
     # The cost cannot judge so small a step. Such steps go on while each is far less than the last.
     if not (may_polish and run.nit > 0 and 0.0 < gain < SAFETY * search.last_gain):
         return False

@@ -3,7 +3,7 @@ import pytest
 from numba import njit
 from support.problems import with_spectrum
 
-from rgeo._scaling.scales import FULL_SWEEPS, are_even, equilibrate
+from rgeo._scaling.scales import are_even, equilibrate
 from rgeo._solver.lifecycle import close
 from rgeo._stopping.verification import verification_of
 from stopping.runs import on_plane, opened
@@ -13,7 +13,7 @@ from stopping.runs import on_plane, opened
 def _scales(problem, x):
     run = opened(problem, x)
     scales = verification_of(run).scales
-    found = are_even(run, scales), equilibrate(run, scales, FULL_SWEEPS), scales.sizes.copy()
+    found = are_even(run, scales), equilibrate(run, scales), scales.sizes.copy()
     close(run)
     return found, problem
 
