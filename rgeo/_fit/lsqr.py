@@ -19,6 +19,7 @@ from rgeo._numerics.vectors import combine, copy, fill, largest, length, scale
 from rgeo._residuals.residual import fit_of, jacobian_times, transposed_times
 from rgeo._run.budget import poll
 from rgeo._run.state import Run, vector
+from rgeo._scaling.noise import rounding
 
 
 class Lsqr(metaclass=Struct):
@@ -128,7 +129,8 @@ def lsqr(run: Run, model: Model, work: Lsqr, radius: float, out: Vector) -> None
     alpha = _next_right(run, model, work, 0.0)
     copy(work.right, direction)
     first_slope, rho_bar, top, solved = alpha * rest, alpha, alpha, alpha == 0.0
-    model.fall, size, little = 0.0, 0.0, max(negligible(run, model), model.ftol * run.here.fun)
+    model.fall, size = 0.0, 0.0
+    little = max(negligible(run, model), rounding(run), model.ftol * run.here.fun)
     for _ in range(0 if solved else work.budget):
         poll(run.budget)
         beta = _next_left(run, model, work, alpha)
