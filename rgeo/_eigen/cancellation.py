@@ -20,7 +20,7 @@ from rgeo._numerics.annotations import EPS, Array
 from rgeo._numerics.double_length import sparse_product
 from rgeo._numerics.sparse import csr
 from rgeo._operators.block_operator import Operator
-from rgeo._operators.definiteness import Form, entries, has_entries
+from rgeo._operators.definiteness import Form, entries
 from rgeo._operators.operator_checks import inverse_roots
 
 Product = Callable[[Array], Array]
@@ -31,6 +31,7 @@ _STIFF = 1e4  # beside the usual size of a row, or of its entries
 _RESIDUAL = 1e-8  # beside its value, or once patience is out, that of the value itself
 _MARGIN = 1e3  # over the rounding in a residual, since the sizes of rows may be rough
 _FAR = 1e4  # a value's distance from the shift, at which it is lost beside the others
+_COLUMNS = 32  # of A, in which to count the soft entries
 _PATIENCE, _MOST_STEPS = 100, 500
 
 
@@ -44,7 +45,7 @@ class Cancellation:
         self.x, self.values, self.steps = x, values, 0
         self._rounding, moduli = self._rounding_of(x), abs(values)
         # An error is measured against its value or, for a zero, against the next.
-        is_clear = moduli > 10.0 * self._rounding
+        self._is_clear = is_clear = moduli > 10.0 * self._rounding
         least = min(moduli[is_clear].min(), balance.typical_value) if is_clear.any() else 0.0
         self._scales = np.where(is_clear, moduli, least)
         self._doubtful = (self._rounding > _ACCURACY * self._scales)[:k]
@@ -54,19 +55,17 @@ class Cancellation:
     def _rounding_of(self, x: Array) -> Array:
         return EPS * np.einsum("i,ij,ij->j", self._balance.a.sizes, x, x.conj()).real
 
-    @functools.cached_property
-    def _entries(self) -> Any:
-        import scipy.sparse
-
-        return scipy.sparse.coo_array(entries(self._a))
-
     def matters(self) -> bool:
         """Whether values are in doubt through stiff rows or, if all are so, soft entries."""
-        if self._is_tied or not (self._doubtful.any() and has_entries(self._a)):
+        if self._is_tied or not self._doubtful.any():
             return self._is_tied
-        matrix, roots = self._entries, np.sqrt(self._balance.a.sizes)
-        is_soft = _STIFF * abs(matrix.data) < roots[matrix.row] * roots[matrix.col]
-        return np.count_nonzero(is_soft) > 0.1 * matrix.nnz
+        n, roots = self._a.n, np.sqrt(self._balance.a.sizes)
+        count = soft = 0
+        for column in np.random.default_rng(0).choice(n, min(n, _COLUMNS), replace=False):
+            moduli = abs(self._a @ np.eye(n, 1, -column))[:, 0]
+            count += np.count_nonzero(moduli)
+            soft += np.count_nonzero((moduli > 0.0) & (_STIFF * moduli < roots * roots[column]))
+        return soft > 0.1 * count
 
     def _is_quiet(self, accuracy: float) -> bool:
         """Whether products with A give steady values, as from a function that cancels first."""
@@ -76,18 +75,20 @@ class Cancellation:
         return bool((np.ptp(quotients, axis=0) <= accuracy * scales)[self._doubtful].all())
 
     def is_harmless(self) -> bool:
-        """Whether the values can stand as they are. A residual adds its square to their error."""
-        bounds = 0.1 * math.sqrt(_ACCURACY) * self._scales
-        is_small = all((self._rounding <= bounds)[: self._k])
-        is_untried = not (self._is_tied or self.steps)  # soft entries beside zeros prove nothing
-        return is_untried or (is_small and self._is_quiet(0.1 * _ACCURACY))
+        """Whether the values can stand as they are. A residual adds its square, over the gap to
+        the values beyond the block, to their error."""
+        k, gaps = self._k, np.maximum(self._scales, self.values.max() - self.values)
+        is_small = (self._rounding <= 0.1 * np.sqrt(_ACCURACY * self._scales * gaps))[:k]
+        if not (self._is_tied or self.steps):  # soft entries beside zeros prove nothing
+            return all(is_small | ~self._is_clear[:k])
+        return all(is_small) and self._is_quiet(0.1 * _ACCURACY)
 
     def _accurate_product(self) -> Product:
         import scipy.sparse as sp
 
         if self._a.matrix is None and self._is_quiet(0.01 * _ACCURACY):
             return self._a.__matmul__  # its entries would be rounded sums
-        matrix, is_complex = self._entries, np.iscomplexobj(self.x)
+        matrix, is_complex = sp.coo_array(entries(self._a)), np.iscomplexobj(self.x)
         if is_complex:
             matrix = sp.block_array([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
         rows = csr(matrix)

@@ -86,6 +86,17 @@ def test_ties_that_cannot_be_undone_are_no_success(monkeypatch):
     assert not eigenspace(a, 2).success
 
 
+@pytest.mark.parametrize("penalty", [2.0**30, 2.0**40, 2.0**44, 2.0**48])
+def test_ties_on_every_variable_do_not_go_unnoticed(monkeypatch, penalty):
+    monkeypatch.setattr(definiteness, "_LARGEST_DENSE", 0)
+    tie = penalty * np.array([[1, -1], [-1, 1]])
+    a = aslinearoperator(np.kron(chain(30), np.eye(2)) + np.kron(np.eye(30), tie))
+    inverse = np.kron(np.eye(30), np.linalg.inv(2 * np.eye(2) + tie))
+    result = eigenspace(a, 2, preconditioner=inverse)
+    expected = np.linalg.eigvalsh(chain(30))[:2]
+    assert not result.success or np.allclose(result.values, expected, 1e-6, 0)
+
+
 def test_a_function_that_cancels_first_is_not_taken_for_its_rounded_entries():
     a, tie = chain(20) / 3, np.eye(20)[[4]] - np.eye(20)[[13]]
     free = scipy.linalg.null_space(tie)
