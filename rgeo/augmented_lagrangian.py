@@ -55,6 +55,7 @@ from rgeo._solver.given_options import given_or
 from rgeo._solver.lifecycle import NO_COST, abandon, finish, settle, start
 from rgeo._solver.repetition import is_due
 from rgeo._steps.region import PATIENCE
+from rgeo._stopping.corners import find_way_in
 from rgeo._stopping.rule import apply_rule, set_goal
 
 __all__ = ["solve"]
@@ -218,12 +219,19 @@ def _is_over(run: Run, outer: _Outer) -> bool:
         return False
     if is_too_stiff(run, rates):
         return False
-    if (
-        run.status <= Status.ROUNDING.value
-        and run.stopping.gtol < 0.0
-        and not is_balanced(run, rates)
-    ):
-        set_status(run, Status.STALLED.value)
+    is_claimed = run.status <= Status.ROUNDING.value and run.stopping.gtol < 0.0
+    return not is_claimed or (not _leaves_corner(run, rates) and is_balanced(run, rates))
+
+
+@linked(lean=True)
+def _leaves_corner(run: Run, rates: Rates) -> bool:
+    holds, resting = levels_of(run, run.here).holds, rates.draw
+    for k in range(len(run.bounds.low)):
+        resting[k] = holds[k] == 0.0
+    if not (len(run.bounds.low) and find_way_in(run, resting, rates.direction)):
+        return False
+    copy(run.probe.x, run.here.x)
+    evaluate_afresh(run, run.here)
     return True
 
 

@@ -32,6 +32,7 @@ from rgeo._fit.retreat import (
     begin_afresh,
     is_at_edge,
     is_drifting,
+    leave_corner,
     leave_plateau,
     return_to_best,
     take_back,
@@ -206,6 +207,8 @@ def _is_over(run: Run, method: Method) -> bool:
             if run.nit > nit and run.status in JUDGED:
                 linearize(run, method.model)
                 _is_on_plateau(run, method)
+        if run.status <= Status.ROUNDING.value and run.stopping.gtol < 0.0 and len(run.bounds.low):
+            leave_corner(run, method)
         if run.status != Status.RUNNING.value:
             return True
         has_leapt = False

@@ -9,7 +9,6 @@ measured in the inverse of C = A - shift B, in which that costs only EPS^2 P.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""How a fit draws back from a plateau, or from an edge of the residual."""
+"""How a fit draws back from a plateau, an edge of the residual, or a corner of its box."""
 
 import numpy as np
 
@@ -7,18 +7,22 @@ from rgeo._fit.box import JUDGED, new_box
 from rgeo._fit.fences import Fences, fence, fence_edge
 from rgeo._fit.linear_solvers import has_whole_factor, outdoes_verification, start_afresh
 from rgeo._fit.method import Method, has_clipped, is_boxed
-from rgeo._fit.model import linearize
+from rgeo._fit.model import linearize, misfit, weigh
 from rgeo._fit.plateau import are_forgotten, find_lost, is_thrown, list_suspects
 from rgeo._fit.ridges import has_lost_rank, visit
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import swap
+from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import copy, fill, scale
+from rgeo._residuals.residual import transposed_times
+from rgeo._run.bounds import is_on_bound
 from rgeo._run.course import measure_extent, note_step, set_status
 from rgeo._run.history import record_row
 from rgeo._run.state import Run, reach, vector
 from rgeo._scaling.noise import rounding
 from rgeo._scaling.parabola_fit import change_at
-from rgeo._scaling.thresholds import CLEAR, MARGIN, SAFETY, VALLEY
+from rgeo._scaling.thresholds import CLEAR, COARSE, MARGIN, SAFETY, VALLEY
+from rgeo._stopping.corners import find_way_in
 from rgeo._stopping.model_verdict import ELSEWHERE, UNSURE, report_verdict
 from rgeo._stopping.rule import resume
 
@@ -144,12 +148,38 @@ def leave_plateau(run: Run, method: Method) -> bool:
             size = min(abs(x[k] - back[k]), abs(back[k]) or np.inf)
             fence(fences, k, size, SAFETY**method.retreats)
             fence(fences, k, -size, SAFETY**method.retreats)
-    if visit(run, back):
+    _go_on_from(run, method, back)
+    return True
+
+
+@linked(lean=True)
+def _go_on_from(run: Run, method: Method, x: Vector) -> None:
+    if visit(run, x):
         measure_extent(run)
         note_step(run, reach(run), True, 1)
         begin_afresh(run, method)
         resume(run)
-    return True
+
+
+@linked
+def leave_corner(run: Run, method: Method) -> None:
+    """After a success, which may then not stand."""
+    model, resting, is_any = method.model, method.influence.back, False
+    for k in range(len(resting)):
+        is_any |= is_on_bound(run, k)
+    if not (is_any and run.here.fun > CLEAR * rounding(run)):
+        return
+    linearize(run, model)
+    copy(model.side, model.image)
+    weigh(model, model.image)
+    transposed_times(run, model.image, resting)  # the gradient lacks the slopes that bounds hold
+    for k in range(len(resting)):
+        is_level = abs(resting[k]) <= COARSE * model.norms[k] * misfit(run)
+        resting[k] = is_level * method.influence.are_free[k]
+    if find_way_in(run, resting, model.tangent):
+        set_status(run, Status.MAX_ITER.value)
+        if run.nit < run.request.max_iter:
+            _go_on_from(run, method, run.probe.x)
 
 
 @linked(lean=True)

@@ -30,12 +30,12 @@ from rgeo._scaling.scales import FIRST_STEP, Scales, draw_scaled
 from rgeo._scaling.thresholds import CLEAR, COARSE, FAINT, MARGIN, SAFETY, SLIGHT, VALLEY, VISIBLE
 from rgeo._steps.forcing import default_limit
 from rgeo._steps.newton_equation import minimize_model
-from rgeo._steps.subproblem import Subproblem
+from rgeo._steps.subproblem import Stop, Subproblem
 
 # Of one direction's usual part of the displacement. It is also about the chance that a level
 # direction's part is less, and goes unseen.
 _LEFT = 3e-3
-_LEFT_BY_SECANTS = 1e-4  # whose model makes a smaller part cost only a product or two
+_AIM, _SPARE_PRODUCTS = 1e-4, 3  # a smaller part, and what it may cost, unless secants speed CG up
 _REDUCTION = 1e-7  # of the residual: the accuracy of a differenced product
 _PRODUCTS = 2000  # that it may take, even if the run has taken fewer
 _FEW_PRODUCTS = 20  # in a brief test, whose model leaves few curvatures far from 1
@@ -57,6 +57,7 @@ class Displacement(metaclass=Struct):
     softness: float  # the sum of the factors of CG's steps, of which each is an inverse curvature
     is_measured: bool  # whether it was one at all
     has_returned: bool
+    spare_products: int
     is_borne_out: bool  # whether the cost's values agree with its derivatives
     is_contradicted: bool  # whether they prove the gradient wrong
     gain: float  # the most that a Newton step gains along the directions that led back
@@ -74,9 +75,11 @@ def new_displacement(run: Run, work: Subproblem) -> Displacement:
 def _watch(test: Displacement, alpha: float) -> float:
     run, test.softness = test.run, test.softness + alpha
     combine(1.0, test.start, 1.0, test.work.step, run.nudge)
-    part = _LEFT_BY_SECANTS if run.scaling.uses_model and run.scaling.model.is_whole else _LEFT
-    test.has_returned = size_in_units(run, run.nudge) * math.sqrt(run.space.dim) < part * test.size
-    return 0.0 if test.has_returned else 1.0
+    left = size_in_units(run, run.nudge) * math.sqrt(run.space.dim) / test.size
+    has_secants = run.scaling.uses_model and run.scaling.model.is_whole
+    test.has_returned = left < (_AIM if has_secants else _LEFT)
+    test.spare_products -= test.has_returned
+    return 0.0 if test.has_returned and (left < _AIM or test.spare_products < 0) else 1.0
 
 
 @helper(lean=True)
@@ -198,12 +201,13 @@ def undo(run: Run, test: Displacement, left: Vector, spare: Vector) -> None:
     limit = min(default_limit(run.space.dim), max(_PRODUCTS, counts.ngev + counts.nhev))
     work.preconditioned = spare if is_preconditioned(run) else work.residual
     work.weight, work.reduction, work.watcher = 0.0, _REDUCTION, address_of(test)
-    test.softness, test.has_returned = 0.0, False
+    test.softness, test.has_returned, test.spare_products = 0.0, False, _SPARE_PRODUCTS
     if test.is_brief:
-        limit, work.reduction = _FEW_PRODUCTS, SAFETY * _LEFT / math.sqrt(run.space.dim)
+        limit, work.reduction = _FEW_PRODUCTS, SAFETY * _AIM / math.sqrt(run.space.dim)
     _set_steps(run, test)
     minimize_model(run, work, left, np.inf, 0.0, limit)
     set_difference_length(run, 0.0)
     work.watcher = 0
+    test.has_returned &= work.stop != Stop.NEGATIVE_CURVATURE.value
     combine(1.0, test.start, 1.0, work.step, spare)
     project(run.space, run.here.x, spare, left)

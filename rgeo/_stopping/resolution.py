@@ -16,7 +16,7 @@ def has_run_off(run: Run) -> bool:
     """Whether x last grew tenfold for next to nothing, while the cost remains. If a direction is
     level too, the cost nears its bound only at infinity."""
     path, fun = run.path, run.here.fun
-    is_far = path.extent >= SLIGHT * path.largest_extent
+    is_far = path.extent > SLIGHT * path.largest_extent
     # On the way to a minimum, the last tenfold growth gains nearly as much as the last two.
     # A fit is wanted for its parameters, so less evidence will do.
     gain, gain_of_two = path.earlier_fun - fun, path.earliest_fun - fun

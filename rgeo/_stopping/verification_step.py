@@ -75,7 +75,8 @@ def take_newton_step(run: Run, search: Search, gain: float, may_polish: bool) ->
     if gain > VISIBLE * rounding(run):
         has_moved = _search(run, search, t, 2.0 * gain, True)
         is_clear = not has_moved and FAINT * t * gain > rounding(run) and has_slopes(run)
-        is_clear &= not run.objective.wrapper.has_rough_slopes
+        # Near the edge of another metric, rounding keeps the retraction from following the step.
+        is_clear &= run.space.euclidean_metric and not run.objective.wrapper.has_rough_slopes
         search.is_denied = is_clear and slope_is_wrong(run, SLIGHT * t, search.step)
         return has_moved
     # The cost cannot judge so small a step. Such steps go on while each is far less than the last.
