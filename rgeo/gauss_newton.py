@@ -207,8 +207,6 @@ def _is_over(run: Run, method: Method) -> bool:
             if run.nit > nit and run.status in JUDGED:
                 linearize(run, method.model)
                 _is_on_plateau(run, method)
-        if run.status <= Status.ROUNDING.value and run.stopping.gtol < 0.0 and len(run.bounds.low):
-            leave_corner(run, method)
         if run.status != Status.RUNNING.value:
             return True
         has_leapt = False
@@ -222,7 +220,7 @@ def _is_on_plateau(run: Run, method: Method) -> bool:
     is_default = run.stopping.gtol < 0.0 and run.status in JUDGED and run.space.dim > 0
     if not is_default or (run.stopping.is_trusted and len(run.bounds.low) == 0):
         return False
-    return leave_plateau(run, method)
+    return leave_corner(run, method) or leave_plateau(run, method)
 
 
 @linked(lean=True)

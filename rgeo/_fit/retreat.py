@@ -162,13 +162,13 @@ def _go_on_from(run: Run, method: Method, x: Vector) -> None:
 
 
 @linked
-def leave_corner(run: Run, method: Method) -> None:
-    """After a success, which may then not stand."""
+def leave_corner(run: Run, method: Method) -> bool:
+    """Returns whether there is a way down into the box. If so the run goes on there."""
     model, resting, is_any = method.model, method.influence.back, False
     for k in range(len(resting)):
         is_any |= is_on_bound(run, k)
     if not (is_any and run.here.fun > CLEAR * rounding(run)):
-        return
+        return False
     linearize(run, model)
     copy(model.side, model.image)
     weigh(model, model.image)
@@ -176,10 +176,12 @@ def leave_corner(run: Run, method: Method) -> None:
     for k in range(len(resting)):
         is_level = abs(resting[k]) <= COARSE * model.norms[k] * misfit(run)
         resting[k] = is_level * method.influence.are_free[k]
-    if find_way_in(run, resting, model.tangent):
-        set_status(run, Status.MAX_ITER.value)
-        if run.nit < run.request.max_iter:
-            _go_on_from(run, method, run.probe.x)
+    if not find_way_in(run, resting, model.tangent):
+        return False
+    set_status(run, Status.MAX_ITER.value)
+    if run.nit < run.request.max_iter:
+        _go_on_from(run, method, run.probe.x)
+    return True
 
 
 @linked(lean=True)
