@@ -10,10 +10,10 @@ from rgeo._numerics.vectors import fill
 from rgeo._run.state import Bounds, Run, vector
 
 
-@linked
-def list_flat_variables(run: Run) -> Vector:
+@linked(lean=True)
+def mark_flat_variables(run: Run, are_flat: Vector) -> None:
     """1 for each number of a point that belongs to a flat manifold, and 0 for the others."""
-    space, are_flat = run.space, vector(run)
+    space = run.space
     anatomy, word, start = ints(space.anatomy), 0, 0
     for index in range(space.block_count):
         end = start
@@ -21,6 +21,12 @@ def list_flat_variables(run: Run) -> Vector:
             end += block(space, index).count * anatomy[word + 2 + array]
         fill(are_flat[start:end], float(anatomy[word]))
         word, start = word + 2 + anatomy[word + 1], end
+
+
+@linked
+def list_flat_variables(run: Run) -> Vector:
+    are_flat = vector(run)
+    mark_flat_variables(run, are_flat)
     return are_flat
 
 

@@ -13,16 +13,15 @@ from rgeo._run.random_tangents import draw_signs
 from rgeo._run.state import Run, reach
 from rgeo._run.variables import from_variables
 from rgeo._scaling.noise import rounding
-from rgeo._scaling.parabola_fit import change_at, fit_parabola
+from rgeo._scaling.parabola_fit import fit_parabola
 from rgeo._scaling.scales import FIRST_STEP
-from rgeo._scaling.thresholds import CLEAR, VALLEY, VANISHED
+from rgeo._scaling.thresholds import CLEAR, VALLEY
 from rgeo._stopping.displacement import contradicts_gradient
 from rgeo._stopping.findings import (
     CONTRADICTED,
     ESCAPED,
     MOVED,
     STATIONARY,
-    UNRESOLVED,
     Verification,
 )
 from rgeo._stopping.verification_step import (
@@ -79,7 +78,7 @@ def wake_idle_entries(run: Run, state: Verification) -> int:
         outcome = _follow(run, search, drawn, way)
         if outcome != STATIONARY:
             return outcome
-    return UNRESOLVED if _are_lost(run, search.step, drawn) else STATIONARY
+    return STATIONARY
 
 
 @linked(lean=True)
@@ -115,17 +114,6 @@ def _follow(run: Run, search: Search, drawn: Vector, way: int) -> int:
         if not 0.0 < largest(step) < np.inf:
             break
     return STATIONARY
-
-
-@linked(lean=True)
-def _are_lost(run: Run, back: Vector, drawn: Vector) -> bool:
-    """Whether idle entries were thrown so far that no step could find the place where they matter,
-    which is near their start, and so near zero."""
-    x, origin = run.here.x, run.path.origin
-    for k in range(len(x)):
-        back[k] = -x[k] * (drawn[k] != 0.0 and 0.0 < abs(origin[k]) < VANISHED * abs(x[k]))
-    is_far = run.space.euclidean_metric and largest(back) > 0.0
-    return is_far and not abs(change_at(run, 1.0, back)) <= rounding(run)
 
 
 @helper(lean=True)

@@ -1,0 +1,70 @@
+"""Variables that have ceased to matter, in a cost that has no residual to tell by.
+
+A cost may be truly flat around its least value, as a hinge is, and then rises as a power from where
+that ends. But a smooth one is only too nearly flat for float64. Its tail takes about as far for
+each further digit, and has no minimum in it.
+"""
+
+import numpy as np
+
+from rgeo._native.jit import linked
+from rgeo._numerics.annotations import Vector
+from rgeo._numerics.vectors import largest
+from rgeo._objective.second_derivatives import gradient_change
+from rgeo._run.bounds import mark_flat_variables
+from rgeo._run.state import Run
+from rgeo._scaling.noise import rounding
+from rgeo._scaling.parabola_fit import change_at
+from rgeo._scaling.thresholds import CLEAR, COARSE, SAFETY
+
+_UNSETTLED = 1e-5  # a Newton step beside the way that a variable has come. On a tail none shrinks
+_DIGITS = 1e2  # between three changes in the cost
+# Ratios of the two gaps between them. A power p has 100^(1/p), and exp(-1/x) has less than 2.
+_POWER_11, _POWER_5 = 1.5, 2.5
+
+
+@linked(lean=True)
+def _part_that_changes(run: Run, step: Vector, level: float, far: float) -> float:
+    """The part of a step at which the cost has changed by about so much. At `far` it is more."""
+    near, t = 0.0, 0.5 * far
+    while near < t < far and not run.budget.expired:
+        change = abs(change_at(run, t, step))
+        if abs(change - level) < 0.5 * SAFETY * level:
+            return t
+        near, far = (t, far) if change < level else (near, t)
+        t = 0.5 * (near + far)
+    return far
+
+
+@linked(lean=True)
+def _aim_back(run: Run, back: Vector, spare: Vector) -> bool:
+    """The way to the start, of the flat variables whose derivatives say that it changes nothing, or
+    that they have not settled. Returns whether there are any."""
+    x, low, high, least = run.here.x, run.bounds.low, run.bounds.high, CLEAR**2 * rounding(run)
+    mark_flat_variables(run, back)
+    for k in range(len(x)):
+        back[k] *= (run.path.origin[k] - x[k]) * (len(low) == 0 or low[k] < high[k])
+    if not 0.0 < largest(back) < np.inf:
+        return False
+    gradient_change(run, COARSE, back, spare)
+    for k in range(len(x)):
+        slope, change = abs(run.here.grad[k]), abs(spare[k]) / COARSE
+        back[k] *= abs(back[k]) * (slope + change) <= least or slope > _UNSETTLED * change
+    return largest(back) > 0.0
+
+
+@linked(lean=True)
+def is_on_tail(run: Run, back: Vector, spare: Vector) -> bool:
+    level = CLEAR * rounding(run)
+    if not _aim_back(run, back, spare):
+        return False
+    if not _DIGITS**2 * level < abs(change_at(run, 1.0, back)) < np.inf:
+        return False
+    far = _part_that_changes(run, back, _DIGITS**2 * level, 1.0)
+    middle = _part_that_changes(run, back, _DIGITS * level, far)
+    near = _part_that_changes(run, back, level, middle)
+    if far - middle <= _POWER_11 * (middle - near):
+        return True
+    # A high power is told by its other side.
+    is_bowl = level < change_at(run, -far, back) < _DIGITS**4 * level
+    return far - middle <= _POWER_5 * (middle - near) and not is_bowl
