@@ -9,13 +9,17 @@ import numpy as np
 
 from rgeo._native.jit import linked
 from rgeo._numerics.annotations import Vector
-from rgeo._numerics.vectors import largest
+from rgeo._numerics.vectors import largest, scale
 from rgeo._objective.second_derivatives import gradient_change
+from rgeo._residuals.residual import has_residual
 from rgeo._run.bounds import mark_flat_variables
 from rgeo._run.state import Run
 from rgeo._scaling.noise import rounding
 from rgeo._scaling.parabola_fit import change_at
 from rgeo._scaling.thresholds import CLEAR, COARSE, SAFETY
+from rgeo._stopping.findings import ESCAPED, STATIONARY, UNRESOLVED
+from rgeo._stopping.tolerance import is_vanishing
+from rgeo._stopping.verification_step import PRODUCTS, Search, take_level_step
 
 _UNSETTLED = 1e-5  # a Newton step beside the way that a variable has come. On a tail none shrinks
 _DIGITS = 1e2  # between three changes in the cost
@@ -54,13 +58,7 @@ def _aim_back(run: Run, back: Vector, spare: Vector) -> bool:
 
 
 @linked(lean=True)
-def is_on_tail(run: Run, back: Vector, spare: Vector) -> bool:
-    level = CLEAR * rounding(run)
-    if not _aim_back(run, back, spare):
-        return False
-    if not _DIGITS**2 * level < abs(change_at(run, 1.0, back)) < np.inf:
-        return False
-    far = _part_that_changes(run, back, _DIGITS**2 * level, 1.0)
+def _is_tail(run: Run, back: Vector, level: float, far: float) -> bool:
     middle = _part_that_changes(run, back, _DIGITS * level, far)
     near = _part_that_changes(run, back, level, middle)
     if far - middle <= _POWER_11 * (middle - near):
@@ -68,3 +66,21 @@ def is_on_tail(run: Run, back: Vector, spare: Vector) -> bool:
     # A high power is told by its other side.
     is_bowl = level < change_at(run, -far, back) < _DIGITS**4 * level
     return far - middle <= _POWER_5 * (middle - near) and not is_bowl
+
+
+@linked(lean=True)
+def look_back(run: Run, search: Search) -> int:
+    """At a point that seems stationary. If the way back leads down, x takes it."""
+    back, level, t = search.step, CLEAR * rounding(run), 1.0
+    if has_residual(run.objective) or is_vanishing(run):  # a fit looks after its own plateaus
+        return STATIONARY
+    change = change_at(run, t, back) if _aim_back(run, back, search.scaled_step) else 0.0
+    if not _DIGITS**2 * level < abs(change) < np.inf:
+        return STATIONARY
+    if change > 0.0:
+        t = _part_that_changes(run, back, _DIGITS**2 * level, 1.0)
+        if not change_at(run, t, back) < 0.0:
+            return UNRESOLVED if _is_tail(run, back, level, t) else STATIONARY
+    scale(t, back, back)
+    search.source = PRODUCTS
+    return ESCAPED if take_level_step(run, search) else UNRESOLVED

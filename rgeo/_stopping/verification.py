@@ -15,7 +15,6 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import address_of, at
 from rgeo._objective.evaluation import has_slopes
 from rgeo._objective.second_derivatives import set_difference_length
-from rgeo._residuals.residual import has_residual
 from rgeo._run.course import set_status
 from rgeo._run.history import record_row
 from rgeo._run.state import Run
@@ -49,8 +48,8 @@ from rgeo._stopping.newton_look import leads_into_valley, look_by_products, poli
 from rgeo._stopping.resolution import has_run_off, is_blurred
 from rgeo._stopping.rule import resume, set_goal
 from rgeo._stopping.stalls import explain_stall
-from rgeo._stopping.tails import is_on_tail
-from rgeo._stopping.tolerance import has_vanished, is_vanishing, is_worth_trying
+from rgeo._stopping.tails import look_back
+from rgeo._stopping.tolerance import has_vanished, is_worth_trying
 from rgeo._stopping.verification_step import new_search, reset_search
 
 LARGEST_BASIS = 200  # dimensions in which dense work is cheap beside the evaluations
@@ -75,17 +74,12 @@ def verify(run: Run) -> None:
         use_scales(run, state.scales.sizes[:0])
     while run.status == Status.RUNNING.value and outcome <= ESCAPED:
         outcome = _look(run, state)
+        if outcome == STATIONARY and gtol < 0.0:
+            outcome = look_back(run, state.search)
         is_far_down = fun - run.here.fun > VANISHED * (run.path.first_fun - fun)
         has_left = outcome == ESCAPED and state.search.moves == 1 and is_far_down
         if has_left and run.stopping.may_restart:
             break
-    if (
-        outcome == STATIONARY
-        and gtol < 0.0
-        and not (has_residual(run.objective) or is_vanishing(run))
-    ):
-        is_lost = is_on_tail(run, state.search.step, state.search.scaled_step)
-        outcome = UNRESOLVED if is_lost else outcome
     use_model(run, False)
     use_scales(run, state.scales.sizes[:0])
     set_floor(run, 0.0)
