@@ -13,6 +13,7 @@ from rgeo._numerics.vectors import largest, scale
 from rgeo._objective.second_derivatives import gradient_change
 from rgeo._residuals.residual import has_residual
 from rgeo._run.bounds import mark_flat_variables
+from rgeo._run.random_tangents import draw_signs
 from rgeo._run.state import Run
 from rgeo._scaling.noise import rounding
 from rgeo._scaling.parabola_fit import change_at
@@ -46,14 +47,19 @@ def _aim_back(run: Run, back: Vector, spare: Vector) -> bool:
     that they have not settled. Returns whether there are any."""
     x, low, high, least = run.here.x, run.bounds.low, run.bounds.high, CLEAR**2 * rounding(run)
     mark_flat_variables(run, back)
+    if largest(back) == 0.0:
+        return False
+    draw_signs(run, spare)  # for sizes, since slopes may cancel along the way itself
     for k in range(len(x)):
-        back[k] *= (run.path.origin[k] - x[k]) * (len(low) == 0 or low[k] < high[k])
+        is_free = len(low) == 0 or low[k] < high[k]
+        back[k] *= is_free * abs(spare[k]) * (run.path.origin[k] - x[k])
     if not 0.0 < largest(back) < np.inf:
         return False
     gradient_change(run, COARSE, back, spare)
     for k in range(len(x)):
         slope, change = abs(run.here.grad[k]), abs(spare[k]) / COARSE
-        back[k] *= abs(back[k]) * (slope + change) <= least or slope > _UNSETTLED * change
+        is_faint = abs(back[k]) * (slope + change) <= least or slope > _UNSETTLED * change
+        back[k] = run.path.origin[k] - x[k] if is_faint and back[k] != 0.0 else 0.0
     return largest(back) > 0.0
 
 
