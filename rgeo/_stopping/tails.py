@@ -17,7 +17,7 @@ from rgeo._run.random_tangents import draw_signs
 from rgeo._run.state import Run
 from rgeo._scaling.noise import rounding
 from rgeo._scaling.parabola_fit import change_at
-from rgeo._scaling.thresholds import CLEAR, COARSE, SAFETY
+from rgeo._scaling.thresholds import CLEAR, COARSE, SAFETY, VANISHED
 from rgeo._stopping.findings import ESCAPED, STATIONARY, UNRESOLVED
 from rgeo._stopping.tolerance import is_vanishing
 from rgeo._stopping.verification_step import PRODUCTS, Search, take_level_step
@@ -59,7 +59,9 @@ def _aim_back(run: Run, back: Vector, spare: Vector) -> bool:
     for k in range(len(x)):
         slope, change = abs(run.here.grad[k]), abs(spare[k]) / COARSE
         is_faint = abs(back[k]) * (slope + change) <= least or slope > _UNSETTLED * change
-        back[k] = run.path.origin[k] - x[k] if is_faint and back[k] != 0.0 else 0.0
+        # From very far off a start is no better a guess than zero, and may be on the tail itself.
+        aim = run.path.origin[k] * (abs(run.path.origin[k]) > VANISHED * abs(x[k]))
+        back[k] = aim - x[k] if is_faint and back[k] != 0.0 else 0.0
     return largest(back) > 0.0
 
 

@@ -54,24 +54,25 @@ COMPILE_ORDER = {
         _run.basis.excess_gigabytes _bundle.space.offers _run.basis.new_basis
         _fit.damped_qr.new_factors _fit.damped_qr._new_householder _steps.step_length.new_line
         _steps.step_length.check_conditions _fit.plateau.new_influence
-        _run.bounds.list_flat_variables gauss_newton._iterate gauss_newton._examine
-        _fit.model.linearize _fit.plateau.keeps_influence _fit.linear_solvers.take_model
-        _fit.qr_step.assemble _run.basis.from_coordinates _residuals.residual.jacobian_times
-        _fit.model.weigh _fit.damped_qr.factorize _fit.damped_qr._triangularize
-        _fit.damped_qr._reduce _fit.qr_step._solve _fit.damped_qr._shorten
-        _fit.damped_qr._solve_damped _fit.damped_qr._expand _fit.damped_qr._fall
-        _fit.qr_step._to_step gauss_newton._propose _fit.linear_solvers.minimise
-        _steps.step_length.aim _fit.model.model_verdict gauss_newton._is_over gauss_newton._trust
-        gauss_newton._sees_more gauss_newton._challenge _fit.inverse_hessian.new_inverse
-        _fit.inverse_hessian._times _fit.inverse_hessian._draw _fit.inverse_hessian._length
-        _fit.inverse_hessian.invert _fit.box.verify_face _stopping.verification.challenge
-        _stopping.verification._open _steps.newton_equation.new_newton_equation
-        _objective.second_derivatives.hessian _steps.newton_equation._project
-        _steps.subproblem.new_subproblem _stopping.displacement.new_displacement
-        _stopping.displacement._watch _stopping.escapes.look_aside _stopping.displacement.displace
-        _run.random_tangents.draw_signs _fit.inverse_hessian._substitute_back
-        _run.variables.size_in_units _fit.inverse_hessian._encode _run.basis.to_coordinates
-        _stopping.displacement._compare _objective.second_derivatives.difference_hessian
+        _run.bounds.list_flat_variables _run.bounds.mark_flat_variables gauss_newton._iterate
+        gauss_newton._examine _fit.model.linearize _fit.plateau.keeps_influence
+        _fit.linear_solvers.take_model _fit.qr_step.assemble _run.basis.from_coordinates
+        _residuals.residual.jacobian_times _fit.model.weigh _fit.damped_qr.factorize
+        _fit.damped_qr._triangularize _fit.damped_qr._reduce _fit.qr_step._solve
+        _fit.damped_qr._shorten _fit.damped_qr._solve_damped _fit.damped_qr._expand
+        _fit.damped_qr._fall _fit.qr_step._to_step gauss_newton._propose
+        _fit.linear_solvers.minimise _steps.step_length.aim _fit.model.model_verdict
+        gauss_newton._is_over gauss_newton._trust gauss_newton._sees_more gauss_newton._challenge
+        _fit.inverse_hessian.new_inverse _fit.inverse_hessian._times _fit.inverse_hessian._draw
+        _fit.inverse_hessian._length _fit.inverse_hessian.invert _fit.box.verify_face
+        _stopping.verification.challenge _stopping.verification._open
+        _steps.newton_equation.new_newton_equation _objective.second_derivatives.hessian
+        _steps.newton_equation._project _steps.subproblem.new_subproblem
+        _stopping.displacement.new_displacement _stopping.displacement._watch
+        _stopping.escapes.look_aside _stopping.displacement.displace _run.random_tangents.draw_signs
+        _fit.inverse_hessian._substitute_back _run.variables.size_in_units
+        _fit.inverse_hessian._encode _run.basis.to_coordinates _stopping.displacement._compare
+        _objective.second_derivatives.difference_hessian
         _objective.second_derivatives._difference_step _objective.second_derivatives.gradient_change
         _run.moves.move_probe _run.moves.way_come _scaling.parabola_fit.fit_parabola
         _scaling.parabola_fit._new_parabola _scaling.parabola_fit._measure
@@ -129,8 +130,9 @@ COMPILE_ORDER = {
         _run.moves.way_come _scaling.parabola_fit.fit_parabola _scaling.parabola_fit._new_parabola
         _scaling.parabola_fit._measure _scaling.parabola_fit.change_at _run.moves.move_probe
         _scaling.parabola_fit._lengthen _stopping.displacement.contradicts_gradient
-        _stopping.displacement.undo _scaling.preconditioning.precondition
-        _stopping.resolution.is_blurred _stopping.rule._has_arrived _stopping.stalls.resolution
+        _stopping.displacement.undo _scaling.preconditioning.precondition _stopping.tails.look_back
+        _stopping.tails._aim_back _run.bounds.mark_flat_variables _stopping.resolution.is_blurred
+        _stopping.rule._has_arrived _stopping.stalls.resolution
         _objective.second_derivatives.gradient_change
     """,
     "_steps.recycling": """

@@ -88,6 +88,63 @@ def test_an_exact_fit_with_level_directions(method, rng):
     assert result.success and a @ result.x == pytest.approx(y)
 
 
+@each_method
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_a_tail_is_no_minimum(unit, method):
+    """The best time constant is zero, where it has ceased to matter."""
+    t = np.linspace(0, 5, 30)
+    y = 1 + (t == 0) - 0.1 * (t == t[1])
+    result = minimize(
+        lambda p: np.sum((p[0] * np.exp(-t * unit / p[1]) + p[2] - y) ** 2),
+        [1, unit, 1],
+        None,
+        method=method,
+    )
+    assert not result.success
+
+
+@each_method
+@pytest.mark.parametrize(("width", "power"), [(1, 2), (1, 3), (0, 4), (0, 8)])
+def test_a_flat_minimum_is_one(width, power, method):
+    result = minimize(
+        lambda x: 1 + np.sum(np.maximum(abs(x) - width, 0) ** power), [2.0, 3], None, method=method
+    )
+    assert result.success and result.fun == pytest.approx(1, abs=1e-11)
+
+
+@pytest.mark.parametrize("seed", [977, 2482, 2923])
+def test_a_variable_that_leaves_a_ridge_gets_its_own_scale(seed):
+    assert outcomes(saddles, "rgeo rtr, gradient", [seed])["solved"] == [seed]
+
+
+def test_a_stalled_run_names_a_wrong_gradient():
+    seeds = [4, 7, 126, 157, 171, 176]
+    assert outcomes(mistakes, "rgeo bfgs, gradient", seeds)["solved"] == seeds
+
+
+@pytest.mark.parametrize("is_fit", [False, True])
+@pytest.mark.parametrize("side", [-1, 1])
+@pytest.mark.parametrize("pair", [(0, 1), (0, 3), (2, 3)])
+def test_a_corner_from_which_only_one_pair_leads_down(pair, side, is_fit):
+    i, j = np.triu_indices(4, 1)
+    y = np.where((i == pair[0]) & (j == pair[1]), 1.0, -2.0)
+    bounds = (0, None) if side > 0 else (None, 0)
+    if is_fit:
+        result = least_squares(lambda x: x[i] * x[j] - y, np.zeros(4), bounds=bounds)
+    else:
+        result = minimize(
+            lambda x: np.sum((x[i] * x[j] - y) ** 2) / 2, np.zeros(4), None, bounds=bounds
+        )
+    assert result.success and result.fun == pytest.approx(10)
+
+
+def test_a_corner_that_is_a_minimum_is_kept():
+    i, j = np.triu_indices(4, 1)
+    fit = least_squares(lambda x: x[i] * x[j] + 1, np.zeros(4), bounds=(0, None))
+    plain = minimize(lambda x: np.sum((x[i] * x[j] + 1) ** 2), np.zeros(4), None, bounds=(0, None))
+    assert fit.success and plain.success and fit.fun == 3 and plain.fun == 6
+
+
 @pytest.mark.parametrize("method", ["lm", "gn"])
 @pytest.mark.parametrize("bounds", [None, (-10, 10)])
 @pytest.mark.parametrize("n", [2, 150, 250])

@@ -35,6 +35,44 @@ def test_a_plateau_is_no_success_but_a_zero_amplitude_is():
     assert result.success and result.fun == pytest.approx(len(T) * y.var() / 2)
 
 
+@pytest.mark.parametrize("autodiff", [None, "differences"])
+@pytest.mark.parametrize("neighbour", [-0.05, 0.05])
+def test_a_step_between_samples_is_no_success(neighbour, autodiff):
+    """Only a sample beside it that lies within its range gives the step a steepness."""
+    t = np.repeat(np.arange(7.0), 2)
+    y = (t > 3) + 0.4 * (t == 3) + neighbour * (t == 2) + np.tile([0.02, -0.02], 7)
+    result = least_squares(
+        lambda p: (1 + np.tanh(p[0] * (t - p[1]))) / 2 - y, [1, 2.5], autodiff=autodiff
+    )
+    assert result.success == (neighbour > 0)
+
+
+@pytest.mark.parametrize("autodiff", [None, "differences"])
+def test_amplitudes_that_run_off_against_each_other_are_no_success(autodiff, rng):
+    t = np.linspace(-4, 4, 60)
+    shape = np.exp(-t * t / 2)
+    y = (2 - 0.5 * (t * t - 1)) * shape + 0.5 * t * shape + 0.01 * rng.standard_normal(60)
+    result = least_squares(
+        lambda p: p[:2] @ np.exp(-((t - p[2:, None]) ** 2) / 2) - y,
+        [3, -1, 0, -1],
+        autodiff=autodiff,
+    )
+    assert not result.success or abs(result.x).max() < 100
+
+
+@pytest.mark.parametrize("autodiff", [None, "differences"])
+@pytest.mark.parametrize("gap", [0.1, 1e-4])
+def test_terms_that_merge_are_a_success(gap, autodiff):
+    """Jennrich and Sampson's problem, whose Jacobian is singular at the published minimum."""
+    i = np.arange(1.0, 11)
+    result = least_squares(
+        lambda p: 2 + 2 * i - np.exp(i * p[0]) - np.exp(i * p[1]),
+        [0.2578, 0.2578 + gap],
+        autodiff=autodiff,
+    )
+    assert result.success and 2 * result.fun == pytest.approx(124.362, 1e-5)
+
+
 @pytest.mark.parametrize("method", ["lm", "gn"])
 def test_no_creeping_against_an_edge(method):
     t = np.arange(10) / 2
