@@ -48,13 +48,14 @@ def test_a_step_between_samples_is_no_success(neighbour, autodiff):
 
 
 @pytest.mark.parametrize("autodiff", [None, "differences"])
-def test_amplitudes_that_run_off_against_each_other_are_no_success(autodiff, rng):
-    t = np.linspace(-4, 4, 60)
-    shape = np.exp(-t * t / 2)
-    y = (2 - 0.5 * (t * t - 1)) * shape + 0.5 * t * shape + 0.01 * rng.standard_normal(60)
+@pytest.mark.parametrize("seed", [1, 7])
+def test_amplitudes_that_run_off_against_each_other_are_no_success(seed, autodiff):
+    """Two peaks for the data of one, whose noise is best met by the shape's derivative."""
+    rng, t = np.random.default_rng(seed), np.linspace(-4, 4, 60)
+    y = 2 * np.exp(-t * t / 2) + 0.02 * rng.standard_normal(60)
     result = least_squares(
-        lambda p: p[:2] @ np.exp(-((t - p[2:, None]) ** 2) / 2) - y,
-        [3, -1, 0, -1],
+        lambda p: p[:2] @ np.exp(-0.5 * (t - p[2:, None]) ** 2) - y,
+        [1, 1, rng.uniform(-1.5, 0), rng.uniform(0, 1.5)],
         autodiff=autodiff,
     )
     assert not result.success or abs(result.x).max() < 100
