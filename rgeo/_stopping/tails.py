@@ -9,7 +9,7 @@ import numpy as np
 
 from rgeo._native.jit import linked
 from rgeo._numerics.annotations import Vector
-from rgeo._numerics.vectors import largest, scale
+from rgeo._numerics.vectors import largest
 from rgeo._objective.second_derivatives import gradient_change
 from rgeo._residuals.residual import has_residual
 from rgeo._run.bounds import mark_flat_variables
@@ -66,7 +66,8 @@ def _aim_back(run: Run, back: Vector, spare: Vector) -> bool:
 
 
 @linked(lean=True)
-def _is_tail(run: Run, back: Vector, level: float, far: float) -> bool:
+def _is_tail(run: Run, back: Vector, level: float) -> bool:
+    far = _part_that_changes(run, back, _DIGITS**2 * level, 1.0)
     middle = _part_that_changes(run, back, _DIGITS * level, far)
     near = _part_that_changes(run, back, level, middle)
     if far - middle <= _POWER_11 * (middle - near):
@@ -79,16 +80,13 @@ def _is_tail(run: Run, back: Vector, level: float, far: float) -> bool:
 @linked(lean=True)
 def look_back(run: Run, search: Search) -> int:
     """At a point that seems stationary. If the way back leads down, x takes it."""
-    back, level, t = search.step, CLEAR * rounding(run), 1.0
+    back, level = search.step, CLEAR * rounding(run)
     if has_residual(run.objective) or is_vanishing(run):  # a fit looks after its own plateaus
         return STATIONARY
-    change = change_at(run, t, back) if _aim_back(run, back, search.scaled_step) else 0.0
-    if not _DIGITS**2 * level < abs(change) < np.inf:
+    change = change_at(run, 1.0, back) if _aim_back(run, back, search.scaled_step) else 0.0
+    if abs(change) <= _DIGITS**2 * level:
         return STATIONARY
-    if change > 0.0:
-        t = _part_that_changes(run, back, _DIGITS**2 * level, 1.0)
-        if not change_at(run, t, back) < 0.0:
-            return UNRESOLVED if _is_tail(run, back, level, t) else STATIONARY
-    scale(t, back, back)
     search.source = PRODUCTS
-    return ESCAPED if take_level_step(run, search) else UNRESOLVED
+    if change < 0.0 and take_level_step(run, search):
+        return ESCAPED
+    return UNRESOLVED if _is_tail(run, back, level) else STATIONARY
