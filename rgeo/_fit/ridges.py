@@ -11,8 +11,8 @@ import numpy as np
 
 from rgeo._fit.linear_solvers import Stepper, solve_closely, take_model
 from rgeo._fit.model import Model, linearize, misfit, weigh
-from rgeo._fit.soft_directions import SOFT, soften
-from rgeo._native.jit import helper, linked
+from rgeo._fit.soft_directions import SOFT, draw_soft, soften
+from rgeo._native.jit import linked
 from rgeo._native.memory import swap
 from rgeo._numerics.annotations import Indices, Vector
 from rgeo._numerics.vectors import combine, copy, dot, fill, length
@@ -25,6 +25,7 @@ from rgeo._scaling.thresholds import CLEAR, COARSE, SLIGHT, VALLEY
 
 _TURNS = 3  # of inverse iteration
 _PARTS = 1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0  # of the way, until a step changes the residual
+_GENERIC = 0.03  # of the way. At a start with zeros a column may be mere noise, and seem sound
 _SQUARE = 1e-5  # the cosine of what counts as a right angle, since a plateau's tails remain
 
 
@@ -41,27 +42,20 @@ def visit(run: Run, x: Vector) -> bool:
 
 
 @linked(lean=True)
-def _own_effect(run: Run, stepper: Stepper, chosen: Indices) -> float:
-    """The part of one variable's column that the others cannot make up for."""
+def is_made_up_for(run: Run, stepper: Stepper, chosen: Indices) -> bool:
+    """Whether the others could undo what one variable has done in all the way that it has come."""
     model, k, step = stepper.model, chosen[0], run.nudge
-    held, size = model.held, misfit(run) / model.norms[k]
+    held, way = model.held, run.here.x[k] - run.path.origin[k]
     fill(step, 0.0)
-    step[k] = size
+    step[k] = way
     jacobian_times(run, step, model.side)
     weigh(model, model.side)
     model.held = chosen
     solve_closely(run, stepper, step)
-    step[k], model.held = size, held
+    step[k], model.held = way, held
     jacobian_times(run, step, model.image)
     weigh(model, model.image)
-    return length(model.image) / size
-
-
-@helper(lean=True)
-def is_made_up_for(run: Run, stepper: Stepper, chosen: Indices) -> bool:
-    """Whether the others could undo what one variable has done in all the way that it has come."""
-    way = abs(run.here.x[chosen[0]] - run.path.origin[chosen[0]])
-    return way * _own_effect(run, stepper, chosen) < SLIGHT * misfit(run)
+    return length(model.image) < SLIGHT * misfit(run)
 
 
 @linked(lean=True)
@@ -100,11 +94,28 @@ def _curves_along(run: Run, model: Model, v: Vector, way: float) -> bool:
     return not abs(dot(model.side, change)) <= least
 
 
+@linked(lean=True)
+def _has_full_rank_near(run: Run, stepper: Stepper, back: Vector) -> bool:
+    for k in range(len(back)):
+        run.probe.x[k] = back[k] + _GENERIC * (run.here.x[k] - back[k])
+    if not visit(run, run.probe.x):
+        return False
+    model = stepper.model
+    linearize(run, model)
+    model.least_image = SOFT
+    take_model(run, stepper, True)
+    is_deficient = draw_soft(run, stepper, run.nudge, 0)
+    model.least_image = 0.0
+    has_returned = visit(run, run.trial.x)  # afresh, since differences have adapted their steps
+    linearize(run, model)
+    return not (is_deficient or run.budget.expired) or not has_returned
+
+
 @linked
 def has_lost_rank(
     run: Run, stepper: Stepper, are_free: Vector, room: Indices, back: Vector
 ) -> bool:
-    """Whether a mixture of variables is level here, and matters at the point to which this sets
+    """Whether a mixture of variables is level here, and none is near the point to which this sets
     `back`. The model is left spoilt."""
     model, x, origin = stepper.model, run.here.x, run.path.origin
     room[0] = best = _find_soft_way(run, stepper, are_free, back)
@@ -118,11 +129,4 @@ def has_lost_rank(
     least = COARSE * model.norms[best] * abs(back[best])
     for k in range(len(x)):
         back[k] = origin[k] if model.norms[k] * abs(back[k]) > least else x[k]
-    if not (is_made_up_for(run, stepper, room[:1]) and visit(run, back)):
-        return False
-    linearize(run, model)
-    take_model(run, stepper, True)
-    did_matter = _own_effect(run, stepper, room[:1]) > SOFT * model.norms[best]
-    swap(run.here, run.trial)
-    linearize(run, model)
-    return did_matter
+    return is_made_up_for(run, stepper, room[:1]) and _has_full_rank_near(run, stepper, back)

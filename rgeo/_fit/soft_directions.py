@@ -58,10 +58,9 @@ def soften(run: Run, stepper: Stepper, v: Vector) -> None:
 
 
 @linked(lean=True)
-def _draw_soft(run: Run, stepper: Stepper, j: int) -> bool:
-    """Direction j, at right angles to those before it. Returns False if there is none."""
-    model, directions = stepper.model, fit_of(run.objective).soft.directions
-    v = directions[j]
+def draw_soft(run: Run, stepper: Stepper, v: Vector, count: int) -> bool:
+    """A direction at right angles to so many that were found. Returns False if there is none."""
+    model = stepper.model
     draw_uniform(run, run.ambient)
     for k in range(len(v)):
         run.ambient[k] = run.ambient[k] / model.norms[k] if model.norms[k] > 1e-150 else 0.0
@@ -70,8 +69,9 @@ def _draw_soft(run: Run, stepper: Stepper, j: int) -> bool:
     project(run.space, run.here.x, run.ambient, v)
     for _ in range(3):
         soften(run, stepper, v)
-        for other in range(j):
-            combine(1.0, v, -_scaled_dot(model, v, directions[other]), directions[other], v)
+        for j in range(count):
+            other = fit_of(run.objective).soft.directions[j]
+            combine(1.0, v, -_scaled_dot(model, v, other), other, v)
     size = np.sqrt(_scaled_dot(model, v, v))
     scale(1.0 / size, v, v)
     return FAINT < size < np.inf
@@ -88,7 +88,7 @@ def find_soft_directions(run: Run, stepper: Stepper) -> bool:
     while (
         count < len(fit.soft.directions)
         and not run.budget.expired
-        and _draw_soft(run, stepper, count)
+        and draw_soft(run, stepper, fit.soft.directions[count], count)
     ):
         count += 1
     model.least_image, fit.soft.count = 0.0, count

@@ -74,6 +74,24 @@ def test_terms_that_merge_are_a_success(gap, autodiff):
     assert result.success and 2 * result.fun == pytest.approx(124.362, 1e-5)
 
 
+@pytest.mark.parametrize("form", ["traced", "differences", "sparse"])
+def test_a_symmetry_is_no_plateau_though_it_moves_other_variables_at_the_start(form, rng):
+    def fit(residual, x0):
+        sparse = {
+            "jac_sparsity": np.ones((len(residual(x0)), x0.size)),
+            "linear_solver": "cholesky",
+        }
+        options = {"traced": {}, "differences": {"autodiff": form}, "sparse": sparse}[form]
+        return least_squares(residual, x0, **options)
+
+    y = (1 + 2 * T) / (1 + T / 2) + 0.01 * rng.standard_normal(len(T))
+    ratio = fit(lambda p: (p[0] + p[1] * T) / (p[2] + p[3] * T) - y, np.eye(4)[2])
+    assert ratio.success and ratio.x / ratio.x[2] == pytest.approx([1, 2, 1, 0.5], 0.05)
+    a = np.cov(rng.standard_normal((5, 20)))
+    gram = fit(lambda x: (x @ x.T - a).ravel(), np.eye(5, 2))
+    assert gram.success and 2 * gram.fun == pytest.approx(np.sum(np.linalg.eigvalsh(a)[:3] ** 2))
+
+
 @pytest.mark.parametrize("method", ["lm", "gn"])
 def test_no_creeping_against_an_edge(method):
     t = np.arange(10) / 2
