@@ -28,7 +28,6 @@ from rgeo._run.state import Run, reach, vector
 from rgeo._run.variables import count_variables, from_variables
 from rgeo._scaling.noise import set_noise
 from rgeo._scaling.preconditioning import is_preconditioned
-from rgeo._scaling.thresholds import COARSE
 from rgeo._stopping.verification_schedule import choose_units
 
 _PROBES = 4
@@ -185,8 +184,6 @@ def is_balanced(run: Run, rates: Rates) -> bool:
     for _ in range(_PROBES if largest(rates.are_flat) > 0.0 else 0):
         for k in range(len(changes)):
             rates.direction[k] = 1e-3 * rates.travels[k] + 1e-12 * abs(here.x[k])
-        for k in range(len(changes) if run.space.euclidean_metric else 0):
-            rates.direction[k] += COARSE * rates.span * rates.scales[k]  # it may have begun at rest
         seed = _draw(seed, rates.direction, rates.draw)
         project(run.space, here.x, rates.draw, rates.direction)
         gradient_change(run, 1.0, rates.direction, rates.draw)
