@@ -62,8 +62,9 @@ class Cancellation:
         count = soft = 0
         for column in np.random.default_rng(0).choice(n, min(n, _COLUMNS), replace=False):
             moduli = abs(self._a @ np.eye(n, 1, -column))[:, 0]
-            count += np.count_nonzero(moduli)
-            soft += np.count_nonzero((moduli > 0.0) & (_STIFF * moduli < roots * roots[column]))
+            count += int(np.count_nonzero(moduli))
+            is_soft = (moduli > 0.0) & (_STIFF * moduli < roots * roots[column])
+            soft += int(np.count_nonzero(is_soft))
         return soft > 0.1 * count
 
     def _is_quiet(self, accuracy: float) -> bool:
