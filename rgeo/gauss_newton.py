@@ -26,7 +26,15 @@ from rgeo._fit.linear_solvers import (
     take_model,
 )
 from rgeo._fit.method import Method, has_clipped, is_boxed, is_fenced
-from rgeo._fit.model import Model, adapt_caution, check_adjoint, linearize, misfit, model_verdict
+from rgeo._fit.model import (
+    Model,
+    adapt_caution,
+    check_adjoint,
+    has_misfit,
+    linearize,
+    misfit,
+    model_verdict,
+)
 from rgeo._fit.plateau import keeps_influence, new_influence
 from rgeo._fit.retreat import (
     begin_afresh,
@@ -53,7 +61,6 @@ from rgeo._run.course import advance, has_ended, note_step, set_status
 from rgeo._run.state import JVP, InverseHessian, Run, reach
 from rgeo._scaling.noise import rounding
 from rgeo._scaling.preconditioning import offer_model
-from rgeo._scaling.thresholds import CLEAR
 from rgeo._solver.given_bounds import bound_fit, flat_bounds
 from rgeo._solver.given_options import count_or, given_or
 from rgeo._solver.lifecycle import abandon, begin, finish, start
@@ -251,7 +258,7 @@ def _verify(run: Run, method: Method) -> None:
     is_settled = run.status != Status.STALLED.value and run.stopping.verdict in (ARRIVED, NO_GAIN)
     is_settled &= run.here.grad_norm > 0.0 and has_whole_factor(method.stepper)
     if is_settled and (run.stopping.is_trusted or hides_nothing(run, method.model)):
-        if run.here.fun > CLEAR * rounding(run):
+        if has_misfit(run):
             _challenge(run, method)
     elif outdoes_verification(run, method.stepper) and run.here.grad_norm > 0.0:
         leap_if_unsure(run, method)

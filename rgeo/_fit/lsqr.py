@@ -11,7 +11,7 @@ import numpy as np
 from rgeo._bundle import space as _space
 from rgeo._bundle.arena import new, numbers
 from rgeo._bundle.space import apply, inner, norm, project
-from rgeo._fit.model import Model, estimate_norms, least_scale, negligible, reach_scale, weigh
+from rgeo._fit.model import Model, estimate_norms, least_scale, little_gain, reach_scale, weigh
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import EPS, Vector
@@ -19,7 +19,6 @@ from rgeo._numerics.vectors import combine, copy, fill, largest, length, scale
 from rgeo._residuals.residual import fit_of, jacobian_times, transposed_times
 from rgeo._run.budget import poll
 from rgeo._run.state import Run, vector
-from rgeo._scaling.noise import rounding
 
 
 class Lsqr(metaclass=Struct):
@@ -129,8 +128,7 @@ def lsqr(run: Run, model: Model, work: Lsqr, radius: float, out: Vector) -> None
     alpha = _next_right(run, model, work, 0.0)
     copy(work.right, direction)
     first_slope, rho_bar, top, solved = alpha * rest, alpha, alpha, alpha == 0.0
-    model.fall, size = 0.0, 0.0
-    little = max(negligible(run, model), rounding(run), model.ftol * run.here.fun)
+    model.fall, size, little = 0.0, 0.0, little_gain(run, model)
     for _ in range(0 if solved else work.budget):
         poll(run.budget)
         beta = _next_left(run, model, work, alpha)

@@ -28,6 +28,7 @@ from rgeo._residuals.residual import (
 from rgeo._run.random_tangents import draw_tangent, draw_uniform
 from rgeo._run.state import JVP, Run, reach, vector
 from rgeo._scaling.noise import rounding, set_noise
+from rgeo._scaling.thresholds import CLEAR
 from rgeo._stopping.model_verdict import ARRIVED, ELSEWHERE, NO_GAIN, UNSURE
 
 _PROBES = 4
@@ -200,6 +201,18 @@ def negligible(run: Run, model: Model) -> float:
     """The fall below which the part of the residual that J can explain counts as zero."""
     tolerance = 1e-8 if is_differenced(run.objective) else 1e-10
     return 0.5 * (tolerance * misfit(run) + EPS * model.terms) ** 2
+
+
+@helper(lean=True)
+def little_gain(run: Run, model: Model) -> float:
+    """A step that gains no more may end the run, so it must be solved for closely."""
+    return max(negligible(run, model), rounding(run), model.ftol * run.here.fun)
+
+
+@helper(lean=True)
+def has_misfit(run: Run) -> bool:
+    """Whether a residual remains that is clearly more than rounding."""
+    return run.here.fun > CLEAR * rounding(run)
 
 
 @helper(lean=True)

@@ -10,7 +10,7 @@ import numpy as np
 from rgeo._bundle.arena import indices, new
 from rgeo._bundle.space import project
 from rgeo._fit.linear_solvers import Stepper
-from rgeo._fit.model import Model, misfit
+from rgeo._fit.model import Model, has_misfit, misfit
 from rgeo._fit.ridges import is_made_up_for
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
@@ -100,7 +100,7 @@ def list_suspects(run: Run, model: Model, influence: Influence, may_fade: bool) 
         is_unseen = are_free[k] > 0.0 and (is_on_bound(run, k) or not run.stopping.is_trusted)
         influence.suspects[count] = k
         count += is_unseen and (is_faint or (_has_faded(run, model, influence, k) and not may_fade))
-    return count if run.here.fun > CLEAR * rounding(run) else 0
+    return count if has_misfit(run) else 0
 
 
 @linked(lean=True)

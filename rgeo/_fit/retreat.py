@@ -7,7 +7,7 @@ from rgeo._fit.box import JUDGED, new_box
 from rgeo._fit.fences import Fences, fence, fence_edge
 from rgeo._fit.linear_solvers import has_whole_factor, outdoes_verification, start_afresh
 from rgeo._fit.method import Method, has_clipped, is_boxed
-from rgeo._fit.model import linearize, misfit, weigh
+from rgeo._fit.model import has_misfit, linearize, misfit, weigh
 from rgeo._fit.plateau import are_forgotten, find_lost, is_thrown, list_suspects
 from rgeo._fit.ridges import has_lost_rank, visit
 from rgeo._native.jit import helper, linked
@@ -109,11 +109,9 @@ def _is_any_lost(run: Run, method: Method, suspects: int) -> bool:
         method.is_stale = True
         if find_lost(run, stepper, influence, suspects, method.retreats < RETREATS):
             return True
-    if method.model.sees_all or run.status == Status.RUNNING.value:
+    if method.model.sees_all or run.status == Status.RUNNING.value or not has_misfit(run):
         return False
     if outdoes_verification(run, stepper) or not has_whole_factor(stepper):
-        return False
-    if not run.here.fun > CLEAR * rounding(run):
         return False
     method.is_stale = True
     return has_lost_rank(run, stepper, influence.are_free, influence.suspects, influence.back)
@@ -167,7 +165,7 @@ def leave_corner(run: Run, method: Method) -> bool:
     model, resting, is_any = method.model, method.influence.back, False
     for k in range(len(resting)):
         is_any |= is_on_bound(run, k)
-    if not (is_any and run.here.fun > CLEAR * rounding(run)):
+    if not (is_any and has_misfit(run)):
         return False
     linearize(run, model)
     copy(model.side, model.image)

@@ -11,7 +11,7 @@ import numpy as np
 
 from rgeo._fit.linear_solvers import Stepper, solve_closely, take_model
 from rgeo._fit.model import Model, linearize, misfit, weigh
-from rgeo._fit.soft_directions import SOFT, draw_soft, soften
+from rgeo._fit.soft_directions import SOFT, TURNS, draw_soft, soften
 from rgeo._native.jit import linked
 from rgeo._native.memory import swap
 from rgeo._numerics.annotations import Indices, Vector
@@ -23,7 +23,6 @@ from rgeo._run.state import Run
 from rgeo._scaling.noise import rounding
 from rgeo._scaling.thresholds import CLEAR, COARSE, SLIGHT, VALLEY
 
-_TURNS = 3  # of inverse iteration
 _PARTS = 1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0  # of the way, until a step changes the residual
 _GENERIC = 0.03  # of the way. At a start with zeros a column may be mere noise, and seem sound
 _SQUARE = 1e-5  # the cosine of what counts as a right angle, since a plateau's tails remain
@@ -68,7 +67,7 @@ def _find_soft_way(run: Run, stepper: Stepper, are_free: Vector, v: Vector) -> i
         top = max(top, VALLEY * model.norms[k] * abs(v[k]))
     model.least_image = SOFT
     take_model(run, stepper, False)
-    for _ in range(_TURNS):
+    for _ in range(TURNS):
         soften(run, stepper, v)
     model.least_image = 0.0
     for k in range(len(x)):

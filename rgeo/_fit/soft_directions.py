@@ -21,6 +21,7 @@ from rgeo._scaling.thresholds import CLEAR, FAINT
 
 _MOST_SPARSE = 32  # directions, since each takes a residual's memory
 _USUAL = 1e-8  # the error of a difference along a curved symmetry, with room to spare
+TURNS = 3  # of inverse iteration
 SOFT = 1e-4  # an image beside its columns': more than the error of even a noisy difference
 
 
@@ -67,7 +68,7 @@ def draw_soft(run: Run, stepper: Stepper, v: Vector, count: int) -> bool:
     for k in model.held:
         run.ambient[k] = 0.0
     project(run.space, run.here.x, run.ambient, v)
-    for _ in range(3):
+    for _ in range(TURNS):
         soften(run, stepper, v)
         for j in range(count):
             other = fit_of(run.objective).soft.directions[j]

@@ -15,7 +15,7 @@ from rgeo._blocks import multiply
 from rgeo._blocks.cells import from_tangent, to_tangent
 from rgeo._blocks.pattern import value_count
 from rgeo._cholesky.substitution import solve
-from rgeo._fit.model import Model, misfit, negligible
+from rgeo._fit.model import Model, little_gain, misfit, negligible
 from rgeo._fit.sparse_system import CHEAPER, Sparse, drop_held, factorize, plan_factor
 from rgeo._native.jit import helper, linked
 from rgeo._numerics.annotations import Vector
@@ -161,7 +161,7 @@ def _solve(run: Run, model: Model, work: Sparse, damping: float, patience: int) 
         scale(-1.0, work.step, work.step)
         model.fall, is_solved = -0.5 * dot(work.gradient, work.step), True
     else:
-        little = max(negligible(run, model), rounding(run), model.ftol * run.here.fun)
+        little = little_gain(run, model)
         # What errors in J would seem to gain along a direction that the residual ignores.
         least = work.floor if work.normal.factor.is_whole else 1e-2 * _least_pivot(work)
         noise = (work.accuracy * misfit(run)) ** 2 / least
