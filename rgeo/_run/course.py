@@ -24,6 +24,8 @@ from rgeo._run.state import (
     vector,
 )
 
+_HARDLY = 1e-6  # of a cost, which near a minimum leaves x three digits
+
 
 @helper(lean=True)
 def set_status(run: Run, status: int) -> None:
@@ -48,6 +50,7 @@ def reset(run: Run, x0: Vector, budget: Budget) -> None:
     run.path.origin, run.history.standing, run.budget = vector(run), new(arena, Standing), budget
     run.objective = new(arena, Objective)
     run.scaling, run.stopping = new(arena, Scaling), new(arena, Stopping)
+    run.path.arrival, run.path.arrival_fun = vector(run), np.inf
     copy(x0, run.here.x)
     copy(x0, run.path.origin)
     set_status(run, Status.RUNNING.value)
@@ -56,6 +59,12 @@ def reset(run: Run, x0: Vector, budget: Budget) -> None:
 @helper(lean=True)
 def note_first_cost(run: Run, cost: float) -> None:
     run.path.first_fun = cost
+
+
+@helper(lean=True)
+def cost_unit(run: Run) -> float:
+    """A far start inflates the fall, and an offset the cost, so this is the less of them."""
+    return min(run.path.first_fun - run.here.fun, abs(run.here.fun))
 
 
 @linked(lean=True)
@@ -71,6 +80,9 @@ def measure_extent(run: Run) -> None:
         path.earliest_fun = path.earlier_fun if path.marked_extent > 0.0 else np.inf
         path.earlier_fun = path.marked_fun if path.marked_extent > 0.0 else np.inf
         path.marked_extent, path.marked_fun = path.extent, run.here.fun if run.nit else np.inf
+    if not abs(path.arrival_fun - run.here.fun) <= _HARDLY * cost_unit(run):
+        path.arrival_fun = run.here.fun
+        copy(x, path.arrival)
 
 
 @helper(lean=True)

@@ -61,6 +61,8 @@ class Path(metaclass=Struct):
     marked_fun: float
     earlier_fun: float  # at the mark before that
     earliest_fun: float  # and at the one before that
+    arrival: Vector  # the first point from which the cost has hardly changed
+    arrival_fun: float
 
 
 class History(metaclass=Struct):

@@ -186,8 +186,9 @@ def _power(now: Stencil, h: float, curvature: float, misfit: float) -> float:
 
 @helper(lean=True)
 def _hidden_noise(fit: Parabola, stencil: Stencil) -> float:
-    """The stencil's noise, unless the rounding of x explains it."""
-    explained = 2.0 * fit.least_step / stencil.h * (abs(stencil.curvature) + abs(stencil.slope))
+    """The stencil's noise, unless the rounding of x or of its own far values explains it."""
+    part = 2.0 * fit.least_step / stencil.h + VISIBLE * EPS
+    explained = part * (abs(stencil.curvature) + abs(stencil.slope))
     return stencil.noise if stencil.noise > explained else 0.0
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from rgeo._bundle.result import Status
 from rgeo._bundle.space import project
-from rgeo._native.jit import linked
+from rgeo._native.jit import helper, linked
 from rgeo._native.memory import address_of
 from rgeo._numerics.vectors import combine, fill, largest
 from rgeo._objective.evaluation import has_slopes
@@ -25,6 +25,7 @@ from rgeo._steps.step_length import usual_line
 from rgeo._stopping.conjugate_basis import (
     LEVEL_VALLEY,
     LOOSE,
+    ConjugateBasis,
     measure_conjugate_basis,
     new_conjugate_basis,
 )
@@ -43,12 +44,17 @@ _TRIAL = 4  # BFGS is judged each time that it has spent this part of what the b
 _IDLE_STEPS = 3  # without a visible fall, after which BFGS has ended
 
 
+@helper(lean=True)
+def open_basis(run: Run, state: Verification) -> ConjugateBasis:
+    if not state.has_basis:
+        state.search.basis, state.has_basis = new_conjugate_basis(run), True
+    return state.search.basis
+
+
 @linked(lean=True)
 def look_by_basis(run: Run, state: Verification) -> int:
     search, fun, work = state.search, run.here.fun, work_done(run)
-    if not state.has_basis:
-        search.basis, state.has_basis = new_conjugate_basis(run), True
-    basis, search.source = search.basis, BASIS
+    basis, search.source = open_basis(run, state), BASIS
     set_noise(run, 0.0)
     gain = measure_conjugate_basis(run, basis, search.step)
     if run.budget.expired:

@@ -30,6 +30,7 @@ class Verification(metaclass=Struct):
     displacement: Displacement
     secant: Secant  # these two once a basis has led down
     line: Line
+    profile: int  # its address, once a level valley has been followed
     has_basis: bool  # which the search then holds
     was_success: bool  # what the solver thought
     is_at_rest: bool  # whether steps have just ceased to gain

@@ -4,11 +4,24 @@ import numpy as np
 
 from rgeo._native.jit import helper, linked
 from rgeo._numerics.annotations import EPS, Vector
+from rgeo._numerics.vectors import copy
+from rgeo._objective.evaluation import evaluate_afresh
 from rgeo._residuals.residual import has_residual
+from rgeo._run.course import cost_unit
 from rgeo._run.random_tangents import draw_tangent
 from rgeo._run.state import Run
+from rgeo._scaling.noise import rounding
 from rgeo._scaling.parabola_fit import change_at
-from rgeo._scaling.thresholds import CLEAR, COARSE, FAINT, SLIGHT, VALLEY
+from rgeo._scaling.thresholds import (
+    CLEAR,
+    COARSE,
+    FAINT,
+    MARGIN,
+    NEGLIGIBLE,
+    SLIGHT,
+    VALLEY,
+    VANISHED,
+)
 
 
 @helper(lean=True)
@@ -22,6 +35,34 @@ def has_run_off(run: Run) -> bool:
     gain, gain_of_two = path.earlier_fun - fun, path.earliest_fun - fun
     part = FAINT if has_residual(run.objective) and 2.0 * gain < gain_of_two < np.inf else VALLEY
     return is_far and gain < part * min(path.first_fun - fun, abs(fun))
+
+
+@linked(lean=True)
+def has_blown_up(run: Run, among: Vector) -> bool:
+    """Whether a variable has grown far beyond its start, and only to make up for a factor that has
+    all but vanished. At the start it would then have ruined the cost."""
+    x, origin, most, best = run.here.x, run.path.origin, 1.0 / VALLEY, -1
+    for k in range(len(x)):
+        if among[k] != 0.0 and 0.0 < most * abs(origin[k]) < abs(x[k]):
+            most, best = abs(x[k] / origin[k]), k
+    if best < 0:
+        return False
+    copy(origin, run.probe.x)
+    run.probe.x[best] = x[best]
+    evaluate_afresh(run, run.probe)
+    return VANISHED * (run.probe.fun - run.here.fun) > run.path.first_fun - run.here.fun
+
+
+@linked(lean=True)
+def has_collapsed(run: Run, k: int) -> bool:
+    """Whether a variable has shrunk by ten digits and is still no mere zero, as the width of a step
+    that sits on a sample. From an honest start so far off, the cost would have vanished."""
+    if not run.here.x[k] ** 2 < NEGLIGIBLE * run.path.origin[k] ** 2:
+        return False
+    copy(run.here.x, run.probe.x)
+    run.probe.x[k] *= MARGIN
+    evaluate_afresh(run, run.probe)
+    return run.probe.fun - run.here.fun > FAINT * cost_unit(run) + CLEAR * rounding(run)
 
 
 @linked(lean=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from rgeo._native.jit import linked
 from rgeo._numerics.annotations import Vector
-from rgeo._numerics.vectors import largest
+from rgeo._numerics.vectors import combine, largest
 from rgeo._objective.second_derivatives import gradient_change
 from rgeo._residuals.residual import has_residual
 from rgeo._run.bounds import mark_flat_variables
@@ -19,13 +19,14 @@ from rgeo._scaling.noise import rounding
 from rgeo._scaling.parabola_fit import change_at
 from rgeo._scaling.thresholds import CLEAR, COARSE, SAFETY, VANISHED
 from rgeo._stopping.findings import ESCAPED, STATIONARY, UNRESOLVED
+from rgeo._stopping.resolution import has_blown_up
 from rgeo._stopping.tolerance import is_vanishing
 from rgeo._stopping.verification_step import PRODUCTS, Search, take_level_step
 
 _UNSETTLED = 1e-5  # a Newton step beside the way that a variable has come. On a tail none shrinks
-_DIGITS = 1e2  # between three changes in the cost
+DIGITS = 1e2  # between three changes in the cost
 # Ratios of the two gaps between them. A power p has 100^(1/p), and exp(-1/x) has less than 2.
-_POWER_11, _POWER_5 = 1.5, 2.5
+POWER_11, POWER_5 = 1.5, 2.5
 
 
 @linked(lean=True)
@@ -42,20 +43,30 @@ def _part_that_changes(run: Run, step: Vector, level: float, far: float) -> floa
 
 
 @linked(lean=True)
+def probe_way(run: Run, way: Vector, spare: Vector) -> bool:
+    """Keep the free flat variables of a way, in random parts, and put the gradient's change over
+    `COARSE` times that in `spare`. Returns whether any are left."""
+    low, high = run.bounds.low, run.bounds.high
+    mark_flat_variables(run, spare)
+    for k in range(len(way)):
+        way[k] *= spare[k] * (len(low) == 0 or low[k] < high[k])
+    if not 0.0 < largest(way) < np.inf:
+        return False
+    draw_signs(run, spare)  # for sizes, since slopes may cancel along the way itself
+    for k in range(len(way)):
+        way[k] *= abs(spare[k])
+    gradient_change(run, COARSE, way, spare)
+    return True
+
+
+@linked(lean=True)
 def _aim_back(run: Run, back: Vector, spare: Vector) -> bool:
     """The way to the start, of the flat variables whose derivatives say that it changes nothing, or
     that they have not settled. Returns whether there are any."""
-    x, low, high, least = run.here.x, run.bounds.low, run.bounds.high, CLEAR**2 * rounding(run)
-    mark_flat_variables(run, back)
-    if largest(back) == 0.0:
+    x, least = run.here.x, CLEAR**2 * rounding(run)
+    combine(1.0, run.path.origin, -1.0, x, back)
+    if not probe_way(run, back, spare):
         return False
-    draw_signs(run, spare)  # for sizes, since slopes may cancel along the way itself
-    for k in range(len(x)):
-        is_free = len(low) == 0 or low[k] < high[k]
-        back[k] *= is_free * abs(spare[k]) * (run.path.origin[k] - x[k])
-    if not 0.0 < largest(back) < np.inf:
-        return False
-    gradient_change(run, COARSE, back, spare)
     for k in range(len(x)):
         slope, change = abs(run.here.grad[k]), abs(spare[k]) / COARSE
         is_faint = abs(back[k]) * (slope + change) <= least or slope > _UNSETTLED * change
@@ -67,14 +78,14 @@ def _aim_back(run: Run, back: Vector, spare: Vector) -> bool:
 
 @linked(lean=True)
 def _is_tail(run: Run, back: Vector, level: float) -> bool:
-    far = _part_that_changes(run, back, _DIGITS**2 * level, 1.0)
-    middle = _part_that_changes(run, back, _DIGITS * level, far)
+    far = _part_that_changes(run, back, DIGITS**2 * level, 1.0)
+    middle = _part_that_changes(run, back, DIGITS * level, far)
     near = _part_that_changes(run, back, level, middle)
-    if far - middle <= _POWER_11 * (middle - near):
+    if far - middle <= POWER_11 * (middle - near):
         return True
     # A high power is told by its other side.
-    is_bowl = level < change_at(run, -far, back) < _DIGITS**4 * level
-    return far - middle <= _POWER_5 * (middle - near) and not is_bowl
+    is_bowl = level < change_at(run, -far, back) < DIGITS**4 * level
+    return far - middle <= POWER_5 * (middle - near) and not is_bowl
 
 
 @linked(lean=True)
@@ -83,10 +94,11 @@ def look_back(run: Run, search: Search) -> int:
     back, level = search.step, CLEAR * rounding(run)
     if has_residual(run.objective) or is_vanishing(run):  # a fit looks after its own plateaus
         return STATIONARY
-    change = change_at(run, 1.0, back) if _aim_back(run, back, search.scaled_step) else 0.0
-    if abs(change) <= _DIGITS**2 * level:
+    if not _aim_back(run, back, search.scaled_step):
         return STATIONARY
-    search.source = PRODUCTS
-    if change < 0.0 and take_level_step(run, search):
+    change, search.source = change_at(run, 1.0, back), PRODUCTS
+    is_seen = not abs(change) <= DIGITS**2 * level
+    if is_seen and change < 0.0 and take_level_step(run, search):
         return ESCAPED
-    return UNRESOLVED if _is_tail(run, back, level) else STATIONARY
+    is_lost = has_blown_up(run, back) or (is_seen and _is_tail(run, back, level))
+    return UNRESOLVED if is_lost else STATIONARY

@@ -43,6 +43,7 @@ from rgeo._stopping.findings import (
     work_done,
 )
 from rgeo._stopping.idle_entries import has_unmoved_entry, wake_idle_entries
+from rgeo._stopping.level_valleys import follow_valley
 from rgeo._stopping.model_verdict import NO_MODEL
 from rgeo._stopping.newton_look import leads_into_valley, look_by_products, polish
 from rgeo._stopping.resolution import has_run_off, is_blurred
@@ -181,7 +182,8 @@ def _look_further(run: Run, state: Verification) -> int:
     is_stiff = state.left == NOTHING
     if outcome in (STATIONARY, UNCLEAR):
         outcome = _weigh_doubts(run, state, outcome, is_cheap)
-    if outcome == UNCLEAR:
+    by_basis = outcome == UNCLEAR
+    if by_basis:
         outcome, state.left = look_by_basis(run, state), UNTESTED
         is_stiff = state.search.basis.is_stiff
     if outcome == STUCK and run.here.grad_norm == 0.0 and has_slopes(run):
@@ -189,14 +191,17 @@ def _look_further(run: Run, state: Verification) -> int:
     is_stiff &= state.left == NOTHING or not has_unmoved_entry(run)
     if outcome == STATIONARY and is_default and not (is_stiff or has_vanished(run)):
         outcome = wake_idle_entries(run, state)
-        return UNRESOLVED if outcome == STATIONARY and has_run_off(run) else outcome
+        if outcome == STATIONARY and has_run_off(run):
+            return UNRESOLVED
+        if outcome == STATIONARY and _does_basis_fit(run):
+            return follow_valley(run, state, by_basis)
     return outcome
 
 
 @helper(lean=True)
 def _weigh_doubts(run: Run, state: Verification, outcome: int, is_cheap: bool) -> int:
     """What products came to, or UNCLEAR if a basis is to decide."""
-    fits = run.space.dim * run.space.size <= _BASIS_NUMBERS
+    fits = _does_basis_fit(run)
     is_affordable = is_cheap or run.space.dim <= LARGEST_BASIS or (fits and run.scaling.is_rescaled)
     is_doubted = run.stopping.gtol < 0.0 and not has_vanished(run)
     # Products cannot tell very soft directions apart, so in their sum one may mask another.
@@ -209,12 +214,17 @@ def _weigh_doubts(run: Run, state: Verification, outcome: int, is_cheap: bool) -
 
 
 @helper(lean=True)
+def _does_basis_fit(run: Run) -> bool:
+    return run.space.dim * run.space.size <= _BASIS_NUMBERS
+
+
+@helper(lean=True)
 def _is_basis_cheap(run: Run, state: Verification) -> bool:
     """In itself, or beside what this verification has spent without one."""
     dim, spent = run.space.dim, work_done(run) - state.first_work
     price = _PRICE * dim + (0 if has_slopes(run) else 2 * dim * dim)
     is_small = _PRICE * dim <= _SMALL_CHANGE
-    return is_small or (price <= spent and dim * run.space.size <= _BASIS_NUMBERS)
+    return is_small or (price <= spent and _does_basis_fit(run))
 
 
 @linked
@@ -241,7 +251,7 @@ def is_held_back(run: Run) -> bool:
     if is_small and (was_rescaled or run.stopping.progress.reviews > MOST_REVIEWS):
         return True
     can_help = have_drifted(run, state.scales)
-    if not can_help and run.space.dim * run.space.size <= _BASIS_NUMBERS:
+    if not can_help and _does_basis_fit(run):
         can_help = leads_into_valley(run, state)
     if not was_rescaled:
         use_scales(run, state.scales.sizes[:0])

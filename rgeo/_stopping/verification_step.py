@@ -83,14 +83,14 @@ def take_newton_step(run: Run, search: Search, gain: float, may_polish: bool) ->
     if not (may_polish and run.nit > 0 and 0.0 < gain < SAFETY * search.last_gain):
         return False
     search.last_gain = gain
-    return _fall_at(run, search, t) >= -rounding(run) and _accept(run, search, t)
+    return _fall_at(run, search, t) >= -rounding(run) and accept(run, search, t)
 
 
 @linked(lean=True)
 def take_level_step(run: Run, search: Search) -> bool:
     """The whole step, unless it raises the cost."""
     search.rounding_error = 0.0
-    return _fall_at(run, search, 1.0) >= -rounding(run) and _accept(run, search, 1.0)
+    return _fall_at(run, search, 1.0) >= -rounding(run) and accept(run, search, 1.0)
 
 
 @linked(lean=True)
@@ -209,11 +209,11 @@ def _search(run: Run, search: Search, t: float, slope: float, is_newton: bool) -
     if fall > VISIBLE * noise and search.rounding_error > 0.0:
         narrowness = fall * (LEAST_STEP / (t * search.rounding_error)) ** 2
         search.narrowness = min(search.narrowness, narrowness)
-    return fall > noise and _accept(run, search, t)
+    return fall > noise and accept(run, search, t)
 
 
 @linked(lean=True)
-def _accept(run: Run, search: Search, t: float) -> bool:
+def accept(run: Run, search: Search, t: float) -> bool:
     """End an iteration at the trial point, unless the run's limits forbid that."""
     if has_ended(run):
         return True

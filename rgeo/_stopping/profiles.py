@@ -1,0 +1,205 @@
+"""The cost's profile: its least value over the other variables, as one is moved along a valley.
+
+That of a symmetry stays level, until the valley turns back or meets a pole and the profile rises at
+once. That of a tail rises digit by digit, or falls.
+"""
+
+import math
+
+import numpy as np
+
+from rgeo._bundle.arena import new, numbers
+from rgeo._bundle.space import inner, project
+from rgeo._native.jit import linked
+from rgeo._native.memory import Struct, address_of, at, swap
+from rgeo._numerics.annotations import Vector
+from rgeo._numerics.vectors import combine, copy, fill, largest, scale
+from rgeo._objective.evaluation import differentiate, evaluate
+from rgeo._run.bounds import mark_flat_variables
+from rgeo._run.moves import shift
+from rgeo._run.state import Iterate, Run, new_iterate, vector
+from rgeo._run.variables import count_variables, to_variables
+from rgeo._scaling.noise import rounding, set_noise
+from rgeo._scaling.parabola_fit import change_at
+from rgeo._scaling.preconditioning import precondition, prefer_scales, use_scales
+from rgeo._scaling.thresholds import CLEAR, COARSE, FAINT, MARGIN, SAFETY, SLIGHT, VALLEY
+from rgeo._stopping.basis_look import open_basis
+from rgeo._stopping.conjugate_basis import measure_conjugate_basis
+from rgeo._stopping.findings import ESCAPED, STATIONARY, UNRESOLVED, Verification, work_done
+from rgeo._stopping.resolution import has_blown_up
+from rgeo._stopping.tails import DIGITS, POWER_5, POWER_11
+
+_MOST_STEPS, _IDLE_STEPS, _MOST_TRIALS = 100, 3, 8  # of descent, for one point of the profile
+_MOST_POINTS = 60  # in which strides grow to any length, and then climb four digits
+_SPARE_WORK = 3000  # evaluations that profiles may take, beyond as many as the run has
+_LONGER, _SHORTER = 4.0, 0.3  # changes of a stride
+_MOST_OF_REST = 0.75  # of the way in one stride, since its end may be many digits nearer to zero
+_STEEPEST = 30.0  # growth of the rise over one stride, which can still be interpolated
+_REGAINED = 0.75  # of a rise, by Newton's step: all of a parabola's, and half of an exponential's
+
+
+class Profile(metaclass=Struct):
+    home: Iterate  # the run's own point, while `here` walks
+    base: Vector  # the last point of the profile
+    velocity: Vector  # along the valley there, for the variable's whole way
+    direction: Vector  # of conjugate gradients
+    scaled: Vector  # their last gradient, preconditioned
+    crossings: Vector  # where the profile last passed each of three rises
+    sizes: Vector  # the variables' scales
+    level: float  # the least change that counts
+    most_work: int
+    is_level: bool  # whether the walk has come far beside the variable's own scale
+
+
+@linked
+def _new_profile(run: Run) -> Profile:
+    profile = new(run.arena, Profile)
+    profile.home, profile.base, profile.velocity = new_iterate(run), vector(run), vector(run)
+    profile.direction, profile.scaled = vector(run), vector(run)
+    profile.crossings = numbers(run.arena, 3)
+    profile.sizes = numbers(run.arena, count_variables(run))
+    return profile
+
+
+@linked(lean=True)
+def _descend(run: Run, profile: Profile, slope: float, fall: float) -> float:
+    """Move to the foot of a parabola along the direction, first tried where the cost would fall so
+    far. Returns the fall. The solvers' searches measure lengths, which here may be 1e30 apart."""
+    t = -2.0 * fall / slope
+    for _ in range(_MOST_TRIALS):
+        curvature = change_at(run, t, profile.direction) - t * slope
+        part = -0.5 * t * slope / curvature if curvature > 0.0 else _LONGER
+        t *= min(max(part, FAINT), 1.0 / FAINT) if abs(curvature) < np.inf else SAFETY
+        if part > FAINT and curvature < np.inf:
+            fall = -change_at(run, t, profile.direction)
+            if fall > 0.0:
+                swap(run.here, run.probe)
+                return fall
+            t *= _SHORTER
+    return 0.0
+
+
+@linked(lean=True)
+def _rise_after(run: Run, profile: Profile, stride: float) -> float:
+    """The profile's change from home, a stride from the base, or NaN. That point is left in `here`.
+    The other variables follow by Polak and Ribiere's conjugate gradients."""
+    here, direction, scaled, idle, last = run.here, profile.direction, profile.scaled, 0, np.inf
+    scale(stride, profile.velocity, direction)
+    shift(run, profile.base, direction, here)
+    if not largest(here.x) < np.inf:
+        return np.nan
+    evaluate(run, here)
+    fall = rise = here.fun - profile.home.fun
+    fill(scaled, 0.0)
+    for _ in range(_MOST_STEPS):
+        if not rise > SAFETY * profile.level or idle == _IDLE_STEPS or run.budget.expired:
+            break
+        differentiate(run, here)
+        overlap = inner(run.space, here.x, here.grad, scaled)
+        precondition(run, here.grad, scaled)
+        squares = inner(run.space, here.x, here.grad, scaled)
+        combine(max(squares - overlap, 0.0) / last, direction, -1.0, scaled, run.nudge)
+        project(run.space, here.x, run.nudge, direction)
+        slope = inner(run.space, here.x, here.grad, direction)
+        fall = _descend(run, profile, slope, min(fall or rise, rise)) if slope < 0.0 else 0.0
+        rise, last = rise - fall, squares if fall > 0.0 else np.inf
+        idle = idle + 1 if fall < FAINT * rise else 0
+    return here.fun - profile.home.fun
+
+
+@linked(lean=True)
+def _is_on_floor(run: Run, state: Verification, rise: float) -> bool:
+    """Whether the rise is the valley's own. Conjugate gradients that fall behind give one too."""
+    gain = measure_conjugate_basis(run, open_basis(run, state), state.displacement.start)
+    return gain < _REGAINED * rise
+
+
+@linked(lean=True)
+def _walk(run: Run, state: Verification, profile: Profile, first: float, end: float) -> float:
+    """Over all but the `end` of the way. Returns the ratio of the gaps between three rises, as in
+    `tails`. It is infinite if the profile stays level or rises at once, and 0 if it falls."""
+    t, stride, last, crossings = 0.0, first, SAFETY * profile.level, profile.crossings
+    copy(profile.home.x, profile.base)
+    for _ in range(_MOST_POINTS):
+        stride = min(stride, _MOST_OF_REST * (1.0 - t))
+        is_spent = run.budget.expired or work_done(run) > profile.most_work
+        if stride < FAINT * min(max(t, first), 1.0 - t) or 1.0 - t < end or is_spent:
+            break
+        rise = _rise_after(run, profile, stride)
+        if rise < -profile.level:
+            return 0.0
+        if not rise <= _STEEPEST * last:
+            if t == 0.0 and SAFETY < VALLEY * rise / profile.level < MARGIN:
+                break  # the others do not make up for this variable
+            stride *= _SHORTER if t > 0.0 else SLIGHT
+            first = first if t > 0.0 else stride
+            continue
+        rise = max(rise, SAFETY * profile.level)
+        for k in range(len(crossings)):
+            part = math.log(DIGITS**k * profile.level / last) / math.log(rise / last)
+            crossings[k] = t + part * stride if 0.0 <= part <= 1.0 else crossings[k]
+        if rise > DIGITS**2 * profile.level:
+            ratio = (crossings[2] - crossings[1]) / (crossings[1] - crossings[0])
+            return ratio if ratio > POWER_5 or _is_on_floor(run, state, rise) else np.inf
+        combine(1.0 / stride, run.here.x, -1.0 / stride, profile.base, run.nudge)
+        project(run.space, run.here.x, run.nudge, profile.velocity)
+        copy(run.here.x, profile.base)
+        t += stride
+        profile.is_level |= t > CLEAR * first
+        growth = math.log(MARGIN) / math.log(max(rise / last, 1.0))
+        stride, last = stride * min(growth, _LONGER), rise
+    return np.inf
+
+
+@linked(lean=True)
+def _follow_variable(
+    run: Run, state: Verification, profile: Profile, k: int, curvature: float, both_ways: bool
+) -> int:
+    """Towards its start, and if need be away from it. Its axis has this curvature."""
+    home, start, scales, least, most = profile.home.x, run.path.origin[k], state.scales, np.inf, 0.0
+    # Alone, the first stride would raise the cost by six digits more than the least that counts.
+    first = math.sqrt(profile.level / VALLEY / curvature) / abs(start - home[k])
+    end = min(max(SAFETY * abs(start / (start - home[k])), COARSE), SAFETY)
+    for sign in (1.0, -1.0):
+        copy(home, run.here.x)
+        fill(run.nudge, 0.0)
+        run.nudge[k] = sign * (start - home[k])
+        project(run.space, home, run.nudge, profile.velocity)
+        to_variables(run, profile.velocity, profile.sizes)
+        for i in range(len(profile.sizes)):  # a scale of zero holds a variable
+            profile.sizes[i] = scales.sizes[i] * (profile.sizes[i] == 0.0)
+        ratio = _walk(run, state, profile, min(first, SAFETY), end if sign > 0.0 else 0.5)
+        if ratio <= POWER_11:
+            return UNRESOLVED if ratio > 0.0 else ESCAPED
+        least, most = min(least, ratio), max(most, ratio)
+        if least > POWER_5 and not both_ways:
+            break
+    # A high power is told by its other side.
+    return UNRESOLVED if least <= POWER_5 and most == np.inf else STATIONARY
+
+
+@linked
+def follow_profiles(run: Run, state: Verification, grown: int, furthest: int) -> int:
+    """Of two variables, either of which may be -1. The search's `scaled_step` holds their
+    curvatures. If a profile leads down, the trial is left there."""
+    noise, curvatures, outcome = run.scaling.noise, state.search.scaled_step, STATIONARY
+    if state.profile == 0:
+        state.profile = address_of(_new_profile(run))
+    profile = at(Profile, state.profile)
+    profile.level, profile.is_level = CLEAR * rounding(run), False
+    profile.most_work = 2 * work_done(run) + _SPARE_WORK
+    use_scales(run, profile.sizes)
+    prefer_scales(run, True)
+    swap(run.here, profile.home)
+    for k in (grown, furthest):
+        if k >= 0 and outcome == STATIONARY:
+            outcome = _follow_variable(run, state, profile, k, curvatures[k], k == furthest)
+    swap(run.here, run.trial)
+    swap(run.here, profile.home)
+    prefer_scales(run, False)
+    use_scales(run, profile.sizes[:0])
+    set_noise(run, noise)
+    if outcome == STATIONARY and profile.is_level:
+        mark_flat_variables(run, profile.velocity)
+        return UNRESOLVED if has_blown_up(run, profile.velocity) else outcome
+    return outcome
