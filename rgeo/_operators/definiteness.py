@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from rgeo._numerics.annotations import EPS, Array
-from rgeo._operators.block_operator import Operator
+from rgeo._operators.block_operator import Operator, as_operator
 from rgeo._operators.inverses import exact_inverse, factorisation_work
 from rgeo._operators.operator_checks import Symmetric, inverse_roots
 
 SINGULAR = 1e-13  # an eigenvalue of a matrix whose diagonal is scaled to 1
 NEGATIVE = -1e-10  # the same, beyond any rounding in the entries
 _FREE_STEPS = 200  # of conjugate gradients, before a factorisation is considered
-_LARGEST_DENSE = 4096  # operator whose entries are worth finding
+_LARGEST_DENSE = 4096  # operator whose entries are worth finding, even if none is zero
+_BLOCK = 32  # columns that are found at once, each for about a quarter of a single product
 
 
 def has_entries(operator: Operator) -> bool:
@@ -29,14 +30,37 @@ def entries(operator: Operator) -> Any:
     return operator.handle.factor * operator.matrix
 
 
+def _with_sparse_entries(operator: Operator) -> Operator:
+    """The same map as a sparse matrix, unless that takes more room than the largest dense one."""
+    import scipy.sparse as sp
+
+    n, blocks, count = operator.n, [], 0
+    for start in range(0, n, _BLOCK):
+        blocks.append(sp.csc_array(operator @ np.eye(n, min(_BLOCK, n - start), -start)))
+        count += blocks[-1].nnz
+        if count / (start + _BLOCK) * n > _LARGEST_DENSE**2:
+            return operator
+    return as_operator(sp.hstack(blocks, "csr"), operator.name, n)
+
+
 class Form:
     """W (c1 M1 + c2 M2 + ...) W, where the diagonal W brings rows of the given sizes to size 1.
     An operator that is None is the identity, and a row of size zero is left out."""
 
     def __init__(self, sizes: Array, *terms: tuple[float, Operator | None]) -> None:
         self.weights, self._terms = inverse_roots(sizes)[:, None], terms
-        self._operators = [m for _, m in terms if m is not None]
         self.dtype = complex if any(m.is_complex for m in self._operators) else float
+
+    @property
+    def _operators(self) -> list[Operator]:
+        return [m for _, m in self._terms if m is not None]
+
+    def _find_sparse_entries(self) -> None:
+        self._terms = tuple(
+            (c, m if m is None or m.matrix is not None else _with_sparse_entries(m))
+            for c, m in self._terms
+        )
+        del self.cost
 
     def __matmul__(self, x: Array) -> Array:
         x = self.weights * x
@@ -111,6 +135,8 @@ class Form:
         residual = self.noise(1)
         direction, squares, least = residual.copy(), np.vdot(residual, residual).real, np.inf
         for step in range(most_steps):
+            if step == max(len(residual) // 4, _FREE_STEPS) and self.cost == math.inf:
+                self._find_sparse_entries()  # for about as much again as has been spent
             if step >= _FREE_STEPS and step >= self.cost:
                 break
             image = self @ direction

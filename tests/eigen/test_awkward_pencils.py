@@ -171,6 +171,16 @@ def test_a_barely_indefinite_b_is_refused(form, n):
         eigenspace(sp.eye_array(n), 2, form(b))
 
 
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_a_large_operator_b_is_checked_beyond_the_reach_of_conjugate_gradients(phase):
+    n = 4200
+    c = sp.diags_array([-phase, 2.0, -np.conj(phase)], offsets=(-1, 0, 1), shape=(n, n))
+    shift = np.mean((2 * np.sin(np.pi * np.array([10, 11]) / (2 * n + 2))) ** 4)
+    b = aslinearoperator(c @ c - shift * sp.eye_array(n))
+    with pytest.raises(ValueError, match=r"B is not positive definite: .* negative eigenvalue"):
+        eigenspace(sp.eye_array(n), 2, b)
+
+
 def test_a_penalty_does_not_excuse_asymmetry():
     a = np.triu(chain(30))
     a[0, 0] = 1e12
