@@ -94,6 +94,10 @@ def look_back(run: Run, search: Search) -> int:
     back, level = search.step, CLEAR * rounding(run)
     if has_residual(run.objective) or is_vanishing(run):  # a fit looks after its own plateaus
         return STATIONARY
+    mark_flat_variables(run, back)
+    # A huge factor makes dips of the rounding in the tiny one that it multiplies.
+    if rounding(run) > COARSE * abs(run.here.fun) and has_blown_up(run, back):
+        return UNRESOLVED
     if not _aim_back(run, back, search.scaled_step):
         return STATIONARY
     change, search.source = change_at(run, 1.0, back), PRODUCTS
