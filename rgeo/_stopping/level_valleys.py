@@ -24,12 +24,17 @@ from rgeo._stopping.tails import probe_way
 from rgeo._stopping.tolerance import is_vanishing
 from rgeo._stopping.verification_step import accept
 
+_APART = (
+    0.75  # times the number of variables: how far one's factor seldom outdoes the next by chance
+)
+
 
 @helper(lean=True)
 def _find_suspects(run: Run, way: Vector, curvatures: Vector) -> tuple[int, int]:
     """The variable that has changed by the largest factor, and the one that has come furthest for
     the least gain, each or else -1. Also estimates the curvature along every axis."""
-    x, path, top, factor, grown, furthest = run.here.x, run.path, 0.0, 1.0, -1, -1
+    x, path, top, grown, furthest = run.here.x, run.path, 0.0, -1, -1
+    factor = next_factor = 1.0
     whole, late = MARGIN * (path.first_fun - run.here.fun), FAINT * cost_unit(run)
     for k in range(len(x)):
         far, late_part = abs(path.origin[k] - x[k]), abs(path.arrival[k] - x[k])
@@ -39,15 +44,16 @@ def _find_suspects(run: Run, way: Vector, curvatures: Vector) -> tuple[int, int]
     for k in range(len(x)):
         curvatures[k] = abs(curvatures[k] / (COARSE * way[k]))
         if 0.0 < curvatures[k] < np.inf:
-            ratio = abs(x[k] / path.origin[k])
+            ratio = max(abs(x[k] / path.origin[k]), abs(path.origin[k] / x[k]))
             if curvatures[k] * way[k] ** 2 > top:
                 top, furthest = curvatures[k] * way[k] ** 2, k
-            if factor < max(ratio, 1.0 / ratio) < np.inf:
-                factor, grown = max(ratio, 1.0 / ratio), k
+            if factor < ratio < np.inf:
+                next_factor, factor, grown = factor, ratio, k
+            elif ratio < np.inf:
+                next_factor = max(next_factor, ratio)
     if top > whole:
         return -1 if grown == furthest else grown, furthest
-    # Among n variables chance alone gives a factor of about n.
-    return grown if factor > max(MARGIN, 0.5 * len(x) ** 2) else -1, -1
+    return grown if factor > max(MARGIN, _APART * len(x) * next_factor) else -1, -1
 
 
 @helper(lean=True)

@@ -31,7 +31,7 @@ from rgeo._stopping.tails import DIGITS, POWER_5, POWER_11
 
 _MOST_STEPS, _IDLE_STEPS, _MOST_TRIALS = 100, 3, 8  # of descent, for one point of the profile
 _MOST_POINTS = 60  # in which strides grow to any length, and then climb four digits
-_SPARE_WORK = 3000  # evaluations that profiles may take, beyond as many as the run has
+_SPARE_WORK = 2000  # evaluations that profiles may take, beyond as many as the run has
 _LONGER, _SHORTER = 4.0, 0.3  # changes of a stride
 _MOST_OF_REST = 0.75  # of the way in one stride, since its end may be many digits nearer to zero
 _STEEPEST = 30.0  # growth of the rise over one stride, which can still be interpolated
@@ -117,7 +117,8 @@ def _is_on_floor(run: Run, state: Verification, rise: float) -> bool:
 @linked(lean=True)
 def _walk(run: Run, state: Verification, profile: Profile, first: float, end: float) -> float:
     """Over all but the `end` of the way. Returns the ratio of the gaps between three rises, as in
-    `tails`. It is infinite if the profile stays level or rises at once, and 0 if it falls."""
+    `tails`. It is infinite if the profile stays level or rises at once, 0 if it falls, and NaN if
+    the others do not make up for the variable."""
     t, stride, last, crossings = 0.0, first, SAFETY * profile.level, profile.crossings
     copy(profile.home.x, profile.base)
     for _ in range(_MOST_POINTS):
@@ -130,7 +131,7 @@ def _walk(run: Run, state: Verification, profile: Profile, first: float, end: fl
             return 0.0
         if not rise <= _STEEPEST * last:
             if t == 0.0 and SAFETY < VALLEY * rise / profile.level < MARGIN:
-                break  # the others do not make up for this variable
+                return np.nan
             stride *= _SHORTER if t > 0.0 else SLIGHT
             first = first if t > 0.0 else stride
             continue
@@ -172,7 +173,7 @@ def _follow_variable(
         if ratio <= POWER_11:
             return UNRESOLVED if ratio > 0.0 else ESCAPED
         least, most = min(least, ratio), max(most, ratio)
-        if least > POWER_5 and not both_ways:
+        if math.isnan(ratio) or (least > POWER_5 and not both_ways):
             break
     # A high power is told by its other side.
     return UNRESOLVED if least <= POWER_5 and most == np.inf else STATIONARY
