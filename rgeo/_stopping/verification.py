@@ -29,6 +29,7 @@ from rgeo._stopping.escapes import look_aside
 from rgeo._stopping.findings import (
     CONTRADICTED,
     ESCAPED,
+    LEVEL,
     MOVED,
     NOTHING,
     SLOPING,
@@ -179,6 +180,8 @@ def _look_further(run: Run, state: Verification) -> int:
         if is_last and is_default and (state.left == SLOPING or not is_tested(run, state)):
             aside = look_aside(run, state, not is_cheap)
             outcome = outcome if aside == STATIONARY else aside
+            if outcome == UNCLEAR and state.left == LEVEL:  # which may be all that misled them
+                outcome = look_by_products(run, state, is_cheap)
     is_stiff = state.left == NOTHING
     if outcome in (STATIONARY, UNCLEAR):
         outcome = _weigh_doubts(run, state, outcome, is_cheap)
