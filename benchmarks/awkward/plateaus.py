@@ -117,6 +117,23 @@ def _ours(case, **options):
     return judge(case, result.x, result.success)
 
 
+def by_minimize(case, **options):
+    """The same fit as a bare cost, in which no residual shows what has ceased to matter."""
+    return rgeo.minimize(
+        lambda x: 0.5 * np.sum(case.residual(x) ** 2),
+        case.x0,
+        rgeo.euclidean.manifold(len(case.x0)),
+        egrad=lambda x: case.residual(x) @ case.jac(x),
+        bounds=(0, None) if case.low == 0 else None,
+        **options,
+    )
+
+
+def _as_cost(case):
+    result = by_minimize(case)
+    return judge(case, result.x, result.success)
+
+
 def _scipy(case, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -132,6 +149,7 @@ SOLVERS = {
     "rgeo gn": functools.partial(_ours, method="gn"),
     "rgeo lm with LSQR": functools.partial(_ours, linear_solver="lsqr"),
     "rgeo lm with Cholesky": functools.partial(_ours, linear_solver="cholesky"),
+    "rgeo minimize": _as_cost,
     "SciPy trf": functools.partial(_scipy, gtol=1e-15),
     "SciPy trf, scaled by the Jacobian": functools.partial(_scipy, gtol=1e-15, x_scale="jac"),
 }

@@ -131,8 +131,8 @@ COMPILE_ORDER = {
         _scaling.parabola_fit._measure _scaling.parabola_fit.change_at _run.moves.move_probe
         _scaling.parabola_fit._lengthen _stopping.displacement.contradicts_gradient
         _stopping.displacement.undo _scaling.preconditioning.precondition _stopping.tails.look_back
-        _stopping.tails._aim_back _run.bounds.mark_flat_variables _stopping.resolution.is_blurred
-        _stopping.rule._has_arrived _stopping.stalls.resolution
+        _run.bounds.mark_flat_variables _stopping.tails._aim_back _stopping.tails.probe_way
+        _stopping.resolution.is_blurred _stopping.rule._has_arrived _stopping.stalls.resolution
         _objective.second_derivatives.gradient_change
     """,
     "_steps.recycling": """

@@ -16,7 +16,9 @@ def decay(p):
     return p[0] * np.exp(-T / p[1]) + p[2]
 
 
-@pytest.mark.parametrize("label", [name for name in plateaus.SOLVERS if name.startswith("rgeo")])
+@pytest.mark.parametrize(
+    "label", [name for name in plateaus.SOLVERS if name.startswith(("rgeo lm", "rgeo gn"))]
+)
 def test_seeded_curves(label):
     found = outcomes(plateaus, label, range(60))
     assert found["false"] == [] and len(found["solved"]) >= 58
