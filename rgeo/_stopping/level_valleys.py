@@ -16,7 +16,8 @@ from rgeo._run.basis import from_coordinates
 from rgeo._run.course import cost_unit
 from rgeo._run.state import Run
 from rgeo._run.variables import can_rescale, to_variables
-from rgeo._scaling.thresholds import COARSE, FAINT, MARGIN
+from rgeo._scaling.parabola_fit import change_at
+from rgeo._scaling.thresholds import COARSE, FAINT, MARGIN, VANISHED
 from rgeo._stopping.findings import ESCAPED, STATIONARY, UNRESOLVED, Verification
 from rgeo._stopping.profiles import follow_profiles
 from rgeo._stopping.resolution import has_collapsed
@@ -57,6 +58,15 @@ def _find_suspects(run: Run, way: Vector, curvatures: Vector) -> tuple[int, int]
 
 
 @helper(lean=True)
+def _is_quadratic(run: Run, way: Vector) -> bool:
+    """Over the whole way from the start, as a linear regression is, which has no tails."""
+    combine(1.0, run.path.origin, -1.0, run.here.x, run.nudge)
+    project(run.space, run.here.x, run.nudge, way)
+    fall = run.path.first_fun - run.here.fun
+    return abs(4.0 * change_at(run, 0.5, way) - fall) < FAINT * cost_unit(run) + VANISHED * fall
+
+
+@helper(lean=True)
 def _take_scales_from_basis(run: Run, state: Verification) -> None:
     basis = state.search.basis
     for k in range(run.space.dim):
@@ -73,7 +83,7 @@ def follow_valley(run: Run, state: Verification, by_basis: bool) -> int:
     if is_vanishing(run) or not can_rescale(run):
         return STATIONARY
     grown, furthest = _find_suspects(run, search.step, search.scaled_step)
-    if max(grown, furthest) < 0:
+    if max(grown, furthest) < 0 or _is_quadratic(run, search.step):
         return STATIONARY
     if by_basis:
         _take_scales_from_basis(run, state)

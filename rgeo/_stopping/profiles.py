@@ -10,11 +10,11 @@ import numpy as np
 
 from rgeo._bundle.arena import new, numbers
 from rgeo._bundle.space import inner, project
-from rgeo._native.jit import linked
+from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of, at, swap
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import combine, copy, fill, largest, scale
-from rgeo._objective.evaluation import differentiate, evaluate
+from rgeo._objective.evaluation import differentiate, evaluate, has_slopes
 from rgeo._run.bounds import mark_flat_variables
 from rgeo._run.moves import shift
 from rgeo._run.state import Iterate, Run, new_iterate, vector
@@ -35,6 +35,8 @@ _SPARE_WORK = 2000  # evaluations that profiles may take, beyond as many as the 
 _LONGER, _SHORTER = 4.0, 0.3  # changes of a stride
 _MOST_OF_REST = 0.75  # of the way in one stride, since its end may be many digits nearer to zero
 _STEEPEST = 30.0  # growth of the rise over one stride, which can still be interpolated
+_SLACK = 0.3  # in the power of the way by which a parabola rises
+_POLE = 0.5  # a ratio of gaps: 1 for an exponential, and 0.01 for 1/x
 _REGAINED = 0.75  # of a rise, by Newton's step: all of a parabola's, and half of an exponential's
 
 
@@ -117,21 +119,26 @@ def _is_on_floor(run: Run, state: Verification, rise: float) -> bool:
 @linked(lean=True)
 def _walk(run: Run, state: Verification, profile: Profile, first: float, end: float) -> float:
     """Over all but the `end` of the way. Returns the ratio of the gaps between three rises, as in
-    `tails`. It is infinite if the profile stays level or rises at once, 0 if it falls, and NaN if
-    the others do not make up for the variable."""
+    `tails`. It is 0 if the profile falls, infinite if it rises at once, and NaN if it stays level
+    or is a parabola."""
     t, stride, last, crossings = 0.0, first, SAFETY * profile.level, profile.crossings
+    most = MARGIN if has_slopes(run) else SAFETY / VALLEY  # differences follow a valley poorly
     copy(profile.home.x, profile.base)
     for _ in range(_MOST_POINTS):
         stride = min(stride, _MOST_OF_REST * (1.0 - t))
-        is_spent = run.budget.expired or work_done(run) > profile.most_work
-        if stride < FAINT * min(max(t, first), 1.0 - t) or 1.0 - t < end or is_spent:
+        if 1.0 - t < end or run.budget.expired or work_done(run) > profile.most_work:
             break
+        if stride < FAINT * min(max(t, first), 1.0 - t):
+            return np.inf
         rise = _rise_after(run, profile, stride)
         if rise < -profile.level:
             return 0.0
+        if t == 0.0 and most < rise / profile.level < MARGIN / VALLEY:
+            return np.nan  # the others do not make up for the variable
+        power = math.log(rise / last) / math.log1p(stride / t)
+        if t < MARGIN * first and profile.level < last and abs(power - 2.0) < _SLACK:
+            return np.nan
         if not rise <= _STEEPEST * last:
-            if t == 0.0 and SAFETY < VALLEY * rise / profile.level < MARGIN:
-                return np.nan
             stride *= _SHORTER if t > 0.0 else SLIGHT
             first = first if t > 0.0 else stride
             continue
@@ -149,34 +156,56 @@ def _walk(run: Run, state: Verification, profile: Profile, first: float, end: fl
         profile.is_level |= t > CLEAR * first
         growth = math.log(MARGIN) / math.log(max(rise / last, 1.0))
         stride, last = stride * min(growth, _LONGER), rise
-    return np.inf
+    return np.nan
+
+
+@linked(lean=True)
+def _is_lower_beyond(run: Run, profile: Profile) -> bool:
+    """A valley that runs off to infinity, as a decay does to a line, goes on from the other side."""
+    home, way = profile.home.x, run.nudge
+    mark_flat_variables(run, way)
+    for k in range(len(way)):
+        way[k] *= run.path.origin[k] - home[k]
+    project(run.space, home, way, profile.velocity)
+    copy(home, profile.base)
+    return _rise_after(run, profile, 2.0 - profile.crossings[1]) < -profile.level
 
 
 @linked(lean=True)
 def _follow_variable(
-    run: Run, state: Verification, profile: Profile, k: int, curvature: float, both_ways: bool
+    run: Run, state: Verification, profile: Profile, k: int, curvature: float
 ) -> int:
-    """Towards its start, and if need be away from it. Its axis has this curvature."""
-    home, start, scales, least, most = profile.home.x, run.path.origin[k], state.scales, np.inf, 0.0
+    """Towards its start. Its axis has this curvature."""
+    home, start, scales = profile.home.x, run.path.origin[k], state.scales
     # Alone, the first stride would raise the cost by six digits more than the least that counts.
     first = math.sqrt(profile.level / VALLEY / curvature) / abs(start - home[k])
+    if first > 1.0:  # it needs no others to make up for it, which is a case for `tails`
+        return STATIONARY
+    first = min(first, SAFETY)
     end = min(max(SAFETY * abs(start / (start - home[k])), COARSE), SAFETY)
-    for sign in (1.0, -1.0):
-        copy(home, run.here.x)
-        fill(run.nudge, 0.0)
-        run.nudge[k] = sign * (start - home[k])
-        project(run.space, home, run.nudge, profile.velocity)
-        to_variables(run, profile.velocity, profile.sizes)
-        for i in range(len(profile.sizes)):  # a scale of zero holds a variable
-            profile.sizes[i] = scales.sizes[i] * (profile.sizes[i] == 0.0)
-        ratio = _walk(run, state, profile, min(first, SAFETY), end if sign > 0.0 else 0.5)
-        if ratio <= POWER_11:
-            return UNRESOLVED if ratio > 0.0 else ESCAPED
-        least, most = min(least, ratio), max(most, ratio)
-        if math.isnan(ratio) or (least > POWER_5 and not both_ways):
-            break
-    # A high power is told by its other side.
-    return UNRESOLVED if least <= POWER_5 and most == np.inf else STATIONARY
+    _aim(run, profile, k, start - home[k])
+    to_variables(run, profile.velocity, profile.sizes)
+    for i in range(len(profile.sizes)):  # a scale of zero holds a variable
+        profile.sizes[i] = scales.sizes[i] * (profile.sizes[i] == 0.0)
+    ratio = _walk(run, state, profile, first, end)
+    if ratio == 0.0 or (ratio < _POLE and _is_lower_beyond(run, profile)):
+        return ESCAPED
+    if not ratio > POWER_11:
+        return STATIONARY if math.isnan(ratio) else UNRESOLVED
+    # A high power is told by its other side, which may also lead down, or be the tail.
+    _aim(run, profile, k, home[k] - start)
+    other = _walk(run, state, profile, first, 0.5)
+    is_bowl = max(ratio, other) < np.inf and other > POWER_11
+    is_tail = (ratio <= POWER_5 or other <= POWER_5) and not is_bowl
+    return ESCAPED if other == 0.0 else UNRESOLVED if is_tail else STATIONARY
+
+
+@helper(lean=True)
+def _aim(run: Run, profile: Profile, k: int, way: float) -> None:
+    copy(profile.home.x, run.here.x)
+    fill(run.nudge, 0.0)
+    run.nudge[k] = way
+    project(run.space, run.here.x, run.nudge, profile.velocity)
 
 
 @linked
@@ -194,7 +223,7 @@ def follow_profiles(run: Run, state: Verification, grown: int, furthest: int) ->
     swap(run.here, profile.home)
     for k in (grown, furthest):
         if k >= 0 and outcome == STATIONARY:
-            outcome = _follow_variable(run, state, profile, k, curvatures[k], k == furthest)
+            outcome = _follow_variable(run, state, profile, k, curvatures[k])
     swap(run.here, run.trial)
     swap(run.here, profile.home)
     prefer_scales(run, False)
