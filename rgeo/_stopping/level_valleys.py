@@ -25,9 +25,8 @@ from rgeo._stopping.tails import probe_way
 from rgeo._stopping.tolerance import is_vanishing
 from rgeo._stopping.verification_step import accept
 
-_APART = (
-    0.75  # times the number of variables: how far one's factor seldom outdoes the next by chance
-)
+# Times the number of variables: by so much one's factor seldom outdoes the next by chance.
+_APART = 0.75
 
 
 @helper(lean=True)

@@ -161,7 +161,7 @@ def _walk(run: Run, state: Verification, profile: Profile, first: float, end: fl
 
 @linked(lean=True)
 def _is_lower_beyond(run: Run, profile: Profile) -> bool:
-    """A valley that runs off to infinity, as a decay does to a line, goes on from the other side."""
+    """A valley that runs off to infinity, as a decay does to a line, returns from beyond it."""
     home, way = profile.home.x, run.nudge
     mark_flat_variables(run, way)
     for k in range(len(way)):
@@ -169,6 +169,14 @@ def _is_lower_beyond(run: Run, profile: Profile) -> bool:
     project(run.space, home, way, profile.velocity)
     copy(home, profile.base)
     return _rise_after(run, profile, 2.0 - profile.crossings[1]) < -profile.level
+
+
+@helper(lean=True)
+def _aim(run: Run, profile: Profile, k: int, way: float) -> None:
+    copy(profile.home.x, run.here.x)
+    fill(run.nudge, 0.0)
+    run.nudge[k] = way
+    project(run.space, run.here.x, run.nudge, profile.velocity)
 
 
 @linked(lean=True)
@@ -198,14 +206,6 @@ def _follow_variable(
     is_bowl = max(ratio, other) < np.inf and other > POWER_11
     is_tail = (ratio <= POWER_5 or other <= POWER_5) and not is_bowl
     return ESCAPED if other == 0.0 else UNRESOLVED if is_tail else STATIONARY
-
-
-@helper(lean=True)
-def _aim(run: Run, profile: Profile, k: int, way: float) -> None:
-    copy(profile.home.x, run.here.x)
-    fill(run.nudge, 0.0)
-    run.nudge[k] = way
-    project(run.space, run.here.x, run.nudge, profile.velocity)
 
 
 @linked
