@@ -17,7 +17,7 @@ from rgeo._run.course import cost_unit
 from rgeo._run.state import Run
 from rgeo._run.variables import can_rescale, to_variables
 from rgeo._scaling.parabola_fit import change_at
-from rgeo._scaling.thresholds import COARSE, FAINT, MARGIN, VANISHED
+from rgeo._scaling.thresholds import COARSE, FAINT, MARGIN, SLIGHT, VANISHED
 from rgeo._stopping.findings import ESCAPED, STATIONARY, UNRESOLVED, Verification
 from rgeo._stopping.profiles import follow_profiles
 from rgeo._stopping.resolution import has_collapsed
@@ -27,6 +27,7 @@ from rgeo._stopping.verification_step import accept
 
 # Times the number of variables: by so much one's factor seldom outdoes the next by chance.
 _APART = 0.75
+_CHANGED = 2.0  # a factor by which a variable is no longer near its start
 
 
 @helper(lean=True)
@@ -53,7 +54,9 @@ def _find_suspects(run: Run, way: Vector, curvatures: Vector) -> tuple[int, int]
                 next_factor = max(next_factor, ratio)
     if top > whole:
         return -1 if grown == furthest else grown, furthest
-    return grown if factor > max(MARGIN, _APART * len(x) * next_factor) else -1, -1
+    is_apart = factor > max(_CHANGED**2, _APART * len(x) * next_factor)
+    is_faint = factor > _CHANGED and len(x) * curvatures[grown] * way[grown] ** 2 < SLIGHT * whole
+    return grown if is_apart or is_faint else -1, -1
 
 
 @helper(lean=True)

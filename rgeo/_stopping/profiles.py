@@ -27,7 +27,7 @@ from rgeo._stopping.basis_look import open_basis
 from rgeo._stopping.conjugate_basis import measure_conjugate_basis
 from rgeo._stopping.findings import ESCAPED, STATIONARY, UNRESOLVED, Verification, work_done
 from rgeo._stopping.resolution import has_blown_up
-from rgeo._stopping.tails import DIGITS, POWER_5, POWER_11
+from rgeo._stopping.tails import DIGITS, POWER_5
 
 _MOST_STEPS, _IDLE_STEPS, _MOST_TRIALS = 100, 3, 8  # of descent, for one point of the profile
 _MOST_POINTS = 60  # in which strides grow to any length, and then climb four digits
@@ -37,6 +37,7 @@ _MOST_OF_REST = 0.75  # of the way in one stride, since its end may be many digi
 _STEEPEST = 30.0  # growth of the rise over one stride, which can still be interpolated
 _SLACK = 0.3  # in the power of the way by which a parabola rises
 _POLE = 0.5  # a ratio of gaps: 1 for an exponential, and 0.01 for 1/x
+_WIDENING = 1.7  # of a bowl over four digits: 1e4^(1/p) for a power, and less between two tails
 _REGAINED = 0.75  # of a rise, by Newton's step: all of a parabola's, and half of an exponential's
 
 
@@ -187,9 +188,9 @@ def _follow_variable(
     home, start, scales = profile.home.x, run.path.origin[k], state.scales
     # Alone, the first stride would raise the cost by six digits more than the least that counts.
     first = math.sqrt(profile.level / VALLEY / curvature) / abs(start - home[k])
-    if first > 1.0:  # it needs no others to make up for it, which is a case for `tails`
+    if first > CLEAR:  # it needs no others to make up for it, which is a case for `tails`
         return STATIONARY
-    first = min(first, SAFETY)
+    first = min(first, FAINT)
     end = min(max(SAFETY * abs(start / (start - home[k])), COARSE), SAFETY)
     _aim(run, profile, k, start - home[k])
     to_variables(run, profile.velocity, profile.sizes)
@@ -198,12 +199,14 @@ def _follow_variable(
     ratio = _walk(run, state, profile, first, end)
     if ratio == 0.0 or (ratio < _POLE and _is_lower_beyond(run, profile)):
         return ESCAPED
-    if not ratio > POWER_11:
+    if not ratio > _POLE:
         return STATIONARY if math.isnan(ratio) else UNRESOLVED
     # A high power is told by its other side, which may also lead down, or be the tail.
+    near, far = profile.crossings[0], profile.crossings[2]
     _aim(run, profile, k, home[k] - start)
     other = _walk(run, state, profile, first, 0.5)
-    is_bowl = max(ratio, other) < np.inf and other > POWER_11
+    widening = (far + profile.crossings[2]) / (near + profile.crossings[0])
+    is_bowl = ratio <= POWER_5 and other <= POWER_5 and widening > _WIDENING
     is_tail = (ratio <= POWER_5 or other <= POWER_5) and not is_bowl
     return ESCAPED if other == 0.0 else UNRESOLVED if is_tail else STATIONARY
 

@@ -26,7 +26,7 @@ from rgeo._stopping.verification_step import PRODUCTS, Search, take_level_step
 _UNSETTLED = 1e-5  # a Newton step beside the way that a variable has come. On a tail none shrinks
 DIGITS = 1e2  # between three changes in the cost
 # Ratios of the two gaps between them. A power p has 100^(1/p), and exp(-1/x) has less than 2.
-POWER_11, POWER_5 = 1.5, 2.5
+_POWER_11, POWER_5 = 1.5, 2.5
 
 
 @linked(lean=True)
@@ -81,7 +81,7 @@ def _is_tail(run: Run, back: Vector, level: float) -> bool:
     far = _part_that_changes(run, back, DIGITS**2 * level, 1.0)
     middle = _part_that_changes(run, back, DIGITS * level, far)
     near = _part_that_changes(run, back, level, middle)
-    if far - middle <= POWER_11 * (middle - near):
+    if far - middle <= _POWER_11 * (middle - near):
         return True
     # A high power is told by its other side.
     is_bowl = level < change_at(run, -far, back) < DIGITS**4 * level

@@ -44,16 +44,35 @@ def test_a_step_between_samples_has_no_best_steepness(unit):
 
 
 @each_unit
-def test_a_peak_on_one_sample_has_no_best_width(unit):
+@pytest.mark.parametrize("x0", [[1, 5.2, 2], [1, 4.9, 1]])
+def test_a_peak_on_one_sample_has_no_best_width(x0, unit):
     data = 2.0 * (T == 5) - 0.1 * np.isin(T, (4, 6))
-    assert fit(peak, data, [1, 5.2, 2], unit).status == Status.STALLED
+    assert fit(peak, data, x0, unit).status == Status.STALLED
 
 
 @each_unit
 def test_a_decay_that_would_have_to_curve_the_other_way(unit):
-    data = 2 - 0.1 * T - 0.002 * T * T
+    """It runs off towards a line. Beyond infinity, a negative time constant fits exactly."""
+    data = 3 - np.exp(T / 20) + 1e-3 * np.cos(3 * T)
     result = fit(lambda p: p[0] * np.exp(-T / p[1]) + p[2], data, [1, 5, 0], unit)
-    assert not result.success or result.x[1] < 0
+    assert not result.success or result.x[1] == pytest.approx(-20, 0.02)
+
+
+def test_a_valley_is_followed_through_infinity():
+    """Fletcher's three equations, from the side on which they have no solution."""
+    data, powers = np.array([0.032, 0.056, 0.099]), np.arange(1, 4)
+    result = fit(lambda p: p[0] + p[1] * p[2] ** powers, data, [1.2, -1.2, 0.98])
+    assert result.success and result.x[2] == pytest.approx(0.043 / 0.024)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_gauge_in_many_dimensions_after_a_stalled_run(seed):
+    rng = np.random.default_rng(seed)
+    data = rng.standard_normal((40, 30))
+    x0 = 1e-4 * rng.standard_normal((70, 3))
+    result = fit(lambda x: x[:40] @ x[40:].T, data, x0, method="lbfgs")
+    assert result.success
+    assert result.fun == pytest.approx(np.sum(np.linalg.svd(data)[1][3:] ** 2))
 
 
 @pytest.mark.parametrize("seed", [80, 230, 274])
