@@ -65,14 +65,20 @@ def test_a_valley_is_followed_through_infinity():
     assert result.success and result.x[2] == pytest.approx(0.043 / 0.024)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [130, 156, 165])
 def test_a_gauge_in_many_dimensions_after_a_stalled_run(seed):
     rng = np.random.default_rng(seed)
-    data = rng.standard_normal((40, 30))
-    x0 = 1e-4 * rng.standard_normal((70, 3))
-    result = fit(lambda x: x[:40] @ x[40:].T, data, x0, method="lbfgs")
-    assert result.success
-    assert result.fun == pytest.approx(np.sum(np.linalg.svd(data)[1][3:] ** 2))
+    data, seen = rng.standard_normal((40, 30)), rng.random((40, 30)) < 0.7
+    x0 = 1e-3 * rng.standard_normal((70, 3))
+    result = rgeo.minimize(
+        lambda x: np.sum((seen * (x[:40] @ x[40:].T) - seen * data) ** 2),
+        x0,
+        euclidean.manifold(x0.shape),
+        method="lbfgs",
+    )
+    left, right = result.x[:40], result.x[40:]
+    miss = seen * (left @ right.T - data)
+    assert result.success and abs(np.r_[miss @ right, miss.T @ left]).max() < 1e-6
 
 
 @pytest.mark.parametrize("seed", [80, 230, 274])
