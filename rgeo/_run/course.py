@@ -25,6 +25,7 @@ from rgeo._run.state import (
 )
 
 _HARDLY = 1e-6  # of a cost, which near a minimum leaves x three digits
+_BASIS_NUMBERS = 4_000_000  # that verification may take for a basis of the tangent space
 
 
 @helper(lean=True)
@@ -40,6 +41,11 @@ def new_run(arena: Arena, request: Request) -> Run:
     return run
 
 
+@helper(lean=True)
+def does_basis_fit(run: Run) -> bool:
+    return run.space.dim * run.space.size <= _BASIS_NUMBERS
+
+
 @helper
 def reset(run: Run, x0: Vector, budget: Budget) -> None:
     """Put the run at x0, with nothing known. The parts of other packages are left all zeros."""
@@ -50,7 +56,8 @@ def reset(run: Run, x0: Vector, budget: Budget) -> None:
     run.path.origin, run.history.standing, run.budget = vector(run), new(arena, Standing), budget
     run.objective = new(arena, Objective)
     run.scaling, run.stopping = new(arena, Scaling), new(arena, Stopping)
-    run.path.arrival, run.path.arrival_fun = vector(run), np.inf
+    if does_basis_fit(run):  # only then are valleys followed
+        run.path.arrival, run.path.arrival_fun = vector(run), np.inf
     copy(x0, run.here.x)
     copy(x0, run.path.origin)
     set_status(run, Status.RUNNING.value)
@@ -80,7 +87,8 @@ def measure_extent(run: Run) -> None:
         path.earliest_fun = path.earlier_fun if path.marked_extent > 0.0 else np.inf
         path.earlier_fun = path.marked_fun if path.marked_extent > 0.0 else np.inf
         path.marked_extent, path.marked_fun = path.extent, run.here.fun if run.nit else np.inf
-    if not abs(path.arrival_fun - run.here.fun) <= _HARDLY * cost_unit(run):
+    has_arrived = abs(path.arrival_fun - run.here.fun) <= _HARDLY * cost_unit(run)
+    if len(path.arrival) and not has_arrived:
         path.arrival_fun = run.here.fun
         copy(x, path.arrival)
 

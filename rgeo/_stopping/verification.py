@@ -15,7 +15,7 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import address_of, at
 from rgeo._objective.evaluation import has_slopes
 from rgeo._objective.second_derivatives import set_difference_length
-from rgeo._run.course import set_status
+from rgeo._run.course import does_basis_fit, set_status
 from rgeo._run.history import record_row
 from rgeo._run.state import Run
 from rgeo._scaling.noise import set_floor, set_noise
@@ -55,7 +55,6 @@ from rgeo._stopping.tolerance import has_vanished, is_worth_trying
 from rgeo._stopping.verification_step import new_search, reset_search
 
 LARGEST_BASIS = 200  # dimensions in which dense work is cheap beside the evaluations
-_BASIS_NUMBERS = 4_000_000  # that a basis may take in more
 _PRICE = 20  # evaluations that a basis takes for each dimension
 _SMALL_CHANGE = 600  # evaluations that are not worth saving by a method that sees less
 MOST_REVIEWS = 3  # after which a small run has cost more than a basis would
@@ -196,7 +195,7 @@ def _look_further(run: Run, state: Verification) -> int:
         outcome = wake_idle_entries(run, state)
         if outcome == STATIONARY and has_run_off(run):
             return UNRESOLVED
-        if outcome == STATIONARY and _does_basis_fit(run):
+        if outcome == STATIONARY and does_basis_fit(run):
             return follow_valley(run, state, by_basis)
     return outcome
 
@@ -204,7 +203,7 @@ def _look_further(run: Run, state: Verification) -> int:
 @helper(lean=True)
 def _weigh_doubts(run: Run, state: Verification, outcome: int, is_cheap: bool) -> int:
     """What products came to, or UNCLEAR if a basis is to decide."""
-    fits = _does_basis_fit(run)
+    fits = does_basis_fit(run)
     is_affordable = is_cheap or run.space.dim <= LARGEST_BASIS or (fits and run.scaling.is_rescaled)
     is_doubted = run.stopping.gtol < 0.0 and not has_vanished(run)
     # Products cannot tell very soft directions apart, so in their sum one may mask another.
@@ -217,17 +216,12 @@ def _weigh_doubts(run: Run, state: Verification, outcome: int, is_cheap: bool) -
 
 
 @helper(lean=True)
-def _does_basis_fit(run: Run) -> bool:
-    return run.space.dim * run.space.size <= _BASIS_NUMBERS
-
-
-@helper(lean=True)
 def _is_basis_cheap(run: Run, state: Verification) -> bool:
     """In itself, or beside what this verification has spent without one."""
     dim, spent = run.space.dim, work_done(run) - state.first_work
     price = _PRICE * dim + (0 if has_slopes(run) else 2 * dim * dim)
     is_small = _PRICE * dim <= _SMALL_CHANGE
-    return is_small or (price <= spent and _does_basis_fit(run))
+    return is_small or (price <= spent and does_basis_fit(run))
 
 
 @linked
@@ -254,7 +248,7 @@ def is_held_back(run: Run) -> bool:
     if is_small and (was_rescaled or run.stopping.progress.reviews > MOST_REVIEWS):
         return True
     can_help = have_drifted(run, state.scales)
-    if not can_help and _does_basis_fit(run):
+    if not can_help and does_basis_fit(run):
         can_help = leads_into_valley(run, state)
     if not was_rescaled:
         use_scales(run, state.scales.sizes[:0])
