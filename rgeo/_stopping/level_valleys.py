@@ -65,7 +65,8 @@ def _is_quadratic(run: Run, way: Vector) -> bool:
     combine(1.0, run.path.origin, -1.0, run.here.x, run.nudge)
     project(run.space, run.here.x, run.nudge, way)
     fall = run.path.first_fun - run.here.fun
-    return abs(4.0 * change_at(run, 0.5, way) - fall) < FAINT * cost_unit(run) + VANISHED * fall
+    misfit = change_at(run, 0.5, way) / 0.25 - fall
+    return abs(misfit) < FAINT * cost_unit(run) + VANISHED * fall
 
 
 @helper(lean=True)

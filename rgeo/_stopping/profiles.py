@@ -163,7 +163,7 @@ def _walk(run: Run, state: Verification, profile: Profile, first: float, end: fl
 @linked(lean=True)
 def _is_lower_beyond(run: Run, profile: Profile) -> bool:
     """A valley that runs off to infinity, as a decay does to a line, returns from beyond it."""
-    home, way = profile.home.x, run.nudge
+    home, way = profile.home.x, profile.direction
     mark_flat_variables(run, way)
     for k in range(len(way)):
         way[k] *= run.path.origin[k] - home[k]
@@ -175,9 +175,9 @@ def _is_lower_beyond(run: Run, profile: Profile) -> bool:
 @helper(lean=True)
 def _aim(run: Run, profile: Profile, k: int, way: float) -> None:
     copy(profile.home.x, run.here.x)
-    fill(run.nudge, 0.0)
-    run.nudge[k] = way
-    project(run.space, run.here.x, run.nudge, profile.velocity)
+    fill(profile.direction, 0.0)
+    profile.direction[k] = way
+    project(run.space, run.here.x, profile.direction, profile.velocity)
 
 
 @linked(lean=True)
