@@ -14,6 +14,7 @@ from rgeo._bundle.arena import new
 from rgeo._bundle.result import Result, Status
 from rgeo._fit.box import JUDGED, bounded_step, enter, new_box, verify_face
 from rgeo._fit.fences import widen
+from rgeo._fit.influence import keeps_influence, new_influence
 from rgeo._fit.inverse_hessian import invert, new_inverse
 from rgeo._fit.leap import SPENT, is_spent, leap_if_unsure, try_leap
 from rgeo._fit.linear_solvers import (
@@ -35,7 +36,6 @@ from rgeo._fit.model import (
     misfit,
     model_verdict,
 )
-from rgeo._fit.plateau import keeps_influence, new_influence
 from rgeo._fit.retreat import (
     begin_afresh,
     is_at_edge,
@@ -204,7 +204,10 @@ def _is_over(run: Run, method: Method) -> bool:
     that has ceased to matter, and the run may go on after all."""
     has_leapt = run.status in JUDGED
     while has_leapt or apply_rule(run):
-        if not (_is_on_plateau(run, method) or has_leapt) and is_doubtful(run):
+        is_final = has_leapt and (
+            method.model.ftol > 0.0 or outdoes_verification(run, method.stepper)
+        )
+        if not (_is_on_plateau(run, method) or is_final) and is_doubtful(run):
             if method.is_stale:
                 _examine(run, method, False)
             if _sees_more(run, method):

@@ -5,8 +5,8 @@ import numpy as np
 from rgeo._bundle.result import Status
 from rgeo._fit.linear_solvers import (
     CHOLESKY,
+    has_whole_factor,
     leap,
-    outdoes_verification,
 )
 from rgeo._fit.method import Method, has_clipped
 from rgeo._native.jit import helper, linked
@@ -24,11 +24,16 @@ SPENT = 1e-10  # of the cost
 
 @helper(lean=True)
 def is_spent(run: Run, method: Method) -> bool:
-    """The points of a bundle may recede for ever, until they cease to matter. Then the model's
+    """A sparse factor's least damping lets variables creep along a tail for ever. Then the model's
     minimum is out of reach, no variable alone gains anything, and nor do steps."""
     is_slight = max(method.gain, method.model.fall) < SPENT * run.here.fun
     is_level = run.stopping.gtol < 0.0 and run.stopping.verdict == UNSURE and run.nit >= 50
-    return is_slight and is_level and outdoes_verification(run, method.stepper)
+    return (
+        is_slight
+        and is_level
+        and method.stepper.solver == CHOLESKY
+        and has_whole_factor(method.stepper)
+    )
 
 
 @helper(lean=True)

@@ -1,10 +1,10 @@
 """The state of a fit from one iteration to the next."""
 
 from rgeo._fit.box import Box
+from rgeo._fit.influence import Influence
 from rgeo._fit.inverse_hessian import Inverse
 from rgeo._fit.linear_solvers import Stepper
 from rgeo._fit.model import Model
-from rgeo._fit.plateau import Influence
 from rgeo._native.jit import helper
 from rgeo._native.memory import Struct, address_of
 from rgeo._numerics.annotations import Vector

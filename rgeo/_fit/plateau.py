@@ -7,74 +7,27 @@ more than its column says, unless the cost rises all round it.
 
 import numpy as np
 
-from rgeo._bundle.arena import indices, new
 from rgeo._bundle.space import project
+from rgeo._fit.influence import Influence, has_faded
 from rgeo._fit.linear_solvers import Stepper
 from rgeo._fit.model import Model, has_misfit, misfit
 from rgeo._fit.ridges import is_made_up_for
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import Struct
-from rgeo._numerics.annotations import Indices, Vector
+from rgeo._numerics.annotations import Indices
 from rgeo._numerics.vectors import combine, copy, dot, fill, largest, length
 from rgeo._objective.evaluation import evaluate_afresh, has_slopes
-from rgeo._residuals.residual import fit_of, is_differenced, sample_of
-from rgeo._run.bounds import is_on_bound, list_flat_variables
+from rgeo._residuals.residual import is_differenced, sample_of
+from rgeo._run.bounds import is_on_bound
 from rgeo._run.random_tangents import draw_signs
-from rgeo._run.state import Run, vector
+from rgeo._run.state import Run
 from rgeo._scaling.noise import rounding
 from rgeo._scaling.parabola_fit import fit_parabola
 from rgeo._scaling.scales import FIRST_STEP
 from rgeo._scaling.thresholds import CLEAR, COARSE, FAINT, SAFETY, SLIGHT, VALLEY
 from rgeo._stopping.displacement import contradicts_gradient
 
-_COLLAPSE = 1e-2  # of a column in one step, after which the model said nothing of that step's end
 _GROUPS = 8  # in which many variables are tested
 _FACTORS = 1.0, 0.1, 10.0, 0.01, 100.0  # on a start, which may itself lie on the plateau
-
-
-class Influence(metaclass=Struct):
-    """The norms of the columns, over the misfit."""
-
-    last: Vector
-    peak: Vector
-    are_free: Vector  # to be put back alone, which would take a curved variable off its manifold
-    suspects: Indices
-    back: Vector  # a point at which the lost variables matter
-
-
-@linked
-def new_influence(run: Run) -> Influence:
-    influence = new(run.arena, Influence)
-    influence.last, influence.peak, influence.back = vector(run), vector(run), vector(run)
-    influence.suspects = indices(run.arena, run.space.size)
-    influence.are_free = list_flat_variables(run)
-    if run.objective.problem.terms:
-        for k in fit_of(run.objective).blocks.fixed:
-            influence.are_free[k] = 0.0
-    fill(influence.last, 0.0)
-    fill(influence.peak, 0.0)
-    return influence
-
-
-@helper(lean=True)
-def is_thrown(run: Run, model: Model, influence: Influence, k: int) -> bool:
-    """Whether the step from the trial point to here counted on a variable, and lost it."""
-    last, size = influence.last[k], misfit(run)
-    has_collapsed = model.norms[k] < _COLLAPSE * last * size
-    return has_collapsed and last * abs(run.here.x[k] - run.trial.x[k]) > SAFETY
-
-
-@linked(lean=True)
-def keeps_influence(run: Run, model: Model, influence: Influence, is_step: bool) -> bool:
-    """Take note of the columns at a new point, unless the step to it has thrown a variable."""
-    residual_remains = is_step and run.here.fun > FAINT * run.trial.fun
-    for k in range(len(model.norms) if residual_remains else 0):
-        if is_thrown(run, model, influence, k):
-            return False
-    for k in range(len(model.norms)):
-        influence.last[k] = model.norms[k] / misfit(run)
-        influence.peak[k] = max(influence.peak[k], influence.last[k])
-    return True
 
 
 @helper(lean=True)
@@ -82,11 +35,6 @@ def _is_unmeasured(run: Run, k: int) -> bool:
     """A one-sided difference that crosses a plateau gives a slope of the wrong sign."""
     has_moved = run.here.x[k] != run.path.origin[k]
     return has_moved and is_on_bound(run, k) and is_differenced(run.objective)
-
-
-@helper(lean=True)
-def _has_faded(run: Run, model: Model, influence: Influence, k: int) -> bool:
-    return model.norms[k] < FAINT * influence.peak[k] * misfit(run)
 
 
 @linked(lean=True)
@@ -99,7 +47,7 @@ def list_suspects(run: Run, model: Model, influence: Influence, may_fade: bool) 
         is_faint |= _is_unmeasured(run, k)
         is_unseen = are_free[k] > 0.0 and (is_on_bound(run, k) or not run.stopping.is_trusted)
         influence.suspects[count] = k
-        count += is_unseen and (is_faint or (_has_faded(run, model, influence, k) and not may_fade))
+        count += is_unseen and (is_faint or (has_faded(run, model, influence, k) and not may_fade))
     return count if has_misfit(run) else 0
 
 
@@ -174,7 +122,7 @@ def _is_on_ridge(run: Run, stepper: Stepper, influence: Influence, suspects: Ind
     for place, k in enumerate(suspects):
         effect = model.norms[k] * abs(run.here.x[k] - run.path.origin[k])
         fade = model.norms[k] / influence.peak[k]
-        if effect > FAINT * misfit(run) and _has_faded(run, model, influence, k) and fade < least:
+        if effect > FAINT * misfit(run) and has_faded(run, model, influence, k) and fade < least:
             best, least = place, fade
     return best >= 0 and is_made_up_for(run, stepper, suspects[best : best + 1])
 
@@ -185,7 +133,7 @@ def find_lost(run: Run, stepper: Stepper, influence: Influence, count: int, is_n
     model, suspects, groups = stepper.model, influence.suspects[:count], min(count, _GROUPS)
     copy(run.here.x, influence.back)
     for k in suspects:
-        if _has_faded(run, model, influence, k):
+        if has_faded(run, model, influence, k):
             influence.back[k] = run.path.origin[k]
     _rise(run, suspects[:0], 1.0, 1.0)
     copy(sample_of(run.probe).residual, model.side)

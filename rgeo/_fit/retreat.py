@@ -5,10 +5,11 @@ import numpy as np
 from rgeo._bundle.result import Status
 from rgeo._fit.box import JUDGED, new_box
 from rgeo._fit.fences import Fences, fence, fence_edge
+from rgeo._fit.influence import is_thrown
 from rgeo._fit.linear_solvers import has_whole_factor, outdoes_verification, start_afresh
 from rgeo._fit.method import Method, has_clipped, is_boxed
 from rgeo._fit.model import has_misfit, linearize, misfit, weigh
-from rgeo._fit.plateau import are_forgotten, find_lost, is_thrown, list_suspects
+from rgeo._fit.plateau import are_forgotten, find_lost, list_suspects
 from rgeo._fit.ridges import has_lost_rank, visit
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import swap
@@ -102,7 +103,7 @@ def begin_afresh(run: Run, method: Method) -> None:
 
 
 @helper(lean=True)
-def _is_any_lost(run: Run, method: Method, suspects: int) -> bool:
+def _is_any_lost(run: Run, method: Method, suspects: int, may_recede: bool) -> bool:
     """Alone, or together with others."""
     stepper, influence = method.stepper, method.influence
     if suspects:
@@ -111,10 +112,10 @@ def _is_any_lost(run: Run, method: Method, suspects: int) -> bool:
             return True
     if method.model.sees_all or run.status == Status.RUNNING.value or not has_misfit(run):
         return False
-    if outdoes_verification(run, stepper) or not has_whole_factor(stepper):
+    if (may_recede and method.model.ftol > 0.0) or not has_whole_factor(stepper):
         return False
     method.is_stale = True
-    return has_lost_rank(run, stepper, influence.are_free, influence.suspects, influence.back)
+    return has_lost_rank(run, stepper, influence, may_recede)
 
 
 @linked
@@ -129,7 +130,7 @@ def leave_plateau(run: Run, method: Method) -> bool:
     if count and are_forgotten(run, method.model, influence, count):
         set_status(run, Status.BAD_GRADIENT.value)
         return True
-    if not _is_any_lost(run, method, count):
+    if not _is_any_lost(run, method, count, may_recede):
         return False
     if method.retreats == 0:
         method.best, method.best_fun = vector(run), np.inf

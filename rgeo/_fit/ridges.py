@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from rgeo._fit.influence import Influence, has_faded
 from rgeo._fit.linear_solvers import Stepper, solve_closely, take_model
 from rgeo._fit.model import Model, linearize, misfit, weigh
 from rgeo._fit.soft_directions import SOFT, TURNS, draw_soft, soften
@@ -24,6 +25,7 @@ from rgeo._scaling.noise import rounding
 from rgeo._scaling.thresholds import CLEAR, COARSE, SLIGHT, VALLEY
 
 _PARTS = 1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0  # of the way, until a step changes the residual
+_JUMP = 1e5  # from one part to the next: beyond a fourth power, as when a width changes its sign
 _GENERIC = 0.03  # of the way. At a start with zeros a column may be mere noise, and seem sound
 _SQUARE = 1e-5  # the cosine of what counts as a right angle, since a plateau's tails remain
 
@@ -58,9 +60,10 @@ def is_made_up_for(run: Run, stepper: Stepper, chosen: Indices) -> bool:
 
 
 @linked(lean=True)
-def _find_soft_way(run: Run, stepper: Stepper, are_free: Vector, v: Vector) -> int:
-    """The part of the way from the start that the Jacobian does not see. Returns the variable with
-    the largest share in it, or -1 if there is no such part."""
+def _find_soft_way(run: Run, stepper: Stepper, influence: Influence, may_fade: bool) -> int:
+    """The part of the way from the start that the Jacobian does not see, into `back`. Returns the
+    variable with the largest share in it, or -1 if there is no such part."""
+    v, are_free = influence.back, influence.are_free
     model, x, origin, top, best = stepper.model, run.here.x, run.path.origin, 0.0, -1
     for k in range(len(x)):
         v[k] = (x[k] - origin[k]) * are_free[k] * (not is_on_bound(run, k))
@@ -72,7 +75,8 @@ def _find_soft_way(run: Run, stepper: Stepper, are_free: Vector, v: Vector) -> i
     model.least_image = 0.0
     for k in range(len(x)):
         v[k] *= are_free[k] * (not is_on_bound(run, k))
-        if model.norms[k] * abs(v[k]) > top and x[k] != origin[k]:
+        is_excused = x[k] == origin[k] or (may_fade and has_faded(run, model, influence, k))
+        if model.norms[k] * abs(v[k]) > top and not is_excused:
             top, best = model.norms[k] * abs(v[k]), k
     return best
 
@@ -81,7 +85,7 @@ def _find_soft_way(run: Run, stepper: Stepper, are_free: Vector, v: Vector) -> i
 def _curves_along(run: Run, model: Model, v: Vector, way: float) -> bool:
     """Whether the residual turns towards or away from itself. x has come `way` times v."""
     linearize(run, model)
-    change = model.image
+    change, last = model.image, np.inf
     for part in _PARTS:
         combine(1.0, run.here.x, part * way, v, run.probe.x)
         evaluate_afresh(run, run.probe)
@@ -89,6 +93,9 @@ def _curves_along(run: Run, model: Model, v: Vector, way: float) -> bool:
         weigh(model, change)
         if not length(change) < SOFT * misfit(run):
             break
+        last = length(change)
+    if length(change) > _JUMP * last:
+        return False
     least = _SQUARE * length(model.side) * length(change) + CLEAR * rounding(run)
     return not abs(dot(model.side, change)) <= least
 
@@ -111,13 +118,13 @@ def _has_full_rank_near(run: Run, stepper: Stepper, back: Vector) -> bool:
 
 
 @linked
-def has_lost_rank(
-    run: Run, stepper: Stepper, are_free: Vector, room: Indices, back: Vector
-) -> bool:
+def has_lost_rank(run: Run, stepper: Stepper, influence: Influence, may_fade: bool) -> bool:
     """Whether a mixture of variables is level here, and none is near the point to which this sets
-    `back`. The model is left spoilt."""
+    `back`. With `may_fade`, one whose columns have all faded is a point at infinity, and passes.
+    The model is left spoilt."""
+    room, back = influence.suspects, influence.back
     model, x, origin = stepper.model, run.here.x, run.path.origin
-    room[0] = best = _find_soft_way(run, stepper, are_free, back)
+    room[0] = best = _find_soft_way(run, stepper, influence, may_fade)
     if best < 0:
         return False
     way = x[best] - origin[best]

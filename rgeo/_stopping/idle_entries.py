@@ -9,6 +9,7 @@ from rgeo._native.jit import helper, linked
 from rgeo._numerics.annotations import Vector
 from rgeo._numerics.vectors import largest, scale
 from rgeo._objective.second_derivatives import gradient_change
+from rgeo._run.course import cost_unit
 from rgeo._run.random_tangents import draw_signs
 from rgeo._run.state import Run, reach
 from rgeo._run.variables import from_variables
@@ -62,8 +63,7 @@ def wake_idle_entries(run: Run, state: Verification) -> int:
     scale(reach(run) * math.sqrt(run.space.dim) / norm(run.space, here.x, drawn), drawn, drawn)
     gradient_change(run, _SHORT, drawn, search.step)
     # Near a manifold's edge an entry is too faint for a Newton step long before it is unseen.
-    fall = 0.0 if run.space.euclidean_metric else run.path.first_fun - here.fun
-    least = CLEAR * rounding(run) + VALLEY * min(fall, abs(here.fun))
+    least = CLEAR * rounding(run) + (0.0 if run.space.euclidean_metric else VALLEY * cost_unit(run))
     for k in range(len(drawn)):
         slope = abs(here.egrad[k]) + abs(run.probe.egrad[k] - here.egrad[k]) / _SHORT
         is_held = len(run.bounds.low) > 0 and run.bounds.low[k] == run.bounds.high[k]

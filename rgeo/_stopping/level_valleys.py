@@ -21,7 +21,7 @@ from rgeo._scaling.thresholds import COARSE, FAINT, MARGIN, SLIGHT, VANISHED
 from rgeo._stopping.findings import ESCAPED, STATIONARY, UNRESOLVED, Verification
 from rgeo._stopping.profiles import follow_profiles
 from rgeo._stopping.resolution import has_collapsed
-from rgeo._stopping.tails import probe_way
+from rgeo._stopping.tails import probe_way, way_to_start
 from rgeo._stopping.tolerance import is_vanishing
 from rgeo._stopping.verification_step import accept
 
@@ -62,8 +62,7 @@ def _find_suspects(run: Run, way: Vector, curvatures: Vector) -> tuple[int, int]
 @helper(lean=True)
 def _is_quadratic(run: Run, way: Vector) -> bool:
     """Over the whole way from the start, as a linear regression is, which has no tails."""
-    combine(1.0, run.path.origin, -1.0, run.here.x, run.nudge)
-    project(run.space, run.here.x, run.nudge, way)
+    way_to_start(run, run.here.x, way)
     fall = run.path.first_fun - run.here.fun
     misfit = change_at(run, 0.5, way) / 0.25 - fall
     return abs(misfit) < FAINT * cost_unit(run) + VANISHED * fall

@@ -27,7 +27,7 @@ from rgeo._stopping.basis_look import open_basis
 from rgeo._stopping.conjugate_basis import measure_conjugate_basis
 from rgeo._stopping.findings import ESCAPED, STATIONARY, UNRESOLVED, Verification, work_done
 from rgeo._stopping.resolution import has_blown_up
-from rgeo._stopping.tails import DIGITS, POWER_5
+from rgeo._stopping.tails import DIGITS, POWER_5, way_to_start
 
 _MOST_STEPS, _IDLE_STEPS, _MOST_TRIALS = 100, 3, 8  # of descent, for one point of the profile
 _MOST_POINTS = 60  # in which strides grow to any length, and then climb four digits
@@ -39,6 +39,8 @@ _SLACK = 0.3  # in the power of the way by which a parabola rises
 _POLE = 0.5  # a ratio of gaps: 1 for an exponential, and 0.01 for 1/x
 _WIDENING = 1.7  # of a bowl over four digits: 1e4^(1/p) for a power, and less between two tails
 _REGAINED = 0.75  # of a rise, by Newton's step: all of a parabola's, and half of an exponential's
+# How a profile goes on: down; up ever faster, or digit by digit; up as a power; or not up at all
+_FALLS, _TO_POLE, _TAIL, _STEEP, _LEVEL = range(5)
 
 
 class Profile(metaclass=Struct):
@@ -118,10 +120,9 @@ def _is_on_floor(run: Run, state: Verification, rise: float) -> bool:
 
 
 @linked(lean=True)
-def _walk(run: Run, state: Verification, profile: Profile, first: float, end: float) -> float:
-    """Over all but the `end` of the way. Returns the ratio of the gaps between three rises, as in
-    `tails`. It is 0 if the profile falls, infinite if it rises at once, and NaN if it stays level
-    or is a parabola."""
+def _walk(run: Run, state: Verification, profile: Profile, first: float, end: float) -> int:
+    """Over all but the `end` of the way. The gaps between three rises tell the profile's shape, as
+    in `tails`. A parabola counts as level, since it says nothing against the minimum."""
     t, stride, last, crossings = 0.0, first, SAFETY * profile.level, profile.crossings
     most = MARGIN if has_slopes(run) else SAFETY / VALLEY  # differences follow a valley poorly
     copy(profile.home.x, profile.base)
@@ -130,15 +131,15 @@ def _walk(run: Run, state: Verification, profile: Profile, first: float, end: fl
         if 1.0 - t < end or run.budget.expired or work_done(run) > profile.most_work:
             break
         if stride < FAINT * min(max(t, first), 1.0 - t):
-            return np.inf
+            return _STEEP
         rise = _rise_after(run, profile, stride)
         if rise < -profile.level:
-            return 0.0
+            return _FALLS
         if t == 0.0 and most < rise / profile.level < MARGIN / VALLEY:
-            return np.nan  # the others do not make up for the variable
+            return _LEVEL  # the others do not make up for the variable
         power = math.log(rise / last) / math.log1p(stride / t)
         if t < MARGIN * first and profile.level < last and abs(power - 2.0) < _SLACK:
-            return np.nan
+            return _LEVEL
         if not rise <= _STEEPEST * last:
             stride *= _SHORTER if t > 0.0 else SLIGHT
             first = first if t > 0.0 else stride
@@ -149,7 +150,9 @@ def _walk(run: Run, state: Verification, profile: Profile, first: float, end: fl
             crossings[k] = t + part * stride if 0.0 <= part <= 1.0 else crossings[k]
         if rise > DIGITS**2 * profile.level:
             ratio = (crossings[2] - crossings[1]) / (crossings[1] - crossings[0])
-            return ratio if ratio > POWER_5 or _is_on_floor(run, state, rise) else np.inf
+            if not (ratio <= POWER_5 and _is_on_floor(run, state, rise)):
+                return _STEEP
+            return _TAIL if ratio > _POLE else _TO_POLE
         combine(1.0 / stride, run.here.x, -1.0 / stride, profile.base, run.nudge)
         project(run.space, run.here.x, run.nudge, profile.velocity)
         copy(run.here.x, profile.base)
@@ -157,18 +160,14 @@ def _walk(run: Run, state: Verification, profile: Profile, first: float, end: fl
         profile.is_level |= t > CLEAR * first
         growth = math.log(MARGIN) / math.log(max(rise / last, 1.0))
         stride, last = stride * min(growth, _LONGER), rise
-    return np.nan
+    return _LEVEL
 
 
 @linked(lean=True)
 def _is_lower_beyond(run: Run, profile: Profile) -> bool:
     """A valley that runs off to infinity, as a decay does to a line, returns from beyond it."""
-    home, way = profile.home.x, profile.direction
-    mark_flat_variables(run, way)
-    for k in range(len(way)):
-        way[k] *= run.path.origin[k] - home[k]
-    project(run.space, home, way, profile.velocity)
-    copy(home, profile.base)
+    way_to_start(run, profile.home.x, profile.velocity)
+    copy(profile.home.x, profile.base)
     return _rise_after(run, profile, 2.0 - profile.crossings[1]) < -profile.level
 
 
@@ -196,19 +195,19 @@ def _follow_variable(
     to_variables(run, profile.velocity, profile.sizes)
     for i in range(len(profile.sizes)):  # a scale of zero holds a variable
         profile.sizes[i] = scales.sizes[i] * (profile.sizes[i] == 0.0)
-    ratio = _walk(run, state, profile, first, end)
-    if ratio == 0.0 or (ratio < _POLE and _is_lower_beyond(run, profile)):
+    shape = _walk(run, state, profile, first, end)
+    if shape == _FALLS or (shape == _TO_POLE and _is_lower_beyond(run, profile)):
         return ESCAPED
-    if not ratio > _POLE:
-        return STATIONARY if math.isnan(ratio) else UNRESOLVED
+    if shape in (_TO_POLE, _LEVEL):
+        return STATIONARY if shape == _LEVEL else UNRESOLVED
     # A high power is told by its other side, which may also lead down, or be the tail.
     near, far = profile.crossings[0], profile.crossings[2]
     _aim(run, profile, k, home[k] - start)
     other = _walk(run, state, profile, first, 0.5)
     widening = (far + profile.crossings[2]) / (near + profile.crossings[0])
-    is_bowl = ratio <= POWER_5 and other <= POWER_5 and widening > _WIDENING
-    is_tail = (ratio <= POWER_5 or other <= POWER_5) and not is_bowl
-    return ESCAPED if other == 0.0 else UNRESOLVED if is_tail else STATIONARY
+    is_bowl = max(shape, other) <= _TAIL and widening > _WIDENING
+    is_tail = min(shape, other) <= _TAIL and not is_bowl
+    return ESCAPED if other == _FALLS else UNRESOLVED if is_tail else STATIONARY
 
 
 @linked

@@ -34,7 +34,7 @@ def has_run_off(run: Run) -> bool:
     # A fit is wanted for its parameters, so less evidence will do.
     gain, gain_of_two = path.earlier_fun - fun, path.earliest_fun - fun
     part = FAINT if has_residual(run.objective) and 2.0 * gain < gain_of_two < np.inf else VALLEY
-    return is_far and gain < part * min(path.first_fun - fun, abs(fun))
+    return is_far and gain < part * cost_unit(run)
 
 
 @linked(lean=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from rgeo._native.jit import linked
 from rgeo._numerics.annotations import Vector
-from rgeo._numerics.vectors import combine, largest
+from rgeo._numerics.vectors import largest
 from rgeo._objective.second_derivatives import gradient_change
 from rgeo._residuals.residual import has_residual
 from rgeo._run.bounds import mark_flat_variables
@@ -43,6 +43,14 @@ def _part_that_changes(run: Run, step: Vector, level: float, far: float) -> floa
 
 
 @linked(lean=True)
+def way_to_start(run: Run, x: Vector, way: Vector) -> None:
+    """Of the flat variables alone."""
+    mark_flat_variables(run, way)
+    for k in range(len(way)):
+        way[k] *= run.path.origin[k] - x[k]
+
+
+@linked(lean=True)
 def probe_way(run: Run, way: Vector, spare: Vector) -> bool:
     """Keep the free flat variables of a way, in random parts, and put the gradient's change over
     `COARSE` times that in `spare`. Returns whether any are left."""
@@ -64,7 +72,7 @@ def _aim_back(run: Run, back: Vector, spare: Vector) -> bool:
     """The way to the start, of the flat variables whose derivatives say that it changes nothing, or
     that they have not settled. Returns whether there are any."""
     x, least = run.here.x, CLEAR**2 * rounding(run)
-    combine(1.0, run.path.origin, -1.0, x, back)
+    way_to_start(run, x, back)
     if not probe_way(run, back, spare):
         return False
     for k in range(len(x)):
