@@ -26,7 +26,7 @@ from rgeo._fit.linear_solvers import (
     outdoes_verification,
     take_model,
 )
-from rgeo._fit.method import Method, has_clipped, is_boxed, is_fenced
+from rgeo._fit.method import Method, has_clipped, is_boxed, is_fenced, release_fences
 from rgeo._fit.model import (
     Model,
     adapt_caution,
@@ -273,8 +273,7 @@ def _verify(run: Run, method: Method) -> None:
 def _challenge(run: Run, method: Method) -> None:
     if address_of(method.inverse) == 0:
         method.inverse = new_inverse(run, method.stepper)
-    if is_boxed(method) and method.box.is_spoilt:
-        enter(run, method.stepper, method.box, False)
+    release_fences(run, method)
     invert(run, method.inverse)
     offer_model(run, method.inverse.offered)
     verify_face(run, method.box, True)

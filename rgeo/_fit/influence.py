@@ -9,7 +9,7 @@ from rgeo._numerics.vectors import fill
 from rgeo._residuals.residual import fit_of
 from rgeo._run.bounds import list_flat_variables
 from rgeo._run.state import Run, vector
-from rgeo._scaling.thresholds import FAINT, SAFETY
+from rgeo._scaling.thresholds import CLEAR, FAINT, SAFETY
 
 _COLLAPSE = 1e-2  # of a column in one step, after which the model said nothing of that step's end
 
@@ -62,3 +62,14 @@ def keeps_influence(run: Run, model: Model, influence: Influence, is_step: bool)
 @helper(lean=True)
 def has_faded(run: Run, model: Model, influence: Influence, k: int) -> bool:
     return model.norms[k] < FAINT * influence.peak[k] * misfit(run)
+
+
+@helper(lean=True)
+def has_receded(run: Run, model: Model, influence: Influence) -> bool:
+    """Whether some variable has faded on its way to infinity."""
+    is_found = False
+    for k, start in enumerate(run.path.origin):
+        is_found |= 0.0 < CLEAR * abs(start) < abs(run.here.x[k]) and has_faded(
+            run, model, influence, k
+        )
+    return is_found

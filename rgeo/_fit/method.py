@@ -1,6 +1,6 @@
 """The state of a fit from one iteration to the next."""
 
-from rgeo._fit.box import Box
+from rgeo._fit.box import Box, enter
 from rgeo._fit.influence import Influence
 from rgeo._fit.inverse_hessian import Inverse
 from rgeo._fit.linear_solvers import Stepper
@@ -8,6 +8,7 @@ from rgeo._fit.model import Model
 from rgeo._native.jit import helper
 from rgeo._native.memory import Struct, address_of
 from rgeo._numerics.annotations import Vector
+from rgeo._run.state import Run
 from rgeo._steps.step_length import Line
 
 
@@ -53,3 +54,10 @@ def is_fenced(method: Method) -> bool:
     for k in range(len(step) if has_clipped(method) else 0):
         is_found |= not -method.box.fences.down[k] < step[k] < method.box.fences.up[k]
     return is_found
+
+
+@helper(lean=True)
+def release_fences(run: Run, method: Method) -> None:
+    """A step that was clipped leaves the model holding every variable that it stopped."""
+    if is_boxed(method) and method.box.is_spoilt:
+        enter(run, method.stepper, method.box, False)

@@ -5,9 +5,9 @@ import numpy as np
 from rgeo._bundle.result import Status
 from rgeo._fit.box import JUDGED, new_box
 from rgeo._fit.fences import Fences, fence, fence_edge
-from rgeo._fit.influence import is_thrown
+from rgeo._fit.influence import has_receded, is_thrown
 from rgeo._fit.linear_solvers import has_whole_factor, outdoes_verification, start_afresh
-from rgeo._fit.method import Method, has_clipped, is_boxed
+from rgeo._fit.method import Method, has_clipped, is_boxed, release_fences
 from rgeo._fit.model import has_misfit, linearize, misfit, weigh
 from rgeo._fit.plateau import are_forgotten, find_lost, list_suspects
 from rgeo._fit.ridges import has_lost_rank, visit
@@ -110,11 +110,12 @@ def _is_any_lost(run: Run, method: Method, suspects: int, may_recede: bool) -> b
         method.is_stale = True
         if find_lost(run, stepper, influence, suspects, method.retreats < RETREATS):
             return True
-    if method.model.sees_all or run.status == Status.RUNNING.value or not has_misfit(run):
+    if run.stopping.is_trusted or run.status == Status.RUNNING.value or not has_misfit(run):
         return False
     if (may_recede and method.model.ftol > 0.0) or not has_whole_factor(stepper):
         return False
     method.is_stale = True
+    release_fences(run, method)
     return has_lost_rank(run, stepper, influence, may_recede)
 
 
@@ -124,8 +125,10 @@ def leave_plateau(run: Run, method: Method) -> bool:
     after a few such tries has stalled."""
     influence = method.influence
     # The points of a bundle recede along ridges, and may: one try is all that it is worth.
-    is_last = method.retreats > 0 or method.model.ftol > 0.0 or run.status == Status.RUNNING.value
-    may_recede = is_last and outdoes_verification(run, method.stepper)
+    is_last = method.retreats > 0 or run.status == Status.RUNNING.value
+    may_recede = outdoes_verification(run, method.stepper) and (
+        method.model.ftol > 0.0 or (is_last and has_receded(run, method.model, influence))
+    )
     count = list_suspects(run, method.model, influence, may_recede)
     if count and are_forgotten(run, method.model, influence, count):
         set_status(run, Status.BAD_GRADIENT.value)

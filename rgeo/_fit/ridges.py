@@ -15,7 +15,7 @@ from rgeo._fit.model import Model, linearize, misfit, weigh
 from rgeo._fit.soft_directions import SOFT, TURNS, draw_soft, soften
 from rgeo._native.jit import linked
 from rgeo._native.memory import swap
-from rgeo._numerics.annotations import Indices, Vector
+from rgeo._numerics.annotations import EPS, Indices, Vector
 from rgeo._numerics.vectors import combine, copy, dot, fill, length
 from rgeo._objective.evaluation import differentiate, evaluate_afresh
 from rgeo._residuals.residual import jacobian_times, sample_of
@@ -24,8 +24,8 @@ from rgeo._run.state import Run
 from rgeo._scaling.noise import rounding
 from rgeo._scaling.thresholds import CLEAR, COARSE, SLIGHT, VALLEY
 
-_PARTS = 1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0  # of the way, until a step changes the residual
-_JUMP = 1e5  # from one part to the next: beyond a fourth power, as when a width changes its sign
+_PARTS = 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 100.0  # of the way, until the residual changes
+_JUMP = 3e3  # from one part to the next: beyond a third power, as when a width changes its sign
 _GENERIC = 0.03  # of the way. At a start with zeros a column may be mere noise, and seem sound
 _SQUARE = 1e-5  # the cosine of what counts as a right angle, since a plateau's tails remain
 
@@ -91,19 +91,19 @@ def _curves_along(run: Run, model: Model, v: Vector, way: float) -> bool:
         evaluate_afresh(run, run.probe)
         combine(1.0, sample_of(run.probe).residual, -1.0, sample_of(run.here).residual, change)
         weigh(model, change)
+        if length(change) > _JUMP * last:
+            return False
         if not length(change) < SOFT * misfit(run):
             break
-        last = length(change)
-    if length(change) > _JUMP * last:
-        return False
+        last = max(length(change), CLEAR * EPS * model.terms)
     least = _SQUARE * length(model.side) * length(change) + CLEAR * rounding(run)
     return not abs(dot(model.side, change)) <= least
 
 
 @linked(lean=True)
-def _has_full_rank_near(run: Run, stepper: Stepper, back: Vector) -> bool:
+def _has_full_rank_near(run: Run, stepper: Stepper, back: Vector, part: float) -> bool:
     for k in range(len(back)):
-        run.probe.x[k] = back[k] + _GENERIC * (run.here.x[k] - back[k])
+        run.probe.x[k] = back[k] + part * (run.here.x[k] - back[k])
     if not visit(run, run.probe.x):
         return False
     model = stepper.model
@@ -129,10 +129,11 @@ def has_lost_rank(run: Run, stepper: Stepper, influence: Influence, may_fade: bo
         return False
     way = x[best] - origin[best]
     # Terms that have grown only to cancel each other run off along a curve.
-    do_cancel = model.norms[best] * abs(way) > CLEAR * math.sqrt(2.0 * run.path.first_fun)
-    if not do_cancel and _curves_along(run, model, back, way / back[best]):
+    growth = model.norms[best] * abs(way) / math.sqrt(2.0 * run.path.first_fun)
+    if growth <= CLEAR and _curves_along(run, model, back, way / back[best]):
         return False
-    least = COARSE * model.norms[best] * abs(back[best])
+    least = COARSE * model.norms[best] * abs(back[best]) / max(growth, 1.0)
     for k in range(len(x)):
         back[k] = origin[k] if model.norms[k] * abs(back[k]) > least else x[k]
-    return is_made_up_for(run, stepper, room[:1]) and _has_full_rank_near(run, stepper, back)
+    part = _GENERIC / growth if growth > CLEAR else _GENERIC
+    return is_made_up_for(run, stepper, room[:1]) and _has_full_rank_near(run, stepper, back, part)

@@ -52,10 +52,11 @@ def test_a_peak_on_one_sample_has_no_best_width(x0, unit):
 
 @each_unit
 def test_a_decay_that_would_have_to_curve_the_other_way(unit):
-    """It runs off towards a line. Beyond infinity, a negative time constant fits exactly."""
+    """It runs off towards a line. Beyond infinity, a negative time constant fits the data."""
     data = 3 - np.exp(T / 20) + 1e-3 * np.cos(3 * T)
     result = fit(lambda p: p[0] * np.exp(-T / p[1]) + p[2], data, [1, 5, 0], unit)
-    assert not result.success or result.x[1] == pytest.approx(-20, 0.02)
+    is_beyond = result.x[1] == pytest.approx(-20, 0.02)
+    assert result.success if is_beyond else result.status == Status.STALLED
 
 
 def test_a_valley_is_followed_through_infinity():

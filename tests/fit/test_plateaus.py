@@ -49,6 +49,33 @@ def test_a_step_between_samples_is_no_success(neighbour, autodiff):
     assert result.success == (neighbour > 0)
 
 
+TAILS = {
+    "steepness": (lambda p, t: np.tanh(p[0] * (t - p[1])), [1, 2.5]),
+    "width": (lambda p, t: np.tanh((t - p[1]) / p[0]), [1, 2.5]),
+    "line": (lambda p, t: p[0] * np.exp(-t / p[1]) + p[2], [1, 2, 0]),
+}
+
+
+@pytest.mark.parametrize("others", [0, 150, 300])
+@pytest.mark.parametrize("name", TAILS)
+def test_a_tail_is_no_success_among_any_number_of_sound_variables(name, others, rng):
+    (model, start), t = TAILS[name], np.arange(7.0)
+    y = 2 - np.exp(t / 20) if name == "line" else 1.05 * np.sign(t - 3) + 0.3 * (t == 3)
+    n, data = len(start), rng.normal(1, 0.05, (others, 2))
+
+    def jac(x):
+        block = np.array([model(x[:n] + 1e-100j * axis, t).imag for axis in np.eye(n)]).T * 1e100
+        rest = [np.full((2, 1), slope) for slope in np.exp(x[n:])]
+        return scipy.sparse.block_diag([block, *rest], "csr")
+
+    result = least_squares(
+        lambda x: np.r_[model(x[:n], t) - y, (np.exp(x[n:, None]) - data).ravel()],
+        np.r_[start, np.full(others, 0.5)],
+        jac=jac,
+    )
+    assert result.status == Status.STALLED
+
+
 @pytest.mark.parametrize("autodiff", [None, "differences"])
 @pytest.mark.parametrize("seed", [1, 7])
 def test_amplitudes_that_run_off_against_each_other_are_no_success(seed, autodiff):
