@@ -62,17 +62,19 @@ if TYPE_CHECKING:
         unit_spd,
         unitary,
     )
-    from rgeo._api.covariance import covariance
+    from rgeo._api.covariance import covariance, marginals
     from rgeo._api.eigenspace import eigenspace
     from rgeo._api.hessian_spectrum import hessian_extremes
     from rgeo._api.least_squares import least_squares
     from rgeo._api.minimize import minimize
     from rgeo._api.minimize_many import minimize_many
     from rgeo._api.progress import plot_history
+    from rgeo._api.sensitivity import sensitivity
     from rgeo._api.taylor_checks import Check, check_gradient, check_hessian, check_manifold
     from rgeo._api.worker_threads import Each
     from rgeo._constrained.solution import ConstrainedResult
     from rgeo._eigen.driver import Eigenspace
+    from rgeo._uncertainty.estimate import Marginals
 
 __version__ = "0.1.0"
 
@@ -82,6 +84,7 @@ __all__ = [
     "Each",
     "Eigenspace",
     "Manifold",
+    "Marginals",
     "Problem",
     "Result",
     "Status",
@@ -112,6 +115,7 @@ __all__ = [
     "linalg",
     "linear_cg",
     "linesearch",
+    "marginals",
     "minimize",
     "minimize_many",
     "nelder_mead",
@@ -127,6 +131,7 @@ __all__ = [
     "rigid",
     "rotations",
     "rtr",
+    "sensitivity",
     "simplex",
     "skew",
     "spd",
@@ -147,7 +152,10 @@ _HOMES = {
     "ConstrainedResult": "_constrained.solution",
     "Each": "_api.worker_threads",
     "Eigenspace": "_eigen.driver",
+    "Marginals": "_uncertainty.estimate",
     "covariance": "_api.covariance",
+    "marginals": "_api.covariance",
+    "sensitivity": "_api.sensitivity",
     "eigenspace": "_api.eigenspace",
     "hessian_extremes": "_api.hessian_spectrum",
     "least_squares": "_api.least_squares",

@@ -254,12 +254,13 @@ def _dim(x: Array) -> int:
 
 @kernel(square, _dim)
 def to_coordinates(x: Array, u: Array, out: Array) -> None:
-    """sqrt(2) times the entries below the diagonal of W, by rows, for u = x W."""
+    """For u = x W, sqrt(2) times the entries below the diagonal of W, by rows. In three dimensions
+    it is sqrt(2) times the rates of turn about the x, y and z of the body."""
     if is_tiny(x):
         w = row_scaled(math.sqrt(2.0), tiny.velocity(read(x), read(u)))
-        out[0] = w[2]
+        out[len(out) - 1] = w[2]
         if len(x) == 3:
-            out[1], out[2] = -w[1], w[0]
+            out[0], out[1] = w[0], w[1]
     else:
         skew = square_scratch(x)
         gram(x, u, skew)
@@ -270,7 +271,7 @@ def to_coordinates(x: Array, u: Array, out: Array) -> None:
 def from_coordinates(x: Array, c: Array, out: Array) -> None:
     """The tangent with the coordinates c."""
     if is_tiny(x):
-        w = (c[2], -c[1], c[0]) if len(x) == 3 else (0.0, 0.0, c[0])
+        w = (c[0], c[1], c[2]) if len(x) == 3 else (0.0, 0.0, c[0])
         write(tiny.tangent(read(x), row_scaled(math.sqrt(0.5), w)), out)
     else:
         skew = square_scratch(x)

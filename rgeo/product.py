@@ -75,7 +75,7 @@ def manifold(factors: Sequence[Manifold]) -> Manifold:
     factors = [require_manifold(factor, f"factor {i}") for i, factor in enumerate(factors)]
     return assemble(
         f"product({', '.join(factor._name for factor in factors)})",
-        [part for factor in factors for part in factor._parts],
+        [replace(part, depth=part.depth + 1) for factor in factors for part in factor._parts],
         tuple(factor._form for factor in factors),
         math.hypot(*(factor.typical_distance for factor in factors)),
         functools.partial(_draw_each, factors),
@@ -89,7 +89,7 @@ def power(base: Manifold, k: int) -> Manifold:
     base, k = require_manifold(base, "base"), size("k", k)
     return assemble(
         f"power({base._name}, {k})",
-        [replace(part, count=k * part.count) for part in base._parts],
+        [replace(part, count=k * part.count, depth=0) for part in base._parts],
         mapped(lambda leaf: Leaf((k, *leaf.shape), leaf.dtype), base._form),
         math.sqrt(k) * base.typical_distance,
         functools.partial(_draw_stack, base, k),

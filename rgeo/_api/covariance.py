@@ -1,21 +1,66 @@
-"""The covariance of a least-squares estimate."""
+"""The Python entry points for standard errors."""
 
 import math
 import numbers
 from typing import Any
 
-import numpy as np
-
 from rgeo._api import preparation
+from rgeo._api.hessian_spectrum import require_problem
 from rgeo._api.least_squares import on_manifold
+from rgeo._api.limits import as_bounds, as_minimize_bounds
+from rgeo._bundle.forms import as_arrays
 from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.options import choose
 from rgeo._bundle.roles import Function
-from rgeo._bundle.selection import choices_of, item_at, locate
-from rgeo._fit.uncertainty import curvature_at
-from rgeo._native.layouts import leaves
-from rgeo._numerics.annotations import EPS, Array
+from rgeo._numerics.annotations import Array
 from rgeo._numerics.loss import LOSS_CODES
+from rgeo._problem.problem import Problem
+from rgeo._terms.terms import kinds_in
+from rgeo._uncertainty.estimate import Marginals, require_near_minimum
+from rgeo._uncertainty.expansion import open_expansion
+from rgeo._uncertainty.of_costs import invert_hessian
+from rgeo._uncertainty.of_fits import marginals_of_fit, without_losses
+
+_FUNCTIONS = "residual", "jac", "jvp", "vjp", "jac_sparsity", "fixed"
+
+
+def marginals(
+    residual: Any,
+    x: Any,
+    manifold: Manifold | None = None,
+    *,
+    variance: float | None = None,
+    jac: Function | None = None,
+    jvp: Function | None = None,
+    vjp: Function | None = None,
+    jac_sparsity: Any = None,
+    args: Any = (),
+    bounds: Any = None,
+    fixed: list[Any] | None = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    autodiff: str | None = None,
+) -> Marginals:
+    """The uncertainty of an estimate x, as a `Marginals`, which keeps what it has factorised.
+
+    For least squares the covariance is the variance times the inverse of J'J, and under a robust
+    loss Huber's estimate. It is an error if x is no minimum.
+
+    Parameters
+    ----------
+    residual : as for `least_squares`; or a `Problem`, which brings its own manifold, functions and
+        args. If that has a cost, such as a negative log-likelihood, the covariance is the inverse of
+        its Riemannian Hessian.
+    variance : of one real residual, outliers apart. Give 1 if the weights are true inverse
+        variances. Default: estimated from the residuals.
+    manifold and the rest : as for `least_squares`. For a cost, `bounds` are as for `minimize`.
+    """
+    given = locals()
+    if isinstance(residual, Problem):
+        given |= _parts_of(require_cost(residual), given)
+        if "residual" not in residual._given:
+            return _of_cost(residual, x, bounds)
+    return _of_fit(given, quoted=True, is_strict=True)
 
 
 def covariance(
@@ -30,6 +75,7 @@ def covariance(
     vjp: Function | None = None,
     jac_sparsity: Any = None,
     args: Any = (),
+    bounds: Any = None,
     fixed: list[Any] | None = None,
     loss: str = "linear",
     f_scale: float = 1.0,
@@ -37,86 +83,76 @@ def covariance(
 ) -> Array:
     """The covariance of an estimate x from `least_squares`, in the coordinates of `to_coordinates`.
 
-    It is the variance times the inverse of J'J, with outliers discounted as the loss does. Fixed
-    variables get zeros. It is an error to ask for a variable that the residual does not determine.
+    But for those coordinates, it is `marginals(...).joint(variables)`. It is an error to ask for a
+    variable that the residual does not determine. If `variance` is given x may be any point, as in
+    the design of an experiment.
 
     Parameters
     ----------
     variables : a list of those wanted, each entry as in the `variables` of `Terms`. The matrix has
         their items in turn. Default: all coordinates.
-    variance : of one real residual. Give 1 if the weights are true inverse variances. Default:
-        twice the cost, over the number of real residuals less that of free coordinates.
-    residual, manifold and the rest : as for `least_squares`.
+    residual, variance and the rest : as for `marginals`, but not a `Problem`.
     """
-    if not (variance is None or (isinstance(variance, numbers.Real) and 0 < variance < math.inf)):
-        raise ValueError(f"variance must be positive and finite, not {variance!r}")
-    x, manifold = on_manifold(residual, x, manifold)
+    found = _of_fit(locals(), quoted=False, is_strict=variance is None)
+    chosen = found._coordinates.chosen(variables)
+    if names := found._coordinates.variables_of(chosen[found._is_open[chosen]][:1]):
+        raise ValueError(
+            f"the residual does not determine {names[0]}, so it has no covariance; marginals gives "
+            "the free directions. If all variables can move together, hold some with fixed"
+        )
+    return found.joint(variables)
+
+
+def require_cost(problem: Any) -> Problem:
+    require_problem(problem)
+    if not problem._given.keys() & {"cost", "cost_and_egrad", "residual"}:
+        raise TypeError("problem must have a cost or a residual")
+    return problem
+
+
+def _parts_of(problem: Problem, given: dict[str, Any]) -> dict[str, Any]:
+    """What a problem says in place of the arguments, which must then be left out."""
+    parts = {name: problem._given.get(name) for name in _FUNCTIONS}
+    parts |= {"manifold": problem.manifold, "args": problem.args, "autodiff": problem._autodiff}
+    defaults = marginals.__kwdefaults__ or {}
+    unused = [*parts][1:] + ["variance", "loss", "f_scale"] * (parts["residual"] is None)
+    for name in unused:
+        default = defaults.get(name)
+        if not (isinstance(given[name], type(default)) and given[name] == default):
+            raise TypeError(f"{name} cannot be given with this Problem")
+    return parts
+
+
+def _require_coordinates(manifold: Manifold) -> None:
     if not manifold._offers("to_coordinates"):
         raise TypeError(f"a covariance needs to_coordinates, which {manifold._name} lacks")
-    functions = {"residual": residual, "jac": jac, "jvp": jvp, "vjp": vjp}
-    functions |= {"jac_sparsity": jac_sparsity, "fixed": fixed}
-    positions = _positions(manifold)
-    chosen = (
-        np.arange(manifold.dim) if variables is None else _chosen(manifold, variables, positions)
-    )
+
+
+def _of_cost(problem: Problem, x: Any, bounds: Any) -> Marginals:
+    manifold = problem.manifold
+    _require_coordinates(manifold)
+    x = as_arrays(x, manifold._form, "x")
+    limits = None if bounds is None else as_minimize_bounds(bounds, manifold)
+    with preparation.Announcing(), open_expansion(problem, x, limits, quoted=True) as near:
+        inverse = invert_hessian(near, lambda _, square: require_near_minimum(square, near.dim))
+        return Marginals(inverse, near.coordinates, 1.0)
+
+
+def _of_fit(given: dict[str, Any], quoted: bool, is_strict: bool) -> Marginals:
+    """`given` has the arguments of `marginals`."""
+    for name in "variance", "f_scale":
+        value = given[name]
+        is_left_out = value is None and name == "variance"
+        if not (is_left_out or (isinstance(value, numbers.Real) and 0 < value < math.inf)):
+            raise ValueError(f"{name} must be positive and finite, not {value!r}")
+    loss = choose("loss", given["loss"], LOSS_CODES), float(given["f_scale"])
+    x, manifold = on_manifold(given["residual"], given["x"], given["manifold"])
+    _require_coordinates(manifold)
+    x, terms = as_arrays(x, manifold._form, "x"), kinds_in(given["residual"])
+    limits = None if given["bounds"] is None else as_bounds(given["bounds"], manifold)
+    functions = {name: given[name] for name in _FUNCTIONS}
+    functions["residual"] = without_losses(given["residual"])
     with preparation.Announcing():
-        problem = preparation.bind(manifold, functions, args, autodiff)
-        start, rho = preparation.starting_point(x, manifold, None), choose("loss", loss, LOSS_CODES)
-        found = curvature_at(problem, start, rho, float(f_scale), chosen, positions[chosen])
-    matrix, is_inverse, is_differenced, cost, m = found
-    is_free = ~problem._terms.fixed[positions] if problem._terms else np.ones(manifold.dim, bool)
-    if not is_inverse:
-        matrix = _inverse(matrix, is_free, chosen, 1e-8 if is_differenced else 10 * EPS * m**0.5)
-    if np.isnan(matrix).any():
-        item = item_at(manifold, positions[chosen[np.isnan(matrix.diagonal()).argmax()]])
-        raise ValueError(
-            f"the residual does not determine x{item}, so it has no covariance; if all variables "
-            "can move together at no cost, hold some with fixed"
-        )
-    if variance is None and m <= is_free.sum():
-        raise ValueError(
-            f"{m} residuals for {is_free.sum()} coordinates leave none to estimate the variance; "
-            "give it"
-        )
-    return (
-        (2.0 * cost / (m - is_free.sum()) if variance is None else variance)
-        * 0.5
-        * (matrix + matrix.T)
-    )
-
-
-def _positions(manifold: Manifold) -> Array:
-    """For each coordinate, where its item starts in the flat point; a flat one is its own item."""
-    found, start = [], 0
-    for part in manifold._parts:
-        sizes = [leaf.doubles for leaf in leaves(part.form)]
-        items = np.repeat(np.arange(part.count) * sizes[0], part.dim)
-        found.append(start + (np.arange(len(items)) if part.is_flat else items))
-        start += part.count * sum(sizes)
-    return np.concatenate(found)
-
-
-def _chosen(manifold: Manifold, variables: Any, positions: Array) -> Array:
-    found = [np.zeros(0, np.intp)]
-    for k, choice in enumerate(choices_of(variables, "variables")):
-        form, places = locate(manifold, choice, f"variables[{k}]")
-        starts = np.column_stack(places)
-        ends = starts + [leaf.doubles for leaf in leaves(form)]
-        found += map(np.arange, *np.searchsorted(positions, [starts.ravel(), ends.ravel()]))
-    return np.concatenate(found)
-
-
-def _inverse(columns: Array, is_free: Array, chosen: Array, least: float) -> Array:
-    """From J', by singular values. A coordinate that they leave open gets NaN."""
-    lengths = np.linalg.norm(columns[is_free], axis=1, keepdims=True)
-    lengths[lengths == 0.0] = 1.0
-    triangle: Any = np.linalg.qr((columns[is_free] / lengths).T, "r")
-    directions, values, _ = np.linalg.svd(triangle.T)
-    rank = np.count_nonzero(values > least)
-    roots = np.zeros((len(columns), rank))
-    roots[is_free] = directions[:, :rank] / values[:rank] / lengths
-    is_open = np.zeros(len(columns), bool)
-    is_open[is_free] = np.linalg.norm(directions[:, rank:], axis=1) > 1e-6
-    inverse = roots[chosen] @ roots[chosen].T
-    inverse[is_open[chosen]] = np.nan
-    return inverse
+        problem = preparation.bind(manifold, functions, given["args"], given["autodiff"])
+        with open_expansion(problem, x, limits, quoted) as near:
+            return marginals_of_fit(near, terms, loss, given["variance"], quoted, is_strict)

@@ -77,6 +77,7 @@ class _Examiner:
         self.here = self.flat(self.x)
         self.reach = manifold.norm(self.x, manifold.project(self.x, self.x))
         self.reach = self.reach if self.reach > 1e-9 * np.linalg.norm(self.here) else 1.0
+        self.is_free = np.ones(len(self.here), bool)
         self.faults: list[str] = []
         self.trials: dict[str, list[tuple[float, Array, int]]] = {}
 
@@ -94,7 +95,10 @@ class _Examiner:
 
     def tangents(self) -> list[Array]:
         draw = self.manifold.random_tangent
-        return [self.reach * self.flat(draw(self.rng, self.x)) for _ in range(_DIRECTIONS)]
+        return [
+            self.reach * self.is_free * self.flat(draw(self.rng, self.x))
+            for _ in range(_DIRECTIONS)
+        ]
 
     def retracted(self, u: Array) -> Callable[[float], Point]:
         return lambda t: self.manifold.retract(self.x, self.tree(t * u))
@@ -188,6 +192,8 @@ def _examine_gradient(
             f"the problem has nothing to check: it lacks {' and '.join(sorted(needs))}"
         )
     examiner = _Examiner(problem.manifold, x, rng)
+    if problem._terms:
+        examiner.is_free = ~problem._terms.fixed
     grad = examiner.flat(problem.gradient(examiner.x))
     examiner.gradient("gradient", problem.cost, grad)
     if "grad" in problem._functions:

@@ -1,6 +1,10 @@
 """The step of a residual's finite difference along one variable.
 
 It balances rounding, which a longer step lessens, against the residual's curvature over it.
+
+A variable's size says nothing of its unit if it has landed near zero. A step of that size is lost in
+numbers that x does not show, perhaps in some rows only, and nothing about one difference tells so.
+Such a step first climbs, as far as longer ones agree with each other.
 """
 
 import math
@@ -14,6 +18,10 @@ from rgeo._numerics.annotations import EPS
 _USUAL = EPS ** (1 / 3)  # the balance where a variable's size is its unit
 _ATTEMPTS = 12
 FINEST = 1e-14  # the error to ask for where the residual is straight, and a valley needs it
+_SUSPECT = 1e-4  # a step beside one that is known to suit, from which it must climb
+_RUNG, _MOST_RUNGS = 1e2, 8
+_CURVED = 1e-4  # a curvature beside the signal, which two more rungs would carry across zero
+_ROUGHLY, _CLOSELY, _EQUALLY = 1e-2, 1e-4, 1e-9  # how two slopes may agree
 
 
 class Search(metaclass=Struct):
@@ -28,6 +36,10 @@ class Search(metaclass=Struct):
     noise: float  # that was found out
     slope: float  # over the best step
     attempts: int
+    top: float  # of the climb, or 0 once that is over
+    rung: float
+    last_slope: float
+    last_gap: float  # between that and the one before
     is_over: bool
 
 
@@ -48,14 +60,38 @@ def usual_step(size: float) -> float:
 
 
 @helper(lean=True)
-def open_search(search: Search, h: float, size: float, enough: float) -> None:
-    """Start at h, for a variable of this size."""
+def open_search(search: Search, h: float, size: float, enough: float, suited: float) -> None:
+    """Start at h, for a variable of this size. `suited` is its last step, or 0 at the first."""
     search.shortest, search.longest = 8.0 * EPS * size, 1e-2 * max(size, 1.0)
     search.longest = max(search.longest, h if enough <= FINEST else 0.0)
     search.h = search.best = min(max(h, search.shortest), search.longest)
     search.least_error = search.too_long = np.inf
     search.old_curvature = search.old_curve = search.noise = 0.0
     search.attempts, search.is_over = 0, False
+    top = suited or (search.longest if enough <= FINEST else usual_step(0.0))
+    must_climb = search.h < _SUSPECT * top or (enough <= FINEST and suited == 0.0)
+    search.top, search.slope, search.last_slope, search.last_gap = top * must_climb, 0.0, 0.0, 1.0
+    search.rung = max(_RUNG, (top / search.h) ** (1 / _MOST_RUNGS)) if must_climb else 1.0
+
+
+@helper(lean=True)
+def _climb(search: Search, signal: float, curve: float) -> None:
+    """Rows that come to light raise the slope, so one that falls is real. The gap between two slopes
+    shrinks while it is rounding, and grows once it is bias."""
+    h, slope = search.h, signal / search.h
+    gap = abs(1.0 - search.last_slope / slope) if slope > 0.0 else 1.0
+    is_sound = curve < _ROUGHLY and slope > (1.0 - _ROUGHLY) * search.slope
+    if is_sound and gap <= min(max(search.last_gap, _EQUALLY), _ROUGHLY):
+        search.best, search.slope = h, slope
+    elif is_sound and gap <= _CLOSELY:
+        search.best, search.slope = max(h / search.rung, search.best), slope
+    elif signal == 0.0 and search.slope == 0.0:
+        search.best = h
+    is_curved = curve > _CURVED and 0.3 < curve / (search.rung * search.old_curve) < 3.0
+    search.last_slope, search.last_gap, search.old_curve = slope, gap, curve
+    search.h = min(search.rung * h, search.top)
+    if is_curved or search.h < 3.0 * h or not (curve < np.inf or signal == 0.0):
+        search.h, search.top, search.old_curve = search.best, 0.0, 0.0
 
 
 @helper(lean=True)
@@ -81,6 +117,9 @@ def judge(search: Search, signal: float, curvature: float, noise: float, enough:
     """Take note of the residual's change and curvature over the step, and choose the next. The
     latter is NaN if one side was undefined. Returns whether this step is the best so far."""
     h, curve = search.h, curvature / signal
+    if search.top > 0.0:
+        _climb(search, signal, curve)
+        return False
     is_shorter = h < 0.5 * search.too_long < np.inf
     if is_shorter and not curve <= 2.0 * search.old_curve and search.old_curve < 0.3:
         search.noise = max(

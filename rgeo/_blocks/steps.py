@@ -108,9 +108,8 @@ def _open(job: Any, part: int, parts: int) -> None:
         if positions[k] >= 0:
             sizes[k] = abs(reals(steps.x)[positions[k]])
         search = _search_of(steps, k)
-        open_search(
-            search, search.best if steps.has_run else usual_step(sizes[k]), sizes[k], steps.enough
-        )
+        suited = search.best if steps.has_run else 0.0
+        open_search(search, suited or usual_step(sizes[k]), sizes[k], steps.enough, suited)
         _aim(steps, k, search.h)
 
 

@@ -56,6 +56,7 @@ class Part:
     dim: int
     built_in: bool  # a user may have given rgeo's kernels shapes that they must check
     count: int = 1
+    depth: int = 0  # the products around it, outside all powers: the subscripts of its stack in x
     curves: Kernel | None = None  # see `traits.along_curves`
     is_flat: bool = False  # whether each of its numbers is free
     is_cone: bool = False  # see `traits.cone`

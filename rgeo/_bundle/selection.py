@@ -77,8 +77,8 @@ def stacks_of(manifold: Manifold) -> Any:
     return visit(manifold._form)
 
 
-def _flattened(tree: Any) -> list[Stack]:
-    return [stack for part in tree for stack in _flattened(part)] if type(tree) is list else [tree]
+def listed(tree: Any) -> list[Stack]:
+    return [stack for part in tree for stack in listed(part)] if type(tree) is list else [tree]
 
 
 class Located(NamedTuple):
@@ -94,7 +94,7 @@ def locate(manifold: Manifold, choice: Choice, name: str) -> Located:
             has = f"has {len(form)} factors" if isinstance(form, tuple) else "is a single array"
             raise ValueError(f"{name} names {choice.factor}, but {within} {has}")
         tree, form = tree[step], form[step]
-    stacks, indices = _flattened(tree), choice.indices
+    stacks, indices = listed(tree), choice.indices
     is_whole = len(stacks) >= len(list(layouts.leaves(stacks[0].part.form)))
     if indices is None and not is_whole:
         raise ValueError(f"{name} names {choice.factor}, which is only a part of a variable")
@@ -122,7 +122,7 @@ def _stack_at(manifold: Manifold, position: int) -> tuple[str, Stack, Any]:
     """The subscripts that lead to the array with this position, that array, and the indices."""
     tree, path = stacks_of(manifold), ""
     while type(tree) is list:
-        k = max(k for k, part in enumerate(tree) if _flattened(part)[0].start <= position)
+        k = max(k for k, part in enumerate(tree) if listed(part)[0].start <= position)
         tree, path = tree[k], f"{path}[{k}]"
     entry = (position - tree.start) * 8 // tree.leaf.dtype.itemsize
     return path, tree, np.unravel_index(entry, tree.leaf.shape)

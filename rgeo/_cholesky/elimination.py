@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from rgeo._blocks.pattern import fetch_use, is_worth_sharing
-from rgeo._cholesky.panels import add_outer, factor_panel
+from rgeo._cholesky.long_panels import PROBES, add_product, factor_long_panel
+from rgeo._cholesky.panels import factor_panel
 from rgeo._cholesky.supernodes import Factor, height_of, width_of
 from rgeo._native.jit import linked
 from rgeo._native.memory import Struct, address_of, array_at, empty, keep
@@ -21,7 +22,8 @@ from rgeo._numerics.counting import boundary, ints, reals
 from rgeo._numerics.vectors import fill
 
 _WORTH_SHARING = 300_000  # multiplications
-_ROUND = 100_000_000  # multiplications, after which the caller may look at the clock
+ROUND = 100_000_000  # multiplications, after which the caller may look at the clock
+LONG_COST = 10  # of a multiplication in double length
 
 
 class Normal(metaclass=Struct):
@@ -33,6 +35,7 @@ class Normal(metaclass=Struct):
     pins: Vector  # the size that each diagonal entry has, roughly
     pivots: Vector  # each node's least, over its pin
     rows: Indices  # where each member starts in the panel in hand
+    probes: Vector  # for a factor in double length: some random errors of each column of J
 
 
 @spliced
@@ -78,7 +81,8 @@ def _assemble(normal: Normal, place: int, rows: Any) -> None:
                     matrix + 8 * ints(pattern.columns)[entry],
                     starts[other + 1] - starts[other],
                 )
-                add_outer(1.0, a, b, step, depth, count, own, out + 8 * rows[places[other]], stride)
+                top = out + 8 * rows[places[other]]
+                add_product((0, factor.gap), 1.0, a, b, step, depth, count, own, top, stride)
 
 
 @spliced
@@ -100,7 +104,8 @@ def _subtract(
         while k < end and rows[members[k]] - row == offsets[k] - top:
             k += 1
         a, b = panel + 8 * top, panel + 8 * offsets[at]
-        add_outer(-1.0, a, b, step, depth, offsets[k] - top, columns, out + 8 * row, stride)
+        gaps, count = (factor.gap, factor.gap), offsets[k] - top
+        add_product(gaps, -1.0, a, b, step, depth, count, columns, out + 8 * row, stride)
 
 
 @spliced
@@ -117,9 +122,36 @@ def _fetch_source(factor: Factor, soon: int, later: int) -> None:
             prefetch(values, column + line)
 
 
+@linked(lean=True)
+def _finish_long(normal: Normal, node: int) -> None:
+    """The probes first get what earlier nodes take from them."""
+    factor, probes, first = normal.factor, reals(normal.probes), normal.factor.first
+    for place in range(factor.first_place[node], factor.first_place[node + 1]):
+        for k in range(factor.first_source[place], factor.first_source[place + 1]):
+            source, row = factor.sources[k], factor.offsets[factor.source_members[k]]
+            known = first[factor.first_place[source]]
+            for c in range(width_of(factor, source)):
+                column = factor.panels[source] + c * factor.strides[source] + row - first[place]
+                for i in range(first[place], first[place + 1]):
+                    for p in range(PROBES):
+                        taken = factor.values[column + i] * probes[(known + c) * PROBES + p]
+                        probes[i * PROBES + p] -= taken
+    factor_long_panel(
+        factor.gap,
+        address_of(factor.values) + 8 * factor.panels[node],
+        factor.strides[node],
+        width_of(factor, node),
+        height_of(factor, node),
+        reals(normal.probes[PROBES * first[factor.first_place[node]] :]),
+    )
+
+
 @spliced
 def _finish(normal: Normal, node: int) -> None:
     factor = normal.factor
+    if factor.gap:
+        _finish_long(normal, node)
+        return
     start, panel = factor.first[factor.first_place[node]], factor.panels[node]
     normal.pivots[node] = factor_panel(
         address_of(factor.values) + 8 * panel,
@@ -206,10 +238,10 @@ def eliminate_from(normal: Normal, first: int) -> int:
     """Go on from a node for a while. Returns the next."""
     factor, spent = normal.factor, 0
     for node in range(first, factor.nodes):
-        if spent > _ROUND:
+        if spent > ROUND:
             return node
         _map_rows(factor, node, ints(normal.rows))
         _share_updates(factor.loads[node] > _WORTH_SHARING, (normal, node))
         _finish(normal, node)
-        spent += factor.loads[node]
+        spent += factor.loads[node] * (LONG_COST if factor.gap else 1)
     return factor.nodes

@@ -18,7 +18,7 @@ from rgeo._numerics.annotations import Indices, Matrix, Vector
 from rgeo._numerics.counting import accumulate, filled, longer, rewind, set_all
 from rgeo._numerics.vectors import fill
 
-_WIDEST = 48  # panel, so that a strip of it stays in the first-level cache
+WIDEST = 48  # panel, so that a strip of it stays in the first-level cache
 _SHARES = 32
 
 
@@ -48,6 +48,7 @@ class Factor(metaclass=Struct):
     offsets: Indices  # its first row in the panel
     tallest: int
     values: Vector
+    gap: int  # bytes from each value to its low part, if they are in double length
     permuted: Vector  # a right side
     sums: Matrix  # what each share of the leaves takes from the rest of it
 
@@ -119,7 +120,7 @@ def _order_rest(arena: Arena, factor: Factor, rest: Graph, room: float, budget: 
 @helper(lean=True)
 def _may_join(width: int, more: int, height: int, zeros: int) -> bool:
     """A few stored zeros cost less than a further node."""
-    return width + more <= _WIDEST and 8 * zeros <= (width + more) * height + 8 * 24
+    return width + more <= WIDEST and 8 * zeros <= (width + more) * height + 8 * 24
 
 
 @linked

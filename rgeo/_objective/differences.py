@@ -113,6 +113,11 @@ def slope_noise(run: Run, k: int) -> float:
 
 
 @helper(lean=True)
+def take_fine_differences(run: Run) -> None:
+    run.objective.differences.is_fine = True
+
+
+@helper(lean=True)
 def stretch_step(run: Run, k: int, factor: float) -> None:
     run.objective.differences.stretch[k] *= factor
 

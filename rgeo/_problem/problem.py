@@ -313,7 +313,8 @@ class Problem:
         derived = ["egrad", "ehess"] if self._derived_role == "cost" else ["jac"]
         if not self._manifold._offers("riemannian_hessian"):
             derived = derived[:1]
-        return {*self._functions, *derived * self._is_derivable}
+        has_jac = self._terms is not None and any(kind.terms._jac for kind in self._terms.kinds)
+        return {*self._functions, *derived * (self._is_derivable or has_jac)}
 
     @property
     def manifold(self) -> Manifold:

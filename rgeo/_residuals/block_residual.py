@@ -14,6 +14,7 @@ from rgeo._blocks.cells import (
     to_tangent,
 )
 from rgeo._blocks.pattern import Pattern, value_count
+from rgeo._blocks.spacing import FINEST
 from rgeo._blocks.steps import Steps, begin, new_steps, review, stencil_of
 from rgeo._blocks.term_differences import take_differences
 from rgeo._blocks.term_slopes import blame_slope, is_given, take_given
@@ -56,6 +57,8 @@ def allow_differences(run: Run, blocks: Blocks) -> None:
         blocks.moved = numbers(
             run.arena, 2 * blocks.pattern.cells.room if run.objective.problem.terms else 0
         )
+        if run.objective.differences.is_fine:
+            blocks.steps.enough = FINEST
         fill(blocks.steps.curvatures, 0.0)
         fill(blocks.steps.noises, 0.0)
 

@@ -55,6 +55,8 @@ class Fit(metaclass=Struct):
     behind: Vector
     attempt: Vector
     stretch: Vector  # the last step along each axis, over the usual one
+    suited: Vector  # the same step itself, or 0
+    errors: Vector  # of the columns, beside their norms
     terms: float  # the size of the numbers from which the residual is computed
 
 
@@ -192,17 +194,16 @@ def _difference(
     misfit = length(sample_of(point).residual)
     bounds = objective.bounds
     low, high = (bounds.low[k], bounds.high[k]) if len(bounds.low) else (-np.inf, np.inf)
-    enough = FINEST if has_soft_directions(fit) else 1e-9
-    open_search(search, fit.stretch[k] * usual, size, enough)
+    enough = FINEST if has_soft_directions(fit) or objective.differences.is_fine else 1e-9
+    open_search(search, fit.stretch[k] * usual, size, enough, fit.suited[k])
     while not search.is_over:
         lay_out(fit.stencil, search.h, point.x[k], low, high)
         signal, curvature = _central(run, objective, point, fit.attempt)
         own = 0.5 * size * signal / search.h if curvature < signal else 0.0  # `terms` is 0 at first
         if judge(search, signal, curvature, EPS * (misfit + max(fit.terms, own)), enough):
-            fit.stretch[k] = search.best / usual
+            fit.stretch[k], fit.suited[k] = search.best / usual, search.best
             copy(fit.attempt, out)
-    if has_soft_directions(fit):
-        fit.soft.errors[k] = search.least_error
+    fit.errors[k] = search.least_error
 
 
 @linked
@@ -220,7 +221,9 @@ def _difference_jacobian(run: Run, objective: Objective, point: Iterate) -> None
         fit.attempt, fit.stretch = numbers(run.arena, fit.exchange.count), vector(run)
         fit.search, fit.stencil = new(run.arena, Search), new(run.arena, Stencil)
         fit.curvature = numbers(run.arena, fit.exchange.count)
+        fit.suited, fit.errors = vector(run), vector(run)
         fill(fit.stretch, 1.0)
+        fill(fit.suited, 0.0)
     make_dense(fit.exchange, sample)
     for k in range(run.space.size):
         fill(fit.step, 0.0)
@@ -311,7 +314,7 @@ def _find_gradient(run: Run, fit: Fit, point: Iterate) -> None:
     if run.objective.problem.terms:
         differentiate_terms(run, fit.blocks, point.x, sample, fit.caution, point.egrad)
     if has_soft_directions(fit):
-        correct_jacobian(run, fit.soft, fit.blocks, fit.exchange, point.x, sample)
+        correct_jacobian(run, fit.soft, fit.blocks, fit.exchange, point.x, sample, fit.errors)
     if has_soft_directions(fit) or not run.objective.problem.terms:
         if fit.loss != _loss.LINEAR:
             _find_influence(run, fit, sample.residual)

@@ -181,16 +181,21 @@ def _to_scaled(soft: Soft, blocks: Blocks, sample: Sample, u: Vector, out: Vecto
 
 @linked(lean=True)
 def correct_jacobian(
-    run: Run, soft: Soft, blocks: Blocks, exchange: Exchange, x: Vector, sample: Sample
+    run: Run,
+    soft: Soft,
+    blocks: Blocks,
+    exchange: Exchange,
+    x: Vector,
+    sample: Sample,
+    errors: Vector,
 ) -> None:
-    """For a dense Jacobian, `soft.errors` must have been set."""
+    """`errors` are those of the columns, if the Jacobian is dense."""
     n = blocks.pattern.dim if sample.is_in_blocks else len(x)
     fill(soft.scales, 1.0)
     for k in range(n):
         size = math.sqrt(sample.squares[k]) if sample.is_in_blocks else length(sample.transposed[k])
         soft.scales[k], soft.places[k], soft.owners[k] = max(size, 1e-150), k, k
-        if sample.is_in_blocks:
-            soft.errors[k] = error_of(blocks.steps, k)
+        soft.errors[k] = error_of(blocks.steps, k) if sample.is_in_blocks else errors[k]
     _to_scaled(soft, blocks, sample, x, soft.step)
     size, count = length(soft.step) + length(sample.residual), 0
     soft.error, soft.is_hampered = 0.0, False

@@ -27,14 +27,14 @@ class Basis(metaclass=Struct):
     spare: Vector
 
 
-def _megabytes_of_memory() -> int:
+def megabytes_of_memory() -> int:
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") >> 20
     except (AttributeError, ValueError, OSError):
         return 16 << 10
 
 
-_megabytes = in_python(_megabytes_of_memory)
+_megabytes = in_python(megabytes_of_memory)
 
 
 @helper(lean=True)

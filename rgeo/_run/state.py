@@ -99,6 +99,7 @@ class Differences(metaclass=Struct):
     stretch: Vector  # the same, over the usual step
     kept_spacing: Vector  # `spacing`, between the points at which they stand in for derivatives
     have_stood_in: bool
+    is_fine: bool  # whether a residual's are to be as exact as they can, whatever that costs
 
 
 class Wrapper(metaclass=Struct):

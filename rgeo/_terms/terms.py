@@ -1,5 +1,6 @@
 """Residuals that are many small terms, as the user states them."""
 
+import contextlib
 import inspect
 import math
 import numbers
@@ -18,6 +19,9 @@ from rgeo._native.sources import pickled_as
 from rgeo._numerics.cleaning import cleaned
 from rgeo._numerics.loss import LOSS_CODES
 from rgeo._numerics.masks import unmasked
+
+# The root of a zero eigenvalue's rounding is 1e-8, which would pass for information.
+_ROUNDED_ZERO, _DOUBTFUL_ROOT = 1e-14, 1e-4
 
 
 def _roots(weights: Any, count: int) -> np.ndarray:
@@ -42,12 +46,14 @@ def _roots(weights: Any, count: int) -> np.ndarray:
     units[units == 0.0] = 1.0
     even = w / units / units.mT
     require(abs(even - even.mT) <= 1e-6, "is not symmetric")
-    try:
-        return np.ascontiguousarray(np.linalg.cholesky(even).mT * units)
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(even)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        lower = np.linalg.cholesky(even)
+        if np.diagonal(lower, axis1=1, axis2=2).min(initial=1.0) > _DOUBTFUL_ROOT:
+            return np.ascontiguousarray(lower.mT * units)
+    values, vectors = np.linalg.eigh(even)
     require(values >= -1e-10, "is not positive semidefinite")
-    return np.ascontiguousarray(np.sqrt(np.maximum(values, 0.0))[:, :, None] * vectors.mT * units)
+    values[values < _ROUNDED_ZERO] = 0.0
+    return np.ascontiguousarray(np.sqrt(values)[:, :, None] * vectors.mT * units)
 
 
 def _column(given: Any, name: str) -> np.ndarray:

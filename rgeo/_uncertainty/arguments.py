@@ -1,0 +1,135 @@
+"""How a cost's slope along a tangent changes with the numbers in its arguments."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from rgeo import euclidean, product
+from rgeo._autodiff.task import Occasion, mapped_within
+from rgeo._bundle.manifold_methods import flat_copy
+from rgeo._native.layouts import leaves, unflattened
+from rgeo._numerics.annotations import Array, Point, Vector
+from rgeo._numerics.cleaning import cleaned
+from rgeo._problem.problem import Problem, bound, is_bridged
+from rgeo._uncertainty.expansion import Expansion, open_expansion
+from rgeo._uncertainty.parabolas import fit_parabola
+
+_MOST_DIFFERENCES = 20_000  # numbers in args, each of which takes some tens of evaluations
+
+
+def _numbers_in(leaf: Any) -> Array | None:
+    """Integers may be indices, so they have no derivative."""
+    if not isinstance(leaf, float | complex | list | np.ndarray | np.inexact):
+        return None
+    array = cleaned(leaf if isinstance(leaf, list) else np.asarray(leaf))
+    return (
+        array if isinstance(array, np.ndarray) and array.dtype.kind in "fc" and array.size else None
+    )
+
+
+def _filled(places: Any, arrays: Any) -> Any:
+    """Arguments, with an array or its one number for each `_Place` in them."""
+    return mapped_within(lambda p: arrays[p.index][p.key] if type(p) is _Place else p, places)
+
+
+class _Place:
+    def __init__(self, index: int, is_single: bool) -> None:
+        self.index, self.key = index, 0 if is_single else slice(None)
+
+
+def _cost_of(given: dict[str, Any]) -> Callable[..., Any]:
+    """In operations that the arrays of any library have."""
+    if "cost" in given:
+        return given["cost"]
+    if "cost_and_egrad" in given:
+        both = given["cost_and_egrad"]
+        return lambda x, *args: both(x, *args)[0]
+    residual = given["residual"]
+
+    def cost(x: Point, *args: Any) -> Any:
+        r = residual(x, *args)
+        r = np.array(r) if isinstance(r, tuple | list) else r
+        return 0.5 * (r * r.conj()).real.sum()
+
+    return cost
+
+
+class Arguments:
+    """To the problem `whole`, they are variables beside x. It is None if that cannot be derived."""
+
+    def __init__(self, problem: Problem, x: Point) -> None:
+        self.problem, self.arrays = problem, list[Array]()
+        self.places = places = mapped_within(self._place, problem.args)
+        self.cost = cost = _cost_of(problem._given)
+        self.spaces = [euclidean.manifold(a.shape, dtype=a.dtype) for a in self.arrays]
+        self.whole: Problem | None = None
+        if self.arrays and problem._autodiff != "differences":
+            manifold = product.manifold((problem.manifold, *self.spaces))
+            given = {"cost": lambda z: cost(z[0], *_filled(places, z[1:]))}
+            whole = bound(manifold, given, (), problem._autodiff, Occasion())
+            flat = flat_copy((x, *self.arrays), manifold)
+            if whole._derivation and whole._derive().prepare(flat.ctypes.data, False):
+                self.whole = whole
+
+    def _place(self, leaf: Any) -> Any:
+        array = _numbers_in(leaf)
+        if array is None:
+            return leaf
+        self.arrays.append(np.atleast_1d(array))
+        return _Place(len(self.arrays) - 1, np.ndim(leaf) == 0)
+
+    def exact_problem(self) -> Problem:
+        """The same problem, with a derived Hessian if it lacks one and that is possible."""
+        problem = self.problem
+        if self.whole is None or problem._roles & {"ehess", "hess"}:
+            return problem
+        return bound(
+            problem.manifold, {"cost": self.cost}, problem.args, problem._autodiff, Occasion()
+        )
+
+    def shaped(self, arrays: Iterable[Array]) -> tuple[Any, ...]:
+        """Like args, with None for all that is not among its numbers."""
+        places = mapped_within(lambda p: p if type(p) is _Place else None, self.places)
+        return _filled(places, list(arrays))
+
+    def slopes(self, near: Expansion, w: Vector) -> list[Array]:
+        """The gradient of the cost's slope along w, for each array."""
+        form, zeros = self.problem.manifold._form, list(map(np.zeros_like, self.arrays))
+        if not (self.arrays and w.any()):
+            return zeros
+        x, tangent = unflattened(near.x, form), unflattened(near.tangent(w), form)
+        if self.whole is not None:
+            return list(self.whole.hessian((x, *self.arrays), (tangent, *zeros))[1:])
+        return self._by_differences(self._slope_along(near, w, x, tangent))
+
+    def _slope_along(
+        self, near: Expansion, w: Vector, x: Point, tangent: Point
+    ) -> Callable[[Problem], float]:
+        manifold = self.problem.manifold
+        if near.has_slopes and not self.problem._derivation:
+            return lambda problem: manifold.inner(x, problem.gradient(x), tangent)
+        t = fit_parabola(
+            near, w, 1e-4 * (np.linalg.norm(near.sizes) or 1.0) / np.linalg.norm(w)
+        ).step
+        ahead, behind = (manifold.retract(x, manifold.scale(side, tangent)) for side in (t, -t))
+        return lambda problem: (problem.cost(ahead) - problem.cost(behind)) / (2.0 * t)
+
+    def _by_differences(self, slope: Callable[[Problem], float]) -> list[Array]:
+        problem, space = self.problem, product.manifold(self.spaces)
+        if space.dim > _MOST_DIFFERENCES:
+            raise ValueError(
+                f"args has {space.dim} numbers, and differences serve up to {_MOST_DIFFERENCES}; "
+                "write the cost so that it can be traced, or close over the data that you hold still"
+            )
+        autodiff = problem._autodiff if is_bridged(problem._autodiff) else "differences"
+
+        def residual(arrays: Point) -> Array:
+            args = _filled(self.places, arrays)
+            return np.array(
+                [slope(bound(problem.manifold, problem._given, args, autodiff, Occasion()))]
+            )
+
+        of_args = bound(space, {"residual": residual}, (), "differences", Occasion())
+        with open_expansion(of_args, tuple(self.arrays)) as near:
+            return list(leaves(unflattened(near.jacobian().matrix[0].copy(), space._form)))

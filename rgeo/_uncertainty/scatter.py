@@ -1,0 +1,152 @@
+"""How the noise of the residuals scatters an estimate, under any loss.
+
+Let psi be the derivative of a residual's cost. An estimate has the covariance B / A^2 inv(J'J),
+where A is the mean of psi' and B that of psi^2: Huber, "Robust Statistics" (1981), section 7.6.
+But an outlier must not seem to hold its variables, as a false loop closure would in J'J. So that is
+replaced by J'WJ over the mean of W, for the weights W = psi / r. The two agree for equal noise.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rgeo._native.jit import public
+from rgeo._numerics import loss as _loss
+from rgeo._numerics.annotations import Array, Vector
+
+_RARE = 1e-4  # the chance of a residual that counts as an outlier, under the variance given
+_QUANTILES = 400  # by which a mean over normal noise is taken
+_WIDEST = 10.0  # a factor on f_scale, beyond which a loss that is not convex is another loss
+
+
+class Kind(NamedTuple):
+    """Residuals that have one loss, which acts on groups of them."""
+
+    rows: slice
+    height: int  # of a group
+    loss: int
+    scale: float
+
+
+class Scatter(NamedTuple):
+    """The covariance is `variance(rank)` times the inverse of J' diag(weights) J."""
+
+    weights: Vector
+    discounts: Vector  # W, by which the cost's gradient is J'Wr
+    curvature: float  # of the cost, over that of the matrix above
+    spread: float  # that variance, if there were no end of residuals
+    count: float  # of residuals, or infinity if the variance was given
+    unevenness: float  # of the curvatures, which a fit to few residuals pays for
+
+    def variance(self, rank: int) -> float:
+        if self.count <= rank:
+            raise ValueError(
+                f"{self.count} residuals for {rank} coordinates leave none to estimate the "
+                "variance; give it"
+            )
+        share = rank / self.count
+        return self.spread / (1.0 - share) * (1.0 + share * self.unevenness)
+
+
+@public
+def _fill_derivatives(loss: int, scale: float, sizes: Vector, out: Array) -> None:
+    for i in range(len(sizes)):
+        out[0, i], out[1, i] = _loss.derivatives(loss, scale, sizes[i])
+
+
+def _derivatives(kind: Kind, scale: float, sizes: Vector) -> Array:
+    """For each group W, and the mean of psi' along the residual and across it."""
+    out = np.ones((2, len(sizes)))
+    if kind.loss != _loss.LINEAR:
+        _fill_derivatives(kind.loss, scale, sizes, out)
+    out[1] += (1.0 - 1.0 / kind.height) * (out[0] - out[1])
+    return out
+
+
+def _widened(kind: Kind, sizes: Vector, dim: float) -> float:
+    """With a small f_scale, a fit brings as many residuals to zero as it can. So A is found over a
+    width that also holds a part of the others, as in Powell's estimate for least absolute values."""
+    fitted = min(dim / kind.height, len(sizes))
+    inside = min(math.ceil(fitted + 0.5 * (len(sizes) - fitted) ** (2 / 3)), len(sizes))
+    if kind.loss == _loss.LINEAR or inside == 0:
+        return kind.scale
+    return max(kind.scale, np.partition(sizes, inside - 1)[inside - 1])
+
+
+def _require_inliers(kind: Kind, noise: float) -> None:
+    if kind.loss in (_loss.CAUCHY, _loss.ARCTAN) and noise > _WIDEST * kind.scale:
+        raise ValueError(
+            f"f_scale is {kind.scale:g}, but the residuals scatter by {noise:.2g} or more. The loss "
+            "then has many minima, and none has a standard error; fit with a larger f_scale"
+        )
+
+
+def _groups(kind: Kind, residual: Vector, is_data: Array) -> tuple[Vector, Vector]:
+    """The size of each, and how many of its rows count."""
+    shape = -1, kind.height
+    sizes = np.sqrt((residual[kind.rows].reshape(shape) ** 2).sum(axis=1))
+    return sizes, is_data[kind.rows].reshape(shape).sum(axis=1)
+
+
+def _discounts(kinds: list[Kind], residual: Vector, is_data: Array) -> Vector:
+    found = (_derivatives(k, k.scale, _groups(k, residual, is_data)[0])[0] for k in kinds)
+    return np.concatenate([np.repeat(w, k.height) for w, k in zip(found, kinds, strict=True)])
+
+
+def estimated(kinds: list[Kind], residual: Vector, is_data: Array, dim: int) -> Scatter:
+    """From the residuals alone, whatever their distribution. Huber's correction is to first order
+    in the share of coordinates, less what the uneven weights already bring about."""
+    parts, count = [], int(is_data.sum())
+    for kind in kinds:
+        sizes, rows = _groups(kind, residual, is_data)
+        scale = _widened(kind, sizes[rows > 0], dim * rows.sum() / max(count, 1))
+        _require_inliers(kind, scale)
+        parts.append(np.repeat(_derivatives(kind, scale, sizes), kind.height, axis=1))
+    weights, curvatures = np.hstack(parts)
+    discounts = _discounts(kinds, residual, is_data)
+    if count == 0:
+        return Scatter(weights, discounts, 1.0, 0.0, 0, 0.0)
+    w, a = weights[is_data], curvatures[is_data]
+    slope = max(a.mean(), w.mean() / _WIDEST)
+    spread = np.mean((w * residual[is_data]) ** 2) * w.mean() / slope**2
+    unevenness = 2.0 * a.var() / slope**2 - w.var() / w.mean() ** 2
+    return Scatter(weights, discounts, slope / w.mean(), spread, count, unevenness)
+
+
+def given(kinds: list[Kind], residual: Vector, is_data: Array, variance: float) -> Scatter:
+    """The noise is normal, so A and B are known but for what the outliers add. Each kind is then
+    weighted by its own efficiency, A^2 / B."""
+    weights, slopes, squares = np.ones(len(residual)), 0.0, 0.0
+    for kind in kinds:
+        sizes, rows = _groups(kind, residual, is_data)
+        a = b = rows.sum()
+        if kind.loss != _loss.LINEAR and a:
+            found, a, b = _under_normal_noise(kind, sizes, rows > 0, math.sqrt(variance))
+            weights[kind.rows] = np.repeat(found, kind.height)
+        slopes, squares = slopes + a, squares + b
+    discounts = _discounts(kinds, residual, is_data)
+    return Scatter(weights, discounts, squares / slopes if slopes else 1.0, variance, math.inf, 0.0)
+
+
+def _under_normal_noise(
+    kind: Kind, sizes: Vector, is_data: Array, noise: float
+) -> tuple[Vector, float, float]:
+    """A weight for each group, and the sums of psi' and of psi^2 over the variance."""
+    from scipy.special import chdtri
+
+    _require_inliers(kind, noise)
+    usual = noise * np.sqrt(chdtri(kind.height, (np.arange(_QUANTILES) + 0.5) / _QUANTILES))
+    usual *= noise * math.sqrt(kind.height / np.mean(usual**2))
+    is_outlier = sizes > noise * math.sqrt(chdtri(kind.height, _RARE))
+    is_inlier, outliers = is_data & ~is_outlier, sizes[is_outlier]
+    samples = np.concatenate([usual, outliers])
+    shares = np.repeat([is_inlier.sum() / _QUANTILES, 1.0], [_QUANTILES, len(outliers)])
+    w = _derivatives(kind, kind.scale, samples)[0]
+    b = shares @ (w * samples / noise) ** 2
+    # By Stein's lemma, which needs no quantile inside a narrow f_scale.
+    a = (shares * w * (samples / noise) ** 2)[:_QUANTILES].sum()
+    weights = _derivatives(kind, max(kind.scale, noise * math.sqrt(kind.height)), sizes)[0]
+    if a == 0.0:
+        return weights, kind.height * weights.sum(), b
+    return weights / weights[is_inlier].mean() * a * a / b / (kind.height * is_inlier.sum()), a, b
