@@ -49,8 +49,8 @@ def marginals(
     Parameters
     ----------
     residual : as for `least_squares`; or a `Problem`, which brings its own manifold, functions and
-        args. If that has a cost, such as a negative log-likelihood, the covariance is the inverse of
-        its Riemannian Hessian.
+        args. If that has a cost, such as a negative log-likelihood, the covariance is the inverse
+        of its Riemannian Hessian.
     variance : of one real residual, outliers apart. Give 1 if the weights are true inverse
         variances. Default: estimated from the residuals.
     manifold and the rest : as for `least_squares`. For a cost, `bounds` are as for `minimize`.

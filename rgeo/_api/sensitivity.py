@@ -21,8 +21,8 @@ from rgeo._uncertainty.expansion import open_expansion
 def sensitivity(problem: Problem, x: Point, v: Any, *, bounds: Any = None) -> tuple[Any, ...]:
     """The gradient of <v, x> with respect to the problem's `args`, where x is its minimum.
 
-    At a minimum the gradient g stays zero, so a change of the data moves x by -inv(H) dg. That takes
-    one solve with the Hessian H, however many numbers the data have.
+    At a minimum the gradient g stays zero, so a change of the data moves x by -inv(H) dg. That
+    takes one solve with the Hessian H, however many numbers the data have.
 
     Parameters
     ----------

@@ -2,18 +2,20 @@
 
 It balances rounding, which a longer step lessens, against the residual's curvature over it.
 
-A variable's size says nothing of its unit if it has landed near zero. A step of that size is lost in
-numbers that x does not show, perhaps in some rows only, and nothing about one difference tells so.
-Such a step first climbs, as far as longer ones agree with each other.
+A variable's size says nothing of its unit if it has landed near zero. A step of that size is lost
+in numbers that x does not show, perhaps in some rows only, and no one difference tells so. Such a
+step first climbs, as far as longer ones agree with each other.
 """
 
 import math
 
 import numpy as np
 
+from rgeo._bundle.arena import Arena, numbers
 from rgeo._native.jit import helper, linked
-from rgeo._native.memory import Struct
+from rgeo._native.memory import Struct, address_of, at, size_of
 from rgeo._numerics.annotations import EPS
+from rgeo._numerics.vectors import fill
 
 _USUAL = EPS ** (1 / 3)  # the balance where a variable's size is its unit
 _ATTEMPTS = 12
@@ -27,7 +29,7 @@ _ROUGHLY, _CLOSELY, _EQUALLY = 1e-2, 1e-4, 1e-9  # how two slopes may agree
 class Search(metaclass=Struct):
     h: float  # to try next
     best: float
-    least_error: float
+    least_error: float  # of the column, beside its norm
     shortest: float
     longest: float
     too_long: float
@@ -40,6 +42,7 @@ class Search(metaclass=Struct):
     rung: float
     last_slope: float
     last_gap: float  # between that and the one before
+    hidden: float  # the noise that a climb has met
     is_over: bool
 
 
@@ -55,13 +58,27 @@ class Stencil(metaclass=Struct):
 
 
 @helper(lean=True)
+def new_searches(arena: Arena, count: int) -> int:
+    """Their address."""
+    room = numbers(arena, count * size_of(Search) // 8)
+    fill(room, 0.0)
+    return address_of(room)
+
+
+@helper(lean=True)
+def search_at(searches: int, k: int) -> Search:
+    return at(Search, searches + k * size_of(Search))
+
+
+@helper(lean=True)
 def usual_step(size: float) -> float:
     return _USUAL * (size if size > 0.0 else 1.0)
 
 
 @helper(lean=True)
-def open_search(search: Search, h: float, size: float, enough: float, suited: float) -> None:
-    """Start at h, for a variable of this size. `suited` is its last step, or 0 at the first."""
+def open_search(search: Search, h: float, size: float, enough: float) -> None:
+    """Start at h, for a variable of this size. Each variable has its own, which starts as zeros."""
+    suited = search.best
     search.shortest, search.longest = 8.0 * EPS * size, 1e-2 * max(size, 1.0)
     search.longest = max(search.longest, h if enough <= FINEST else 0.0)
     search.h = search.best = min(max(h, search.shortest), search.longest)
@@ -76,8 +93,8 @@ def open_search(search: Search, h: float, size: float, enough: float, suited: fl
 
 @helper(lean=True)
 def _climb(search: Search, signal: float, curve: float) -> None:
-    """Rows that come to light raise the slope, so one that falls is real. The gap between two slopes
-    shrinks while it is rounding, and grows once it is bias."""
+    """Rows that come to light raise the slope, so one that falls is real. The gap between two
+    slopes shrinks while it is rounding, and grows once it is bias."""
     h, slope = search.h, signal / search.h
     gap = abs(1.0 - search.last_slope / slope) if slope > 0.0 else 1.0
     is_sound = curve < _ROUGHLY and slope > (1.0 - _ROUGHLY) * search.slope
@@ -87,6 +104,8 @@ def _climb(search: Search, signal: float, curve: float) -> None:
         search.best, search.slope = max(h / search.rung, search.best), slope
     elif signal == 0.0 and search.slope == 0.0:
         search.best = h
+    if gap < search.last_gap < 1.0:
+        search.hidden = max(search.hidden, search.last_gap * signal / search.rung**2)
     is_curved = curve > _CURVED and 0.3 < curve / (search.rung * search.old_curve) < 3.0
     search.last_slope, search.last_gap, search.old_curve = slope, gap, curve
     search.h = min(search.rung * h, search.top)
@@ -126,7 +145,7 @@ def judge(search: Search, signal: float, curvature: float, noise: float, enough:
             search.noise, search.old_curvature
         )  # no shorter step lessens that curvature
         search.least_error = min(search.least_error, 2.0 * search.old_curve)
-    noise = max(noise, search.noise)
+    noise = max(noise, search.noise, search.hidden)
     rounding_error = noise / signal if signal > 0.0 else 1.0
     bias = (max(curvature - 4.0 * noise, 0.0) / signal) ** 2 if signal > 0.0 else 0.0
     is_fine = enough <= FINEST

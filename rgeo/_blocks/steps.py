@@ -11,7 +11,15 @@ import numpy as np
 
 from rgeo._blocks.cells import FLAT
 from rgeo._blocks.pattern import AHEAD, Pattern, is_worth_sharing
-from rgeo._blocks.spacing import Search, Stencil, judge, lay_out, open_search, usual_step
+from rgeo._blocks.spacing import (
+    Stencil,
+    judge,
+    lay_out,
+    new_searches,
+    open_search,
+    search_at,
+    usual_step,
+)
 from rgeo._bundle.arena import Arena, claim, indices, new, numbers
 from rgeo._native.jit import linked
 from rgeo._native.memory import Struct, at, size_of
@@ -39,7 +47,6 @@ class Steps(metaclass=Struct):
     low: Vector  # the bounds, or empty
     high: Vector
     enough: float  # the error at which a search ends
-    has_run: bool
     is_again: bool  # else all blocks are stale
 
 
@@ -47,7 +54,7 @@ class Steps(metaclass=Struct):
 def new_steps(arena: Arena, pattern: Pattern, low: Vector, high: Vector) -> Steps:
     steps, n, cells = new(arena, Steps), pattern.dim, pattern.cells
     steps.pattern, steps.low, steps.high, steps.enough = pattern, low, high, _ENOUGH
-    steps.searches = claim(arena, n * size_of(Search))
+    steps.searches = new_searches(arena, n)
     steps.stencils = claim(arena, n * size_of(Stencil))
     steps.sizes, steps.positions = numbers(arena, n), indices(arena, n)
     steps.is_stale = indices(arena, pattern.block_count)
@@ -63,17 +70,6 @@ def new_steps(arena: Arena, pattern: Pattern, low: Vector, high: Vector) -> Step
 @spliced
 def stencil_of(steps: Steps, coordinate: int) -> Stencil:
     return at(Stencil, steps.stencils + coordinate * size_of(Stencil))
-
-
-@spliced
-def _search_of(steps: Steps, coordinate: int) -> Search:
-    return at(Search, steps.searches + coordinate * size_of(Search))
-
-
-@spliced
-def error_of(steps: Steps, coordinate: int) -> float:
-    """That of its column, beside the column's norm."""
-    return _search_of(steps, coordinate).least_error
 
 
 @spliced
@@ -107,9 +103,8 @@ def _open(job: Any, part: int, parts: int) -> None:
     for k in range(n * part // parts, n * (part + 1) // parts):
         if positions[k] >= 0:
             sizes[k] = abs(reals(steps.x)[positions[k]])
-        search = _search_of(steps, k)
-        suited = search.best if steps.has_run else 0.0
-        open_search(search, suited or usual_step(sizes[k]), sizes[k], steps.enough, suited)
+        search = search_at(steps.searches, k)
+        open_search(search, search.best or usual_step(sizes[k]), sizes[k], steps.enough)
         _aim(steps, k, search.h)
 
 
@@ -118,7 +113,7 @@ def _wants_more(
     steps: Steps, coordinate: int, square: float, curvature: float, noise: float
 ) -> bool:
     """From the squared norms of a column and of its curvatures."""
-    search = _search_of(steps, coordinate)
+    search = search_at(steps.searches, coordinate)
     if search.is_over:
         return False
     signal = 4.0 * stencil_of(steps, coordinate).first ** 2 * square
@@ -167,7 +162,7 @@ def begin(steps: Steps, x: Vector, bases: Vector) -> None:
     _measure_curved_cells(steps, bases)
     _share_opening(is_worth_sharing(steps.pattern), (steps,))
     set_all(steps.is_stale, 1)
-    steps.has_run, steps.is_again = True, False
+    steps.is_again = False
 
 
 @linked(lean=True)

@@ -4,7 +4,16 @@ import math
 
 import numpy as np
 
-from rgeo._blocks.spacing import FINEST, Search, Stencil, judge, lay_out, open_search, usual_step
+from rgeo._blocks.spacing import (
+    FINEST,
+    Stencil,
+    judge,
+    lay_out,
+    new_searches,
+    open_search,
+    search_at,
+    usual_step,
+)
 from rgeo._bundle.arena import new, numbers
 from rgeo._bundle.residual_forms import Exchange, Sample, make_dense
 from rgeo._bundle.space import project, retract
@@ -46,7 +55,7 @@ class Fit(metaclass=Struct):
     groups: Groups  # if it has a known sparsity
     # For finite differences
     soft: Soft  # once a model has been in doubt
-    search: Search
+    searches: int  # address of one for each axis
     stencil: Stencil
     curvature: Vector
     direction: Vector
@@ -55,8 +64,6 @@ class Fit(metaclass=Struct):
     behind: Vector
     attempt: Vector
     stretch: Vector  # the last step along each axis, over the usual one
-    suited: Vector  # the same step itself, or 0
-    errors: Vector  # of the columns, beside their norms
     terms: float  # the size of the numbers from which the residual is computed
 
 
@@ -190,20 +197,19 @@ def _difference(
 ) -> None:
     """The derivative along the projection of axis k, in which x has this size."""
     fit = fit_of(objective)
-    search, usual = fit.search, usual_step(size)
+    search, usual = search_at(fit.searches, k), usual_step(size)
     misfit = length(sample_of(point).residual)
     bounds = objective.bounds
     low, high = (bounds.low[k], bounds.high[k]) if len(bounds.low) else (-np.inf, np.inf)
     enough = FINEST if has_soft_directions(fit) or objective.differences.is_fine else 1e-9
-    open_search(search, fit.stretch[k] * usual, size, enough, fit.suited[k])
+    open_search(search, fit.stretch[k] * usual, size, enough)
     while not search.is_over:
         lay_out(fit.stencil, search.h, point.x[k], low, high)
         signal, curvature = _central(run, objective, point, fit.attempt)
         own = 0.5 * size * signal / search.h if curvature < signal else 0.0  # `terms` is 0 at first
         if judge(search, signal, curvature, EPS * (misfit + max(fit.terms, own)), enough):
-            fit.stretch[k], fit.suited[k] = search.best / usual, search.best
+            fit.stretch[k] = search.best / usual
             copy(fit.attempt, out)
-    fit.errors[k] = search.least_error
 
 
 @linked
@@ -219,11 +225,9 @@ def _difference_jacobian(run: Run, objective: Objective, point: Iterate) -> None
         fit.direction, fit.step, fit.moved = vector(run), vector(run), vector(run)
         fit.behind = numbers(run.arena, fit.exchange.count)
         fit.attempt, fit.stretch = numbers(run.arena, fit.exchange.count), vector(run)
-        fit.search, fit.stencil = new(run.arena, Search), new(run.arena, Stencil)
+        fit.searches, fit.stencil = new_searches(run.arena, run.space.size), new(run.arena, Stencil)
         fit.curvature = numbers(run.arena, fit.exchange.count)
-        fit.suited, fit.errors = vector(run), vector(run)
         fill(fit.stretch, 1.0)
-        fill(fit.suited, 0.0)
     make_dense(fit.exchange, sample)
     for k in range(run.space.size):
         fill(fit.step, 0.0)
@@ -314,7 +318,7 @@ def _find_gradient(run: Run, fit: Fit, point: Iterate) -> None:
     if run.objective.problem.terms:
         differentiate_terms(run, fit.blocks, point.x, sample, fit.caution, point.egrad)
     if has_soft_directions(fit):
-        correct_jacobian(run, fit.soft, fit.blocks, fit.exchange, point.x, sample, fit.errors)
+        correct_jacobian(run, fit.soft, fit.blocks, fit.exchange, point.x, sample, fit.searches)
     if has_soft_directions(fit) or not run.objective.problem.terms:
         if fit.loss != _loss.LINEAR:
             _find_influence(run, fit, sample.residual)

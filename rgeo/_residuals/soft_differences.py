@@ -12,7 +12,7 @@ import numpy as np
 
 from rgeo._blocks.cells import from_tangent
 from rgeo._blocks.pattern import Pattern
-from rgeo._blocks.steps import error_of
+from rgeo._blocks.spacing import search_at
 from rgeo._bundle.arena import indices, matrix, new, numbers
 from rgeo._bundle.residual_forms import Exchange, Sample
 from rgeo._bundle.space import project, retract
@@ -43,7 +43,6 @@ class Soft(metaclass=Struct):
     images: Matrix  # of the directions that were followed,
     scaled: Matrix  # and their coordinates times the scales
     scales: Vector  # of the coordinates
-    errors: Vector  # of their columns
     local: Matrix  # the part of `scaled` in one term
     places: Indices  # the columns of that part,
     owners: Indices  # and its coordinates
@@ -61,7 +60,7 @@ def new_soft(run: Run, most: int, rows: int) -> Soft:
     soft.directions, soft.images = matrix(arena, most, n), matrix(arena, most, rows)
     soft.scaled, soft.local = matrix(arena, most, n), matrix(arena, most, n)
     soft.places, soft.owners = indices(arena, n), indices(arena, n)
-    soft.scales, soft.errors = vector(run), vector(run)
+    soft.scales = vector(run)
     soft.direction, soft.step, soft.moved = vector(run), vector(run), vector(run)
     soft.slope, soft.shorter = numbers(arena, rows), numbers(arena, rows)
     soft.behind = numbers(arena, rows)
@@ -187,15 +186,15 @@ def correct_jacobian(
     exchange: Exchange,
     x: Vector,
     sample: Sample,
-    errors: Vector,
+    searches: int,
 ) -> None:
-    """`errors` are those of the columns, if the Jacobian is dense."""
+    """`searches` are those of the axes, if the Jacobian is dense."""
     n = blocks.pattern.dim if sample.is_in_blocks else len(x)
+    searches = blocks.steps.searches if sample.is_in_blocks else searches
     fill(soft.scales, 1.0)
     for k in range(n):
         size = math.sqrt(sample.squares[k]) if sample.is_in_blocks else length(sample.transposed[k])
         soft.scales[k], soft.places[k], soft.owners[k] = max(size, 1e-150), k, k
-        soft.errors[k] = error_of(blocks.steps, k) if sample.is_in_blocks else errors[k]
     _to_scaled(soft, blocks, sample, x, soft.step)
     size, count = length(soft.step) + length(sample.residual), 0
     soft.error, soft.is_hampered = 0.0, False
@@ -209,7 +208,7 @@ def correct_jacobian(
         scale(unit, scaled, scaled)
         scale(unit, soft.direction, soft.direction)
         for k in range(n):
-            axes = math.hypot(axes, soft.errors[k] * scaled[k])
+            axes = math.hypot(axes, search_at(searches, k).least_error * scaled[k])
         error, norm = axes, length(scaled)
         if run.objective.problem.terms != 0 and blocks.is_robust:  # its rows are not the residual's
             soft.is_hampered = True

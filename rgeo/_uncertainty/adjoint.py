@@ -18,7 +18,7 @@ _LEVEL = 1e-6  # a curvature beside the largest, and a part of v, that may be me
 
 
 def _require_minimum(near: Expansion, step: Vector, square: float) -> None:
-    length, size = np.linalg.norm(step), np.linalg.norm(near.sizes)
+    length, size = np.linalg.norm(step), near.size
     if any(length > a * size + _NO_STEP and square > b * abs(near.cost) for a, b in _FAR):
         raise no_minimum(f"Newton's step from it has the length {length:.2g}")
 

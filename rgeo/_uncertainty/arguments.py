@@ -1,12 +1,13 @@
 """How a cost's slope along a tangent changes with the numbers in its arguments."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from rgeo import euclidean, product
-from rgeo._autodiff.task import Occasion, mapped_within
+from rgeo._autodiff.task import Function, Occasion, mapped_within
 from rgeo._bundle.manifold_methods import flat_copy
 from rgeo._native.layouts import leaves, unflattened
 from rgeo._numerics.annotations import Array, Point, Vector
@@ -28,23 +29,32 @@ def _numbers_in(leaf: Any) -> Array | None:
     )
 
 
-def _filled(places: Any, arrays: Any) -> Any:
-    """Arguments, with an array or its one number for each `_Place` in them."""
-    return mapped_within(lambda p: arrays[p.index][p.key] if type(p) is _Place else p, places)
+def _as_users(function: Function, model: Any) -> Function:
+    """The tracer follows a function only if it is not a library's."""
+    function.__module__ = getattr(getattr(model, "py_func", model), "__module__", "__main__")
+    return function
 
 
-class _Place:
-    def __init__(self, index: int, is_single: bool) -> None:
-        self.index, self.key = index, 0 if is_single else slice(None)
+def _filler(model: Any) -> Function:
+    def filled(places: Any, arrays: Any) -> Any:
+        """Arguments, from `Arguments.places`."""
+        if isinstance(places, list):
+            index, is_single, other = places
+            return other if index < 0 else arrays[index][0] if is_single else arrays[index]
+        if isinstance(places, dict):
+            return {key: filled(part, arrays) for key, part in places.items()}
+        return getattr(places, "_make", tuple)([filled(part, arrays) for part in places])
+
+    return _as_users(filled, model)
 
 
-def _cost_of(given: dict[str, Any]) -> Callable[..., Any]:
+def _cost_of(given: dict[str, Any]) -> Function:
     """In operations that the arrays of any library have."""
     if "cost" in given:
         return given["cost"]
     if "cost_and_egrad" in given:
         both = given["cost_and_egrad"]
-        return lambda x, *args: both(x, *args)[0]
+        return _as_users(lambda x, *args: both(x, *args)[0], both)
     residual = given["residual"]
 
     def cost(x: Point, *args: Any) -> Any:
@@ -52,7 +62,7 @@ def _cost_of(given: dict[str, Any]) -> Callable[..., Any]:
         r = np.array(r) if isinstance(r, tuple | list) else r
         return 0.5 * (r * r.conj()).real.sum()
 
-    return cost
+    return _as_users(cost, residual)
 
 
 class Arguments:
@@ -62,22 +72,24 @@ class Arguments:
         self.problem, self.arrays = problem, list[Array]()
         self.places = places = mapped_within(self._place, problem.args)
         self.cost = cost = _cost_of(problem._given)
+        self.filled = filled = _filler(cost)
         self.spaces = [euclidean.manifold(a.shape, dtype=a.dtype) for a in self.arrays]
         self.whole: Problem | None = None
         if self.arrays and problem._autodiff != "differences":
             manifold = product.manifold((problem.manifold, *self.spaces))
-            given = {"cost": lambda z: cost(z[0], *_filled(places, z[1:]))}
+            given = {"cost": _as_users(lambda z: cost(z[0], *filled(places, z[1:])), cost)}
             whole = bound(manifold, given, (), problem._autodiff, Occasion())
             flat = flat_copy((x, *self.arrays), manifold)
             if whole._derivation and whole._derive().prepare(flat.ctypes.data, False):
                 self.whole = whole
 
-    def _place(self, leaf: Any) -> Any:
+    def _place(self, leaf: Any) -> list[Any]:
+        """Its array's number, and whether it is one number; or -1, and the thing itself."""
         array = _numbers_in(leaf)
         if array is None:
-            return leaf
+            return [-1, False, leaf]
         self.arrays.append(np.atleast_1d(array))
-        return _Place(len(self.arrays) - 1, np.ndim(leaf) == 0)
+        return [len(self.arrays) - 1, np.ndim(leaf) == 0, None]
 
     def exact_problem(self) -> Problem:
         """The same problem, with a derived Hessian if it lacks one and that is possible."""
@@ -90,8 +102,7 @@ class Arguments:
 
     def shaped(self, arrays: Iterable[Array]) -> tuple[Any, ...]:
         """Like args, with None for all that is not among its numbers."""
-        places = mapped_within(lambda p: p if type(p) is _Place else None, self.places)
-        return _filled(places, list(arrays))
+        return self.filled(mapped_within(lambda p: [*p[:2], None], self.places), list(arrays))
 
     def slopes(self, near: Expansion, w: Vector) -> list[Array]:
         """The gradient of the cost's slope along w, for each array."""
@@ -101,34 +112,35 @@ class Arguments:
         x, tangent = unflattened(near.x, form), unflattened(near.tangent(w), form)
         if self.whole is not None:
             return list(self.whole.hessian((x, *self.arrays), (tangent, *zeros))[1:])
-        return self._by_differences(self._slope_along(near, w, x, tangent))
+        return self._by_differences(*self._slope_along(near, w, x, tangent))
 
     def _slope_along(
         self, near: Expansion, w: Vector, x: Point, tangent: Point
-    ) -> Callable[[Problem], float]:
+    ) -> tuple[Callable[[Problem], float], float]:
+        """Also returns the size of the numbers that cancel in it."""
         manifold = self.problem.manifold
+        t, curvature, _ = fit_parabola(near, w, 1e-4 * (near.size or 1.0) / np.linalg.norm(w))
         if near.has_slopes and not self.problem._derivation:
-            return lambda problem: manifold.inner(x, problem.gradient(x), tangent)
-        t = fit_parabola(
-            near, w, 1e-4 * (np.linalg.norm(near.sizes) or 1.0) / np.linalg.norm(w)
-        ).step
+            size = math.sqrt(abs(near.cost * curvature))
+            return lambda problem: manifold.inner(x, problem.gradient(x), tangent), size
         ahead, behind = (manifold.retract(x, manifold.scale(side, tangent)) for side in (t, -t))
-        return lambda problem: (problem.cost(ahead) - problem.cost(behind)) / (2.0 * t)
+        size = abs(near.cost) / t
+        return lambda problem: (problem.cost(ahead) - problem.cost(behind)) / (2.0 * t), size
 
-    def _by_differences(self, slope: Callable[[Problem], float]) -> list[Array]:
+    def _by_differences(self, slope: Callable[[Problem], float], size: float) -> list[Array]:
+        """A second row of that size tells the differences how much rounding to expect."""
         problem, space = self.problem, product.manifold(self.spaces)
         if space.dim > _MOST_DIFFERENCES:
             raise ValueError(
                 f"args has {space.dim} numbers, and differences serve up to {_MOST_DIFFERENCES}; "
-                "write the cost so that it can be traced, or close over the data that you hold still"
+                "write the cost so that it can be traced, or close over the data that stay"
             )
         autodiff = problem._autodiff if is_bridged(problem._autodiff) else "differences"
 
         def residual(arrays: Point) -> Array:
-            args = _filled(self.places, arrays)
-            return np.array(
-                [slope(bound(problem.manifold, problem._given, args, autodiff, Occasion()))]
-            )
+            args = self.filled(self.places, arrays)
+            changed = bound(problem.manifold, problem._given, args, autodiff, Occasion())
+            return np.array([slope(changed), size])
 
         of_args = bound(space, {"residual": residual}, (), "differences", Occasion())
         with open_expansion(of_args, tuple(self.arrays)) as near:

@@ -61,8 +61,8 @@ class Coordinates:
         return out
 
     def shared(self, sizes: Vector) -> Vector:
-        """The largest among the axes of a curved item. Which of them is which is chance, so one that
-        has only rounding must not pass for one in a small unit."""
+        """The largest among the axes of a curved item. Which of them is which is chance, so one
+        that has only rounding must not pass for one in a small unit."""
         largest = np.zeros(self.dim)
         np.maximum.at(largest, self._units, sizes)
         return largest[self._units]

@@ -29,7 +29,7 @@ def interruptibly(function: Callable[..., Any], matrix: Matrix, *args: Any) -> A
     def work() -> None:
         try:
             future.set_result(function(matrix, *args))
-        except Exception as error:  # noqa: BLE001 (the caller's thread raises it)
+        except Exception as error:
             future.set_exception(error)
 
     threading.Thread(target=work, daemon=True).start()

@@ -59,6 +59,11 @@ class Expansion:
         """Of each flat variable. For a curved one it is 1."""
         return np.where(self.is_flat, abs(self.x[self.coordinates.positions]), 1.0)
 
+    @property
+    def size(self) -> float:
+        """Of x, in which a curved item counts as 1."""
+        return float(np.linalg.norm(self.sizes[self.coordinates.within == 0]))
+
     def gaps(self, slopes: Vector) -> Vector:
         """From each coordinate downhill to its bound."""
         x, (low, high) = (a[..., self.coordinates.positions] for a in (self.x, self._bounds))

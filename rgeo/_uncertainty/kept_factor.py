@@ -7,7 +7,7 @@ from rgeo._blocks.pattern import Pattern, complete, new_pattern
 from rgeo._bundle.arena import Arena, indices, new, new_arena, numbers, release
 from rgeo._cholesky.adjacency import pair_count
 from rgeo._cholesky.elimination import Normal, eliminate_from, eliminate_leaves
-from rgeo._cholesky.inversion import inverse_size, invert_from, read_block
+from rgeo._cholesky.inversion import Wanted, invert_from, plan_inverse
 from rgeo._cholesky.substitution import solve
 from rgeo._cholesky.supernodes import analyse
 from rgeo._native.jit import linked, public
@@ -112,19 +112,15 @@ def solve_into(address: int, given: Vector, out: Vector) -> None:
 
 
 @public
-def room_to_invert(address: int, is_long: bool) -> int:
+def begin_inverse(address: int, is_long: bool, sequence: Indices, starts: Indices) -> int:
     """Unless `is_long`, any low parts are ignored from now on."""
     factor = at(Normal, address).factor
     factor.gap *= is_long
-    return inverse_size(factor)
+    return plan_inverse(factor, sequence, starts)
 
 
 @public
-def continue_inverse(address: int, node: int, z: Vector) -> int:
-    return invert_from(at(Normal, address).factor, node, z)
-
-
-@public
-def read_blocks(address: int, z: Vector, places: Indices, items: Array, out: Array) -> None:
-    for k in range(len(items)):
-        read_block(at(Normal, address).factor, z, places, items[k], out[k])
+def continue_inverse(
+    address: int, done: int, sequence: Indices, starts: Indices, z: Vector, wanted: Wanted
+) -> int:
+    return invert_from(at(Normal, address).factor, done, sequence, starts, z, wanted)

@@ -52,6 +52,12 @@ def _column_norms(matrix: Any) -> Vector:
     return np.sqrt(np.bincount(matrix.indices, matrix.data**2, matrix.shape[1]))
 
 
+def _require_finite(norms: Vector) -> Vector:
+    if not np.isfinite(norms).all():
+        raise ValueError("the Jacobian, or its square, is NaN or infinite at x")
+    return norms
+
+
 def _weigh(matrix: Any, weights: Vector) -> None:
     if isinstance(matrix, np.ndarray):
         matrix *= np.sqrt(weights)[:, None]
@@ -62,15 +68,15 @@ def _weigh(matrix: Any, weights: Vector) -> None:
 def _noises(near: Expansion, matrix: Any, weights: Vector) -> Vector:
     """The lengths of the columns' errors: what differences leave, and what changes if x does by a
     few roundings. That shows where large numbers have cancelled."""
-    errors = near.difference_errors() * np.sqrt(weights.max(initial=0.0))
     near.jiggle()
+    errors = near.difference_errors() * np.sqrt(weights.max(initial=0.0))
     other = near.jacobian().matrix
     _weigh(other, weights)
     if not isinstance(other, np.ndarray) and np.array_equal(other.indices, matrix.indices):
         other.data -= matrix.data  # far quicker than SciPy's, which sorts
     else:
         other -= matrix
-    return _MARGIN * np.maximum(errors, _column_norms(other))
+    return _MARGIN * _require_finite(np.maximum(errors, _column_norms(other)))
 
 
 def _invert(
@@ -103,8 +109,7 @@ def marginals_of_fit(
     """`loss` has its code and f_scale. If `is_strict`, x must be a minimum."""
     jacobian, residual = near.jacobian(), near.residual.copy()
     matrix, kinds = jacobian.matrix, _kinds(terms, jacobian.heads, near.is_complex, *loss)
-    if not np.isfinite(_column_norms(matrix)).all():
-        raise ValueError("the Jacobian, or its square, is NaN or infinite at x")
+    _require_finite(_column_norms(matrix))
     # A row that a weight of zero has cleared is no datum.
     is_data = (residual != 0.0) | (matrix @ np.random.default_rng(0).random(near.dim) != 0.0)
     if variance is None:

@@ -10,7 +10,7 @@ import numpy as np
 from rgeo._blocks.cells import Cells, find_bases, from_tangent, new_cells
 from rgeo._blocks.compressed import new_compressed, to_blocks
 from rgeo._blocks.pattern import Pattern, value_count
-from rgeo._blocks.steps import error_of
+from rgeo._blocks.spacing import search_at
 from rgeo._bundle.arena import new, new_annex, numbers
 from rgeo._bundle.space import FLAT_GRADIENT, apply
 from rgeo._native.flat_calls import on_points
@@ -36,7 +36,7 @@ from rgeo._residuals.residual import (
 from rgeo._run.basis import Basis, follow, from_coordinates, new_basis, to_coordinates
 from rgeo._run.bounds import set_bounds
 from rgeo._run.budget import poll
-from rgeo._run.moves import move, move_probe
+from rgeo._run.moves import move_probe
 from rgeo._run.state import JVP, Run, vector
 from rgeo._solver.given_bounds import bound_fit
 from rgeo._solver.lifecycle import abandon, begin, close, start_at
@@ -177,12 +177,11 @@ def step_to(address: int, c: Vector) -> bool:
     run = state.run
     if np.isnan(_probe(state, c)):
         return False
-    move(run, state.step, run.trial)
-    evaluate(run, run.trial)
-    differentiate(run, run.trial)
-    if not run.trial.grad_norm < np.inf:
+    differentiate(run, run.probe)
+    if not run.probe.grad_norm < np.inf:
         return False
-    swap(run.here, run.trial)
+    swap(run.here, run.probe)
+    copy(run.probe.x, run.trial.x)
     follow(run, state.basis)
     return True
 
@@ -274,7 +273,9 @@ def column_errors(address: int, out: Vector) -> None:
         if sample.is_in_blocks:
             start = fit.blocks.pattern.cell_starts[cell]
             for k in range(start, start + len(own) if start >= 0 else 0):
-                own[k - start] = error_of(fit.blocks.steps, k) * np.sqrt(sample.squares[k])
+                error = search_at(fit.blocks.steps.searches, k).least_error
+                own[k - start] = error * np.sqrt(sample.squares[k])
         elif len(own):
             for k in cells.positions[cells.first[cell] : cells.first[cell + 1]]:
-                fill(own, max(own[0], fit.errors[k] * length(sample.transposed[k])))
+                error = search_at(fit.searches, k).least_error
+                fill(own, max(own[0], error * length(sample.transposed[k])))

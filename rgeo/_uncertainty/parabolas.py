@@ -12,10 +12,11 @@ from rgeo._numerics.annotations import Vector
 from rgeo._uncertainty.estimate import no_minimum
 from rgeo._uncertainty.expansion import Expansion
 
-_RISE = 1e-7  # beside the cost: far above its rounding, and far below its third derivative's reach
+RISE = 1e-7  # beside the cost: far above its rounding, and far below its third derivative's reach
 _VANISHED = 1e-16  # a cost that is more likely the rounding of an exact fit than one in small units
 _LONGEST = 1e10  # step, beside the first and at least 1
-_RUNG, _RUNGS = 4.0, (0, 1, -1, 2, -2, 3, -3, 4, -4, 5, 6)
+# No power of two, for which rounding would repeat itself
+_RUNG, _RUNGS = 3.7, (0, 1, -1, 2, -2, 3, -3, 4, -4, 5, 6)
 _GOOD, _FAIR = 1e-5, 1e-2  # errors of a curvature
 
 
@@ -23,7 +24,6 @@ class Parabola(NamedTuple):
     step: float
     curvature: float  # 0 if the cost is level, or is no parabola at any length
     error: float
-    rise: float  # over the step to both sides together
 
 
 def _step_for(changes: Callable[[float], tuple[float, float]], h: float, wanted: float) -> float:
@@ -53,15 +53,15 @@ def fit_parabola(near: Expansion, direction: Vector, first: float) -> Parabola:
         return near.cost_after(h * direction) - cost, near.cost_after(-h * direction) - cost
 
     for unit in dict.fromkeys([abs(cost) if abs(cost) > _VANISHED else 1.0, max(abs(cost), 1.0)]):
-        middle = _step_for(changes, first, _RISE * unit)
-        best, least = Parabola(middle, 0.0, 0.0, 0.0), _FAIR
+        middle = _step_for(changes, first, RISE * unit)
+        best, least = Parabola(first, 0.0, 0.0), _FAIR
         for rung in _RUNGS:
             steps = [middle * _RUNG**k for k in range(rung - 1, rung + 2)]
             short, found, long = (sum(changes(h)) / h / h for h in steps)
             error = max(abs(short - found), abs(long - found))
             if abs(short + long) < np.inf and error < least * abs(found):
                 best, least = (
-                    Parabola(steps[1], found, error, sum(changes(steps[1]))),
+                    Parabola(steps[1], found, error),
                     error / abs(found),
                 )
             if least < _GOOD:
@@ -69,6 +69,6 @@ def fit_parabola(near: Expansion, direction: Vector, first: float) -> Parabola:
         if best.curvature:
             return best
     falls = [-min(changes(middle * _RUNG**k)) for k in range(4)]
-    if falls[0] > 0.01 * _RISE * unit and all(3.0 * a < b for a, b in itertools.pairwise(falls)):
+    if falls[0] > 0.01 * RISE * unit and all(3.0 * a < b for a, b in itertools.pairwise(falls)):
         raise no_minimum("the cost falls in a direction in which it does not curve")
     return best

@@ -65,8 +65,8 @@ def _derivatives(kind: Kind, scale: float, sizes: Vector) -> Array:
 
 
 def _widened(kind: Kind, sizes: Vector, dim: float) -> float:
-    """With a small f_scale, a fit brings as many residuals to zero as it can. So A is found over a
-    width that also holds a part of the others, as in Powell's estimate for least absolute values."""
+    """With a small f_scale, a fit brings as many residuals to zero as it can. So A is found over
+    a width that also holds some of the others, as in Powell's estimate for absolute values."""
     fitted = min(dim / kind.height, len(sizes))
     inside = min(math.ceil(fitted + 0.5 * (len(sizes) - fitted) ** (2 / 3)), len(sizes))
     if kind.loss == _loss.LINEAR or inside == 0:
@@ -77,8 +77,8 @@ def _widened(kind: Kind, sizes: Vector, dim: float) -> float:
 def _require_inliers(kind: Kind, noise: float) -> None:
     if kind.loss in (_loss.CAUCHY, _loss.ARCTAN) and noise > _WIDEST * kind.scale:
         raise ValueError(
-            f"f_scale is {kind.scale:g}, but the residuals scatter by {noise:.2g} or more. The loss "
-            "then has many minima, and none has a standard error; fit with a larger f_scale"
+            f"f_scale is {kind.scale:g}, but the residuals scatter by {noise:.2g} or more. The "
+            "loss then has many minima, and none has a standard error; fit with a larger f_scale"
         )
 
 
@@ -135,18 +135,18 @@ def _under_normal_noise(
     """A weight for each group, and the sums of psi' and of psi^2 over the variance."""
     from scipy.special import chdtri
 
-    _require_inliers(kind, noise)
-    usual = noise * np.sqrt(chdtri(kind.height, (np.arange(_QUANTILES) + 0.5) / _QUANTILES))
-    usual *= noise * math.sqrt(kind.height / np.mean(usual**2))
     is_outlier = sizes > noise * math.sqrt(chdtri(kind.height, _RARE))
     is_inlier, outliers = is_data & ~is_outlier, sizes[is_outlier]
-    samples = np.concatenate([usual, outliers])
-    shares = np.repeat([is_inlier.sum() / _QUANTILES, 1.0], [_QUANTILES, len(outliers)])
-    w = _derivatives(kind, kind.scale, samples)[0]
-    b = shares @ (w * samples / noise) ** 2
-    # By Stein's lemma, which needs no quantile inside a narrow f_scale.
-    a = (shares * w * (samples / noise) ** 2)[:_QUANTILES].sum()
-    weights = _derivatives(kind, max(kind.scale, noise * math.sqrt(kind.height)), sizes)[0]
-    if a == 0.0:
-        return weights, kind.height * weights.sum(), b
-    return weights / weights[is_inlier].mean() * a * a / b / (kind.height * is_inlier.sum()), a, b
+    count, root = kind.height * is_inlier.sum(), math.sqrt(kind.height)
+    # A fit with few residuals to spare leaves them smaller than the noise, and the loss less to do.
+    left = min(noise, math.sqrt(np.sum(sizes[is_inlier] ** 2) / count)) if count else noise
+    _require_inliers(kind, left)
+    weights = _derivatives(kind, max(kind.scale, left * root), sizes)[0]
+    squares = np.sum((_derivatives(kind, kind.scale, outliers)[0] * outliers / noise) ** 2)
+    if count == 0:
+        return weights, kind.height * weights.sum(), squares
+    usual = np.sqrt(chdtri(kind.height, (np.arange(_QUANTILES) + 0.5) / _QUANTILES))
+    w = _derivatives(kind, kind.scale, left * usual)[0]
+    # A is by Stein's lemma, which needs no quantile inside a narrow f_scale.
+    a, b = (count * np.average(w**k, weights=usual**2) for k in (1, 2))
+    return weights / weights[is_inlier].mean() * a * a / (b + squares) / count, a, b + squares

@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from rgeo._cholesky.inversion import Wanted
 from rgeo._cholesky.long_panels import PROBES
 from rgeo._native.layouts import doubles_at
 from rgeo._numerics.annotations import Array, Matrix, Vector
@@ -137,22 +138,37 @@ class SparseInverse:
         sums = np.array(list(map(self._combine_free, weights)))
         return moved_by(sums, self._norms, self.variances())
 
+    def _wanted(self) -> Wanted:
+        dim, listing, out = len(self._norms), 0, 0
+        items, listed = np.zeros((dim, 4), np.intp), [np.zeros(0, np.intp)]
+        for stack in self._stacks:
+            (item, own), size = np.indices(stack.shape, sparse=True), stack.shape[1]
+            notes = listing + item * size, size, own, out + item * size * size
+            items[stack] = np.stack(np.broadcast_arrays(*notes), axis=-1)
+            listed.append(self._turns[stack].ravel())
+            listing, out = listing + stack.size, out + stack.size * size
+        room = np.zeros(len(self._places)), np.zeros(out)
+        return Wanted(self._places, np.concatenate(listed), items[self._by_turn], *room)
+
     @functools.cached_property
     def _selected(self) -> list[Array]:
-        """The diagonal, and the blocks of each stack. The rest of the inverse is not kept."""
-        z = np.zeros(kept_factor.room_to_invert(self._address, len(self._lows) > 0))
-        node, found = self._nodes - 1, []
-        while node >= 0:
-            node = kept_factor.continue_inverse(self._address, node, z)
-        for items in np.arange(len(self._norms))[:, None], *self._stacks:
-            found.append(blocks := np.empty((*items.shape, items.shape[1])))
-            kept_factor.read_blocks(self._address, z, self._places, self._turns[items], blocks)
-            blocks /= self._norms[items][:, None]
-            blocks /= self._norms[items][:, :, None]
+        """The diagonal, and the blocks of each stack."""
+        wanted, plan, done = self._wanted(), np.empty((2, self._nodes), np.intp), 0
+        z = np.zeros(kept_factor.begin_inverse(self._address, len(self._lows) > 0, *plan))
+        while done < self._nodes:
+            done = kept_factor.continue_inverse(self._address, done, *plan, z, wanted)
+        found, rest = (
+            [np.append(wanted.variances, 0.0)[self._turns] / self._norms**2],
+            wanted.blocks,
+        )
+        for stack in self._stacks:
+            blocks, rest = np.split(rest, [stack.size * stack.shape[1]])
+            found.append(blocks := blocks.reshape(*stack.shape, -1))
+            blocks /= self._norms[stack][:, None] * self._norms[stack][:, :, None]
         return found
 
     def variances(self) -> Vector:
-        return self._selected[0].ravel()
+        return self._selected[0]
 
     def joint(self, chosen: Array) -> Matrix:
         require_room(3.0 * len(chosen) ** 2, "choose fewer variables, or take blocks()")

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+from fit.graphs import Graph, planar_jac, slopes
 
 from benchmarks import nist_models
-from fit.graphs import Graph, planar_jac, slopes
 from rgeo import Terms, covariance, least_squares, product, rotations, spd
 
 
@@ -41,9 +41,10 @@ def test_every_form_of_jacobian_and_an_outlier(rng):
     y = rng.normal(a.sum(1), 0.01) + 1e4 * np.eye(30)[0]
     given, products = (lambda x: a @ x - y, [1, 1]), {"vjp": lambda x, v: v @ a}
     for form in {"jac": lambda x: a}, {"jac_sparsity": a}, products | {"jvp": lambda x, u: a @ u}:
-        for loss, kept in ("linear", a), ("huber", a[1:]):
+        # The outlier gives no information, and still pulls as hard as one more residual.
+        for loss, kept, share in ("linear", a, 1), ("huber", a[1:], 30 / 29):
             found = covariance(*given, variance=1, loss=loss, **form)
-            np.testing.assert_allclose(found, np.linalg.inv(kept.T @ kept), rtol=1e-3)
+            np.testing.assert_allclose(found, share * np.linalg.inv(kept.T @ kept), rtol=1e-3)
 
 
 @pytest.mark.parametrize("n", [20, 60], ids=["dense", "sparse"])
