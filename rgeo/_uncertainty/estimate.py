@@ -48,7 +48,8 @@ class Marginals:
     axes. All others are those of `to_coordinates`. A coordinate that is fixed, or held by a bound,
     has zeros. One that is undetermined has infinity in all its row and column.
 
-    variance : of one residual, as given or estimated. For a cost it is 1.
+    variance : of one residual, as given or estimated. Under a robust loss an estimate may include
+        the loss's inefficiency. For a cost it is 1.
     """
 
     def __init__(

@@ -7,7 +7,7 @@ replaced by J'WJ over the mean of W, for the weights W = psi / r. The two agree 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,9 @@ from rgeo._numerics.annotations import Array, Vector
 
 _RARE = 1e-4  # the chance of a residual that counts as an outlier, under the variance given
 _QUANTILES = 400  # by which a mean over normal noise is taken
-_WIDEST = 10.0  # a factor on f_scale, beyond which a loss that is not convex is another loss
+_NARROW = 0.7  # an f_scale beside a usual residual, below which the noise is taken for normal
+_LEAST_SLOPE = 0.1  # beside W. A few residuals can have a mean psi' below zero by chance.
+_WIDEST = 10.0  # noise beside f_scale, beyond which a loss that is not convex has no use
 
 
 class Kind(NamedTuple):
@@ -55,23 +57,20 @@ def _fill_derivatives(loss: int, scale: float, sizes: Vector, out: Array) -> Non
         out[0, i], out[1, i] = _loss.derivatives(loss, scale, sizes[i])
 
 
-def _derivatives(kind: Kind, scale: float, sizes: Vector) -> Array:
+def _derivatives(kind: Kind, sizes: Vector, least_scale: float = 0.0) -> Array:
     """For each group W, and the mean of psi' along the residual and across it."""
     out = np.ones((2, len(sizes)))
     if kind.loss != _loss.LINEAR:
-        _fill_derivatives(kind.loss, scale, sizes, out)
+        _fill_derivatives(kind.loss, max(kind.scale, least_scale), sizes, out)
     out[1] += (1.0 - 1.0 / kind.height) * (out[0] - out[1])
     return out
 
 
-def _widened(kind: Kind, sizes: Vector, dim: float) -> float:
-    """With a small f_scale, a fit brings as many residuals to zero as it can. So A is found over
-    a width that also holds some of the others, as in Powell's estimate for absolute values."""
-    fitted = min(dim / kind.height, len(sizes))
-    inside = min(math.ceil(fitted + 0.5 * (len(sizes) - fitted) ** (2 / 3)), len(sizes))
-    if kind.loss == _loss.LINEAR or inside == 0:
-        return kind.scale
-    return max(kind.scale, np.partition(sizes, inside - 1)[inside - 1])
+def _normal_sizes(kind: Kind, chances: Any) -> Any:
+    """Those that normal noise of variance 1 exceeds so often."""
+    from scipy.special import chdtri
+
+    return np.sqrt(chdtri(kind.height, chances))
 
 
 def _require_inliers(kind: Kind, noise: float) -> None:
@@ -89,29 +88,38 @@ def _groups(kind: Kind, residual: Vector, is_data: Array) -> tuple[Vector, Vecto
     return sizes, is_data[kind.rows].reshape(shape).sum(axis=1)
 
 
-def _discounts(kinds: list[Kind], residual: Vector, is_data: Array) -> Vector:
-    found = (_derivatives(k, k.scale, _groups(k, residual, is_data)[0])[0] for k in kinds)
-    return np.concatenate([np.repeat(w, k.height) for w, k in zip(found, kinds, strict=True)])
+def _by_rows(kinds: list[Kind], residual: Vector, is_data: Array) -> Array:
+    found = (_derivatives(kind, _groups(kind, residual, is_data)[0]) for kind in kinds)
+    return np.hstack([np.repeat(a, k.height, axis=1) for a, k in zip(found, kinds, strict=True)])
+
+
+def _usual_noise(kinds: list[Kind], residual: Vector, is_data: Array, share: float) -> float:
+    """By the median size, after the share that a fit could have brought to zero."""
+    sizes = [_groups(kind, residual, is_data) for kind in kinds]
+    rows = [
+        np.repeat(*group) / _normal_sizes(kind, 0.5)
+        for group, kind in zip(sizes, kinds, strict=True)
+    ]
+    return float(np.quantile(np.concatenate(rows), 0.5 + 0.5 * share))
 
 
 def estimated(kinds: list[Kind], residual: Vector, is_data: Array, dim: int) -> Scatter:
     """From the residuals alone, whatever their distribution. Huber's correction is to first order
     in the share of coordinates, less what the uneven weights already bring about."""
-    parts, count = [], int(is_data.sum())
-    for kind in kinds:
-        sizes, rows = _groups(kind, residual, is_data)
-        scale = _widened(kind, sizes[rows > 0], dim * rows.sum() / max(count, 1))
-        _require_inliers(kind, scale)
-        parts.append(np.repeat(_derivatives(kind, scale, sizes), kind.height, axis=1))
-    weights, curvatures = np.hstack(parts)
-    discounts = _discounts(kinds, residual, is_data)
-    if count == 0:
-        return Scatter(weights, discounts, 1.0, 0.0, 0, 0.0)
+    (weights, curvatures), count = _by_rows(kinds, residual, is_data), int(is_data.sum())
+    widths = [kind.scale / math.sqrt(kind.height) for kind in kinds if kind.loss != _loss.LINEAR]
+    if widths and count > dim:
+        # A fit draws as many residuals as it can into a narrow loss, so they misstate A.
+        noise = _usual_noise(kinds, residual, is_data, dim / count)
+        if min(widths) < _NARROW * noise:
+            return given(kinds, residual, is_data, noise**2)
     w, a = weights[is_data], curvatures[is_data]
-    slope = max(a.mean(), w.mean() / _WIDEST)
+    if count == 0:
+        return Scatter(weights, weights, 1.0, 0.0, 0, 0.0)
+    slope = max(a.mean(), _LEAST_SLOPE * w.mean())
     spread = np.mean((w * residual[is_data]) ** 2) * w.mean() / slope**2
     unevenness = 2.0 * a.var() / slope**2 - w.var() / w.mean() ** 2
-    return Scatter(weights, discounts, slope / w.mean(), spread, count, unevenness)
+    return Scatter(weights, weights, slope / w.mean(), spread, count, unevenness)
 
 
 def given(kinds: list[Kind], residual: Vector, is_data: Array, variance: float) -> Scatter:
@@ -125,7 +133,7 @@ def given(kinds: list[Kind], residual: Vector, is_data: Array, variance: float) 
             found, a, b = _under_normal_noise(kind, sizes, rows > 0, math.sqrt(variance))
             weights[kind.rows] = np.repeat(found, kind.height)
         slopes, squares = slopes + a, squares + b
-    discounts = _discounts(kinds, residual, is_data)
+    discounts = _by_rows(kinds, residual, is_data)[0]
     return Scatter(weights, discounts, squares / slopes if slopes else 1.0, variance, math.inf, 0.0)
 
 
@@ -133,20 +141,18 @@ def _under_normal_noise(
     kind: Kind, sizes: Vector, is_data: Array, noise: float
 ) -> tuple[Vector, float, float]:
     """A weight for each group, and the sums of psi' and of psi^2 over the variance."""
-    from scipy.special import chdtri
-
-    is_outlier = sizes > noise * math.sqrt(chdtri(kind.height, _RARE))
+    is_outlier = sizes > noise * _normal_sizes(kind, _RARE)
     is_inlier, outliers = is_data & ~is_outlier, sizes[is_outlier]
     count, root = kind.height * is_inlier.sum(), math.sqrt(kind.height)
     # A fit with few residuals to spare leaves them smaller than the noise, and the loss less to do.
     left = min(noise, math.sqrt(np.sum(sizes[is_inlier] ** 2) / count)) if count else noise
     _require_inliers(kind, left)
-    weights = _derivatives(kind, max(kind.scale, left * root), sizes)[0]
-    squares = np.sum((_derivatives(kind, kind.scale, outliers)[0] * outliers / noise) ** 2)
+    weights = _derivatives(kind, sizes, left * root)[0]
+    squares = np.sum((_derivatives(kind, outliers)[0] * outliers / noise) ** 2)
     if count == 0:
         return weights, kind.height * weights.sum(), squares
-    usual = np.sqrt(chdtri(kind.height, (np.arange(_QUANTILES) + 0.5) / _QUANTILES))
-    w = _derivatives(kind, kind.scale, left * usual)[0]
+    usual = _normal_sizes(kind, (np.arange(_QUANTILES) + 0.5) / _QUANTILES)
+    w = _derivatives(kind, left * usual)[0]
     # A is by Stein's lemma, which needs no quantile inside a narrow f_scale.
     a, b = (count * np.average(w**k, weights=usual**2) for k in (1, 2))
     return weights / weights[is_inlier].mean() * a * a / (b + squares) / count, a, b + squares

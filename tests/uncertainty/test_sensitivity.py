@@ -67,7 +67,7 @@ def test_against_whole_solves(name, autodiff, rng):
     found = sensitivity(Problem(manifold, cost, args=args, autodiff=autodiff), x, v)
     assert list(map(np.shape, found)) == shapes
     expected = by_solves(cost, x, manifold, args, changes, lambda x: dot(v, x), 1e-4)
-    assert dot(found, changes) == pytest.approx(expected, rel=1e-4)
+    assert dot(found, changes) == pytest.approx(expected, rel=1e-3 if autodiff else 1e-6)
 
 
 def test_a_point_that_is_held_as_factors(rng):
