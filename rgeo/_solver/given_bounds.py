@@ -44,14 +44,16 @@ def flat_bounds(problem: Any, bounds: Any) -> Any:
     )
 
 
-def _refuse(owner: int, position: int, is_curved: int, *vectors: int) -> None:
+def _refuse(owner: int, position: int, is_curved: int, is_solve: int, *vectors: int) -> None:
     low, x, high = (float(doubles_at(address + 8 * position, 1)[0]) for address in vectors)
     entry = entry_at(python_object(owner), position)
     if is_curved:
         raise ValueError(f"bounds limit x{entry}, but only Euclidean variables can have them")
     if not (low <= high and low < np.inf and high > -np.inf):
         raise ValueError(f"the bounds on x{entry} leave no room: low is {low} and high is {high}")
-    raise ValueError(f"x0{entry} is {x}, outside its bounds {low} and {high}")
+    raise ValueError(
+        f"{'x0' if is_solve else 'x'}{entry} is {x}, outside its bounds {low} and {high}"
+    )
 
 
 _refuse_in_python = in_python(_refuse)
@@ -60,7 +62,8 @@ _refuse_in_python = in_python(_refuse)
 @linked(lean=True)
 def refuse_bound(run: Run, k: int, is_curved: bool, low: Vector, high: Vector) -> None:
     places = address_of(low), address_of(run.here.x), address_of(high)
-    _refuse_in_python(run.space.owner, k, int(is_curved), places[0], places[1], places[2])
+    is_solve = int(run.request.is_solve)
+    _refuse_in_python(run.space.owner, k, int(is_curved), is_solve, places[0], places[1], places[2])
 
 
 @linked

@@ -12,6 +12,7 @@ from rgeo._uncertainty.coordinates import Coordinates
 from rgeo._uncertainty.dense_inverse import interruptibly
 
 SADDLE = "the cost curves downward there, as at a saddle or a maximum"
+_NEAR = 0.1  # standard errors in a usual coordinate, which no conclusion would notice
 _NAMED = 4  # variables in a message
 
 
@@ -33,9 +34,13 @@ def no_minimum(cause: str) -> ValueError:
     return ValueError(f"x is no minimum: {cause}. Give the x of a solve that has succeeded")
 
 
-def require_near_minimum(square: float, dim: int) -> None:
+def is_near_minimum(square: float, dim: int) -> bool:
     """`square` is that of Newton's step, in standard errors."""
-    if not square <= 0.1**2 * max(dim, 1):
+    return square <= _NEAR**2 * max(dim, 1)
+
+
+def require_near_minimum(square: float, dim: int) -> None:
+    if not is_near_minimum(square, dim):
         errors = np.sqrt(square / max(dim, 1))
         raise no_minimum(f"the cost's least value lies about {errors:.2g} standard errors away")
 

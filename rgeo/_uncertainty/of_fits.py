@@ -11,7 +11,7 @@ from rgeo._numerics.loss import LINEAR
 from rgeo._terms.terms import Terms, kinds_in
 from rgeo._uncertainty import scatter as _scatter
 from rgeo._uncertainty.dense_inverse import invert_dense
-from rgeo._uncertainty.estimate import Inverse, Marginals, require_near_minimum
+from rgeo._uncertainty.estimate import Inverse, Marginals, is_near_minimum, require_near_minimum
 from rgeo._uncertainty.expansion import Expansion, Jacobian
 from rgeo._uncertainty.scatter import Kind, Scatter
 from rgeo._uncertainty.sparse_inverse import SparseInverse
@@ -21,6 +21,7 @@ _ROUNDING = 1e-13  # of a column beside its norm, with room to spare
 _MARGIN = 30.0  # on the errors of a column that were measured
 _SMALL = 100  # coordinates, up to which a sparse Jacobian is made dense
 _EXACT = 1e-9  # a change in the residual, beside the numbers behind it, that no solver need chase
+_PARTS = 4.0 ** -np.arange(8)  # of Newton's step
 _NO_STEP = 1e-12  # the same for a step, where x is about zero and so does not show those numbers
 
 
@@ -98,6 +99,15 @@ def _invert(
     return SparseInverse(jacobian, norms, noises, is_held, stacks), norms
 
 
+def _real_gain(near: Expansion, scatter: Scatter, step: Vector) -> float:
+    """Twice the fall along Newton's step. The model also promises one for a point at infinity."""
+    residual, best = np.empty(len(near.residual)), 0.0
+    for part in _PARTS:
+        if np.isfinite(near.cost_after(-part * step, residual)):
+            best = max(best, scatter.discounts @ (near.residual**2 - residual**2))
+    return best / scatter.curvature
+
+
 def marginals_of_fit(
     near: Expansion,
     terms: list[Terms],
@@ -121,11 +131,16 @@ def marginals_of_fit(
     inverse, norms = _invert(near, jacobian, scatter, gradient, has_blocks)
 
     step, slight = inverse.solve(gradient), _EXACT * np.linalg.norm(norms * near.sizes)
-    square = step @ gradient if abs(step).max(initial=0.0) > _NO_STEP else 0.0
-    if is_strict and square > slight**2:
-        require_near_minimum(square / scatter.variance(inverse.rank), inverse.rank)
-    symmetries, rank = None, inverse.rank
+    square, rank, symmetries = step @ gradient, inverse.rank, None
+    # The variance is that at the minimum, from which a rounded x may be far beside a tiny residual.
+    left = (
+        max(1.0 - square / (scatter.weights @ residual**2 or 1.0), 0.0) if variance is None else 1.0
+    )
+    if is_strict and square > slight**2 and abs(step).max() > _NO_STEP:
+        unit = scatter.variance(rank) * max(left, _EXACT)
+        if not is_near_minimum(square / unit, rank):
+            require_near_minimum(_real_gain(near, scatter, step) / unit, rank)
     if np.linalg.norm(residual) > slight:
         symmetries = find_symmetries(near, matrix, scatter, inverse, is_strict)
         rank -= len(symmetries[0])
-    return Marginals(inverse, near.coordinates, scatter.variance(rank), symmetries)
+    return Marginals(inverse, near.coordinates, left * scatter.variance(rank), symmetries)

@@ -5,6 +5,7 @@ as information. The true Hessian does not, so conjugate gradients on it fail to 
 back to zero, and what they leave is such a direction.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from rgeo._uncertainty.expansion import Expansion
 from rgeo._uncertainty.scatter import Scatter
 
 _LEVEL = 1e-2  # a true curvature beside that of J'J, from which errors would be ten times too small
+_ABOUT_LEVEL = 3e-2  # the same, by values of the cost
+_PARTS = 1e-2, 1e-3, 1e-4, 1e-5  # of the misfit, by which their steps change the residual
 _GONE = 1e-5  # the square that is left, beside the 1 that a level direction would have on average
 _MOST_TURNS, _MOST_DIRECTIONS = 30, 20
 
@@ -39,14 +42,19 @@ class _Search:
         t = self.part * np.sqrt(self.misfit / (v @ seen))
         return seen + (self.near.gradient_after(t * v, self.pulls) - self.gradient) / t
 
+    def curvatures(self, v: Vector) -> Vector:
+        """Over a few steps, the true one by the cost's own values beside that of J'J. Products can
+        be mere noise, and so can any one step."""
+        residual, found = np.empty(len(self.pulls)), np.zeros((2, len(_PARTS)))
+        for (k, part), sign in itertools.product(enumerate(_PARTS), (1.0, -1.0)):
+            step = sign * part * np.sqrt(self.misfit / (v @ self.seen(v))) * v
+            is_defined = np.isfinite(self.near.cost_after(step, residual))
+            change = residual - self.near.residual if is_defined else np.nan * self.pulls
+            found[:, k] += 2.0 * self.pulls @ change, self.discounts @ change**2
+        return 1.0 + found[0] / found[1]
+
     def falls_along(self, v: Vector) -> bool:
-        """To both sides, by a good part of what J'J would have it rise."""
-        step, fall = _LEVEL * v * np.sqrt(self.misfit / (v @ self.seen(v))), 0.0
-        residual = np.empty(len(self.pulls))
-        for side in step, -step:
-            is_defined = np.isfinite(self.near.cost_after(side, residual))
-            fall += self.misfit - self.discounts @ residual**2 if is_defined else np.nan
-        return fall > 2.0 * _LEVEL**3 * self.misfit
+        return bool((self.curvatures(v)[:2] < -_ABOUT_LEVEL).all())
 
     def level_part(self, v: Vector, is_strict: bool) -> tuple[Vector | None, float]:
         """With a length of 1 to J'J, and its error."""
@@ -63,7 +71,11 @@ class _Search:
                 break
             if is_strict and turn.curvature < 0.0 and self.falls_along(turn.direction):
                 raise no_minimum(SADDLE)
-        return best, max(least, self.part)
+        if best is None:
+            return None, np.inf
+        image = self.multiply(-best)  # afresh, since the recurrence takes differences for linear
+        error = max(np.sqrt(image @ self.inverse.solve(image)), least, self.part)
+        return best if error < _ABOUT_LEVEL else None, error
 
 
 def find_symmetries(
@@ -75,7 +87,7 @@ def find_symmetries(
     while len(found) < min(_MOST_DIRECTIONS, inverse.rank):
         v = inverse.solve(random.standard_normal(len(near.residual)) @ jacobian)
         level, error = search.level_part(v - found @ search.seen(v) @ found, is_strict)
-        if level is None:
+        if level is None or np.sum(abs(search.curvatures(level)) < _ABOUT_LEVEL) < 2:
             break
         level -= found @ search.seen(level) @ found
         square = level @ search.seen(level)
