@@ -30,6 +30,7 @@ nav:
       - without-derivatives.md
       - least-squares.md
       - terms.md
+      - uncertainty.md
       - Eigenspaces: eigenspace.md
       - Pipelines: pipelines.md
       - own-solver.md

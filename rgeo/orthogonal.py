@@ -15,7 +15,7 @@ import numpy as np
 from rgeo import stiefel
 from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import Transports, choose_moves, size
-from rgeo._bundle.traits import made_of_frames
+from rgeo._bundle.traits import made_of_frames, turning
 from rgeo._geometry import frames
 from rgeo._geometry import tiny_rotations as tiny
 from rgeo._geometry.frames import square
@@ -358,7 +358,7 @@ def _group(n: int, retraction: str | None, transport: str, dtype: Any, **own: An
         dtype=dtype,
         **own,
     )
-    return made_of_frames(group, n, n)
+    return made_of_frames(group if dtype is np.complex128 else turning(group, n), n, n)
 
 
 @constructor

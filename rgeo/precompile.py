@@ -54,6 +54,7 @@ def _jobs(names: list[str]) -> dict[str, Job]:
     jobs |= {f"solves on {name}": (precompile_cases.solves, (name, methods)) for name in manifolds}
     if not names:
         jobs["your own solvers"] = precompile_cases.own_solvers, ()
+        jobs["standard errors"] = precompile_cases.uncertainties, ()
         jobs["other functions"] = precompile_cases.others, ()
     return jobs
 

@@ -15,6 +15,7 @@ import numpy as np
 from rgeo import orthogonal, rotations
 from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import Transports, choose_moves, size
+from rgeo._bundle.traits import turning
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import viewed
@@ -298,7 +299,7 @@ def manifold(n: int, *, retraction: str | None = None, transport: str = "project
         "isometric": (None, {"transport": isometric_transport}),
         "parallel": ("exp", {"transport_along": parallel_transport}),
     }
-    return Manifold(
+    motions = Manifold(
         (n + 1, n + 1),
         n * (n + 1) // 2,
         project=project,
@@ -316,3 +317,4 @@ def manifold(n: int, *, retraction: str | None = None, transport: str = "project
         name=f"rigid({n})",
         requirement="be [[R, t], [0, 1]], where R has orthonormal columns and determinant 1",
     )
+    return turning(motions, n)

@@ -1,16 +1,17 @@
 """Every pose's covariance against GTSAM's, on 3D graphs in $RGEO_DATA/posegraph, and its growth.
 
 Both start from the factors and the same minimum, with the first pose held. An edge's residual is
-the twist of its error. GTSAM gets the best of its two factorisations and its orderings.
+the twist of its error. GTSAM gets the best of two orderings.
 """
 
-import functools
+import itertools
 import os
 from pathlib import Path
 
 import numpy as np
 
 import rgeo
+from benchmarks import coverage
 from benchmarks.compare import best_seconds, duration, example, figure, peak_bytes, print_table
 from rgeo import product, rigid
 
@@ -40,8 +41,8 @@ class Solved:
         self.poses = product.power(rigid.manifold(3), len(start))
         self.x = rgeo.least_squares(self.terms, start, self.poses, fixed=[[0]], ftol=1e-9).x
 
-    def marginals(self, fixed=([0],)):
-        return rgeo.marginals(self.terms, self.x, self.poses, fixed=list(fixed), variance=1)
+    def marginals(self):
+        return rgeo.marginals(self.terms, self.x, self.poses, fixed=[[0]], variance=1)
 
     def blocks(self):
         return self.marginals().blocks()
@@ -88,21 +89,38 @@ def against_gtsam():
 
 def growth():
     graphs = [Solved(example("g2o_files").spiral(laps, laps).edges) for laps in (50, 158)]
-    factorised = [functools.partial(graph.marginals) for graph in graphs]
+    factorised = [graph.marginals for graph in graphs]
     kept = [call() for call in factorised]
     measures = {
         "poses": [len(graph.x) for graph in graphs],
         "seconds for `marginals`": best_seconds(*factorised),
         "seconds with `blocks()`": best_seconds(*(graph.blocks for graph in graphs)),
         "the factor, MB": [found._inverse._values.nbytes / 1e6 for found in kept],
-        "peak memory of `blocks()`, MB": [peak_bytes(found.blocks) / 1e6 for found in kept],
+        "more memory for `blocks()`, MB": [peak_bytes(found.blocks) / 1e6 for found in kept],
         "peak memory of both, MB": [peak_bytes(graph.blocks) / 1e6 for graph in graphs],
     }
     rows = [(name, figure(a), figure(b), figure(b / a)) for name, (a, b) in measures.items()]
     print_table("Spirals on a sphere", ("", "50 laps of 50", "158 of 158", "growth"), rows)
 
 
+def scatter():
+    rows = []
+    for loss, width in [
+        ("linear", 1),
+        *itertools.product(coverage.LOSSES[1:], (2, 1)),
+        ("huber", 0.1),
+    ]:
+        outliers = 0.05 * (loss != "linear")
+        found = (
+            coverage.reported_over_scatter(p, loss, width, outliers, 500) for p in coverage.PROBLEMS
+        )
+        rows.append((loss, width, *(f"{a:.2f}; {b:.2f}" for a, b in found)))
+    title = "Reported errors over the scatter, with the variance estimated; and given"
+    print_table(title, ("loss", "f_scale over the noise", *coverage.PROBLEMS), rows)
+
+
 def main():
     if "RGEO_DATA" in os.environ:
         against_gtsam()
     growth()
+    scatter()

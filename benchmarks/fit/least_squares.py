@@ -6,6 +6,7 @@ from numba import njit
 import rgeo
 from benchmarks import nist_models
 from benchmarks.compare import example
+from benchmarks.compare.marginals import Solved
 from rgeo import euclidean, gauss_newton, least_squares, linalg
 
 
@@ -104,3 +105,14 @@ class Examples:
 
     def time_solve(self, *params):
         assert self.solve(*self.data).success
+
+
+class Marginals:
+    """The covariance of every pose of the spiral."""
+
+    def setup(self):
+        self.solved = Solved(example("g2o_files").spiral().edges)
+        self.time_blocks()
+
+    def time_blocks(self):
+        self.solved.blocks()

@@ -112,7 +112,7 @@ def require_cost(problem: Any) -> Problem:
 
 def _parts_of(problem: Problem, given: dict[str, Any]) -> dict[str, Any]:
     """What a problem says in place of the arguments, which must then be left out."""
-    parts = {name: problem._given.get(name) for name in _FUNCTIONS}
+    parts: dict[str, Any] = {name: problem._given.get(name) for name in _FUNCTIONS}
     parts |= {"manifold": problem.manifold, "args": problem.args, "autodiff": problem._autodiff}
     defaults = marginals.__kwdefaults__ or {}
     unused = [*parts][1:] + ["variance", "loss", "f_scale"] * (parts["residual"] is None)
@@ -143,7 +143,7 @@ def _of_fit(given: dict[str, Any], quoted: bool, is_strict: bool) -> Marginals:
     for name in "variance", "f_scale":
         value = given[name]
         is_left_out = value is None and name == "variance"
-        if not (is_left_out or (isinstance(value, numbers.Real) and 0 < value < math.inf)):
+        if not (is_left_out or (isinstance(value, numbers.Real) and 0 < float(value) < math.inf)):
             raise ValueError(f"{name} must be positive and finite, not {value!r}")
     loss = choose("loss", given["loss"], LOSS_CODES), float(given["f_scale"])
     x, manifold = on_manifold(given["residual"], given["x"], given["manifold"])

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from rgeo._api import preparation
+from rgeo._api.argument_slopes import Arguments
 from rgeo._api.covariance import require_cost
 from rgeo._api.limits import as_minimize_bounds
 from rgeo._bundle.ambient_forms import as_ambient
@@ -14,7 +15,6 @@ from rgeo._native.layouts import unflattened
 from rgeo._numerics.annotations import Point
 from rgeo._problem.problem import Problem
 from rgeo._uncertainty.adjoint import solve_adjoint
-from rgeo._uncertainty.arguments import Arguments
 from rgeo._uncertainty.expansion import open_expansion
 
 

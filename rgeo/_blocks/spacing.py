@@ -19,10 +19,13 @@ from rgeo._numerics.vectors import fill
 
 _USUAL = EPS ** (1 / 3)  # the balance where a variable's size is its unit
 _ATTEMPTS = 12
+_LEAST_SIZE = 1e-150  # below which squares underflow, so that it is no variable's unit
 FINEST = 1e-14  # the error to ask for where the residual is straight, and a valley needs it
 _SUSPECT = 1e-4  # a step beside one that is known to suit, from which it must climb
-_RUNG, _MOST_RUNGS = 1e2, 8
+_RUNG = 1e2
+_FOOT = 1e-16  # of the top. Two rungs that show no curvature are followed by none below this.
 _CURVED = 1e-4  # a curvature beside the signal, which two more rungs would carry across zero
+_UNEXPLAINED = 30.0  # a change in the slope over a shorter step, beside the longer one's error
 _ROUGHLY, _CLOSELY, _EQUALLY = 1e-2, 1e-4, 1e-9  # how two slopes may agree
 
 
@@ -39,10 +42,9 @@ class Search(metaclass=Struct):
     slope: float  # over the best step
     attempts: int
     top: float  # of the climb, or 0 once that is over
-    rung: float
     last_slope: float
     last_gap: float  # between that and the one before
-    hidden: float  # the noise that a climb has met
+    hidden: float  # the noise that disagreeing slopes have shown
     is_over: bool
 
 
@@ -72,7 +74,7 @@ def search_at(searches: int, k: int) -> Search:
 
 @helper(lean=True)
 def usual_step(size: float) -> float:
-    return _USUAL * (size if size > 0.0 else 1.0)
+    return _USUAL * (size if size > _LEAST_SIZE else 1.0)
 
 
 @helper(lean=True)
@@ -88,7 +90,6 @@ def open_search(search: Search, h: float, size: float, enough: float) -> None:
     top = suited or (search.longest if enough <= FINEST else usual_step(0.0))
     must_climb = search.h < _SUSPECT * top or (enough <= FINEST and suited == 0.0)
     search.top, search.slope, search.last_slope, search.last_gap = top * must_climb, 0.0, 0.0, 1.0
-    search.rung = max(_RUNG, (top / search.h) ** (1 / _MOST_RUNGS)) if must_climb else 1.0
 
 
 @helper(lean=True)
@@ -101,16 +102,17 @@ def _climb(search: Search, signal: float, curve: float) -> None:
     if is_sound and gap <= min(max(search.last_gap, _EQUALLY), _ROUGHLY):
         search.best, search.slope = h, slope
     elif is_sound and gap <= _CLOSELY:
-        search.best, search.slope = max(h / search.rung, search.best), slope
+        search.best, search.slope = max(h / _RUNG, search.best), slope
     elif signal == 0.0 and search.slope == 0.0:
         search.best = h
     if gap < search.last_gap < 1.0:
-        search.hidden = max(search.hidden, search.last_gap * signal / search.rung**2)
-    is_curved = curve > _CURVED and 0.3 < curve / (search.rung * search.old_curve) < 3.0
+        search.hidden = max(search.hidden, search.last_gap * signal / _RUNG**2)
+    is_curved = curve > _CURVED and 0.3 < curve / (_RUNG * search.old_curve) < 3.0
     search.last_slope, search.last_gap, search.old_curve = slope, gap, curve
-    search.h = min(search.rung * h, search.top)
+    search.h = min(max(_RUNG * h, _FOOT * search.top * (search.attempts > 0)), search.top)
+    search.attempts += 1
     if is_curved or search.h < 3.0 * h or not (curve < np.inf or signal == 0.0):
-        search.h, search.top, search.old_curve = search.best, 0.0, 0.0
+        search.h, search.top, search.old_curve, search.attempts = search.best, 0.0, 0.0, 0
 
 
 @helper(lean=True)
@@ -145,10 +147,12 @@ def judge(search: Search, signal: float, curvature: float, noise: float, enough:
             search.noise, search.old_curvature
         )  # no shorter step lessens that curvature
         search.least_error = min(search.least_error, 2.0 * search.old_curve)
+    is_fine, miss = enough <= FINEST, abs(signal - search.slope * h)
+    if is_fine and h < search.best and _UNEXPLAINED * search.least_error * signal < miss < signal:
+        search.hidden = max(search.hidden, miss)  # rounding to both sides alike leaves no curvature
     noise = max(noise, search.noise, search.hidden)
     rounding_error = noise / signal if signal > 0.0 else 1.0
     bias = (max(curvature - 4.0 * noise, 0.0) / signal) ** 2 if signal > 0.0 else 0.0
-    is_fine = enough <= FINEST
     if is_fine and h > search.best and signal > 0.0:
         # Around a point of inflection only the change in the slope shows that a step is too long.
         bias = max(bias, abs(1.0 - search.slope * h / signal) - 4.0 * search.least_error)

@@ -61,6 +61,7 @@ class Part:
     is_flat: bool = False  # whether each of its numbers is free
     is_cone: bool = False  # see `traits.cone`
     frames: tuple[int, int] = (0, 0)  # see `traits.made_of_frames`
+    turns: int = 0  # see `traits.turning`
 
     @property
     def is_plain(self) -> bool:

@@ -35,6 +35,12 @@ def made_of_frames(manifold: Manifold, rows: int, columns: int) -> Manifold:
     return _changed(manifold, lambda part: replace(part, frames=(rows, columns)))
 
 
+def turning(manifold: Manifold, n: int) -> Manifold:
+    """Note that a point begins with an (n, n) rotation, whose coordinates come first. Any others
+    are those of a translation."""
+    return _changed(manifold, lambda part: replace(part, turns=n * (n - 1) // 2))
+
+
 def with_kernel(manifold: Manifold, role: str, kernel: Kernel) -> Manifold:
     """Add a kernel that `Manifold` does not take: "precondition", `(x, u)`, which solvers use
     unless they have a better, or "carry_momentum", `(x, y, u)`, for stochastic steps."""

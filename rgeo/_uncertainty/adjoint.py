@@ -25,13 +25,13 @@ def _require_minimum(near: Expansion, step: Vector, square: float) -> None:
 
 def _by_products(near: Expansion, is_free: Array, side: Vector, goal: float) -> Vector | None:
     """H w = side, unless conjugate gradients fall short."""
-    best, least, top = None, max(goal, _LEVEL) ** 2 * (side @ side), 0.0
+    best, least, top = None, max(goal, _LEVEL) ** 2 * float(side @ side), 0.0
     for turn in turns(lambda v: near.products(v[None])[0] * is_free, np.copy, side, 2 * near.dim):
         if turn.square <= least:
             best, least = turn.point, turn.square
         if turn.square <= goal**2 * (side @ side):
             break
-        curvature = turn.curvature / (turn.direction @ turn.direction)
+        curvature = turn.curvature / float(turn.direction @ turn.direction)
         top = max(top, curvature)
         if curvature < -1e2 * _LEVEL * top:
             raise no_minimum(SADDLE)
@@ -48,7 +48,7 @@ def _solve_large(near: Expansion, slopes: Vector) -> Vector | None:
         return None
     step = _by_products(near, is_free, near.gradient * is_free, 0.1)
     if step is not None:  # else the gradient is rounding, and lies partly along a symmetry
-        _require_minimum(near, step, step @ near.gradient)
+        _require_minimum(near, step, float(step @ near.gradient))
     return _by_products(near, is_free, slopes * is_free, goal)
 
 

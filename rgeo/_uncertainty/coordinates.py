@@ -6,20 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from rgeo import orthogonal, rigid
-from rgeo._bundle.manifold import Manifold, Part
+from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.selection import Choice, Located, choices_of, item_at, listed, locate, stacks_of
 from rgeo._native.layouts import leaves, rebuilt
 from rgeo._numerics.annotations import Array, Vector
-
-
-def _turns(part: Part) -> int:
-    """How many of an item's coordinates, which come first, are those of a rotation."""
-    kernel, leaf = dict(part.kernels).get("to_coordinates"), next(leaves(part.form))
-    if kernel is not rigid.to_coordinates and kernel is not orthogonal.to_coordinates:
-        return 0
-    n = leaf.shape[0] - (kernel is rigid.to_coordinates)
-    return n * (n - 1) // 2 if leaf.dtype.kind == "f" else 0
 
 
 class Coordinates:
@@ -34,7 +24,7 @@ class Coordinates:
             item, axis = np.divmod(np.arange(count), 1 if part.is_flat else part.dim or 1)
             positions.append(start + item * (1 if part.is_flat else sizes[0]))
             within.append(axis)
-            turns = _turns(part)
+            turns = part.turns
             split = 2 if quoted and (turns, part.dim) == (1, 3) else turns
             units.append(first + np.arange(count) - axis + split * (axis >= split))
             if quoted and turns:
@@ -90,7 +80,7 @@ class Coordinates:
             first = listed(tree)[0]
             if len(path) < first.part.depth:
                 parts = zip(tree, form, itertools.count())
-                return rebuilt(form, [visit(*pair, (*path, k)) for *pair, k in parts])
+                return rebuilt(form, [visit(branch, own, (*path, k)) for branch, own, k in parts])
             indices = np.arange(first.leaf.shape[0]) if first.has_items else None
             found = self._of_items(locate(self.manifold, Choice(path, indices), "x"))
             return found if first.has_items else found[0]

@@ -43,7 +43,8 @@ def moved_by(free: Matrix, scales: Vector, variances: Vector) -> Array:
     give it a curvature of 1. Noise could then also give it entries as large as the errors."""
     parts = abs(free) * scales
     parts /= parts.max(axis=1, keepdims=True, initial=0.0)
-    return ((parts > _SURE_PART) | ((parts > _LEAST_PART) & (free**2 > variances))).any(axis=0)
+    is_moved = (parts > _SURE_PART) | ((parts > _LEAST_PART) & (free**2 > variances))
+    return is_moved.sum(axis=0) > 0
 
 
 class DenseInverse:

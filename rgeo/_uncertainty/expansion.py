@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from rgeo._bundle.manifold_methods import flat_copy
 from rgeo._numerics.annotations import EPS, Array, Matrix, Point, Vector
@@ -119,6 +118,8 @@ class Expansion:
         self.move(step * (self.gaps(-step) > abs(step)) * ~self.is_fixed)
 
     def jacobian(self) -> Jacobian:
+        import scipy.sparse
+
         m = len(self.residual)
         if self._is_sparse:
             return self._from_blocks()
@@ -136,6 +137,8 @@ class Expansion:
         return Jacobian(whole, np.arange(m + 1))
 
     def _from_blocks(self) -> Jacobian:
+        import scipy.sparse
+
         (terms, count, dim), within = open_run.take_blocks(self._address), self.coordinates.within
         axes, m = np.empty((within.max(initial=0) + 1, dim)), len(self.residual)
         for j, axis in enumerate(axes):

@@ -76,7 +76,7 @@ def _require_finite(hessian: Matrix) -> Matrix:
 def _find_held(near: Expansion, firsts: Vector) -> Array:
     gradient, curvatures = near.gradient, np.ones(near.dim)
     for k in np.flatnonzero(near.gaps(gradient) < np.inf):  # by the side away from the bound
-        step = np.copysign(firsts[k], gradient[k] or -1.0) * np.eye(1, near.dim, k)[0]
+        step = np.copysign(firsts[k], gradient[k] or -1.0) * (np.arange(near.dim) == k)
         curvatures[k] = 2.0 * (near.cost_after(step) - near.cost - step @ gradient) / firsts[k] ** 2
     return near.is_held(gradient, curvatures) | (near.gaps(gradient) == 0.0)
 

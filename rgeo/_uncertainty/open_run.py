@@ -272,7 +272,7 @@ def column_errors(address: int, out: Vector) -> None:
         own = out[firsts[cell] : firsts[cell + 1]]
         if sample.is_in_blocks:
             start = fit.blocks.pattern.cell_starts[cell]
-            for k in range(start, start + len(own) if start >= 0 else 0):
+            for k in range(start, start + len(own) * (start >= 0)):
                 error = search_at(fit.blocks.steps.searches, k).least_error
                 own[k - start] = error * np.sqrt(sample.squares[k])
         elif len(own):

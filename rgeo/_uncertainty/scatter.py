@@ -38,16 +38,16 @@ class Scatter(NamedTuple):
     discounts: Vector  # W, by which the cost's gradient is J'Wr
     curvature: float  # of the cost, over that of the matrix above
     spread: float  # that variance, if there were no end of residuals
-    count: float  # of residuals, or infinity if the variance was given
+    rows: float  # that are data, or infinity if the variance was given
     unevenness: float  # of the curvatures, which a fit to few residuals pays for
 
     def variance(self, rank: int) -> float:
-        if self.count <= rank:
+        if self.rows <= rank:
             raise ValueError(
-                f"{self.count} residuals for {rank} coordinates leave none to estimate the "
+                f"{self.rows} residuals for {rank} coordinates leave none to estimate the "
                 "variance; give it"
             )
-        share = rank / self.count
+        share = rank / self.rows
         return self.spread / (1.0 - share) * (1.0 + share * self.unevenness)
 
 
@@ -81,7 +81,7 @@ def _require_inliers(kind: Kind, noise: float) -> None:
         )
 
 
-def _groups(kind: Kind, residual: Vector, is_data: Array) -> tuple[Vector, Vector]:
+def _groups(kind: Kind, residual: Vector, is_data: Array) -> tuple[Vector, Array]:
     """The size of each, and how many of its rows count."""
     shape = -1, kind.height
     sizes = np.sqrt((residual[kind.rows].reshape(shape) ** 2).sum(axis=1))
@@ -95,12 +95,12 @@ def _by_rows(kinds: list[Kind], residual: Vector, is_data: Array) -> Array:
 
 def _usual_noise(kinds: list[Kind], residual: Vector, is_data: Array, share: float) -> float:
     """By the median size, after the share that a fit could have brought to zero."""
-    sizes = [_groups(kind, residual, is_data) for kind in kinds]
-    rows = [
-        np.repeat(*group) / _normal_sizes(kind, 0.5)
-        for group, kind in zip(sizes, kinds, strict=True)
+    groups = [_groups(kind, residual, is_data) for kind in kinds]
+    sizes = [
+        np.repeat(size, rows) / _normal_sizes(kind, 0.5)
+        for (size, rows), kind in zip(groups, kinds, strict=True)
     ]
-    return float(np.quantile(np.concatenate(rows), 0.5 + 0.5 * share))
+    return float(np.quantile(np.concatenate(sizes), 0.5 + 0.5 * share))
 
 
 def estimated(kinds: list[Kind], residual: Vector, is_data: Array, dim: int) -> Scatter:

@@ -142,7 +142,8 @@ class SparseInverse:
         dim, listing, out = len(self._norms), 0, 0
         items, listed = np.zeros((dim, 4), np.intp), [np.zeros(0, np.intp)]
         for stack in self._stacks:
-            (item, own), size = np.indices(stack.shape, sparse=True), stack.shape[1]
+            size = stack.shape[1]
+            item, own = np.arange(len(stack))[:, None], np.arange(size)
             notes = listing + item * size, size, own, out + item * size * size
             items[stack] = np.stack(np.broadcast_arrays(*notes), axis=-1)
             listed.append(self._turns[stack].ravel())

@@ -64,7 +64,7 @@ class _Search:
             square = left @ self.seen(left)
             if not square > _GONE * first / self.inverse.rank:
                 break
-            error = np.sqrt(turn.square / square)
+            error = float(np.sqrt(turn.square / square))
             if abs(left @ turn.remainder) < _LEVEL * square and error < min(least, _LEVEL):
                 best, least = left / np.sqrt(square), error
             if least < 10.0 * self.part or error > 10.0 * least:
@@ -74,7 +74,7 @@ class _Search:
         if best is None:
             return None, np.inf
         image = self.multiply(-best)  # afresh, since the recurrence takes differences for linear
-        error = max(np.sqrt(image @ self.inverse.solve(image)), least, self.part)
+        error = max(float(np.sqrt(image @ self.inverse.solve(image))), least, self.part)
         return best if error < _ABOUT_LEVEL else None, error
 
 

@@ -53,9 +53,9 @@ COMPILE_ORDER = {
         _fit.model.new_model _fit.qr_step.new_dense _run.basis.require_room
         _run.basis.excess_gigabytes _bundle.space.offers _run.basis.new_basis
         _fit.damped_qr.new_factors _fit.damped_qr._new_householder _steps.step_length.new_line
-        _steps.step_length.check_conditions _fit.plateau.new_influence
+        _steps.step_length.check_conditions _fit.influence.new_influence
         _run.bounds.list_flat_variables _run.bounds.mark_flat_variables gauss_newton._iterate
-        gauss_newton._examine _fit.model.linearize _fit.plateau.keeps_influence
+        gauss_newton._examine _fit.model.linearize _fit.influence.keeps_influence
         _fit.linear_solvers.take_model _fit.qr_step.assemble _run.basis.from_coordinates
         _residuals.residual.jacobian_times _fit.model.weigh _fit.damped_qr.factorize
         _fit.damped_qr._triangularize _fit.damped_qr._reduce _fit.qr_step._solve
@@ -131,9 +131,9 @@ COMPILE_ORDER = {
         _scaling.parabola_fit._measure _scaling.parabola_fit.change_at _run.moves.move_probe
         _scaling.parabola_fit._lengthen _stopping.displacement.contradicts_gradient
         _stopping.displacement.undo _scaling.preconditioning.precondition _stopping.tails.look_back
-        _run.bounds.mark_flat_variables _stopping.tails._aim_back _stopping.tails.probe_way
-        _stopping.resolution.is_blurred _stopping.rule._has_arrived _stopping.stalls.resolution
-        _objective.second_derivatives.gradient_change
+        _run.bounds.mark_flat_variables _stopping.tails._aim_back _stopping.tails.way_to_start
+        _stopping.tails.probe_way _stopping.resolution.is_blurred _stopping.rule._has_arrived
+        _stopping.stalls.resolution _objective.second_derivatives.gradient_change
     """,
     "_steps.recycling": """
         _steps.region.solve_adaptively _steps.recycling.new_pairs _steps.region._times

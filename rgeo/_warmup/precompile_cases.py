@@ -10,9 +10,11 @@ import scipy.sparse
 from numba import njit, typeof
 
 from rgeo import iteration, linalg, linesearch, product, stochastic, sylvester
+from rgeo._api.covariance import marginals
 from rgeo._api.eigenspace import eigenspace
 from rgeo._api.least_squares import least_squares
 from rgeo._api.minimize import minimize
+from rgeo._api.sensitivity import sensitivity
 from rgeo._bundle import manifold_methods
 from rgeo._bundle.manifold import Manifold
 from rgeo._derivation import evaluator, term_evaluator
@@ -164,6 +166,18 @@ def own_solvers() -> None:
             for member in vars(iteration.Run).keys() & vars(run_methods).keys():
                 if is_own(function := getattr(run_methods, member)):
                     _compile(function, {"run": run, "u": x, "v": x, "out": x})
+
+
+def uncertainties() -> None:
+    """The differences of 200 numbers leave one direction free, which needs the longer factor."""
+    chain = scipy.sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(199, 200), format="csr")
+    for a in chain, chain[:, 1:]:
+        given = {"jac_sparsity": a, "variance": 1.0, "loss": "huber"}
+        marginals(a.__matmul__, np.zeros(a.shape[1]), **given).blocks()
+    for x in np.zeros(4), np.zeros((2, 2)):
+        marginals(lambda x: np.append(x, 1.0), x, autodiff="differences")
+        flat = _module("euclidean").manifold(x.shape)
+        sensitivity(Problem(flat, lambda x, y: np.sum((x - y) ** 2), args=(x,)), x, x + 1.0)
 
 
 def others() -> None:

@@ -99,6 +99,12 @@ def calls(n):
         "least_squares": lambda: rgeo.least_squares(residual, x0, jvp=ehess, vjp=ehess, args=(d,)),
         "iteration": lambda: rgeo.minimize(cost, x0, space, egrad=egrad, args=d, method=for_ever),
         "eigenspace": lambda: rgeo.eigenspace(chain, 2, preconditioner=None, max_iter=10**6),
+        "marginals": lambda: rgeo.marginals(
+            lambda x: chain @ x, x0, jac=lambda x: chain, variance=1
+        ).joint([np.arange(n // 30)]),
+        "sensitivity": lambda: rgeo.sensitivity(
+            rgeo.Problem(space, lambda x, d: x @ (d * x), args=(d,)), x0, x0 + 1
+        ),
     }
 
 calls(300)[sys.argv[1]]()
@@ -113,7 +119,16 @@ except KeyboardInterrupt:
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 @pytest.mark.parametrize(
-    "entry", ["minimize", "minimize_many", "least_squares", "iteration", "eigenspace"]
+    "entry",
+    [
+        "minimize",
+        "minimize_many",
+        "least_squares",
+        "iteration",
+        "eigenspace",
+        "marginals",
+        "sensitivity",
+    ],
 )
 def test_ctrl_c_stops_a_run(entry):
     prelude = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"

@@ -4,7 +4,7 @@ import scipy.linalg
 
 from manifolds.cases import Case, orthonormality
 from manifolds.conformance import conformance
-from rgeo import orthogonal, stiefel
+from rgeo import orthogonal
 
 CASES = [
     Case("orthogonal", orthogonal, (4,), orthonormality, twin=lambda m: m.Stiefel(4, 4)),
@@ -40,5 +40,7 @@ def test_tiny_sizes_agree_with_the_general_path(n, length, rng):
             wide = [scipy.linalg.block_diag(a, np.eye(2)) for a in points]
             general = kernel(*wide, *[np.pad(a, (0, 2)) for a in others])[:n, :n]
             assert np.allclose(kernel(*points, *others), general, 0, 1e-12 * max(length, 1) ** 2)
-        assert np.allclose(orthogonal.to_coordinates(x, u), stiefel.to_coordinates(x, u))
+        w = np.sqrt(2) * x.T @ u
+        rates = [w[1, 0]] if n == 2 else [w[2, 1], w[0, 2], w[1, 0]]
+        assert np.allclose(orthogonal.to_coordinates(x, u), rates)
         assert orthogonal.dist(x, x * np.r_[-1.0, np.ones(n - 1)]) == np.inf

@@ -1,10 +1,12 @@
 """Derivatives of a minimum, against differences of whole solves."""
 
 import math
+import re
 
 import numpy as np
 import pytest
 from numba import njit
+from support.processes import ROOT, script
 from support.trees import dot
 
 from rgeo import (
@@ -181,3 +183,10 @@ def test_a_cost_in_jax():
     y = np.array([3.0, 4])
     problem = Problem(sphere.manifold(2), lambda x, y: -jnp.dot(x, y), args=(y,), autodiff="jax")
     np.testing.assert_allclose(sensitivity(problem, y / 5, [1, 0])[0], [0.128, -0.096])
+
+
+def test_the_manuals_backward_pass_for_jax(tmp_path):
+    pytest.importorskip("jax")
+    page = (ROOT / "docs/uncertainty.md").read_text("utf-8")
+    code = "".join(re.findall(r"^```py\w*\n(.*?)^```", page, re.S | re.M))
+    assert script(tmp_path, code + "print(slopes.shape)").strip() == "(5,)"
