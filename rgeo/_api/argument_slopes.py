@@ -14,7 +14,7 @@ from rgeo._numerics.annotations import Array, Point, Vector
 from rgeo._numerics.cleaning import cleaned
 from rgeo._problem.problem import Problem, bound, is_bridged
 from rgeo._uncertainty.expansion import Expansion, open_expansion
-from rgeo._uncertainty.parabolas import fit_parabola
+from rgeo._uncertainty.parabolas import FIRST_STEP, fit_parabola
 
 _MOST_DIFFERENCES = 20_000  # numbers in args, each of which takes some tens of evaluations
 
@@ -119,7 +119,7 @@ class Arguments:
     ) -> tuple[Callable[[Problem], float], float]:
         """Also returns the size of the numbers that cancel in it."""
         manifold = self.problem.manifold
-        t, curvature, _ = fit_parabola(near, w, 1e-4 * (near.size or 1.0) / np.linalg.norm(w))
+        t, curvature, _ = fit_parabola(near, w, FIRST_STEP * (near.size or 1.0) / np.linalg.norm(w))
         if near.has_slopes and not self.problem._derivation:
             size = math.sqrt(abs(near.cost * curvature))
             return lambda problem: manifold.inner(x, problem.gradient(x), tangent), size

@@ -29,6 +29,7 @@ def marginals(
     x: Any,
     manifold: Manifold | None = None,
     *,
+    variables: list[Any] | None = None,
     variance: float | None = None,
     jac: Function | None = None,
     jvp: Function | None = None,
@@ -51,6 +52,7 @@ def marginals(
     residual : as for `least_squares`; or a `Problem`, which brings its own manifold, functions and
         args. If that has a cost, such as a negative log-likelihood, the covariance is the inverse
         of its Riemannian Hessian.
+    variables : those that `joint()` is to give by default, in place of all.
     variance : of one real residual, outliers apart. Give 1 if the weights are true inverse
         variances. Default: estimated from the residuals.
     manifold and the rest : as for `least_squares`. For a cost, `bounds` are as for `minimize`.
@@ -58,9 +60,9 @@ def marginals(
     given = locals()
     if isinstance(residual, Problem):
         given |= _parts_of(require_cost(residual), given)
-        if "residual" not in residual._given:
-            return _of_cost(residual, x, bounds)
-    return _of_fit(given, quoted=True, is_strict=True)
+    if given["residual"] is None and residual is not None:
+        return _of_cost(residual, x, bounds)._choosing(variables)
+    return _of_fit(given, quoted=True, is_strict=True)._choosing(variables)
 
 
 def covariance(
@@ -93,14 +95,14 @@ def covariance(
         their items in turn. Default: all coordinates.
     residual, variance and the rest : as for `marginals`, but not a `Problem`.
     """
-    found = _of_fit(locals(), quoted=False, is_strict=variance is None)
-    chosen = found._coordinates.chosen(variables)
+    found = _of_fit(locals(), quoted=False, is_strict=variance is None)._choosing(variables)
+    chosen = found._chosen
     if names := found._coordinates.variables_of(chosen[found._is_open[chosen]][:1]):
         raise ValueError(
             f"the residual does not determine {names[0]}, so it has no covariance; marginals gives "
             "the free directions. If all variables can move together, hold some with fixed"
         )
-    return found.joint(variables)
+    return found.joint()
 
 
 def require_cost(problem: Any) -> Problem:

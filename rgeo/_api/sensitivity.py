@@ -11,7 +11,7 @@ from rgeo._api.limits import as_minimize_bounds
 from rgeo._bundle.ambient_forms import as_ambient
 from rgeo._bundle.forms import as_arrays
 from rgeo._bundle.manifold_methods import flat_copy
-from rgeo._native.layouts import unflattened
+from rgeo._native.layouts import has_factors, leaves, named_leaves, unflattened
 from rgeo._numerics.annotations import Point
 from rgeo._problem.problem import Problem
 from rgeo._uncertainty.adjoint import solve_adjoint
@@ -38,6 +38,9 @@ def sensitivity(problem: Problem, x: Point, v: Any, *, bounds: Any = None) -> tu
     if problem._terms:
         raise TypeError("a problem of Terms has no args; state its residual as one function")
     x, v = as_arrays(x, manifold._form, "x"), as_ambient(v, manifold._form, "v")
+    for (name, part), leaf in zip(named_leaves(v, "v"), leaves(manifold._form), strict=False):
+        if not has_factors(manifold._form) and part.shape != leaf.shape:
+            raise ValueError(f"{name} has shape {part.shape} but must have shape {leaf.shape}")
     limits = None if bounds is None else as_minimize_bounds(bounds, manifold)
     with preparation.Announcing():
         arguments = Arguments(problem, x)

@@ -67,6 +67,10 @@ class Marginals:
         self._inverse, self._coordinates, self.variance = inverse, coordinates, variance
         self._symmetries = symmetries or (np.zeros((0, coordinates.dim)), False)
 
+    def _choosing(self, variables: list[Any] | None) -> "Marginals":
+        self._chosen = self._coordinates.chosen(variables)
+        return self
+
     @functools.cached_property
     def _is_open(self) -> Array:
         return self._inverse.is_open | self._symmetries[1]
@@ -94,7 +98,7 @@ class Marginals:
 
         variables : a list, each of whose entries is as in the `variables` of `Terms`.
         """
-        chosen = self._coordinates.chosen(variables)
+        chosen = self._chosen if variables is None else self._coordinates.chosen(variables)
         return self._finished(self._inverse.joint(chosen), chosen)
 
     @functools.cached_property
@@ -116,8 +120,8 @@ class Marginals:
             return "All variables are determined."
         more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
         return (
-            f"The data do not determine {', '.join(names[:_NAMED])}{more}: they can move along the "
-            "directions in free at no cost. Hold some with fixed or bounds, or add a prior."
+            f"The data do not determine {', '.join(names[:_NAMED])}{more}: the cost does not curve "
+            "along the directions in free. Hold some with fixed or bounds, or add a prior."
         )
 
     def __repr__(self) -> str:

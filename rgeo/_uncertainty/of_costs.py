@@ -14,10 +14,9 @@ from rgeo._numerics.annotations import EPS, Array, Matrix, Vector
 from rgeo._uncertainty.dense_inverse import DenseInverse, interruptibly, require_room, spread
 from rgeo._uncertainty.estimate import SADDLE, no_minimum
 from rgeo._uncertainty.expansion import Expansion
-from rgeo._uncertainty.parabolas import RISE, Parabola, fit_parabola
+from rgeo._uncertainty.parabolas import FIRST_STEP, RISE, Parabola, fit_parabola
 
 MOST_COORDINATES = 10_000
-_FIRST_STEP = 1e-4  # beside a variable
 _NEWTON_STEPS = 20
 _ROUNDING = 1e-13  # of an exact Hessian, or of a direction, with room to spare
 _SOFT = 1e-4  # a curvature, beside its axes', that a point near a symmetry's orbit may have
@@ -96,7 +95,7 @@ def _polish(near: Expansion, root: Matrix, slopes_now: Callable[[], Vector], jud
 
 def _along_axes(near: Expansion, judge: Judge) -> tuple[Matrix, Vector, Vector]:
     """The nearly conjugate directions and their curvatures, and the scale of each coordinate."""
-    firsts = _FIRST_STEP * np.where(near.sizes > 0.0, near.sizes, 1.0)
+    firsts = FIRST_STEP * np.where(near.sizes > 0.0, near.sizes, 1.0)
     is_held = _find_held(near, firsts)
     axes = np.eye(near.dim)[~is_held]
     parabolas = [] if near.has_hessian else _parabolas(near, axes, firsts[~is_held])

@@ -13,7 +13,8 @@ from rgeo._uncertainty.estimate import no_minimum
 from rgeo._uncertainty.expansion import Expansion
 
 RISE = 1e-7  # beside the cost: far above its rounding, and far below its third derivative's reach
-_VANISHED = 1e-16  # a cost that is more likely the rounding of an exact fit than one in small units
+FIRST_STEP = 1e-4  # beside a variable
+_VANISHED = 1e-16  # a cost that may be the rounding of an exact fit, as well as in small units
 _LONGEST = 1e10  # step, beside the first and at least 1
 # No power of two, for which rounding would repeat itself
 _RUNG, _RUNGS = 3.7, (0, 1, -1, 2, -2, 3, -3, 4, -4, 5, 6)
@@ -43,6 +44,15 @@ def _step_for(changes: Callable[[float], tuple[float, float]], h: float, wanted:
     return h
 
 
+def _unit_of(near: Expansion) -> float:
+    """The cost itself, unless it may have vanished. Then what it would rise over the size of x."""
+    if abs(near.cost) > _VANISHED:
+        return abs(near.cost)
+    step = FIRST_STEP * np.maximum(near.sizes, 1.0) * np.cos(np.arange(near.dim))
+    rise = abs(near.cost_after(step) + near.cost_after(-step) - 2.0 * near.cost) / FIRST_STEP**2
+    return rise if 0.0 < rise < 1.0 else 1.0
+
+
 def fit_parabola(near: Expansion, direction: Vector, first: float) -> Parabola:
     """Three lengths in a row must agree. They are sought where the cost rises by a small part of
     itself; and since that may be zero by chance, by a small part of a log-likelihood's unit."""
@@ -52,7 +62,7 @@ def fit_parabola(near: Expansion, direction: Vector, first: float) -> Parabola:
     def changes(h: float) -> tuple[float, float]:
         return near.cost_after(h * direction) - cost, near.cost_after(-h * direction) - cost
 
-    for unit in dict.fromkeys([abs(cost) if abs(cost) > _VANISHED else 1.0, max(abs(cost), 1.0)]):
+    for unit in dict.fromkeys([_unit_of(near), max(abs(cost), 1.0)]):
         middle = _step_for(changes, first, RISE * unit)
         best, least = Parabola(first, 0.0, 0.0), _FAIR
         for rung in _RUNGS:

@@ -261,6 +261,9 @@ def test_a_problem_brings_its_own_parts():
     x, problem = graph.solve().x, Problem(graph.manifold, residual=graph.terms(), fixed=[[0]])
     found = marginals(problem, x, variance=2)
     expected = marginals(graph.terms(), x, graph.manifold, fixed=[[0]], variance=2)
+    assert marginals(problem, x, variables=[7], variance=2).joint() == pytest.approx(
+        found.blocks()[7]
+    )
     found.blocks()[:] = 0
     np.testing.assert_array_equal(found.blocks(), expected.blocks())
     with pytest.raises(TypeError, match="fixed cannot be given with this Problem"):

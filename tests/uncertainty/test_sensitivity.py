@@ -131,6 +131,14 @@ def test_linear_least_squares_in_every_form(functions, unit, rng):
     np.testing.assert_allclose(by_y, a @ w, atol=1e-5 * abs(a @ w).max())
 
 
+@pytest.mark.parametrize("unit", [1e-30, 1e-18, 1e30])
+def test_a_cost_in_any_unit(unit):
+    problem = Problem(sphere.manifold(3), lambda x, y: -unit * x @ y, args=(np.array([0, 0, 2.0]),))
+    assert sensitivity(problem, [0, 0, 1], [1, 0, 0])[0] == pytest.approx([0.5, 0, 0])
+    with pytest.raises(ValueError, match=r"v has shape \(2,\)"):
+        sensitivity(problem, [0, 0, 1], [1, 0])
+
+
 def test_all_kinds_of_argument():
     def cost(x, rows, data, gain, name):
         return np.sum(abs(x - data["weight"] * data["y"][rows] * gain) ** 2)
