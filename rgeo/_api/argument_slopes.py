@@ -24,9 +24,8 @@ def _numbers_in(leaf: Any) -> Array | None:
     if not isinstance(leaf, float | complex | list | np.ndarray | np.inexact):
         return None
     array = cleaned(leaf if isinstance(leaf, list) else np.asarray(leaf))
-    return (
-        array if isinstance(array, np.ndarray) and array.dtype.kind in "fc" and array.size else None
-    )
+    has_numbers = isinstance(array, np.ndarray) and array.dtype.kind in "fc" and array.size
+    return array if has_numbers else None
 
 
 def _as_users(function: Function, model: Any) -> Function:

@@ -49,5 +49,5 @@ def sensitivity(problem: Problem, x: Point, v: Any, *, bounds: Any = None) -> tu
             slopes = near.slopes_of(flat_copy(gradient, manifold))
             if not np.isfinite(slopes).all():
                 raise ValueError("v holds NaN or infinity")
-            w = solve_adjoint(near, slopes, limits is not None)
+            w = solve_adjoint(near, slopes)
             return arguments.shaped(arguments.slopes(near, -w))

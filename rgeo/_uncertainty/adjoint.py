@@ -42,19 +42,21 @@ def _by_products(near: Expansion, is_free: Array, side: Vector, goal: float) -> 
 
 def _solve_large(near: Expansion, slopes: Vector) -> Vector | None:
     """A saddle shows in a solve for a random side, and a slope in that for the gradient."""
-    is_free, goal = ~near.is_fixed, 1e-11 if near.has_hessian else _LEVEL
-    draw = np.random.default_rng(0).standard_normal((1, near.dim)) * is_free
+    draw, gradient = np.random.default_rng(0).standard_normal((1, near.dim)), near.gradient
+    usual = np.full(near.dim, np.linalg.norm(near.products(draw)) / np.linalg.norm(draw))
+    is_free = ~near.is_held(gradient, usual) & (near.gaps(gradient) > 0.0)
+    draw, goal = draw * is_free, 1e-11 if near.has_hessian else _LEVEL
     if _by_products(near, is_free, near.products(draw)[0] * is_free, _LEVEL) is None:
         return None
-    step = _by_products(near, is_free, near.gradient * is_free, 0.1)
+    step = _by_products(near, is_free, gradient * is_free, 0.1)
     if step is not None:  # else the gradient is rounding, and lies partly along a symmetry
-        _require_minimum(near, step, float(step @ near.gradient))
+        _require_minimum(near, step, float(step @ gradient))
     return _by_products(near, is_free, slopes * is_free, goal)
 
 
-def solve_adjoint(near: Expansion, slopes: Vector, is_bounded: bool) -> Vector:
+def solve_adjoint(near: Expansion, slopes: Vector) -> Vector:
     """H w = slopes."""
-    if near.dim > _SMALL and near.has_slopes and not is_bounded:
+    if near.dim > _SMALL and near.has_slopes:
         found = _solve_large(near, slopes)
         if found is not None:
             return found

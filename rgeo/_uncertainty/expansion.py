@@ -34,7 +34,7 @@ class Expansion:
         self.dim, self.x, self.residual = manifold.dim, np.empty(bounds.shape[1]), np.empty(rows)
         self._gradient = np.empty(self.dim)
         self._read()
-        if not np.isfinite([self.cost, *self._gradient]).all():
+        if not np.isfinite(np.append(self._gradient, self.cost)).all():
             what = "the residual or its Jacobian" if rows else "the cost or its gradient"
             raise ValueError(f"{what} is NaN or infinite at x")
         self.coordinates = Coordinates(manifold, self.x, quoted)
@@ -42,8 +42,8 @@ class Expansion:
         self.is_fixed = bounds[0, positions] == bounds[1, positions]
         if problem._terms:
             self.is_fixed |= problem._terms.fixed[positions]
-        self.is_flat = (
-            np.concatenate([[p.is_flat] * (p.count * p.dim) for p in manifold._parts]) > 0
+        self.is_flat = np.concatenate(
+            [np.full(p.count * p.dim, p.is_flat) for p in manifold._parts]
         )
 
     def _read(self) -> None:
@@ -128,11 +128,11 @@ class Expansion:
         strips, count, stride = [], 0, max(_CHUNK // max(m, self.dim), 1)
         for first in range(0, self.dim or 1, stride):
             axes = np.eye(min(stride, self.dim - first), self.dim, first)
-            open_run.jacobian_products(
-                self._address, self._step(axes), out := np.empty((len(axes), m))
-            )
+            out = np.empty((len(axes), m))
+            open_run.jacobian_products(self._address, self._step(axes), out)
             strips.append(out if is_dense else scipy.sparse.csr_array(out))
-            require_room(8.0 * (count := count + strips[-1].size) * (not is_dense), "give terms")
+            count += 0 if is_dense else strips[-1].size
+            require_room(8.0 * count, "give terms")
         whole = np.vstack(strips).T if is_dense else scipy.sparse.vstack(strips).T.tocsr()
         return Jacobian(whole, np.arange(m + 1))
 

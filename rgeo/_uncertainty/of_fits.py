@@ -19,10 +19,10 @@ from rgeo._uncertainty.symmetries import find_symmetries
 
 _ROUNDING = 1e-13  # of a column beside its norm, with room to spare
 _MARGIN = 30.0  # on the errors of a column that were measured
-_SMALL = 100  # coordinates, up to which a sparse Jacobian is made dense
-_EXACT = 1e-9  # a change in the residual, beside the numbers behind it, that no solver need chase
-_PARTS = 4.0 ** -np.arange(8)  # of Newton's step
+_SMALL, _FEW = 100, 1 << 22  # coordinates and entries, up to which a sparse Jacobian is made dense
+_EXACT = 1e-10  # a change in the residual, beside the numbers behind it, that no solver need chase
 _NO_STEP = 1e-12  # the same for a step, where x is about zero and so does not show those numbers
+_PARTS = 4.0 ** -np.arange(8)  # of Newton's step
 
 
 def without_losses(residual: Any) -> Any:
@@ -91,8 +91,10 @@ def _invert(
     noises = np.maximum(
         coordinates.shared(_noises(near, matrix, scatter.weights)), _ROUNDING * norms
     )
-    if not isinstance(matrix, np.ndarray) and (~is_held).sum() <= _SMALL:
-        matrix = matrix.toarray() if near.dim <= _SMALL or is_held.all() else matrix
+    if is_held.all():
+        matrix = np.zeros((1, near.dim))
+    elif not isinstance(matrix, np.ndarray) and near.dim <= min(_SMALL, _FEW / matrix.shape[0]):
+        matrix = matrix.toarray()
     if isinstance(matrix, np.ndarray):
         return invert_dense(matrix, norms, noises, is_held), norms
     stacks = list(map(np.atleast_2d, leaves(coordinates.stacks()))) if has_blocks else []
@@ -130,17 +132,15 @@ def marginals_of_fit(
     _weigh(matrix, scatter.weights)
     inverse, norms = _invert(near, jacobian, scatter, gradient, has_blocks)
 
-    step, slight = inverse.solve(gradient), _EXACT * np.linalg.norm(norms * near.sizes)
-    square, rank, symmetries = step @ gradient, inverse.rank, None
-    # The variance is that at the minimum, from which a rounded x may be far beside a tiny residual.
-    left = (
-        max(1.0 - square / (scatter.weights @ residual**2 or 1.0), 0.0) if variance is None else 1.0
-    )
-    if is_strict and square > slight**2 and abs(step).max() > _NO_STEP:
+    step, size = inverse.solve(gradient), np.linalg.norm(norms * near.sizes)
+    square, rank, symmetries, left = step @ gradient, inverse.rank, None, 1.0
+    if variance is None:  # take that at the minimum, which matters beside a tiny residual
+        left = max(1.0 - square / (scatter.weights @ residual**2 or 1.0), 0.0)
+    if is_strict and square > (_EXACT * size) ** 2 and abs(step).max() > _NO_STEP:
         unit = scatter.variance(rank) * max(left, _EXACT)
         if not is_near_minimum(square / unit, rank):
             require_near_minimum(_real_gain(near, scatter, step) / unit, rank)
-    if np.linalg.norm(residual) > slight:
+    if np.linalg.norm(residual) > _ROUNDING * size:
         symmetries = find_symmetries(near, matrix, scatter, inverse, is_strict)
         rank -= len(symmetries[0])
     return Marginals(inverse, near.coordinates, left * scatter.variance(rank), symmetries)

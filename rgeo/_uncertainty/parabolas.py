@@ -32,9 +32,8 @@ def _step_for(changes: Callable[[float], tuple[float, float]], h: float, wanted:
     shortest, longest = 0.0, _LONGEST * max(h, 1.0)
     for _ in range(40):
         rise = abs(sum(changes(h)))
-        if 0.1 * wanted < rise < 10.0 * wanted or longest < 2.0 * max(
-            shortest, h * (rise < wanted)
-        ):
+        is_cornered = longest < 2.0 * (h if rise < wanted else shortest)
+        if is_cornered or 0.1 * wanted < rise < 10.0 * wanted:
             break
         shortest, longest = (h, longest) if rise < wanted else (shortest, h)
         factor = math.sqrt(wanted / rise) if rise > 0.0 else 1e3 if rise == 0.0 else 1e-3
@@ -70,10 +69,7 @@ def fit_parabola(near: Expansion, direction: Vector, first: float) -> Parabola:
             short, found, long = (sum(changes(h)) / h / h for h in steps)
             error = max(abs(short - found), abs(long - found))
             if abs(short + long) < np.inf and error < least * abs(found):
-                best, least = (
-                    Parabola(steps[1], found, error),
-                    error / abs(found),
-                )
+                best, least = Parabola(steps[1], found, error), error / abs(found)
             if least < _GOOD:
                 break
         if best.curvature:

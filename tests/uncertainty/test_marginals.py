@@ -189,6 +189,17 @@ def test_rotations_whose_residuals_turn_with_them(n, autodiff, rng):
     assert_same_span(found.free, np.pad(np.hstack(x[0]), ((0, 0), (0, 1))), 1e-2)
 
 
+@SIZES
+@pytest.mark.parametrize("origin", [0, 5e6])
+def test_a_graph_in_the_worlds_axes_with_nothing_fixed(n, origin):
+    def edge(a, b, turn, shift):
+        return np.concatenate([(b[0] - a[0] @ turn).ravel(), b[1] - a[1] - a[0] @ shift])
+
+    graph = Graph(n, noise=0.002, origin=origin)
+    found = marginals(graph.terms(edge), graph.solve(edge).x, graph.manifold)
+    assert len(found.free) == 3 and np.isinf(found.blocks()).all()
+
+
 @AUTODIFF
 @pytest.mark.parametrize("yaw", [0, np.pi / 2, 0.3])
 def test_a_corridor(yaw, autodiff, rng):

@@ -186,6 +186,13 @@ def test_a_bound_holds_a_variable():
         sensitivity(Problem(problem.manifold, residual=Terms(lambda x: x, [None])), y, y)
 
 
+def test_many_bounds(rng):
+    y, v = rng.normal(size=(2, 30_000))
+    problem = Problem(euclidean.manifold(len(y)), lambda x, y: np.sum((x - y) ** 2), args=(y,))
+    (found,) = sensitivity(problem, y.clip(0), v, bounds=(0, np.inf))
+    np.testing.assert_allclose(found, v * (y > 0), atol=1e-9)
+
+
 def test_a_cost_in_jax():
     jnp = pytest.importorskip("jax.numpy")
     y = np.array([3.0, 4])
