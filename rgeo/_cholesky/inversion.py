@@ -1,8 +1,8 @@
 """The entries of Z = inv(L L') that lie where L has numbers, from the last node to the first.
 
 Let a node's panel be the triangle D over the rows S, and X = [I; -S] inv(D). Then its columns of Z
-are Z[S, S] X[S] below, and X'X[D] + X[S]' Z[S, D] on the diagonal. Z[S, S] is known by then. See
-Takahashi, Fagan and Chin (1973), and Erisman and Tinney (1975).
+are Z[S, S] X[S] below, and X'X[D] + X[S]' Z[S, D] on the diagonal. Z[S, S] is known by then.
+These are Takahashi's equations.
 
 A node needs only its ancestors in the elimination tree. So the tree is walked depth first, Z is a
 stack of panels, and the entries that are wanted are taken from each before it is overwritten.

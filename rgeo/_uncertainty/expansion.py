@@ -16,7 +16,8 @@ from rgeo._uncertainty.dense_inverse import require_room
 _NOTHING = np.zeros(0)
 _CHUNK = 1 << 21  # numbers of a Jacobian that are taken at once, if it is known by products
 _DENSE_PRODUCTS = 1 << 24  # numbers in all, beyond which its zeros are left out
-_NEAR_BOUND = 1e-3  # a gap beside the step that the bound prevents, as a penalty leaves one
+# A penalty leaves a gap to the bound. It is small beside the step that this prevents, and beside x.
+_NEAR_STEP, _NEAR_SIZE = 1e-3, 1e-6
 
 
 class Jacobian(NamedTuple):
@@ -70,9 +71,9 @@ class Expansion:
 
     def is_held(self, slopes: Vector, curvatures: Vector) -> Array:
         """Fixed, or pressed against a bound by more than rounding."""
-        steps = abs(slopes / curvatures)
-        is_pressed = (self.gaps(slopes) <= _NEAR_BOUND * steps) & (steps > 1e2 * EPS * self.sizes)
-        return self.is_fixed | (is_pressed & (self.gaps(slopes) < np.inf))
+        steps, gaps = abs(slopes / curvatures), self.gaps(slopes)
+        is_near = gaps <= np.minimum(_NEAR_STEP * steps, _NEAR_SIZE * np.maximum(self.sizes, 1.0))
+        return self.is_fixed | (is_near & (steps > 1e2 * EPS * self.sizes))
 
     def _step(self, c: Array) -> Array:
         return np.ascontiguousarray(self.coordinates.to_manifold(c))

@@ -1,7 +1,7 @@
 """How the noise of the residuals scatters an estimate, under any loss.
 
 Let psi be the derivative of a residual's cost. An estimate has the covariance B / A^2 inv(J'J),
-where A is the mean of psi' and B that of psi^2: Huber, "Robust Statistics" (1981), section 7.6.
+where A is the mean of psi' and B that of psi^2: Huber, "Robust Statistics" (1981).
 But an outlier must not seem to hold its variables, as a false loop closure would in J'J. So that is
 replaced by J'WJ over the mean of W, for the weights W = psi / r. The two agree for equal noise.
 """

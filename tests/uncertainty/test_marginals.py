@@ -284,6 +284,11 @@ def test_a_problem_brings_its_own_parts():
             duplicate(found)
 
 
+def test_a_far_bound_does_not_hold_a_variable_that_hardly_matters():
+    found = marginals(lambda x: [1 + 1e-30 * x[0]], [1.0], bounds=(0, None), variance=1e4)
+    assert found.joint()[0, 0] == pytest.approx(1e64)
+
+
 @SIZES
 def test_nothing_is_free(n):
     terms, x = Terms(lambda a: a - 1, [np.arange(n)]), np.zeros(n)
