@@ -69,7 +69,6 @@ def has_receded(run: Run, model: Model, influence: Influence) -> bool:
     """Whether some variable has faded on its way to infinity."""
     is_found = False
     for k, start in enumerate(run.path.origin):
-        is_found |= 0.0 < CLEAR * abs(start) < abs(run.here.x[k]) and has_faded(
-            run, model, influence, k
-        )
+        has_grown = 0.0 < CLEAR * abs(start) < abs(run.here.x[k])
+        is_found |= has_grown and has_faded(run, model, influence, k)
     return is_found

@@ -28,12 +28,8 @@ def is_spent(run: Run, method: Method) -> bool:
     minimum is out of reach, no variable alone gains anything, and nor do steps."""
     is_slight = max(method.gain, method.model.fall) < SPENT * run.here.fun
     is_level = run.stopping.gtol < 0.0 and run.stopping.verdict == UNSURE and run.nit >= 50
-    return (
-        is_slight
-        and is_level
-        and method.stepper.solver == CHOLESKY
-        and has_whole_factor(method.stepper)
-    )
+    is_sparse = method.stepper.solver == CHOLESKY and has_whole_factor(method.stepper)
+    return is_slight and is_level and is_sparse
 
 
 @helper(lean=True)

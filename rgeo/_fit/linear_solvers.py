@@ -43,14 +43,14 @@ class Stepper(metaclass=Struct):
 
 
 @helper(lean=True)
-def is_sparse(run: Run) -> bool:
+def _is_sparse(run: Run) -> bool:
     return sample_of(run.here).is_sparse or sample_of(run.here).is_in_blocks
 
 
 @helper(lean=True)
 def _suits_qr(run: Run) -> bool:
     dim, rows = run.space.dim, len(sample_of(run.here).residual)
-    if has(run.objective.problem, JVP) or is_sparse(run):
+    if has(run.objective.problem, JVP) or _is_sparse(run):
         return dim <= 100 and dim * (run.space.size + rows) <= 1 << 20
     # A stored basis is dear to keep orthonormal, and any basis is dear beside a few rows.
     return dim <= 200 or (has_coordinates(run) and 4 * rows >= dim)
@@ -60,8 +60,8 @@ def _suits_qr(run: Run) -> bool:
 def new_stepper(run: Run, wanted: int, is_damped: bool, max_inner: int) -> Stepper:
     stepper, solver = new(run.arena, Stepper), min(wanted, CHOLESKY)
     if wanted == AUTO:
-        solver = QR if _suits_qr(run) else CHOLESKY if is_sparse(run) else LSQR
-    elif solver == CHOLESKY and not is_sparse(run) and run.here.fun < np.inf:
+        solver = QR if _suits_qr(run) else CHOLESKY if _is_sparse(run) else LSQR
+    elif solver == CHOLESKY and not _is_sparse(run) and run.here.fun < np.inf:
         fail("linear_solver 'cholesky' and 'cg' need terms, a sparse jac or jac_sparsity", ())
     stepper.solver, stepper.is_damped, stepper.max_inner = solver, is_damped, max_inner
     stepper.model = model = new_model(run, run.space.dim if solver == QR else run.space.size)

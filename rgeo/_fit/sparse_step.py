@@ -25,15 +25,15 @@ from rgeo._run.state import Run
 from rgeo._scaling.noise import rounding
 
 _PATIENCE = 4
+_CLOSELY = 1e-12  # the part of the remainder's square that a close solve leaves
 _BARELY = 1e2  # a damping beside the floor, and a radius beside the step that it leaves
 _LEAST_FLOOR = 1e-15  # a long chain flexes more softly than the usual floor can tell
 
 
 class Goal(NamedTuple):
     damping: float
-    little: float  # a step that gains no more may end the run, so it is solved closely:
-    close: float  # until the remainder's square has fallen to this part,
-    noise: float  # or to this
+    little: float  # a step that gains no more may end the run, so it is solved closely,
+    noise: float  # or until the remainder's square has fallen to this
     patience: int  # iterations with a whole factor, for a step that gains more
 
 
@@ -126,26 +126,13 @@ def _iterate(run: Run, model: Model, work: Sparse, goal: Goal) -> bool:
         drop_held(model, work, remainder)
         solve(factor, remainder, preconditioned)
         before, now = now, dot(remainder, preconditioned)
-        if now <= max((roughly if model.fall > little else goal.close) * first, noise):
+        if now <= max((roughly if model.fall > little else _CLOSELY) * first, noise):
             return True
         work.is_hampered = factor.is_whole and count + 1 >= goal.patience and model.fall > little
         if work.is_hampered or _may_afford_more(work, count):
             return False
         combine(1.0, preconditioned, now / before, direction, direction)
     return False
-
-
-@linked(lean=True)
-def solve_normal(run: Run, model: Model, work: Sparse) -> bool:
-    """J'J step = -gradient, closely. Returns False if it has no solution that J can vouch for."""
-    if work.factored != 0.0:
-        factorize(run, model, work, 0.0)
-    is_solved = _iterate(
-        run, model, work, Goal(0.0, np.inf, max(1e2 * work.accuracy, 1e-12), 0.0, 0)
-    )
-    return is_solved and model.fall >= (1e2 * work.accuracy) ** 2 * scaled_square(
-        work.pins, work.step
-    )
 
 
 @linked(lean=True)
@@ -165,7 +152,7 @@ def _solve(run: Run, model: Model, work: Sparse, damping: float, patience: int) 
         # What errors in J would seem to gain along a direction that the residual ignores.
         least = work.floor if work.normal.factor.is_whole else 1e-2 * _least_pivot(work)
         noise = (work.accuracy * misfit(run)) ** 2 / least
-        is_solved = _iterate(run, model, work, Goal(damping, little, 1e-12, noise, patience))
+        is_solved = _iterate(run, model, work, Goal(damping, little, noise, patience))
     model.size = math.sqrt(scaled_square(work.squares, work.step))
     model.fall += 0.5 * damping * model.size**2
     if damping == 0.0:

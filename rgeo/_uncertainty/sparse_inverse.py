@@ -68,7 +68,10 @@ class SparseInverse:
         terms = _terms_of(jacobian, self._stacks)
         self._address = kept_factor.plan(home, *terms, is_held.astype(np.intp), room)
         if not self._address:
-            raise ValueError("the factor of J'J would not fit in memory")
+            raise ValueError(
+                "the factor of J'J would not fit in memory; one residual that depends on very many "
+                "variables can bring that about"
+            )
         slots, table = np.empty(len(is_held), np.intp), np.empty((3, (~is_held).sum()), np.intp)
         self._nodes, *values = kept_factor.describe(self._address, slots, table)
         self._values, self._places, self._diagonal = doubles_at(*values), table[1], table[2]
@@ -155,9 +158,10 @@ class SparseInverse:
     def _selected(self) -> list[Array]:
         """The diagonal, and the blocks of each stack."""
         wanted, plan, done = self._wanted(), np.empty((2, self._nodes), np.intp), 0
-        z = np.zeros(kept_factor.begin_inverse(self._address, len(self._lows) > 0, *plan))
-        while done < self._nodes:
-            done = kept_factor.continue_inverse(self._address, done, *plan, z, wanted)
+        with self._lock:
+            z = np.zeros(kept_factor.begin_inverse(self._address, len(self._lows) > 0, *plan))
+            while done < self._nodes:
+                done = kept_factor.continue_inverse(self._address, done, *plan, z, wanted)
         found, rest = (
             [np.append(wanted.variances, 0.0)[self._turns] / self._norms**2],
             wanted.blocks,
