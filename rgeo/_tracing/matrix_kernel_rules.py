@@ -192,17 +192,22 @@ def _group_dist(x: Any, y: Any) -> Any:
     return np.sqrt(np.where(is_apart, np.inf, s))
 
 
+def _swap_axes(c: Any, n: int) -> Any:
+    """Between the entries below the diagonal and, in three dimensions, the turns about x, y, z."""
+    return c[2::-1] * np.array([1.0, -1.0, 1.0]) if n == 3 else c
+
+
 def _to_coordinates(x: Any, u: Any) -> Any:
     if np.iscomplexobj(x):
         raise Unsupported
     w = math.sqrt(2.0) * skew(x.T @ u)
-    return np.concatenate([w[i, :i] for i in range(len(w))])
+    return _swap_axes(np.concatenate([w[i, :i] for i in range(len(w))]), len(x))
 
 
 def _from_coordinates(x: Any, c: Any) -> Any:
     if np.iscomplexobj(x):
         raise Unsupported
-    n = len(x)
+    n, c = len(x), _swap_axes(c, len(x))
     rows = [np.hstack([c[math.comb(i, 2) :][:i], np.zeros(n - i)]) for i in range(n)]
     return x @ (math.sqrt(2.0) * skew(np.stack(rows)))
 
