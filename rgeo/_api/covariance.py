@@ -61,8 +61,8 @@ def marginals(
     if isinstance(residual, Problem):
         given |= _parts_of(require_cost(residual), given)
     if given["residual"] is None and residual is not None:
-        return _of_cost(residual, x, bounds)._choosing(variables)
-    return _of_fit(given, quoted=True, is_strict=True)._choosing(variables)
+        return _of_cost(residual, x, bounds, variables)
+    return _of_fit(given, quoted=True, is_strict=True)
 
 
 def covariance(
@@ -95,7 +95,7 @@ def covariance(
         their items in turn. Default: all coordinates.
     residual, variance and the rest : as for `marginals`, but not a `Problem`.
     """
-    found = _of_fit(locals(), quoted=False, is_strict=variance is None)._choosing(variables)
+    found = _of_fit(locals(), quoted=False, is_strict=variance is None)
     chosen = found._chosen
     if names := found._coordinates.variables_of(chosen[found._is_open[chosen]][:1]):
         raise ValueError(
@@ -130,14 +130,14 @@ def _require_coordinates(manifold: Manifold) -> None:
         raise TypeError(f"a covariance needs to_coordinates, which {manifold._name} lacks")
 
 
-def _of_cost(problem: Problem, x: Any, bounds: Any) -> Marginals:
+def _of_cost(problem: Problem, x: Any, bounds: Any, variables: list[Any] | None) -> Marginals:
     manifold = problem.manifold
     _require_coordinates(manifold)
     x = as_arrays(x, manifold._form, "x")
     limits = None if bounds is None else as_minimize_bounds(bounds, manifold)
     with preparation.Announcing(), open_expansion(problem, x, limits, quoted=True) as near:
         inverse = invert_hessian(near, lambda _, square: require_near_minimum(square, near.dim))
-        return Marginals(inverse, near.coordinates, 1.0)
+        return Marginals(inverse, near.coordinates, 1.0, variables)
 
 
 def _of_fit(given: dict[str, Any], quoted: bool, is_strict: bool) -> Marginals:
@@ -157,4 +157,5 @@ def _of_fit(given: dict[str, Any], quoted: bool, is_strict: bool) -> Marginals:
     with preparation.Announcing():
         problem = preparation.bind(manifold, functions, given["args"], given["autodiff"])
         with open_expansion(problem, x, limits, quoted) as near:
-            return marginals_of_fit(near, terms, loss, given["variance"], quoted, is_strict)
+            variance, variables = given["variance"], given["variables"]
+            return marginals_of_fit(near, terms, loss, variance, variables, quoted, is_strict)

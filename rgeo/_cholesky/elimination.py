@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from rgeo._blocks.pattern import fetch_use, is_worth_sharing
+from rgeo._bundle.arena import Arena, indices, new, numbers
 from rgeo._cholesky.long_panels import PROBES, add_product, factor_long_panel
 from rgeo._cholesky.panels import factor_panel
 from rgeo._cholesky.supernodes import Factor, height_of, width_of
-from rgeo._native.jit import linked
+from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of, array_at, empty, keep
 from rgeo._native.pool import threaded
 from rgeo._native.prefetch import prefetch
@@ -36,6 +37,23 @@ class Normal(metaclass=Struct):
     pivots: Vector  # each node's least, over its pin
     rows: Indices  # where each member starts in the panel in hand
     probes: Vector  # for a factor in double length: some random errors of each column of J
+
+
+@helper
+def new_normal(arena: Arena, factor: Factor) -> Normal:
+    """The caller fills in the diagonals."""
+    normal, dim = new(arena, Normal), factor.pattern.dim
+    normal.factor, normal.damping, normal.pins = factor, numbers(arena, dim), numbers(arena, dim)
+    normal.pivots, normal.rows = numbers(arena, factor.nodes), indices(arena, len(factor.order))
+    return normal
+
+
+@linked(lean=True)
+def least_pivot(normal: Normal) -> float:
+    least = np.inf
+    for pivot in normal.pivots:
+        least = min(least, pivot)
+    return least
 
 
 @spliced

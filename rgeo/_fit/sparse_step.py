@@ -14,6 +14,7 @@ import numpy as np
 from rgeo._blocks import multiply
 from rgeo._blocks.cells import from_tangent, to_tangent
 from rgeo._blocks.pattern import value_count
+from rgeo._cholesky.elimination import least_pivot
 from rgeo._cholesky.substitution import solve
 from rgeo._fit.model import Model, little_gain, misfit, negligible
 from rgeo._fit.sparse_system import CHEAPER, Sparse, drop_held, factorize, plan_factor
@@ -59,12 +60,9 @@ def scaled_square(squares: Vector, c: Vector) -> float:
     return total
 
 
-@linked(lean=True)
+@helper(lean=True)
 def _least_pivot(work: Sparse) -> float:
-    least = np.inf
-    for pivot in work.normal.pivots:
-        least = min(least, pivot)
-    return max(least, work.floor)
+    return max(least_pivot(work.normal), work.floor)
 
 
 @linked(lean=True)

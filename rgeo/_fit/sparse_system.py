@@ -8,9 +8,9 @@ from rgeo._blocks import multiply
 from rgeo._blocks.cells import Cells, find_bases, from_tangent, gather_squares, new_cells
 from rgeo._blocks.compressed import Compressed, has_structure, new_compressed, to_blocks
 from rgeo._blocks.pattern import Pattern, value_count
-from rgeo._bundle.arena import Arena, indices, new, new_annex, numbers
+from rgeo._bundle.arena import Arena, new, new_annex, numbers
 from rgeo._cholesky.adjacency import pair_count
-from rgeo._cholesky.elimination import Normal, eliminate_from, eliminate_leaves
+from rgeo._cholesky.elimination import Normal, eliminate_from, eliminate_leaves, new_normal
 from rgeo._cholesky.substitution import permute
 from rgeo._cholesky.supernodes import analyse
 from rgeo._fit.model import Model, least_scale
@@ -75,12 +75,9 @@ def new_sparse(run: Run, wanted: int, is_damped: bool, max_iter: int) -> Sparse:
 def plan_factor(work: Sparse) -> None:
     pattern, arena = work.pattern, new_annex(work.home)
     room = 0.25 * numbers_in_memory() if pattern.dim > 5000 else np.inf
-    work.normal = normal = new(arena, Normal)
-    normal.factor = factor = analyse(arena, pattern, room, work.budget)
-    if work.wanted == WHOLE and not factor.is_whole:
+    work.normal = new_normal(arena, analyse(arena, pattern, room, work.budget))
+    if work.wanted == WHOLE and not work.normal.factor.is_whole:
         fail("the Cholesky factor would not fit in memory; use linear_solver='cg'", ())
-    normal.damping, normal.pins = numbers(arena, pattern.dim), numbers(arena, pattern.dim)
-    normal.pivots, normal.rows = numbers(arena, factor.nodes), indices(arena, len(factor.order))
 
 
 @linked

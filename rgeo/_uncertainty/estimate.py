@@ -62,14 +62,12 @@ class Marginals:
         inverse: Inverse,
         coordinates: Coordinates,
         variance: float,
+        variables: list[Any] | None,
         symmetries: tuple[Matrix, Array] | None = None,
     ) -> None:
         self._inverse, self._coordinates, self.variance = inverse, coordinates, variance
+        self._chosen = coordinates.chosen(variables)
         self._symmetries = symmetries or (np.zeros((0, coordinates.dim)), False)
-
-    def _choosing(self, variables: list[Any] | None) -> "Marginals":
-        self._chosen = self._coordinates.chosen(variables)
-        return self
 
     @functools.cached_property
     def _is_open(self) -> Array:

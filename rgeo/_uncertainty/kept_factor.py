@@ -4,9 +4,15 @@ import numpy as np
 
 from rgeo._blocks.cells import Cells
 from rgeo._blocks.pattern import Pattern, complete, new_pattern
-from rgeo._bundle.arena import Arena, indices, new, new_arena, numbers, release
+from rgeo._bundle.arena import Arena, indices, new, new_arena, release
 from rgeo._cholesky.adjacency import pair_count
-from rgeo._cholesky.elimination import Normal, eliminate_from, eliminate_leaves
+from rgeo._cholesky.elimination import (
+    Normal,
+    eliminate_from,
+    eliminate_leaves,
+    least_pivot,
+    new_normal,
+)
 from rgeo._cholesky.inversion import Wanted, invert_from, plan_inverse
 from rgeo._cholesky.substitution import solve
 from rgeo._cholesky.supernodes import analyse
@@ -54,15 +60,13 @@ def plan(
 ) -> int:
     """From `starts[term]` on, `columns` has a term's. Returns 0 if it takes more numbers."""
     arena = at(Arena, home)
-    pattern, normal = _pattern_of(arena, heads, starts, columns, is_held), new(arena, Normal)
+    pattern = _pattern_of(arena, heads, starts, columns, is_held)
     if pair_count(pattern) > room:
         return 0
-    normal.factor = factor = analyse(arena, pattern, room, np.inf)
-    normal.damping, normal.pins = numbers(arena, pattern.dim), numbers(arena, pattern.dim)
-    normal.pivots, normal.rows = numbers(arena, factor.nodes), indices(arena, len(factor.order))
+    normal = new_normal(arena, analyse(arena, pattern, room, np.inf))
     fill(normal.damping, 0.0)
     fill(normal.pins, 1.0)
-    return address_of(normal) if factor.is_whole else 0
+    return address_of(normal) if normal.factor.is_whole else 0
 
 
 @public
@@ -99,11 +103,8 @@ def continue_factor(address: int, node: int) -> int:
 
 
 @public
-def least_pivot(address: int) -> float:
-    least = np.inf
-    for pivot in at(Normal, address).pivots:
-        least = min(least, pivot)
-    return least
+def least_pivot_at(address: int) -> float:
+    return least_pivot(at(Normal, address))
 
 
 @public

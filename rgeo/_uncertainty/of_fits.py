@@ -115,6 +115,7 @@ def marginals_of_fit(
     terms: list[Terms],
     loss: tuple[int, float],
     variance: float | None,
+    variables: list[Any] | None,
     has_blocks: bool,
     is_strict: bool,
 ) -> Marginals:
@@ -143,4 +144,6 @@ def marginals_of_fit(
     if np.linalg.norm(residual) > _ROUNDING * size:
         symmetries = find_symmetries(near, matrix, scatter, inverse, is_strict)
         rank -= len(symmetries[0])
-    return Marginals(inverse, near.coordinates, left * scatter.variance(rank), symmetries)
+    return Marginals(
+        inverse, near.coordinates, left * scatter.variance(rank), variables, symmetries
+    )

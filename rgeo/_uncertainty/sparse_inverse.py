@@ -53,7 +53,9 @@ class SparseInverse:
         np.divide(jacobian.matrix.data, values, out=values)
         self._factorize(values, _NOTHING)
         self._open_turns = np.zeros(0, np.intp)
-        if not (kept_factor.least_pivot(self._address) > _SOFT and self._suits(jacobian, noises)):
+        if not (
+            kept_factor.least_pivot_at(self._address) > _SOFT and self._suits(jacobian, noises)
+        ):
             self._factorize_long(values, noises)
         self.rank = len(self._places) - len(self._open_turns)
 
