@@ -13,7 +13,6 @@ from rgeo._native.owned import as_point, record
 from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Array, Vector
 from rgeo._numerics.arguments import fail
-from rgeo._numerics.masks import unmasking
 from rgeo._numerics.vectors import combine, dot, fill, length, scale
 from rgeo._solver.given_options import count_or, given_or
 from rgeo._solver.linear_system import (
@@ -33,7 +32,6 @@ from rgeo._steps.subproblem import Stop
 __all__ = ["solve"]
 
 
-@unmasking
 @solver(rewrite=functools.partial(bind_operators, "b"))
 def solve(
     operator: Any,
@@ -69,7 +67,7 @@ def solve(
 
 @linked
 def _abandon(system: System) -> bool:
-    if becomes_status(system.problem):
+    if becomes_status():
         return True
     close_system(system)
     return False

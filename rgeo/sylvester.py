@@ -13,7 +13,6 @@ from rgeo._native.memory import empty
 from rgeo._numerics.annotations import EPS, Array, Matrix, Vector
 from rgeo._numerics.arguments import fail, shaped
 from rgeo._numerics.factorizations import eigh, orthonormalize, symmetrize
-from rgeo._numerics.masks import unmasking
 from rgeo._numerics.products import add_product, adjoint, gram, product
 from rgeo._numerics.vectors import combine, copy, fill, largest, length
 
@@ -31,7 +30,6 @@ class Subspace(NamedTuple):
     nit: int
 
 
-@unmasking
 @public
 def refine(a: Array, x0: Array, tol: float = 1e-14, max_iter: int = 20) -> Subspace:
     """The invariant subspace of the real symmetric (n, n) array `a` near the span of x0, (n, k).

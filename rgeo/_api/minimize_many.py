@@ -18,9 +18,9 @@ from rgeo._bundle.options import size
 from rgeo._bundle.result import Result, Status
 from rgeo._bundle.roles import PARTS
 from rgeo._native.layouts import joined, leaves, mapped, named_leaves
+from rgeo._native.masks import unmasked
 from rgeo._native.mistakes import generator
 from rgeo._numerics.annotations import Point
-from rgeo._numerics.masks import unmasked
 
 EVERY_METHOD = METHODS | {name: ("gauss_newton", {"method": name}) for name in ("lm", "gn")}
 

@@ -25,9 +25,9 @@ from rgeo._bundle.result import Result, Status
 from rgeo._native.adapter import CompileError
 from rgeo._native.handles import is_jitted
 from rgeo._native.jit import is_own, on_compile
+from rgeo._native.masks import unmasked
 from rgeo._numerics.annotations import Point
 from rgeo._numerics.cleaning import cleaned
-from rgeo._numerics.masks import unmasked
 from rgeo._problem.problem import Problem, bound, is_bridged
 
 _visit = threading.local()

@@ -5,7 +5,7 @@ from typing import Any
 
 from rgeo._autodiff import by_autograd, by_jax, by_pytensor, by_torch
 from rgeo._autodiff.task import Derived, Function, Occasion, Task, cleaned_args
-from rgeo._numerics.masks import unmasked
+from rgeo._native.masks import unmasked
 
 BACKENDS = {
     "pytensor": by_pytensor.derive,

@@ -16,12 +16,12 @@ from rgeo._bundle.forms import as_arrays, as_numbers, plain_number, real_number
 from rgeo._native.adapter import Output, Span
 from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.layouts import WRONG_SHAPE, Factors
+from rgeo._native.masks import unmasked
 from rgeo._native.memory import Struct, address_of, array_at, at
 from rgeo._native.python_calls import stored
 from rgeo._native.tuples import mapping
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import PartOf, fail, store
-from rgeo._numerics.masks import unmasked
 from rgeo._numerics.sparse import Csr, check_structure, csr, is_csr_type, is_scipy_sparse
 from rgeo._numerics.vectors import fill, length
 

@@ -15,12 +15,12 @@ from rgeo._bundle.forms import as_numbers
 from rgeo._native.adapter import Input, Output, Span
 from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.layouts import Factors, Leaf
+from rgeo._native.masks import unmasked
 from rgeo._native.memory import Struct, at, empty
 from rgeo._native.tuples import folding
 from rgeo._numerics.annotations import Array, Indices, Vector
 from rgeo._numerics.arguments import PartOf, fail, shaped
 from rgeo._numerics.counting import ints, reals
-from rgeo._numerics.masks import unmasked
 from rgeo._numerics.vectors import flat
 
 # A row of `Ledger.arrays`: where the array starts in a flat vector, the size of an item in it, its

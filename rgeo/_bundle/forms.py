@@ -8,9 +8,9 @@ from numba import types
 from rgeo._native.adapter import Input, Output, Span
 from rgeo._native.jit import generic, public
 from rgeo._native.layouts import Factors, rebuilt
+from rgeo._native.masks import unmasked
 from rgeo._native.python_calls import stored
 from rgeo._numerics.arguments import SINGULAR_VALUES, WHOLE_MATRIX, PartOf, fail, store
-from rgeo._numerics.masks import unmasked
 
 _REAL = np.dtype(np.float64)
 POINT = Input(Span.POINT)

@@ -39,6 +39,7 @@ MESSAGES = {
         "evidence of a local minimum, but no proof of a stationary point."
     ),
     "STOPPED": "Stopped by the solver itself, before the stopping rule was met.",
+    "INTERRUPTED": "Stopped by Ctrl-C. To go on, start again from x.",
 }
 DIFFERENCED = (
     " Most of the work went on finite differences. Give a derivative, or leave autodiff out to "

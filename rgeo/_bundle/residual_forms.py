@@ -12,12 +12,12 @@ from rgeo._bundle.forms import as_numbers, real_number
 from rgeo._native.adapter import Input, Output, Span
 from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.layouts import WRONG_SHAPE, leaves
+from rgeo._native.masks import unmasked
 from rgeo._native.memory import Struct, at, empty, in_ctypes, pointer, viewed
 from rgeo._native.python_calls import field_view, stored
 from rgeo._native.tuples import folding
 from rgeo._numerics.annotations import Array, Indices, Matrix, Vector
 from rgeo._numerics.arguments import PartOf, fail, shaped, store
-from rgeo._numerics.masks import unmasked
 from rgeo._numerics.sparse import Csr, check_structure, csr, is_csr_type, is_scipy_sparse
 from rgeo._numerics.vectors import copy, flat
 

@@ -39,6 +39,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 10
     SETTLED = 11
     STOPPED = 12
+    INTERRUPTED = 13
 
     @property
     def message(self) -> str:
@@ -107,6 +108,13 @@ def summary(result: Any, more: tuple[str, ...]) -> str:
     if len(result.history):
         rows["history"] = f"{len(result.history)} rows of {', '.join(HISTORY_ROW.names or ())}"
     return "\n".join(f"{name:>{width}}: {value}" for name, value in rows.items())
+
+
+def attach_result(interrupt: KeyboardInterrupt, result: Any) -> None:
+    """Let Ctrl-C carry the result so far. At a prompt, `sys.last_value.result` has it too."""
+    if not hasattr(interrupt, "result"):
+        interrupt.add_note("The result so far is this exception's attribute `result`.")
+    interrupt.result = result  # type: ignore[attr-defined]
 
 
 _STATUSES = tuple(Status)

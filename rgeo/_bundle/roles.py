@@ -97,6 +97,7 @@ def _entry(name: str, function: Function, arg_count: int) -> Entry:
             form[1],
         )
     entry = handles.describe(name, function, *form, arg_count, name == "callback")
+    entry = entry._replace(reads_little=name == "batch_egrad")
     has_fixed_shape = name not in ("jac", "batch_egrad")
     return entry if has_fixed_shape else entry._replace(takes_out=False)
 

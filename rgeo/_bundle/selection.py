@@ -8,7 +8,7 @@ import numpy as np
 from rgeo._bundle.manifold import Manifold, Part
 from rgeo._native import layouts
 from rgeo._native.layouts import Leaf
-from rgeo._numerics.masks import unmasked
+from rgeo._native.masks import unmasked
 
 
 class Choice(NamedTuple):

@@ -202,7 +202,7 @@ def _converge(arena: Arena, task: Task, s: Search, region: Region) -> int:
 def _iterate(
     arena: Arena, task: Task, rows: Matrix, x: Matrix, values: Vector, residuals: Vector
 ) -> None:
-    budget = new_budget(arena, np.inf, True)
+    budget = new_budget(arena, np.inf)
     start_clock(budget)
     s = new_search(arena, budget, task.a, task.b, address_of(task.b) != 0, len(x), x.shape[1])
     s.singular, s.rows, s.resolution = task.singular, rows, np.inf

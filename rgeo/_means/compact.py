@@ -9,13 +9,13 @@ from rgeo._geometry.frames import TOLERANCE, is_square, is_tall, mend_frame
 from rgeo._geometry.shapes import has_entries
 from rgeo._means.restarts import compact_mean
 from rgeo._means.stacks import stack_check
+from rgeo._native.interrupts import heed_interrupts_at
 from rgeo._native.jit import belonging_to, helper, linked, public
 from rgeo._native.memory import empty
 from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import Array, Vector
 from rgeo._numerics.arguments import fail, shaped
 from rgeo._numerics.factorizations import determinant_sign, orthonormalize, svd
-from rgeo._numerics.masks import unmasking
 from rgeo._numerics.products import add_product, gram, product
 from rgeo._numerics.vectors import combine, copy, fill, flat, length, normalize
 
@@ -44,7 +44,6 @@ def sphere_mean(module: str, project: Any, exp: Any, log: Any) -> Any:
     checked = stack_check(1, has_entries, "(k, n), with k and n at least 1", "point")
     run = compact_mean(module, _sphere_guess, project, exp, log, 0.5 * math.pi)
 
-    @unmasking
     @public
     @belonging_to(module)
     def mean(stack: Array, weights: Array | None = None, out: Array | None = None) -> Array:
@@ -64,6 +63,7 @@ def sphere_mean(module: str, project: Any, exp: Any, log: Any) -> Any:
 @helper
 def _grassmann_guess(stack: Array, weights: Vector, x: Array) -> int:
     for i in range(len(stack)):
+        heed_interrupts_at(i, x.size)
         mend_frame(stack[i], ("matrix ", i, " of stack"))
     overlap, before = square_scratch(x), scratch(x.shape, x)
     copy(stack[np.argmax(weights)], x)
@@ -71,6 +71,7 @@ def _grassmann_guess(stack: Array, weights: Vector, x: Array) -> int:
         copy(x, before)
         fill(x, 0.0)
         for i in range(len(stack)):
+            heed_interrupts_at(i, x.size)
             gram(stack[i], before, overlap)
             add_product(1.0, x, weights[i], stack[i], overlap, x)
         orthonormalize(x)
@@ -81,7 +82,6 @@ def grassmann_mean(module: str, project: Any, exp: Any, log: Any) -> Any:
     checked = stack_check(2, is_tall, "(k, n, p), with k >= 1 and n >= p >= 1", "matrix")
     run = compact_mean(module, _grassmann_guess, project, exp, log, 0.25 * math.pi)
 
-    @unmasking
     @public
     @belonging_to(module)
     def mean(stack: Array, weights: Array | None = None, out: Array | None = None) -> Array:
@@ -112,6 +112,7 @@ def _make_rotation(a: Array) -> None:
 @helper
 def _rotations_guess(stack: Array, weights: Vector, x: Array) -> int:
     for i in range(len(stack)):
+        heed_interrupts_at(i, x.size)
         mend_frame(stack[i], ("matrix ", i, " of stack"))
         if not determinant_sign(stack[i]) > 0.0:
             fail("matrix {} of stack is not a rotation: its determinant is -1", (i,))
@@ -124,7 +125,6 @@ def rotations_mean(module: str, project: Any, exp: Any, log: Any) -> Any:
     checked = stack_check(2, is_square, "(k, n, n), with k and n at least 1", "matrix")
     run = compact_mean(module, _rotations_guess, project, exp, log, math.pi / math.sqrt(2.0))
 
-    @unmasking
     @public
     @belonging_to(module)
     def mean(stack: Array, weights: Array | None = None, out: Array | None = None) -> Array:

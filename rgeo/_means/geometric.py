@@ -15,6 +15,7 @@ from rgeo._geometry.definite import explain, factor, formula, is_valid, log_dete
 from rgeo._geometry.frames import is_square
 from rgeo._means.karcher import newton
 from rgeo._means.stacks import deliver, shares, stack_check
+from rgeo._native.interrupts import heed_interrupts_at
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import empty, viewed
 from rgeo._native.scratch import scratch, square_scratch
@@ -25,7 +26,6 @@ from rgeo._numerics.factorizations import (
     solve_in_place,
     symmetrize,
 )
-from rgeo._numerics.masks import unmasking
 from rgeo._numerics.products import adjoint, gram, product, product_adjoint, row_block
 from rgeo._numerics.singular_values import diagonalize
 from rgeo._numerics.square_matrices import Square, exponential, scaled
@@ -74,6 +74,7 @@ def _measure(state: _State, pull: Array) -> float:
     values, stiffness = state.values, state.stiffness
     diagonalize(state.rows, values, state.last_step[0] < 1e-2)
     for item, weight in enumerate(state.weights):
+        heed_interrupts_at(item, pull.size)
         first, last = item * n, item * n + n
         for i in range(first, last):
             logs[i], stiffness[i, i - first] = math.log(values[i]), weight
@@ -96,6 +97,7 @@ def _hessian(state: _State, pull: Array, u: Array, out: Array) -> None:
     n, inside, stiffness = len(u), square_scratch(u), state.stiffness
     product(state.rows, u, state.work)
     for first in range(0, len(state.rows), n):
+        heed_interrupts_at(first // n, u.size)
         basis, part = row_block(state.rows, first, n), row_block(state.work, first, n)
         product_adjoint(part, basis, inside)
         for i in range(n):
@@ -116,6 +118,7 @@ def _factor_all(stack: Array, weights: Vector, average: Array) -> float:
     lower, white, log_scale = square_scratch(average), square_scratch(average), 0.0
     fill(average, 0.0)
     for i in range(len(stack)):
+        heed_interrupts_at(i, average.size)
         y = stack[i]
         copy(y, lower)
         symmetrize(lower)
@@ -164,7 +167,6 @@ def _geometric_mean(stack: Array, weights: Vector, out: Array) -> None:
 _stack = stack_check(2, is_square, "(k, n, n), with k and n at least 1", "matrix")
 
 
-@unmasking
 @public
 def mean(stack: Array, weights: Array | None = None, out: Array | None = None) -> Array:
     """The x that minimises sum(weights[i] dist(x, stack[i])^2), to rounding. It is unique.

@@ -9,6 +9,7 @@ from rgeo._geometry.kernels import Trusted
 from rgeo._means.circular import circular_mean
 from rgeo._means.karcher import newton
 from rgeo._means.stacks import deliver, shares
+from rgeo._native.interrupts import heed_interrupts_at
 from rgeo._native.jit import belonging_to, helper, linked
 from rgeo._native.memory import empty
 from rgeo._numerics.annotations import Array, Vector
@@ -38,6 +39,7 @@ def compact_mean(module: str, guess: Any, project: Any, exp: Any, log: Any, radi
         stack, weights, tangent, cost, furthest = state[0], state[1], state[5], 0.0, 0.0
         fill(pull, 0.0)
         for i in range(len(stack)):
+            heed_interrupts_at(i, x.size)
             if weights[i] > 0.0:
                 log(x, stack[i], Trusted(tangent))
                 combine(1.0, pull, weights[i], tangent, pull)

@@ -4,6 +4,7 @@ It is written as LLVM IR because that takes milliseconds, where Numba's pipeline
 part of a second to every process, for every function of every problem.
 """
 
+import contextlib
 import enum
 import inspect
 import itertools
@@ -18,7 +19,8 @@ from numba.core.registry import cpu_target
 
 from rgeo._native.bridge import WORD, emit_adopt, emit_python_call, emit_relay, exception_address
 from rgeo._native.calls import emit_call
-from rgeo._native.jit import compile_for, entry_address, owns_its_name
+from rgeo._native.copies import emit_copies, may_write, read_only
+from rgeo._native.jit import compile_for, entry_address, is_own, owns_its_name
 from rgeo._native.layouts import emit_view
 from rgeo._native.libraries import ForAdapter, Sealed, Trusted
 from rgeo._native.memory import Struct, emit_array, emit_borrowed, emit_field
@@ -50,7 +52,6 @@ class Bundle(metaclass=Struct):
     derivation: int  # address of what compiled code knows of that
     item: int  # its place in a batch
     evaluator: int  # address of the state of its tapes in one run
-    in_prange: int  # whether it was made in the body of such a loop
     terms: int  # a problem's, if its residual is given so
     sparsity: int  # the pattern of its Jacobian, if that is all it knows
     settings: int  # address of the options that `minimize` was given for a user's solver
@@ -97,6 +98,7 @@ class Entry(NamedTuple):
     trusted: bool = False  # whether rgeo itself matched the function to the layout
     share: tuple[int | None, int | None] = (None, None)  # its slice of the bundle's arguments
     build: Any = None  # what makes its adapter, if `build` does not
+    reads_little: bool = False  # of a point, so that copying all of it would outweigh the call
 
     @property
     def returned(self) -> str:
@@ -125,9 +127,11 @@ def _is_rgeos_fault(error: Exception) -> bool:
     return any(str(module).startswith("rgeo.") for module in inner)
 
 
-def compile_entry(entry: Entry, kinds: list[types.Type], keywords: dict[str, types.Type]) -> Any:
+def compile_entry(entry: Entry, inputs: list[Any], keywords: dict[str, Any]) -> Any:
+    """For arguments that are pairs of a type and a value."""
+    kinds = [kind for kind, _ in inputs]
     try:
-        return compile_for(entry.function(), kinds, keywords)
+        return compile_for(entry.function(), kinds, {n: pair[0] for n, pair in keywords.items()})
     except Exception as error:  # the compiler raises all sorts
         if entry.trusted or _is_rgeos_fault(error):
             raise
@@ -219,6 +223,19 @@ class Emitter:
         for kind, value in self.owned:
             self.context.nrt.decref(self.builder, kind, value)
 
+    def prepared(self, entry: Entry, inputs: list[Any], keywords: Any) -> tuple[Any, list[Any]]:
+        """The entry's code, and inputs through which a user's cannot change the solver's vectors."""
+        is_users = not is_own(entry.function())
+        lent = [i for i, (_, kind) in enumerate(entry.inputs) if is_users and not kind.convert]
+        if entry.reads_little:
+            frozen = [(read_only(k) if i in lent else k, v) for i, (k, v) in enumerate(inputs)]
+            with contextlib.suppress(CompileError):  # as when it writes to one
+                return compile_entry(entry, frozen, keywords), frozen
+        compiled = compile_entry(entry, inputs, keywords)
+        lent = [i for i in lent if may_write(self.context, compiled, i)]
+        copies = emit_copies(self.context, self.builder, [inputs[i] for i in lent], self.owned)
+        return compiled, [copies.pop(0) if i in lent else given for i, given in enumerate(inputs)]
+
     def apply(self, entry: Entry, extra: list[Any], item: Any) -> Any:
         context, builder, function = self.context, self.builder, entry.function()
         inputs = []
@@ -235,8 +252,7 @@ class Emitter:
         if trusted and function.py_func.__defaults__:  # a public kernel, which has checks
             wrapper = types.BaseTuple.from_types([target[0]], Trusted)
             keywords["out"] = wrapper, context.make_tuple(builder, wrapper, [target[1]])
-        kinds = [kind for kind, _ in inputs], {name: pair[0] for name, pair in keywords.items()}
-        compiled = compile_entry(entry, *kinds)
+        compiled, inputs = self.prepared(entry, inputs, keywords)
         self.is_parallel = is_parallel(compiled)
         if self.is_parallel:
             emit_nesting_check(context, builder)

@@ -47,6 +47,12 @@ def _c_function(name: str) -> int:
     return ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value or 0
 
 
+def c_call(name: str, result: Any, *words: int) -> Any:
+    """Call a function of Python's C API, from Python."""
+    prototype = ctypes.PYFUNCTYPE(result, *[ctypes.c_ssize_t] * len(words))
+    return prototype((name, ctypes.pythonapi))(*words)
+
+
 _CLOCK = "PyTime_MonotonicRaw" if sys.version_info >= (3, 13) else "_PyTime_GetMonotonicClock"
 binding.add_symbol("rgeo_enter", id(_enter))
 binding.add_symbol("rgeo_keep", id(exceptions.keep))
@@ -226,7 +232,7 @@ def in_python(function: Callable[..., int | None]) -> Any:
     return intrinsic(typer)
 
 
-forget_exception = in_python(exceptions.forget)
+forget_exception, forget_stop = in_python(exceptions.forget), in_python(exceptions.forget_stop)
 
 
 def python_object(address: int) -> Any:

@@ -25,6 +25,11 @@ class _Waiting:
     caller: FrameType | None  # the Python code that called into compiled code
     position: int  # of that call
 
+    @property
+    def is_over(self) -> bool:
+        """Whether that call has ended, so that a jitted `except` must have caught the error."""
+        return self.caller is not None and self.caller.f_lasti != self.position
+
 
 _waiting: dict[int, _Waiting] = {}  # by thread
 
@@ -58,33 +63,60 @@ def keep(error: BaseException, trace: Any = None) -> None:
         gc.callbacks.append(_drop_caught)
 
 
+class Cancelled(BaseException):
+    """Ends one thread's part of a task that has failed or been interrupted elsewhere."""
+
+
+def waiting_error() -> BaseException | None:
+    """This thread's."""
+    return getattr(_waiting.get(get_ident()), "error", None)
+
+
+def _is_interrupt(error: BaseException | None) -> bool:
+    is_main = get_ident() == main_thread().ident
+    return isinstance(error, Cancelled) or (isinstance(error, KeyboardInterrupt) and is_main)
+
+
 def forget() -> bool:
-    """Drop this thread's waiting exception, unless it may be Ctrl-C. Returns whether it did."""
-    error = getattr(_waiting.get(get_ident()), "error", None)
-    if isinstance(error, KeyboardInterrupt) and get_ident() == main_thread().ident:
+    """Drop this thread's waiting exception, unless it is an interrupt. Returns whether it did."""
+    if _is_interrupt(waiting_error()):
         return False
     _take()
     return True
 
 
-_handed: dict[int, BaseException] = {}  # by the part of a shared task that raised it
+def forget_stop() -> bool:
+    """The same, if it is a `StopIteration`."""
+    return isinstance(waiting_error(), StopIteration) and forget()
 
 
-def hand_over(part: int) -> None:
+def pass_on_interrupt() -> None:
+    """For a jitted `except Exception`, which has just caught something."""
+    waiting = _waiting.get(get_ident())
+    if waiting and not waiting.is_over and _is_interrupt(waiting.error):
+        raise _take()
+
+
+_handed: dict[
+    int, list[tuple[int, BaseException]]
+] = {}  # by shared task, with the part that raised
+
+
+def hand_over(task: int, part: int) -> None:
     """Pass this thread's waiting exception to the thread that shared out the work."""
-    _handed[part] = _take()
+    _handed.setdefault(task, []).append((part, _take()))
 
 
-def raise_handed() -> None:
-    """Raise Ctrl-C if it came, and else what one thread alone would have met first."""
-    errors = [_handed.pop(part) for part in sorted(_handed)]
-    raise min(errors, key=lambda error: not isinstance(error, KeyboardInterrupt))
+def raise_handed(task: int) -> None:
+    """Raise Ctrl-C if it came, and else the first exception of the earliest part."""
+    errors = _handed.pop(task)
+    raise min(errors, key=lambda pair: (not isinstance(pair[1], KeyboardInterrupt), pair[0]))[1]
 
 
 def _drop_caught(phase: str, details: Any) -> None:
     """A jitted `except` tells nobody what it caught, but its Python caller has then moved on."""
     for waiting in list(_waiting.values()):
-        if (caller := waiting.caller) and caller.f_lasti != waiting.position:
+        if waiting.is_over:
             waiting.error = waiting.caller = None
 
 

@@ -29,6 +29,7 @@ from rgeo._native.cache import PackageCache, build_of, depend
 from rgeo._native.calls import emit_call, emit_checked_call, function_at
 from rgeo._native.collector import collector_paused, detached
 from rgeo._native.libraries import ForInlining, ForSplicing, Pipeline
+from rgeo._native.masks import unmasked
 from rgeo._native.mistakes import explained, generator, verdict
 from rgeo._native.shortcuts import Short
 
@@ -84,7 +85,8 @@ class Dispatcher(CPUDispatcher):
     def typeof_pyval(self, val: Any) -> types.Type:
         if type(val) is str:  # the general way takes microseconds
             return types.unicode_type
-        return super().typeof_pyval(np.dtype(val).type if val is float or val is complex else val)
+        val = np.dtype(val).type if val is float or val is complex else val
+        return super().typeof_pyval(unmasked(val, None))  # `wrappers` looks at any mask
 
     def _compile_for_args(self, *args: Any) -> Any:
         """What to run for a call from Python whose types are new. No other call passes here."""
@@ -97,7 +99,7 @@ class Dispatcher(CPUDispatcher):
         try:
             return super()._compile_for_args(*args)
         except (errors.NumbaError, AttributeError, TypeError) as error:
-            message = explained(self.py_func, given, error)
+            message = explained(self.py_func, unmasked(given, None), error)
             if message is None or config.FULL_TRACEBACKS:
                 raise
         raise TypeError(message)
@@ -119,6 +121,10 @@ class Dispatcher(CPUDispatcher):
 
     def __reduce__(self) -> str:
         return self.__qualname__
+
+    def _reduce_states(self) -> dict[str, str]:
+        """Dask hashes this, to name a task."""
+        return {"module": self.__module__, "name": self.__qualname__}
 
 
 def flags_for(*, wrapped: bool, lean: bool = False, sums: bool = False, **more: Any) -> Any:

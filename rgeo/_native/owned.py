@@ -15,15 +15,14 @@ from rgeo._native.adapter import Bundle
 from rgeo._native.bridge import WORD
 from rgeo._native.layouts import emit_view
 from rgeo._native.memory import StructType, emit_address, emit_field
-
-_OWNER = types.MemInfoPointer(types.voidptr)
+from rgeo._native.records import OWNER
 
 
 class OwnedType(types.Type):
     """The struct's first field is `owner`, the id of its Python object, and it has a `layout`.
     Where `point` is a kind of number, points stay flat, and it says only if any part is complex."""
 
-    is_unwound = True  # see `unwinding`
+    is_owned = True  # see `callers`
 
     def __init__(self, struct: StructType, point: types.Type) -> None:
         self.struct, self.point = struct, point
@@ -36,7 +35,7 @@ class OwnedType(types.Type):
 @register_model(OwnedType)
 class _OwnedModel(models.StructModel):
     def __init__(self, manager: Any, kind: OwnedType) -> None:
-        super().__init__(manager, kind, [("meminfo", _OWNER), ("address", types.intp)])
+        super().__init__(manager, kind, [("meminfo", OWNER), ("address", types.intp)])
 
 
 owned_type = functools.cache(OwnedType)
@@ -106,7 +105,7 @@ def _box(kind: OwnedType, value: Any, c: Any) -> Any:
     with builder.if_else(cgutils.is_null(builder, builder.load(thing))) as (wrap, known):
         with wrap:
             maker = api.unserialize(api.serialize_object(functools.partial(_wrap, kind)))
-            owner = c.box(_OWNER, builder.extract_value(value, 0))
+            owner = c.box(OWNER, builder.extract_value(value, 0))
             address = api.long_from_ssize_t(emit_struct(builder, value))
             builder.store(api.call_function_objargs(maker, [owner, address]), thing)
             for used in maker, owner, address:

@@ -7,10 +7,8 @@ Only the main thread hands out work, for any other belongs to someone's pool alr
 
 import ctypes
 import os
-import threading
 from typing import Any
 
-import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -18,6 +16,7 @@ from numba.extending import intrinsic
 from rgeo._native import exceptions
 from rgeo._native.bridge import (
     WORD,
+    c_call,
     clock,
     emit_adopt,
     emit_lazy_address,
@@ -26,6 +25,7 @@ from rgeo._native.bridge import (
     in_python,
 )
 from rgeo._native.calls import emit_call, emit_propagate
+from rgeo._native.interrupts import is_main_thread
 from rgeo._native.jit import compile_for, helper, linked, public
 from rgeo._native.memory import Struct, at, in_ctypes
 from rgeo._native.threads import thread_count
@@ -38,7 +38,6 @@ _GIL_KEPT = 1e-3  # seconds of waiting, after which a worker may be waiting for 
 _TASK = types.none(types.voidptr, types.intp, types.intp)
 _SHARE = types.none(types.intp, types.intp)
 
-_this_thread = types.ExternalFunction("PyThread_get_thread_ident", types.ulong())
 _acquire = types.ExternalFunction("PyThread_acquire_lock", types.intc(types.intp, types.intc))
 _release = types.ExternalFunction("PyThread_release_lock", types.none(types.intp))
 _holds_gil = types.ExternalFunction("PyGILState_Check", types.intc())
@@ -62,7 +61,6 @@ class _Worker(metaclass=Struct):
 
 
 class _Pool(metaclass=Struct):
-    main_thread: int
     threads: int
     counted: float  # when that was last asked
     workers: int  # address of the first
@@ -76,16 +74,13 @@ class _Pool(metaclass=Struct):
     is_busy: bool  # a task that shares out work of its own must do it alone
 
 
-def _c(name: str, result: Any, *values: int) -> Any:
-    prototype = ctypes.PYFUNCTYPE(result, *[ctypes.c_ssize_t] * len(values))
-    return prototype((name, ctypes.pythonapi))(*values)
-
-
 def _lasting(struct: Any) -> Any:
     """A struct of zeros that is never freed, since threads outlive the interpreter's end. The
     padding keeps it off its neighbours' cache lines."""
     twin = in_ctypes(struct)
-    return twin.from_address(_c("PyMem_RawCalloc", ctypes.c_void_p, 1, ctypes.sizeof(twin) + 128))
+    return twin.from_address(
+        c_call("PyMem_RawCalloc", ctypes.c_void_p, 1, ctypes.sizeof(twin) + 128)
+    )
 
 
 def _counter() -> int:
@@ -93,8 +88,8 @@ def _counter() -> int:
 
 
 def _held_lock() -> int:
-    lock = _c("PyThread_allocate_lock", ctypes.c_void_p)
-    _c("PyThread_acquire_lock", ctypes.c_int, lock, 0)
+    lock = c_call("PyThread_allocate_lock", ctypes.c_void_p)
+    c_call("PyThread_acquire_lock", ctypes.c_int, lock, 0)
     return lock
 
 
@@ -105,7 +100,7 @@ _started: list[Any] = []
 def _reset() -> None:
     """Begin with no workers, as a forked child must."""
     _started.clear()
-    _state.main_thread, _state.workers, _state.counted = threading.main_thread().ident, 0, -1e300
+    _state.workers, _state.counted = 0, -1e300
     _state.unclaimed, _state.unfinished, _state.failures = _counter(), _counter(), _counter()
     _state.is_busy = False
 
@@ -181,7 +176,7 @@ def _fails(typing_context: Any, task: Any, job: Any, part: Any, parts: Any) -> A
         status = _emit_task(context, builder, values)
         with cgutils.if_unlikely(builder, status.is_error):
             emit_adopt(context, builder, exception_address(builder, status))
-            emit_python_call(context, builder, exceptions.hand_over, [values[2]])
+            emit_python_call(context, builder, exceptions.hand_over, [values[1], values[2]])
         return status.is_error
 
     return types.boolean(*[types.intp] * 4), emit
@@ -229,7 +224,10 @@ def _staff() -> int:
         start, worker = worker_code(), _lasting(_Worker)
         worker.pool, worker.next = _address(), _state.workers
         worker.asleep, worker.alarm = _counter(), _held_lock()
-        if _c("PyThread_start_new_thread", ctypes.c_long, start, ctypes.addressof(worker)) == -1:
+        if (
+            c_call("PyThread_start_new_thread", ctypes.c_long, start, ctypes.addressof(worker))
+            == -1
+        ):
             break
         _state.workers = ctypes.addressof(worker)
         _started.append(worker)  # last, so that an interrupt cannot leave the count too high
@@ -254,7 +252,7 @@ def _await_parts(pool: _Pool) -> None:
 @linked(lean=True)
 def _share(task: int, job: int) -> None:
     pool = _the_pool()
-    is_main = np.intp(_this_thread()) == pool.main_thread and not pool.is_busy
+    is_main = is_main_thread() and not pool.is_busy
     if is_main and clock() - pool.counted > _COUNT_LASTS:
         pool.threads = _staff_in_python()
         pool.counted = clock()
@@ -276,7 +274,7 @@ def _share(task: int, job: int) -> None:
     _await_parts(pool)
     pool.is_busy = False
     if exchange(pool.failures, 0):
-        _raise_handed()
+        _raise_handed(job)
 
 
 def threaded(task: Any) -> Any:

@@ -4,47 +4,33 @@ Each thread has a shelf of the blocks that it has allocated, and holds one refer
 block is free when that is the only reference. The shelf is cleared when the thread's last run ends.
 """
 
-import ctypes
 import functools
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from rgeo._native.bridge import WORD, call_c
+from rgeo._native.bridge import WORD
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import allocate, array_type, emit_array, free, pointer
+from rgeo._native.records import OWNER
+from rgeo._native.threads import ThreadWord
 
 STACK_BYTES = 4096  # for each temporary. A score of them may be live, and a thread may have 128 kB
 _PLACES = 32  # on a shelf
 _LARGEST_KEPT = 1 << 21  # bytes
 
-
-def _thread_word(name: str) -> tuple[Any, Any]:
-    """Intrinsics that read and write a word of which each thread has its own."""
-    key = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThread_tss_alloc", ctypes.pythonapi))()
-    ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(("PyThread_tss_create", ctypes.pythonapi))(key)
-    binding.add_symbol(name, key)
-
-    def read(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        place = context.get_c_value(builder, ir.IntType(8), name)
-        return call_c(builder, "PyThread_tss_get", WORD, place)
-
-    def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        place = context.get_c_value(builder, ir.IntType(8), name)
-        call_c(builder, "PyThread_tss_set", ir.IntType(32), place, values[0])
-        return context.get_dummy_value()
-
-    reader = intrinsic(lambda typing_context: (types.intp(), read))
-    return reader, intrinsic(lambda typing_context, word: (types.none(types.intp), write))
-
-
-_open_runs, _set_open_runs = _thread_word("rgeo_open_runs")
-_shelf, _set_shelf = _thread_word("rgeo_shelf")  # pairs of a block and its size, and then zeros
-_OWNER = types.MemInfoPointer(types.voidptr)
+_runs = ThreadWord("rgeo_open_runs")
+_blocks = ThreadWord("rgeo_shelf")  # pairs of a block and its size, and then zeros
+_open_runs, _set_open_runs, _shelf, _set_shelf = (
+    _runs.read,
+    _runs.write,
+    _blocks.read,
+    _blocks.write,
+)
 
 
 @intrinsic
@@ -60,7 +46,7 @@ def _new_block(typing_context: Any, size: Any) -> Any:
 @intrinsic
 def _drop(typing_context: Any, block: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        context.nrt.decref(builder, _OWNER, builder.inttoptr(values[0], cgutils.voidptr_t))
+        context.nrt.decref(builder, OWNER, builder.inttoptr(values[0], cgutils.voidptr_t))
         return context.get_dummy_value()
 
     return types.none(types.intp), emit
@@ -106,7 +92,7 @@ def count_runs(change: int) -> None:
         _clear_shelf()
 
 
-def _emit_scratch(context: Any, builder: Any, kind: types.Array, shape: Any) -> Any:
+def emit_scratch(context: Any, builder: Any, kind: types.Array, shape: Any) -> Any:
     item = WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
     size = functools.reduce(builder.mul, shape, item)
     # The odd padding keeps several blocks off the same cache sets.
@@ -132,7 +118,7 @@ def scratch(typing_context: Any, shape: Any, dtype: Any) -> Any:
     kind, extents = array_type(dtype, shape)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _emit_scratch(context, builder, kind, cgutils.unpack_tuple(builder, values[0]))
+        return emit_scratch(context, builder, kind, cgutils.unpack_tuple(builder, values[0]))
 
     return kind(extents, dtype), emit
 
@@ -145,6 +131,6 @@ def square_scratch(typing_context: Any, x: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         shape = context.make_array(x)(context, builder, values[0]).shape
         p = builder.extract_value(shape, x.ndim - 1)
-        return _emit_scratch(context, builder, kind, [p, p])
+        return emit_scratch(context, builder, kind, [p, p])
 
     return kind(x), emit

@@ -9,8 +9,9 @@ from numba import types
 from numba.core import compiler, compiler_machinery, ir, typed_passes, untyped_passes
 from numba.extending import intrinsic
 
+from rgeo._native.callers import OwnLower
 from rgeo._native.calls import Exit
-from rgeo._native.unwinding import Unwinding
+from rgeo._native.wrappers import create_wrapper
 
 _SCALAR = types.Integer | types.Float | types.Boolean
 _FOR_NESTED_CODE = (
@@ -98,7 +99,10 @@ class _Fusing(typed_passes.NopythonRewrites):
         return any(isinstance(kind, types.Array) for kind in results) and super().run_pass(state)
 
 
-class _Lower(Unwinding):
+class _Lower(OwnLower):
+    def create_cpython_wrapper(self, release_gil: bool = False) -> None:
+        create_wrapper(self, release_gil)
+
     def pre_lower(self) -> None:
         super().pre_lower()
         if not _has_handlers(self.func_ir.func_id.code):

@@ -166,8 +166,7 @@ class _TermEmitter(Emitter):
         return view._getvalue()
 
     def compiled(self, inputs: list[Any], keywords: dict[str, Any]) -> Any:
-        kinds = [kind for kind, _ in inputs], {name: pair[0] for name, pair in keywords.items()}
-        compiled = compile_entry(self.entry, *kinds)
+        compiled = compile_entry(self.entry, inputs, keywords)
         self.is_parallel = is_parallel(compiled)
         if self.is_parallel:
             emit_nesting_check(self.context, self.builder)

@@ -19,6 +19,7 @@ from rgeo._native.cache import build_of, depend
 from rgeo._native.memory import emit_field
 from rgeo._native.named_tables import emit_table
 from rgeo._native.owned import OwnedType, emit_layout, emit_owned, emit_struct, immortal, owned_type
+from rgeo._native.records import OWNER, emit_kept
 from rgeo._native.sources import home
 from rgeo._native.tables import table
 
@@ -167,11 +168,15 @@ def problem_twin(
         def emit(context: Any, builder: Any, values: dict[str, Any]) -> Any:
             items = [] if omitted else cgutils.unpack_tuple(builder, values["args"], len(args))
             cast = [context.cast(builder, v, args[i], plain[i]) for i, v in enumerate(items)]
-            both = types.Tuple([plain, space])
-            pair = [context.make_tuple(builder, plain, cast), values["manifold"]]
+            owners: list[Any] = []
+            data = context.make_tuple(builder, plain, cast)
+            parts = [emit_kept(context, builder, plain, data, owners), values["manifold"], *owners]
+            whole = types.Tuple([plain, space, *[OWNER] * len(owners)])
             owner, bundle, held = handles.emit_hold(
-                context, builder, both, context.make_tuple(builder, both, pair)
+                context, builder, whole, context.make_tuple(builder, whole, parts)
             )
+            for reference in owners:
+                context.nrt.decref(builder, OWNER, reference)
             struct = emit_struct(builder, values["manifold"])
             fields = {
                 "codes": emit_table(context, builder, describe, functions, space.point, plain),
@@ -179,7 +184,6 @@ def problem_twin(
                 "args": held,
                 "count": WORD(1),
                 "space": struct,
-                "in_prange": WORD(int("numba_parfor_gufunc" in builder.function.name)),
             }
             for name, value in fields.items():
                 builder.store(value, emit_field(context, builder, result.struct, bundle, name))

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 from numba.core.errors import TypingError
-from numba.extending import overload, overload_attribute
+from numba.extending import overload
 
 from rgeo._native.jit import generic, helper, public
 from rgeo._native.memory import address_of, array_at, viewed
+from rgeo._native.tuple_attributes import add_tuple_attribute
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail, output_of_shape, shaped
 from rgeo._numerics.products import gram, threaded_product
@@ -103,13 +104,11 @@ def _at_operator(a: Any, b: Any) -> Any:
     return None
 
 
-@overload_attribute(types.NamedTuple, "T", strict=False)
+@generic
 def _transpose(a: Any) -> Any:
     if is_csr_type(a):
         return lambda a: _Transposed(a, (a.shape[1], a.shape[0]))
-    if _is_transposed(a):
-        return lambda a: a.matrix
-    if "T" in a.fields:  # Numba sends every named tuple here, so serve a user's own field too
-        position = a.fields.index("T")
-        return lambda a: a[position]
-    return None
+    return lambda a: a.matrix
+
+
+add_tuple_attribute((Csr, _Transposed), "T", _transpose)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from rgeo._native.interrupts import heed_interrupts_at
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import empty, pointer
 from rgeo._native.scratch import scratch, square_scratch
@@ -56,6 +57,7 @@ def _sweep(a: Array) -> bool:
     largest cosine times its largest angle."""
     n, entries, worst, widest = np.uintp(len(a)), pointer(a, a), 0.0, 0.0
     for i in range(n):
+        heed_interrupts_at(np.intp(i), a.size)
         for j in range(i + np.uintp(1), n):
             first, second, cross = 0.0, 0.0, 0.0 * entries[0]
             for k in range(n):
@@ -160,6 +162,7 @@ def diagonalize(rows: Array, values: Vector, nearly_done: bool) -> None:
     n, start = rows.shape[1], 0
     while start < len(rows):
         count = min(len(rows) - start, LANES * n)
+        heed_interrupts_at(start // count, count * n)
         if count > 2 * n and n <= _LANES_UP_TO and not is_complex(rows):
             _orthogonalize_in_lanes(row_block(rows, start, count))
             start += count

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rgeo._native.jit import linked
+from rgeo._native.masks import unmasked
 from rgeo._native.sources import pickled_as
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import fail
-from rgeo._numerics.masks import unmasked
 
 
 @pickled_as("rgeo.linalg")

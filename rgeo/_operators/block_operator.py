@@ -11,15 +11,15 @@ from numba import types
 from rgeo._bundle import forms
 from rgeo._native import handles, simd
 from rgeo._native.adapter import Bundle, Entry, Input, Output, Span
-from rgeo._native.jit import helper, linked, public
+from rgeo._native.jit import helper, is_own, linked, public
 from rgeo._native.layouts import WRONG_SHAPE, Layout, Leaf, Placement
+from rgeo._native.masks import unmasked
 from rgeo._native.memory import Struct, address_of, array_at, empty, in_ctypes, pointer
 from rgeo._native.owned import owned_type, record
 from rgeo._native.scratch import scratch
 from rgeo._native.short_loops import short_loops
 from rgeo._numerics.annotations import Array, Matrix, Vector
 from rgeo._numerics.arguments import shaped, store
-from rgeo._numerics.masks import unmasked
 from rgeo._numerics.matmul import matmul
 from rgeo._numerics.sparse import Csr, csr, for_compiled_code, is_scipy_sparse
 from rgeo._numerics.vectors import copy, scale
@@ -156,8 +156,8 @@ class Operator:
         self.name, self.n, self.matrix, self.is_complex = name, n, matrix, is_complex
         self._inverse = inverse
         jitted = handles.weakly(function)
-        # A Python function may keep or change what it is given.
-        given, returned = _BLOCK if jitted else _COPIED_BLOCK, _TO_BLOCK
+        # A user's function may keep or change what it is given.
+        given, returned = _BLOCK if is_own(function) else _COPIED_BLOCK, _TO_BLOCK
         if is_complex and not fills:
             given, returned = _COMPLEX_BLOCK, _TO_COMPLEX_BLOCK
         inputs = ((0, given), (4, _BLOCK))[: 1 + fills]

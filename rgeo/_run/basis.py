@@ -5,8 +5,6 @@ and orthonormalised again. Either way it varies smoothly, so keeping coordinates
 isometric transport.
 """
 
-import os
-
 from rgeo._bundle import space as _space
 from rgeo._bundle.arena import matrix, new
 from rgeo._bundle.space import apply, inner, norm, offers, project, transport
@@ -15,6 +13,7 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Matrix, Vector
 from rgeo._numerics.arguments import fail
+from rgeo._numerics.resources import bytes_of_memory
 from rgeo._numerics.vectors import combine, copy, fill, length, scale
 from rgeo._run.budget import poll
 from rgeo._run.random_tangents import draw_tangent
@@ -27,19 +26,12 @@ class Basis(metaclass=Struct):
     spare: Vector
 
 
-def megabytes_of_memory() -> int:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") >> 20
-    except (AttributeError, ValueError, OSError):
-        return 16 << 10
-
-
-_megabytes = in_python(megabytes_of_memory)
+_bytes_of_memory = in_python(bytes_of_memory)
 
 
 @helper(lean=True)
 def numbers_in_memory() -> float:
-    return 1e6 / 8.0 * _megabytes()
+    return _bytes_of_memory() / 8.0
 
 
 @helper(lean=True)
@@ -52,7 +44,7 @@ def excess_gigabytes(run: Run, numbers: float) -> float:
     """What dense work on this many numbers and a basis take, if that is half of the memory."""
     space = run.space
     gigabytes = 8e-9 * (numbers + (0.0 if has_coordinates(run) else 1.0 * space.dim * space.size))
-    return gigabytes if gigabytes > 0.5 and gigabytes > 0.5e-3 * _megabytes() else 0.0
+    return gigabytes if gigabytes > 0.1 and gigabytes > 0.5e-9 * _bytes_of_memory() else 0.0
 
 
 @linked

@@ -4,10 +4,9 @@ import numpy as np
 
 from rgeo._bundle.arena import Arena, new
 from rgeo._native.bridge import clock, in_python
+from rgeo._native.interrupts import heed_interrupts
 from rgeo._native.jit import helper, linked, linking_microseconds
 from rgeo._native.memory import Struct
-
-_SIGNAL_INTERVAL = 0.1  # seconds
 
 
 class Budget(metaclass=Struct):
@@ -15,28 +14,20 @@ class Budget(metaclass=Struct):
 
     max_time: float
     expired: bool
-    answers_signals: bool
     started: float
     linked_before: float
     polled: float
-    signalled: float
     polls_to_skip: int
     poll_stride: int
 
 
-def _run_signal_handlers() -> None:
-    """Entering Python is enough: it runs them before this body."""
-
-
-_enter_python = in_python(_run_signal_handlers)
 _linking_microseconds = in_python(linking_microseconds)
 
 
 @helper(lean=True)
-def new_budget(arena: Arena, max_time: float, answers_signals: bool) -> Budget:
-    """Only what Python made should answer signals: under prange Ctrl-C would be lost."""
+def new_budget(arena: Arena, max_time: float) -> Budget:
     budget = new(arena, Budget)
-    budget.max_time, budget.answers_signals = max_time, answers_signals
+    budget.max_time = max_time
     return budget
 
 
@@ -44,7 +35,7 @@ def new_budget(arena: Arena, max_time: float, answers_signals: bool) -> Budget:
 def start_clock(budget: Budget) -> None:
     if budget.max_time < np.inf:
         budget.linked_before = 1e-6 * _linking_microseconds()
-    budget.started = budget.polled = budget.signalled = clock()
+    budget.started = budget.polled = clock()
 
 
 @linked(lean=True)
@@ -58,9 +49,7 @@ def _read_clock(budget: Budget) -> None:
         budget.started += compiling
         budget.linked_before += compiling
         budget.expired = now - budget.started > budget.max_time
-    if budget.answers_signals and now - budget.signalled > _SIGNAL_INTERVAL:
-        budget.signalled = now
-        _enter_python()
+    heed_interrupts(now)
 
 
 @helper(lean=True)

@@ -58,6 +58,7 @@ def reset(run: Run, x0: Vector, budget: Budget) -> None:
     run.scaling, run.stopping = new(arena, Scaling), new(arena, Stopping)
     if does_basis_fit(run):  # only then are valleys followed
         run.path.arrival, run.path.arrival_fun = vector(run), np.inf
+    run.here.fun = run.here.plain = run.here.grad_norm = np.nan
     copy(x0, run.here.x)
     copy(x0, run.path.origin)
     set_status(run, Status.RUNNING.value)

@@ -5,7 +5,7 @@ from numba import typeof
 
 from rgeo._bundle.arena import matrix
 from rgeo._bundle.result import HISTORY_ROW, NO_HISTORY, Standing
-from rgeo._native.bridge import clock
+from rgeo._native.bridge import clock, forget_stop
 from rgeo._native.handles import has, invoke
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import empty, pointer
@@ -34,7 +34,7 @@ def record_row(run: Run) -> None:
         for i in range(history.rows.size):
             written[i] = old[i]
         history.rows = longer
-    row = history.rows[run.nit]
+    row, history.count = history.rows[run.nit], run.nit + 1
     row[0], row[1] = now.fun, now.grad_norm
     row[2], row[3] = run.path.step if run.path.accepted else 0.0, clock() - run.budget.started
     counts = pointer(row, np.int64)
@@ -51,12 +51,23 @@ def first_rows(run: Run, count: int) -> Array:
     return table
 
 
+@linked(lean=True)
+def _is_told_to_stop(run: Run) -> bool:
+    """As in SciPy, a callback may raise `StopIteration`."""
+    run.history.is_asked_to_stop = forget_stop() != 0
+    return run.history.is_asked_to_stop
+
+
+@linked(on_error=_is_told_to_stop, lean=True)
+def _call_back(run: Run) -> None:
+    answer = invoke(run.objective.problem, CALLBACK, run.here.x, standing(run), None, None, None)
+    run.history.is_asked_to_stop = answer > 0.0
+
+
 @helper(lean=True)
 def announce(run: Run) -> None:
     """Show the current point to the history and the callback."""
-    problem = run.objective.problem
     if run.request.keeps_history:
         record_row(run)
-    if run.nit > 0 and has(problem, CALLBACK):
-        answer = invoke(problem, CALLBACK, run.here.x, standing(run), None, None, None)
-        run.history.is_asked_to_stop = answer > 0.0
+    if run.nit > 0 and has(run.objective.problem, CALLBACK):
+        _call_back(run)

@@ -69,6 +69,7 @@ class History(metaclass=Struct):
     """What the user is shown. Written by `_run`."""
 
     rows: Matrix
+    count: int  # of those that are written
     standing: Standing
     is_asked_to_stop: bool  # by the callback
 

@@ -15,6 +15,7 @@ from rgeo._bundle.result import Result, Status, report
 from rgeo._derivation.evaluator import standby_of
 from rgeo._native.adapter import Bundle
 from rgeo._native.bridge import in_python, python_object
+from rgeo._native.interrupts import is_in_prange
 from rgeo._native.jit import generic, helper, linked
 from rgeo._native.memory import address_of, at, empty, pointer
 from rgeo._native.owned import OwnedType, as_point, record
@@ -35,6 +36,7 @@ from rgeo._run.history import first_rows, standing
 from rgeo._run.state import Counts, Objective, Request, Run, reach
 from rgeo._scaling.preconditioning import set_first_length
 from rgeo._solver.given_options import given_or
+from rgeo._solver.interruption import keep_result_so_far
 from rgeo._solver.parallel_errors import becomes_status
 from rgeo._stopping.rule import open_stopping, set_patience
 
@@ -114,7 +116,7 @@ def _open(
 def restart(run: Run, x0: Vector, max_time: float, counts: Counts) -> None:
     """Make every part of the run anew, from its request."""
     problem = run.request.problem
-    reset(run, x0, new_budget(run.arena, max_time, problem.owner != 0))
+    reset(run, x0, new_budget(run.arena, max_time))
     open_objective(run, run.objective, problem, run.bounds, counts)
     open_stopping(run)
     set_first_length(run, run.space.typical_distance / 8.0)
@@ -129,7 +131,8 @@ def close(run: Run) -> None:
 @helper(lean=True)
 def ends_in_error(run: Run) -> bool:
     """For an exception that is passing: whether it has become the run's status instead."""
-    if not becomes_status(run.request.problem):
+    if not becomes_status():
+        keep_result_so_far(run)
         return False
     set_status(run, Status.ERROR.value)
     run.request.keeps_history = False
@@ -221,7 +224,7 @@ def may_remark(run: Run) -> bool:
 def remark(run: Run) -> None:
     """Warn of a gradient that is not tangent, and have the result's message say why differences
     stood in for automatic derivatives."""
-    if seems_astray(run) and has_cost(run) and not run.request.problem.in_prange:
+    if seems_astray(run) and has_cost(run) and not is_in_prange():
         combine(1.0, run.here.x, -1.0, run.path.origin, run.nudge)
         is_stuck = run.status in (Status.STALLED.value, Status.BAD_GRADIENT.value)
         if is_stuck or length(run.nudge) > 1e-6 * reach(run):  # a start may be critical

@@ -15,13 +15,13 @@ from rgeo._native.adapter import Bundle, Entry
 from rgeo._native.handles import has, invoke
 from rgeo._native.jit import generic, helper, linked
 from rgeo._native.layouts import Placement
+from rgeo._native.masks import unmasked
 from rgeo._native.memory import Struct, address_of
 from rgeo._native.owned import OwnedType, owned_type
 from rgeo._native.routines import routine
 from rgeo._native.twins import problem_twin
 from rgeo._numerics.annotations import Array, Vector
 from rgeo._numerics.arguments import fail, point_check
-from rgeo._numerics.masks import unmasked
 from rgeo._numerics.sparse import for_compiled_code
 from rgeo._numerics.vectors import flat, largest
 from rgeo._run.budget import Budget, new_budget, poll, start_clock
@@ -130,7 +130,7 @@ def open_system(problem: Bundle) -> System:
     arena = open_arena()
     system = new(arena, System)
     system.arena, system.problem = arena, problem
-    system.budget = new_budget(arena, np.inf, problem.owner != 0)
+    system.budget = new_budget(arena, np.inf)
     return system
 
 

@@ -15,10 +15,10 @@ from rgeo._bundle.options import size as whole_size
 from rgeo._bundle.roles import Function
 from rgeo._bundle.selection import choices_of
 from rgeo._native.handles import is_jitted
+from rgeo._native.masks import unmasked
 from rgeo._native.sources import pickled_as
 from rgeo._numerics.cleaning import cleaned
 from rgeo._numerics.loss import LOSS_CODES
-from rgeo._numerics.masks import unmasked
 
 # The root of a zero eigenvalue's rounding is 1e-8, which would pass for information.
 _ROUNDED_ZERO, _DOUBTFUL_ROOT = 1e-14, 1e-4

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rgeo._numerics.annotations import Array, Matrix, Vector
-from rgeo._run.basis import megabytes_of_memory
+from rgeo._numerics.resources import bytes_of_memory
 
 _BRIEF = 1e9  # multiplications for which Ctrl-C can wait
 # A free direction's entries, beside its largest: those that are surely noise, and surely not.
@@ -16,7 +16,7 @@ _LEAST_PART, _SURE_PART = 1e-9, 1e-6
 
 
 def require_room(numbers: float, advice: str) -> None:
-    if 8e-6 * numbers > 0.5 * megabytes_of_memory():
+    if 8 * numbers > 0.5 * bytes_of_memory():
         raise ValueError(f"this takes {8e-9 * numbers:.0f} GB, which will not fit; {advice}")
 
 

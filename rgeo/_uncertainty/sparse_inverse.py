@@ -15,7 +15,7 @@ from rgeo._cholesky.inversion import Wanted
 from rgeo._cholesky.long_panels import PROBES
 from rgeo._native.layouts import doubles_at
 from rgeo._numerics.annotations import Array, Matrix, Vector
-from rgeo._run.basis import megabytes_of_memory
+from rgeo._numerics.resources import bytes_of_memory
 from rgeo._uncertainty import kept_factor
 from rgeo._uncertainty.dense_inverse import moved_by, require_room
 from rgeo._uncertainty.expansion import Jacobian
@@ -65,7 +65,7 @@ class SparseInverse:
         )
 
     def _plan(self, jacobian: Jacobian, is_held: Array) -> None:
-        home, room = kept_factor.open_home(), 1e6 / 8 * megabytes_of_memory() / 8
+        home, room = kept_factor.open_home(), bytes_of_memory() / 8 / 8
         weakref.finalize(self, kept_factor.close_home, home)
         terms = _terms_of(jacobian, self._stacks)
         self._address = kept_factor.plan(home, *terms, is_held.astype(np.intp), room)

@@ -7,18 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from rgeo._native.jit import Dispatcher
-
 _HOLDERS = np.ma.MaskedArray, tuple, list, dict
 
 
-def unmasked(value: Any, name: str) -> Any:
+def unmasked(value: Any, name: str | None) -> Any:
     """The value with each masked array as a plain one, inside tuples, lists and dicts too.
-    Raises if any entry is masked."""
+    Given a name for it, this raises if any entry is masked."""
     if not isinstance(value, _HOLDERS):
         return value
     if isinstance(value, np.ma.MaskedArray):
-        if count := np.count_nonzero(np.ma.getmask(value)):
+        if name and (count := np.count_nonzero(np.ma.getmask(value))):
             raise ValueError(
                 f"{name} has masked entries ({count} of {value.size}), which would be read as "
                 "data; leave them out or fill them, as with .compressed() or .filled()"
@@ -28,7 +26,7 @@ def unmasked(value: Any, name: str) -> Any:
     if not any(issubclass(kind, _HOLDERS) for kind in set(map(type, parts))):
         return value
     keys = value if isinstance(value, dict) else range(len(value))
-    plain = [unmasked(value[key], f"{name}[{key!r}]") for key in keys]
+    plain = [unmasked(value[key], name and f"{name}[{key!r}]") for key in keys]
     if all(new is old for new, old in zip(plain, parts, strict=True)):
         return value
     if isinstance(value, dict):
@@ -36,15 +34,7 @@ def unmasked(value: Any, name: str) -> Any:
     return getattr(value, "_make", type(value))(plain)
 
 
-class _Unmasking(Dispatcher):
-    def __call__(self, *args: Any, **keywords: Any) -> Any:
-        names = self.py_func.__code__.co_varnames
-        plain = *map(unmasked, args, names), *args[len(names) :]
-        return super().__call__(*plain, **{n: unmasked(v, n) for n, v in keywords.items()})
-
-
-def unmasking(function: Any) -> Any:
-    """Makes a `public` function pass its arguments through `unmasked` when Python calls it.
-    Numba would take a masked array for a plain one of a type that it has met before."""
-    function.__class__ = type("Unmasking", (_Unmasking, type(function)), {})
-    return function
+def refuse_masks(values: tuple[Any, ...], names: str) -> None:
+    """For the arguments of a compiled function, whose names are separated by spaces."""
+    for value, name in zip(values, names.split(), strict=True):
+        unmasked(value, name)
