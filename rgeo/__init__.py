@@ -69,6 +69,7 @@ if TYPE_CHECKING:
     from rgeo._api.minimize import minimize
     from rgeo._api.minimize_many import minimize_many
     from rgeo._api.progress import plot_history
+    from rgeo._api.scipy_method import scipy_method
     from rgeo._api.sensitivity import sensitivity
     from rgeo._api.taylor_checks import Check, check_gradient, check_hessian, check_manifold
     from rgeo._api.worker_threads import Each
@@ -131,6 +132,7 @@ __all__ = [
     "rigid",
     "rotations",
     "rtr",
+    "scipy_method",
     "sensitivity",
     "simplex",
     "skew",
@@ -155,6 +157,7 @@ _HOMES = {
     "Marginals": "_uncertainty.estimate",
     "covariance": "_api.covariance",
     "marginals": "_api.covariance",
+    "scipy_method": "_api.scipy_method",
     "sensitivity": "_api.sensitivity",
     "eigenspace": "_api.eigenspace",
     "hessian_extremes": "_api.hessian_spectrum",

@@ -12,6 +12,7 @@ import numpy as np
 
 from rgeo._bundle.arena import new
 from rgeo._bundle.result import Result, Status
+from rgeo._bundle.roles import Function
 from rgeo._fit.box import JUDGED, bounded_step, enter, new_box, verify_face
 from rgeo._fit.fences import widen
 from rgeo._fit.influence import keeps_influence, new_influence
@@ -54,7 +55,7 @@ from rgeo._native.memory import address_of, at
 from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Point, Vector
 from rgeo._numerics.arguments import choice, fail
-from rgeo._numerics.loss import LOSSES
+from rgeo._numerics.loss import OwnLoss, given_loss
 from rgeo._residuals.residual import check_sparsity, has_residual, is_differenced, set_loss
 from rgeo._residuals.soft_differences import EXACT
 from rgeo._run.course import advance, has_ended, note_step, set_status
@@ -84,7 +85,11 @@ _METHODS = "lm, gn"
 _PATIENCE = 5.0
 
 
-@solver
+def _pass_own_loss(given: dict[str, Any]) -> dict[str, Any] | None:
+    return {"loss": OwnLoss(id(given["loss"]))} if callable(given["loss"]) else None
+
+
+@solver(rewrite=_pass_own_loss)
 def solve(
     problem: Any,
     x0: Point,
@@ -93,7 +98,7 @@ def solve(
     max_time: float | None = None,
     history: bool = False,
     method: str = "lm",
-    loss: str = "linear",
+    loss: str | Function = "linear",
     f_scale: float = 1.0,
     linear_solver: str = "auto",
     max_inner: int | None = None,
@@ -113,7 +118,8 @@ def solve(
     method : "lm", a trust region in scaled variables (8.34), or "gn", a line search along the
         Gauss-Newton step (Algorithm 14).
     loss : rho(z) is z for "linear", min(z, 1) + 2 max(sqrt(z) - 1, 0) for "huber",
-        2 sqrt(1 + z) - 2 for "soft_l1", log(1 + z) for "cauchy" and arctan(z) for "arctan".
+        2 sqrt(1 + z) - 2 for "soft_l1", log(1 + z) for "cauchy" and arctan(z) for "arctan". From
+        Python it may be a function, as for `least_squares`.
     f_scale : s, the size from which a residual counts as an outlier.
     linear_solver : "qr" factorises the Jacobian in a tangent basis, and "lsqr" only multiplies by
         it. For a sparse one, "cholesky" factorises J'J, and "cg" iterates with a part of that
@@ -124,7 +130,7 @@ def solve(
     bounds : `(low, high)`, each a point or one number for all Euclidean variables. Only those can
         have finite bounds. `grad_norm` then leaves out the slopes that bounds hold.
     """
-    is_damped, rho = choice(method, _METHODS, "method") == 0, choice(loss, LOSSES, "loss")
+    is_damped, rho = choice(method, _METHODS, "method") == 0, given_loss(loss)
     which = choice(linear_solver, LINEAR_SOLVERS, "linear_solver")
     limit = count_or("max_inner", given_or(max_inner, np.inf), 0)
     low, high = flat_bounds(problem, bounds)

@@ -15,12 +15,13 @@ from typing import Any
 from rgeo._api.minimize_many import EVERY_METHOD
 from rgeo._native.cache import PackageCache, folders
 from rgeo._native.jit import Link, link, take_unlinked
+from rgeo._numerics.resources import cores, spare_memory
 from rgeo._warmup import precompile_cases
-from rgeo._warmup.ahead import cores
 
 __all__: list[str] = []
 
-_MOST_WORKERS = 16  # each may take a gigabyte
+_MOST_WORKERS = 16
+_WORKER_BYTES = 1_200_000_000  # that each may take
 Job = tuple[Callable[..., Any], tuple[Any, ...]]
 
 
@@ -63,7 +64,8 @@ def _run(jobs: dict[str, Job]) -> None:
     """Do the jobs, and then compile each linked function that they can reach, once."""
     start, known = time.time(), set[Link]()
     spawning = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(min(cores(), _MOST_WORKERS), spawning, _begin, (start,))
+    workers = max(min(cores(), spare_memory() // _WORKER_BYTES, _MOST_WORKERS), 1)
+    pool = ProcessPoolExecutor(workers, spawning, _begin, (start,))
     try:
         pending = {pool.submit(_work, *job): name for name, job in jobs.items()}
         while pending:

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rgeo._bundle.manifold import Manifold, assemble, constructor, require_manifold
+from rgeo._bundle.manifold import Manifold, assemble, constructor, draw_stack, require_manifold
 from rgeo._bundle.manifold_methods import (
     add,
     dist,
@@ -29,8 +29,9 @@ from rgeo._bundle.manifold_methods import (
     transport,
 )
 from rgeo._bundle.options import size
-from rgeo._native.layouts import Leaf, joined, mapped
+from rgeo._native.layouts import Leaf, mapped
 from rgeo._numerics.annotations import Point
+from rgeo._numerics.resources import require_memory
 
 __all__ = [
     "add",
@@ -63,10 +64,6 @@ def _draw_each(factors: Sequence[Manifold], rng: np.random.Generator) -> Point:
     return tuple(factor.random_point(rng) for factor in factors)
 
 
-def _draw_stack(base: Manifold, k: int, rng: np.random.Generator) -> Point:
-    return joined([base.random_point(rng) for _ in range(k)], np.stack)
-
-
 @constructor
 def manifold(factors: Sequence[Manifold]) -> Manifold:
     """The product of a tuple of manifolds. A point is the tuple of their points."""
@@ -87,10 +84,11 @@ def power(base: Manifold, k: int) -> Manifold:
     """The product of k copies of a manifold. A point is a stack of shape (k, ...), or a tuple of
     such stacks if the base's points are tuples."""
     base, k = require_manifold(base, "base"), size("k", k)
+    require_memory(f"a stack of k = {k} points", k, base._layout.end)
     return assemble(
         f"power({base._name}, {k})",
         [replace(part, count=k * part.count, depth=0) for part in base._parts],
         mapped(lambda leaf: Leaf((k, *leaf.shape), leaf.dtype), base._form),
         math.sqrt(k) * base.typical_distance,
-        functools.partial(_draw_stack, base, k),
+        functools.partial(draw_stack, base, k),
     )

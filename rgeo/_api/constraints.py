@@ -1,7 +1,6 @@
 """Constraints in SciPy's forms."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,9 @@ from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.options import choose
 from rgeo._constrained.rows import Listed
 from rgeo._native.jit import public
-from rgeo._native.layouts import leaves
+from rgeo._native.layouts import entry_count, leaves
 from rgeo._numerics.annotations import Point, Vector
+from rgeo._numerics.given_args import as_args, resolved
 from rgeo._numerics.matmul import matmul
 from rgeo._numerics.sparse import csr, is_scipy_sparse
 from rgeo._problem.problem import Problem, is_bridged
@@ -24,19 +24,26 @@ _KEYS = "type", "fun", "jac", "vjp", "args"
 _Constraint = tuple[Problem, Any, Any]
 
 
+def listed_constraints(given: Any) -> list[Any]:
+    """One constraint, or any iterable of them."""
+    if given is None:
+        return []
+    is_one = isinstance(given, Mapping | str) or _is_triple(given)
+    return [given] if is_one or not isinstance(given, Iterable) else list(given)
+
+
 def solve_within(
     solve: Any, problem: Problem, x0: Point, settings: dict[str, Any], autodiff: str | None
 ) -> Any:
-    """The augmented Lagrangian's `solve`, with constraints and bounds as `minimize` takes them."""
+    """The augmented Lagrangian's `solve`, with bounds and a list of SciPy's constraints."""
     manifold, given = problem.manifold, settings.get("constraints", [])
     if "bounds" in settings:
         is_flat = all(part.is_flat for part in manifold._parts)
         _refuse_keeping_feasible(None if is_flat else settings["bounds"], "bounds")
         settings = settings | {"bounds": as_minimize_bounds(settings["bounds"], manifold)}
-    is_many = isinstance(given, tuple | list) and not _is_triple(given)
     constraints = [
         _converted(constraint, f"constraints[{j}]", manifold, autodiff)
-        for j, constraint in enumerate(given if is_many else [given])
+        for j, constraint in enumerate(given)
     ]
     entries, limits = [], [np.empty(0)]
     constraints = [(own._derive(), *sides) for own, *sides in constraints]
@@ -74,12 +81,8 @@ def _converted(given: Any, name: str, manifold: Manifold, autodiff: str | None) 
             raise ValueError(f"{name} has the key {unknown.pop()!r}; it takes {', '.join(_KEYS)}")
         kind = str(given.get("type")).lower()
         high = choose(f"the type of {name}", kind, {"eq": 0.0, "ineq": np.inf})
-        args = given.get("args", ())
-        return (
-            _bound(given, tuple(args) if type(args) is list else args, name, manifold, autodiff),
-            0.0,
-            high,
-        )
+        args = resolved(as_args(given.get("args", ()), given.get("fun"), prefers_items=True))
+        return _bound(given, args, name, manifold, autodiff), 0.0, high
     if not (hasattr(given, "lb") and hasattr(given, "ub")):
         raise TypeError(
             f"{name} must be a NonlinearConstraint, a LinearConstraint or a dict, not "
@@ -121,7 +124,7 @@ def _linear(a: Any, name: str, manifold: Manifold) -> Problem:
     parts = list(leaves(manifold._form))
     if any(leaf.dtype.kind == "c" for leaf in parts):
         raise ValueError(f"{name} is linear, which needs real points; use a NonlinearConstraint")
-    count = sum(math.prod(leaf.shape) for leaf in parts)
+    count = entry_count(manifold._form)
     a = scipy.sparse.eye_array(count) if a is None else _real(a, f"the matrix of {name}")
     if a.ndim != 2 or a.shape[1] != count:
         raise ValueError(f"the matrix of {name} has shape {a.shape}, but x has {count} entries")

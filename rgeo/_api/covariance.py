@@ -1,19 +1,22 @@
 """The Python entry points for standard errors."""
 
+import inspect
 import math
 import numbers
 from typing import Any
 
 from rgeo._api import preparation
 from rgeo._api.hessian_spectrum import require_problem
-from rgeo._api.least_squares import on_manifold
+from rgeo._api.least_squares import given_jacobian, on_manifold
 from rgeo._api.limits import as_bounds, as_minimize_bounds
+from rgeo._api.operator_jacobians import taking_operators
 from rgeo._bundle.forms import as_arrays
+from rgeo._bundle.hints import pointing_out_keywords
 from rgeo._bundle.manifold import Manifold
-from rgeo._bundle.options import choose
 from rgeo._bundle.roles import Function
 from rgeo._numerics.annotations import Array
-from rgeo._numerics.loss import LOSS_CODES
+from rgeo._numerics.given_args import resolved
+from rgeo._numerics.loss import loss_code
 from rgeo._problem.problem import Problem
 from rgeo._terms.terms import kinds_in
 from rgeo._uncertainty.estimate import Marginals, require_near_minimum
@@ -24,6 +27,7 @@ from rgeo._uncertainty.of_fits import marginals_of_fit, without_losses
 _FUNCTIONS = "residual", "jac", "jvp", "vjp", "jac_sparsity", "fixed"
 
 
+@pointing_out_keywords
 def marginals(
     residual: Any,
     x: Any,
@@ -38,7 +42,7 @@ def marginals(
     args: Any = (),
     bounds: Any = None,
     fixed: list[Any] | None = None,
-    loss: str = "linear",
+    loss: str | Function = "linear",
     f_scale: float = 1.0,
     autodiff: str | None = None,
 ) -> Marginals:
@@ -65,6 +69,7 @@ def marginals(
     return _of_fit(given, quoted=True, is_strict=True)
 
 
+@pointing_out_keywords
 def covariance(
     residual: Any,
     x: Any,
@@ -79,7 +84,7 @@ def covariance(
     args: Any = (),
     bounds: Any = None,
     fixed: list[Any] | None = None,
-    loss: str = "linear",
+    loss: str | Function = "linear",
     f_scale: float = 1.0,
     autodiff: str | None = None,
 ) -> Array:
@@ -116,7 +121,7 @@ def _parts_of(problem: Problem, given: dict[str, Any]) -> dict[str, Any]:
     """What a problem says in place of the arguments, which must then be left out."""
     parts: dict[str, Any] = {name: problem._given.get(name) for name in _FUNCTIONS}
     parts |= {"manifold": problem.manifold, "args": problem.args, "autodiff": problem._autodiff}
-    defaults = marginals.__kwdefaults__ or {}
+    defaults = inspect.unwrap(marginals).__kwdefaults__ or {}
     unused = [*parts][1:] + ["variance", "loss", "f_scale"] * (parts["residual"] is None)
     for name in unused:
         default = defaults.get(name)
@@ -147,15 +152,23 @@ def _of_fit(given: dict[str, Any], quoted: bool, is_strict: bool) -> Marginals:
         is_left_out = value is None and name == "variance"
         if not (is_left_out or (isinstance(value, numbers.Real) and 0 < float(value) < math.inf)):
             raise ValueError(f"{name} must be positive and finite, not {value!r}")
-    loss = choose("loss", given["loss"], LOSS_CODES), float(given["f_scale"])
+    loss = loss_code(given["loss"]), float(given["f_scale"])
     x, manifold = on_manifold(given["residual"], given["x"], given["manifold"])
     _require_coordinates(manifold)
     x, terms = as_arrays(x, manifold._form, "x"), kinds_in(given["residual"])
     limits = None if given["bounds"] is None else as_bounds(given["bounds"], manifold)
     functions = {name: given[name] for name in _FUNCTIONS}
-    functions["residual"] = without_losses(given["residual"])
-    with preparation.Announcing():
-        problem = preparation.bind(manifold, functions, given["args"], given["autodiff"])
+    functions |= {
+        "residual": without_losses(given["residual"]),
+        "jac": given_jacobian(given["jac"]),
+    }
+    args = resolved(preparation.spread(given["args"], functions))
+
+    def find(functions: Any) -> Marginals:
+        problem = preparation.bind(manifold, functions, args, given["autodiff"])
         with open_expansion(problem, x, limits, quoted) as near:
             variance, variables = given["variance"], given["variables"]
             return marginals_of_fit(near, terms, loss, variance, variables, quoted, is_strict)
+
+    with preparation.Announcing():
+        return taking_operators(find, functions, manifold)

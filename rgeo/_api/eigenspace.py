@@ -7,16 +7,21 @@ import numpy as np
 
 from rgeo._api.preparation import Announcing
 from rgeo._bundle.forms import as_numbers
+from rgeo._bundle.hints import pointing_out_keywords
 from rgeo._bundle.options import choose, size
 from rgeo._eigen.driver import Eigenspace, Solver
 from rgeo._native.mistakes import generator
 from rgeo._numerics.annotations import Array
+from rgeo._numerics.given_args import as_args, resolved
+from rgeo._numerics.resources import require_memory
 from rgeo._operators.block_operator import size_of_operator
 from rgeo._operators.operator_checks import hermitian
 
 _DEFAULT_TOL = 1e-8
+_BLOCKS = 8  # of vectors, which every search keeps at least
 
 
+@pointing_out_keywords
 @Announcing()
 def eigenspace(
     A: Any,
@@ -69,8 +74,11 @@ def eigenspace(
     if k > n:
         raise ValueError(f"k = {k} exceeds the size of A, which is {n}")
     guard = max(2, k // 5) if guard is None else size("guard", guard, 0)
+    require_memory(
+        f"a search in n = {n} with k = {k} and guard = {guard}", _BLOCKS, n, min(k + guard, n)
+    )
     limit = 30 * n + 5000 if max_iter is None else min(size("max_iter", max_iter, 0), 2**62)
-    args = args if type(args) is tuple else (args,)
+    args = resolved(as_args(args, A if callable(A) and not hasattr(A, "shape") else B))
 
     a, b = hermitian(A, "A", n, args), None if B is None else hermitian(B, "B", n, args)
     is_complex = np.iscomplexobj(x0) or any(m.operator.is_complex for m in (a, b) if m is not None)

@@ -7,10 +7,13 @@ from typing import Any
 from rgeo import euclidean, gauss_newton
 from rgeo._api import preparation
 from rgeo._api.limits import as_bounds
+from rgeo._api.operator_jacobians import taking_operators
 from rgeo._bundle.forms import as_numbers
+from rgeo._bundle.hints import for_method
 from rgeo._bundle.manifold import Manifold, require_manifold
 from rgeo._bundle.result import Result, Status
 from rgeo._bundle.roles import Function
+from rgeo._numerics.given_args import resolved
 from rgeo._terms.terms import kinds_in
 
 
@@ -19,7 +22,7 @@ def least_squares(
     x0: Any,
     manifold: Manifold | None = None,
     *,
-    jac: Function | None = None,
+    jac: Function | str | None = None,
     jvp: Function | None = None,
     vjp: Function | None = None,
     jac_sparsity: Any = None,
@@ -27,7 +30,7 @@ def least_squares(
     bounds: Any = None,
     fixed: list[Any] | None = None,
     method: str = "lm",
-    loss: str = "linear",
+    loss: str | Function = "linear",
     f_scale: float = 1.0,
     gtol: float | None = None,
     max_iter: int | None = None,
@@ -49,31 +52,44 @@ def least_squares(
     residual : a function; or `Terms`, or a list of them.
     x0, args, rng, autodiff, progress : as for `minimize`.
     manifold : default: all arrays of the shape of x0, real or complex as it is.
+    jac : as for `Problem`, but it may also return a `LinearOperator`.
     jac_sparsity, fixed : as for `Problem`.
     bounds : `(low, high)` or SciPy's `Bounds`, for real Euclidean variables. Each side is None, a
         number, or an array that broadcasts to x; for a tuple x, it may be a tuple of those.
     method : "lm" for Levenberg-Marquardt, or "gn" for Gauss-Newton with a line search.
     loss, f_scale : "linear"; or "huber", "soft_l1", "cauchy" or "arctan" to discount residuals
-        larger than f_scale.
+        larger than f_scale. As in SciPy it may be a function of an array z, which returns rho(z)
+        and its first two derivatives as the rows of an array.
     gtol, max_iter, max_time, history, options : as for `gauss_newton.solve`, which has `ftol`.
     """
-    given = {"method": method, "loss": loss, "f_scale": f_scale, "history": history}
+    if hint := isinstance(method, str) and for_method(method):
+        raise ValueError(f"there is no method {method!r}; {hint}")
+    given: dict[str, Any] = {"method": method, "loss": loss, "f_scale": f_scale, "history": history}
     given |= {"gtol": gtol, "max_iter": max_iter, "max_time": max_time}
     settings = preparation.solver_options(gauss_newton.solve, method, given | options)
     x0, manifold = on_manifold(residual, x0, manifold)
     if bounds is not None:
         settings["bounds"] = as_bounds(bounds, manifold)
-    functions = {"residual": residual, "jac": jac, "jvp": jvp, "vjp": vjp, "callback": callback}
-    functions |= {"jac_sparsity": jac_sparsity, "fixed": fixed}
-    with preparation.watched(progress, functions):
+    functions = {"residual": residual, "jac": given_jacobian(jac), "jvp": jvp, "vjp": vjp}
+    functions |= {"callback": callback, "jac_sparsity": jac_sparsity, "fixed": fixed}
+    args = resolved(preparation.spread(args, functions))
+    start = preparation.starting_point(x0, manifold, rng)
+
+    def fit(functions: Any) -> Result:
         problem = preparation.bind_to_solve(manifold, functions, args, autodiff)
-        result = gauss_newton.solve(
-            problem, preparation.starting_point(x0, manifold, rng), **settings
-        )
+        return gauss_newton.solve(problem, start, **settings)
+
+    with preparation.watched(progress, functions):
+        result = taking_operators(fit, functions, manifold)
     if result.status == Status.NOT_FINITE and result.nit == 0:
         what = "the Jacobian" if math.isfinite(result.fun) else "the residual, or its square,"
         raise ValueError(f"{what} is NaN or infinite at x0; check the function and its args")
     return result
+
+
+def given_jacobian(jac: Any) -> Any:
+    """SciPy's names for its differences ask for no more than leaving `jac` out does."""
+    return None if isinstance(jac, str) and jac in ("2-point", "3-point", "cs") else jac
 
 
 @functools.lru_cache(256)

@@ -7,6 +7,7 @@ from rgeo._api import preparation
 from rgeo._api.own_method import own_solver
 from rgeo._bundle.manifold import Manifold, require_manifold
 from rgeo._native.mistakes import generator
+from rgeo._numerics.given_args import resolved
 
 Function = Callable[..., Any]
 
@@ -34,6 +35,7 @@ _FEW_VARIABLES = 30  # in about so many, the two methods take as many evaluation
 
 def method_for(method: str | None, given: Mapping[str, Any], manifold: Manifold) -> str:
     """The method that was named, or else the one that the keywords call for."""
+    method = method.lower() if isinstance(method, str) and method.lower() in METHODS else method
     claims = {name: owner for name, owner in _CLAIMS.items() if given.get(name) is not None}
     if len(set(claims.values())) > 1:
         raise TypeError(f"no method takes {' and '.join(claims)} together")
@@ -56,6 +58,10 @@ def _suits_bfgs(given: Mapping[str, Any], manifold: Manifold) -> bool:
 def autodiff_for(method: str, autodiff: str | None) -> str | None:
     """A method without derivatives calls the user's own function."""
     return "differences" if autodiff is None and method in ("cma", "nelder-mead") else autodiff
+
+
+def uses_chance(method: Any, settings: Mapping[str, Any]) -> bool:
+    return bool(settings.get("randomize")) or method in ("sgd", "adam", "cma")
 
 
 def minimize(
@@ -111,16 +117,18 @@ def minimize(
         and a compiled solve. If that fails, or with "differences", those serve points of up to 1000
         numbers. "jax", "torch", "autograd" and "pytensor" take a cost in their own operations.
     progress : "bar" or True for a tqdm bar, or "table" for a line each iteration.
-    constraints : SciPy's `NonlinearConstraint`, `LinearConstraint` or dict, or a list of them. As
-        in SciPy they do not get `args`. A missing Jacobian is derived. A dict may
-        have "vjp" in place of "jac".
+    constraints : SciPy's `NonlinearConstraint`, `LinearConstraint` or dict, or an iterable of them.
+        As in SciPy they do not get `args`. A missing Jacobian is derived. A dict may have "vjp" in place of "jac".
     bounds : SciPy's `Bounds`, a pair `(min, max)` for each entry of x, or `(low, high)` for all.
     l1 : adds this times the sum of the absolute entries of x to the cost.
     batch_egrad : see `Problem`. It needs the option `samples`.
     options : further keywords of the method's `solve`.
     """
-    is_empty = isinstance(constraints, tuple | list) and not constraints  # SciPy's default
-    special = {"constraints": None if is_empty else constraints, "bounds": bounds, "l1": l1}
+    if constraints is not None:
+        from rgeo._api.constraints import listed_constraints
+
+        constraints = listed_constraints(constraints) or None  # SciPy's default is empty
+    special = {"constraints": constraints, "bounds": bounds, "l1": l1}
     limits = {"gtol": gtol, "max_iter": max_iter, "max_time": max_time, "history": history or None}
     given = {name: value for name, value in (limits | special).items() if value is not None}
     functions = {
@@ -141,12 +149,12 @@ def minimize(
         solve, fixed = preparation.solver(method, METHODS)
         autodiff = autodiff_for(method, autodiff)
         settings = fixed | preparation.solver_options(solve, method, given | options)
-        if settings.get("randomize") or method in ("sgd", "adam", "cma"):
+        if uses_chance(method, settings):
             settings["rng"] = rng = generator(rng)
     with preparation.watched(progress, functions):
         is_seen = callable(method) or method == "alm"  # by more than a solver of rgeo's
         bind = preparation.bind if is_seen else preparation.bind_to_solve
-        problem = bind(manifold, functions, args, autodiff)
+        problem = bind(manifold, functions, resolved(preparation.spread(args, functions)), autodiff)
         x0 = preparation.starting_point(x0, manifold, rng)
         if method == "alm":
             from rgeo._api.constraints import solve_within

@@ -18,17 +18,21 @@ from rgeo._api import rebinding
 from rgeo._api.progress import showing
 from rgeo._autodiff.task import Occasion
 from rgeo._bundle.forms import as_arrays
+from rgeo._bundle.hints import for_keyword, for_method
 from rgeo._bundle.manifold import Manifold
 from rgeo._bundle.options import choose
-from rgeo._bundle.pymanopt_hints import for_keyword, for_method
 from rgeo._bundle.result import Result, Status
+from rgeo._bundle.roles import Function
 from rgeo._native.adapter import CompileError
 from rgeo._native.handles import is_jitted
 from rgeo._native.jit import is_own, on_compile
 from rgeo._native.masks import unmasked
 from rgeo._numerics.annotations import Point
 from rgeo._numerics.cleaning import cleaned
+from rgeo._numerics.given_args import as_args
 from rgeo._problem.problem import Problem, bound, is_bridged
+
+_INPUTS = {"cost": 1, "cost_and_egrad": 1, "residual": 1, "field": 1, "batch_egrad": 2}
 
 _visit = threading.local()
 
@@ -58,6 +62,14 @@ def starting_point(x0: Any, manifold: Manifold, rng: Any) -> Point:
     return as_arrays(given, manifold._form, "x0")
 
 
+def spread(args: Any, functions: Mapping[str, Any]) -> tuple[Any, ...]:
+    """`as_args`, for a problem's functions."""
+    if type(args) is tuple:
+        return args
+    role = next((name for name in _INPUTS if functions.get(name) is not None), "cost")
+    return as_args(args, functions.get(role), _INPUTS[role], prefers_items=role == "residual")
+
+
 def _readings(args: tuple[Any, ...]) -> Iterator[tuple[Any, ...]]:
     """Ways to pass `args`, best first. Only the compiler can tell indices from integer data."""
     clean = tuple(map(cleaned, args))
@@ -77,9 +89,8 @@ def bind(
     autodiff: str | None = None,
     occasion: Occasion | None = None,
 ) -> Problem:
-    """A problem, for one call, from arguments in any form. As in SciPy, a lone one is wrapped in a
-    tuple. Problems that differ only in the numbers in their arguments may share an occasion."""
-    args = args if type(args) is tuple else (args,)
+    """A problem, for one call, from a tuple of arguments in any form. Problems that differ only in
+    the numbers in their arguments may share an occasion."""
     given = {name: function for name, function in functions.items() if function is not None}
     derived: tuple[str, ...] = ()
     if is_bridged(autodiff):
@@ -139,7 +150,7 @@ def converted(name: str, value: Any, annotation: Any) -> Any:
             return float(value)
         if int in kinds and (bounded := min(float(value), 2.0**62)).is_integer():
             return int(bounded)
-    if str in kinds and isinstance(value, str):
+    if (str in kinds and isinstance(value, str)) or (Function in kinds and callable(value)):
         return value
     wanted = {bool: "True or False", float: "a number", int: "a whole number", str: "a string"}
     if kinds[0] in wanted:

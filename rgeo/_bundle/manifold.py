@@ -14,9 +14,9 @@ import numpy as np
 from rgeo._bundle import manifold_methods
 from rgeo._bundle.ambient_forms import as_ambient
 from rgeo._bundle.forms import as_arrays
+from rgeo._bundle.hints import missing_attribute
 from rgeo._bundle.kernel_table import ROLES, built_in_table, same, table_of
 from rgeo._bundle.options import Kernel, field, size
-from rgeo._bundle.pymanopt_hints import missing_attribute
 from rgeo._bundle.space import Space
 from rgeo._native import handles, layouts
 from rgeo._native.jit import public
@@ -26,6 +26,7 @@ from rgeo._native.mistakes import generator
 from rgeo._native.owned import owned_type
 from rgeo._native.twins import manifold_twin
 from rgeo._numerics.annotations import Array, Point
+from rgeo._numerics.resources import require_memory
 from rgeo._numerics.sparse import for_compiled_code
 from rgeo._numerics.vectors import copy
 
@@ -332,6 +333,18 @@ def assemble(
     return manifold
 
 
+def draw_stack(base: Manifold, k: int, rng: np.random.Generator) -> Point:
+    """k random points."""
+    stacks = layouts.mapped(lambda leaf: np.empty((k, *leaf.shape), leaf.dtype), base._form)
+    for i in range(k):
+        point = as_arrays(base.random_point(rng), base._form, "what random_point returned")
+        for stack, array in zip(layouts.leaves(stacks), layouts.leaves(point), strict=True):
+            if array.shape != stack.shape[1:] or not np.can_cast(array.dtype, stack.dtype):
+                raise ValueError(f"what random_point returned is no point of {base._name}")
+            stack[i] = array
+    return stacks
+
+
 def require_manifold(value: Any, name: str = "manifold") -> Manifold:
     if not isinstance(value, Manifold):
         given = "Pymanopt's" if type(value).__module__.startswith("pymanopt") else repr(value)
@@ -346,8 +359,7 @@ def _form(shape: Any, dtype: np.dtype) -> Any:
     if not extents:
         raise ValueError("shape must have at least one dimension; use (1,) for a number")
     leaf = Leaf(tuple(size("each size in shape", extent) for extent in extents), dtype)
-    if leaf.doubles >= 2**56:
-        raise ValueError(f"no array of shape {shape} fits in memory")
+    require_memory(f"a point of shape {shape}", leaf.doubles)
     return leaf
 
 

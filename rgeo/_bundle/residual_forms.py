@@ -22,6 +22,10 @@ from rgeo._numerics.sparse import Csr, check_structure, csr, is_csr_type, is_sci
 from rgeo._numerics.vectors import copy, flat
 
 
+class OperatorReturned(TypeError):
+    """A Jacobian is not a matrix."""
+
+
 class Sample(metaclass=Struct):
     """The residual at one point, and its Jacobian with respect to the flat point."""
 
@@ -42,6 +46,8 @@ class Exchange(metaclass=Struct):
     arena: Arena
     size: int  # of a flat point
     count: int  # of real residuals, or 0 before the first call
+    may_be_empty: bool  # as a constraint may
+    is_empty: bool
     is_complex: bool  # then each real part is followed by its imaginary part
     values: Vector
     sample: Sample
@@ -51,11 +57,11 @@ class Exchange(metaclass=Struct):
 
 @linked
 def expect(exchange: Exchange, count: int, is_complex: bool, name: str) -> None:
-    if count == 0:
+    if count == 0 and not exchange.may_be_empty:
         fail("{} is empty", (name,))
-    if exchange.count == 0:
+    if exchange.count == 0 and not exchange.is_empty:
         exchange.count, exchange.values = count, numbers(exchange.arena, count)
-        exchange.is_complex = is_complex
+        exchange.is_complex, exchange.is_empty = is_complex, count == 0
     if count != exchange.count and (exchange.is_complex or is_complex):
         message = "{} has {} real numbers, but the residual at x0 had {}; a complex number is two"
         fail(message, (name, count, exchange.count))
@@ -298,6 +304,11 @@ def _jacobian_from_python(answer: Any, point: Any, name: str) -> Any:
         return answer
     if is_scipy_sparse(answer):
         return csr(answer)
+    if hasattr(answer, "rmatvec"):
+        raise OperatorReturned(
+            f"{name} returned a LinearOperator, which only least_squares, marginals and covariance "
+            "take; give its products as jvp and vjp"
+        )
     if not isinstance(point, tuple):
         return np.atleast_1d(as_numbers(answer, f"what {name} returned"))
     if not isinstance(answer, tuple | list) or len(answer) != len(point):

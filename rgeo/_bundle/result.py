@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
+from rgeo._bundle.hints import missing_attribute
 from rgeo._bundle.messages import DIFFERENCED, MESSAGES
-from rgeo._bundle.pymanopt_hints import missing_attribute
 from rgeo._native.boxing import boxed_by
 from rgeo._native.jit import generic, helper, public
 from rgeo._native.memory import Struct, at, empty, enum_member

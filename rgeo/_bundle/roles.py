@@ -19,6 +19,7 @@ from rgeo._bundle.residual_forms import (
 from rgeo._bundle.result import snapshot
 from rgeo._native import handles
 from rgeo._native.adapter import Entry, Input, Span
+from rgeo._native.mistakes import NOT_SCIPYS_HESS
 
 Function = Callable[..., Any]
 
@@ -49,7 +50,10 @@ _RESIDUAL_ROLES = {"residual", "jac", "jvp", "vjp"}
 
 def _check_residual_roles(names: Mapping[str, Any]) -> None:
     if "residual" not in names:
-        raise TypeError("jac, jvp and vjp are derivatives of a residual, which is missing")
+        raise TypeError(
+            "jac, jvp and vjp are derivatives of a residual, which is missing; a cost's gradient "
+            "is egrad"
+        )
     if others := names.keys() - _RESIDUAL_ROLES - {"callback"}:
         raise TypeError(f"a problem with a residual cannot also have {', '.join(sorted(others))}")
     if ("jvp" in names) != ("vjp" in names):
@@ -80,7 +84,7 @@ def _check_roles(names: Mapping[str, Any]) -> None:
     if "cost" not in names and "cost_and_egrad" not in names:
         raise TypeError("the problem needs cost, or cost_and_egrad, or residual")
     if "hess" in names and not (euclidean or "grad" in names):
-        raise TypeError("hess needs a gradient: egrad, grad or cost_and_egrad")
+        raise TypeError(f"hess needs a gradient: egrad, grad or cost_and_egrad. {NOT_SCIPYS_HESS}")
     if euclidean and "grad" in names:
         raise TypeError("give the Euclidean gradient egrad or the Riemannian one grad, not both")
     if "ehess" in names and "hess" in names:

@@ -26,7 +26,7 @@ from rgeo._objective.second_derivatives import (
     has_hessian,
     take_ehess,
 )
-from rgeo._residuals.residual import is_differenced
+from rgeo._residuals.residual import fit_of, is_differenced
 from rgeo._run.bounds import confine
 from rgeo._run.moves import move_probe
 from rgeo._run.state import EHESS, VJP, Iterate, Objective, Run, Wrapper
@@ -109,5 +109,6 @@ def penalize(run: Run, rows: Penalty) -> None:
     wrapper.lacks_hessian = not (is_known and has(run.objective.problem, EHESS))
     for address in rows.constraints:
         constraint = at(Objective, address)
-        wrapper.has_rough_slopes |= is_differenced(constraint) and not has(constraint.problem, VJP)
+        is_rough = is_differenced(constraint) and not has(constraint.problem, VJP)
+        wrapper.has_rough_slopes |= is_rough and not fit_of(constraint).exchange.is_empty
     wrap(run, wrapper)

@@ -109,6 +109,7 @@ def _open_constraint(run: Run, problem: Bundle, number: int) -> Objective:
         fail("constraints[{}] is on a manifold of another size than the cost's", (number,))
     constraint, start = new(run.arena, Objective), new(run.arena, Iterate)
     open_objective(run, constraint, problem, lasting_bounds(run), new(run.arena, Counts))
+    fit_of(constraint).exchange.may_be_empty = True
     derive(run, constraint)
     if constraint.is_derived and not residual_agrees(run, constraint):
         revert(constraint)

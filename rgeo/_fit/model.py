@@ -136,10 +136,11 @@ def _weigh_outliers(run: Run, model: Model) -> None:
     """Outliers are first given the curvature of a parabola that lies above their cost, which is
     safe but converges slowly. Their true curvature takes over as the caution falls."""
     fit, residual = fit_of(run.objective), sample_of(run.here).residual
+    is_complex = fit.exchange.is_complex
+    loss.fill_derivatives(fit.loss, fit.loss_scale, residual, is_complex, model.side, model.weights)
     for i, r in enumerate(residual):
-        size = loss.modulus(residual, i, fit.exchange.is_complex)
-        slope, curvature = loss.derivatives(fit.loss, fit.loss_scale, size)
-        curvature = slope if fit.exchange.is_complex else curvature  # as it is around the circle
+        slope = model.side[i]
+        curvature = slope if is_complex else model.weights[i]  # as it is around the circle
         model.weights[i] = math.sqrt(max(curvature, fit.caution * slope, 1e-300))
         model.side[i] = slope * r / model.weights[i]
 

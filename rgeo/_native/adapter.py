@@ -54,6 +54,7 @@ class Bundle(metaclass=Struct):
     evaluator: int  # address of the state of its tapes in one run
     terms: int  # a problem's, if its residual is given so
     sparsity: int  # the pattern of its Jacobian, if that is all it knows
+    seed: int  # of its runs' random numbers, if it is an item of a batch that uses chance
     settings: int  # address of the options that `minimize` was given for a user's solver
 
 
@@ -224,7 +225,7 @@ class Emitter:
             self.context.nrt.decref(self.builder, kind, value)
 
     def prepared(self, entry: Entry, inputs: list[Any], keywords: Any) -> tuple[Any, list[Any]]:
-        """The entry's code, and inputs through which a user's cannot change the solver's vectors."""
+        """The entry's code, and inputs by which a user's cannot change the solver's vectors."""
         is_users = not is_own(entry.function())
         lent = [i for i, (_, kind) in enumerate(entry.inputs) if is_users and not kind.convert]
         if entry.reads_little:

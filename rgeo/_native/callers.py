@@ -45,8 +45,9 @@ def _variables_in(loop: Any) -> set[str]:
 def _catches_exception(lower: Any, statement: Any) -> bool:
     """Whether it opens an `except Exception`, which in Numba would catch Ctrl-C too."""
     call = statement.value if isinstance(statement, ir.Assign) else None
-    is_call = isinstance(call, ir.Expr) and call.op == "call"
-    return is_call and getattr(lower.typeof(call.func.name), "typing_key", None) is exception_match
+    if call is None or not isinstance(call, ir.Expr) or call.op != "call":
+        return False
+    return getattr(lower.typeof(call.func.name), "typing_key", None) is exception_match
 
 
 def _lower_statement(lower: Any, lower_plainly: Callable[[Any], None], statement: Any) -> None:

@@ -29,7 +29,7 @@ from rgeo._native.cache import PackageCache, build_of, depend
 from rgeo._native.calls import emit_call, emit_checked_call, function_at
 from rgeo._native.collector import collector_paused, detached
 from rgeo._native.libraries import ForInlining, ForSplicing, Pipeline
-from rgeo._native.masks import unmasked
+from rgeo._native.masks import masks_ignored
 from rgeo._native.mistakes import explained, generator, verdict
 from rgeo._native.shortcuts import Short
 
@@ -86,7 +86,7 @@ class Dispatcher(CPUDispatcher):
         if type(val) is str:  # the general way takes microseconds
             return types.unicode_type
         val = np.dtype(val).type if val is float or val is complex else val
-        return super().typeof_pyval(unmasked(val, None))  # `wrappers` looks at any mask
+        return super().typeof_pyval(masks_ignored(val))  # `wrappers` looks at them
 
     def _compile_for_args(self, *args: Any) -> Any:
         """What to run for a call from Python whose types are new. No other call passes here."""
@@ -99,7 +99,7 @@ class Dispatcher(CPUDispatcher):
         try:
             return super()._compile_for_args(*args)
         except (errors.NumbaError, AttributeError, TypeError) as error:
-            message = explained(self.py_func, unmasked(given, None), error)
+            message = explained(self.py_func, masks_ignored(given), error)
             if message is None or config.FULL_TRACEBACKS:
                 raise
         raise TypeError(message)

@@ -118,6 +118,30 @@ def unflattened(flat: np.ndarray, form: Any) -> Any:
     return mapped(array, form)
 
 
+def entry_count(form: Any) -> int:
+    return sum(math.prod(leaf.shape) for leaf in leaves(form))
+
+
+def entries_of(point: Any) -> np.ndarray:
+    """All of them in turn, as SciPy has a point. A complex one is one entry."""
+    return np.concatenate([array.ravel() for array in leaves(point)])
+
+
+def split_like(entries: np.ndarray, form: Any) -> Any:
+    """The inverse of `entries_of`. A real array takes the real parts."""
+    if entries.size != entry_count(form):
+        raise ValueError(f"{entries.size} entries were given where a point has {entry_count(form)}")
+    entries, end = entries.ravel(), 0
+
+    def array(leaf: Leaf) -> np.ndarray:
+        nonlocal end
+        start, end = end, end + math.prod(leaf.shape)
+        part = entries[start:end].reshape(leaf.shape)
+        return part.real if leaf.dtype.kind == "f" else part
+
+    return mapped(array, form)
+
+
 def doubles_at(address: int, count: int) -> np.ndarray:
     return np.frombuffer(memoryview((ctypes.c_char * (8 * count)).from_address(address)))
 

@@ -7,31 +7,26 @@ from typing import Any
 
 import numpy as np
 
-_HOLDERS = np.ma.MaskedArray, tuple, list, dict
+from rgeo._native.containers import substituted
 
 
-def unmasked(value: Any, name: str | None) -> Any:
-    """The value with each masked array as a plain one, inside tuples, lists and dicts too.
-    Given a name for it, this raises if any entry is masked."""
-    if not isinstance(value, _HOLDERS):
-        return value
-    if isinstance(value, np.ma.MaskedArray):
-        if name and (count := np.count_nonzero(np.ma.getmask(value))):
-            raise ValueError(
-                f"{name} has masked entries ({count} of {value.size}), which would be read as "
-                "data; leave them out or fill them, as with .compressed() or .filled()"
-            )
-        return value.data
-    parts = value.values() if isinstance(value, dict) else value
-    if not any(issubclass(kind, _HOLDERS) for kind in set(map(type, parts))):
-        return value
-    keys = value if isinstance(value, dict) else range(len(value))
-    plain = [unmasked(value[key], name and f"{name}[{key!r}]") for key in keys]
-    if all(new is old for new, old in zip(plain, parts, strict=True)):
-        return value
-    if isinstance(value, dict):
-        return dict(zip(value, plain, strict=True))
-    return getattr(value, "_make", type(value))(plain)
+def _data(array: Any, name: str) -> Any:
+    if count := np.count_nonzero(np.ma.getmask(array)):
+        raise ValueError(
+            f"{name} has masked entries ({count} of {array.size}), which would be read as "
+            "data; leave them out or fill them, as with .compressed() or .filled()"
+        )
+    return array.data
+
+
+def unmasked(value: Any, name: str) -> Any:
+    """The value with each masked array as a plain one. Raises if any entry is masked."""
+    return substituted(value, np.ma.MaskedArray, _data, name)
+
+
+def masks_ignored(value: Any) -> Any:
+    """The same without a look at the masks, for finding types."""
+    return substituted(value, np.ma.MaskedArray, lambda array, _: array.data, "")
 
 
 def refuse_masks(values: tuple[Any, ...], names: str) -> None:

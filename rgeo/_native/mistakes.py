@@ -29,6 +29,7 @@ _WANTED: dict[Any, tuple[Any, str]] = {
     tuple: (tuple, "a tuple"),
     collections.abc.Callable: (CPUDispatcher, "a jitted function"),
 }
+NOT_SCIPYS_HESS = "For SciPy's hess, give the product of that matrix with u as ehess(x, u)"
 _USERS_FAULT = re.compile(r"(\w+ failed to compile for .*)", re.DOTALL)
 _VERDICT = re.compile(r"^ *(?:\w+Error: )?(\w+(?: \w+){0,3} must .*)", re.MULTILINE)
 _COLOURS = re.compile(r"\x1b\[\d+m")
@@ -118,4 +119,6 @@ def require_parameters(name: str, function: Any, inputs: int, extra: int, parts:
             message += ": begin with `u, v = x`"
         elif "missing" in str(error):
             message += ". Pass its data in args"
+        elif name == "hess":
+            message += f". {NOT_SCIPYS_HESS}"
         raise TypeError(message) from None

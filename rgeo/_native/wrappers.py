@@ -39,20 +39,21 @@ class _Conversions(PythonAPI):
             plain = self.get_c_object("rgeo_ndarray")
             return builder.icmp_unsigned("!=", self.get_type(thing), plain)
         if isinstance(kind, types.BaseTuple):
-            parts = (
-                self.may_be_masked(k, self.tuple_getitem(thing, i)) for i, k in enumerate(kind)
-            )
-            return functools.reduce(builder.or_, parts, cgutils.false_bit)
+            return self.any_may_be_masked(kind, thing)
         return cgutils.true_bit if isinstance(kind, types.List) else cgutils.false_bit
+
+    def any_may_be_masked(self, kinds: Any, things: Any) -> Any:
+        parts = (self.may_be_masked(k, self.tuple_getitem(things, i)) for i, k in enumerate(kinds))
+        return functools.reduce(self.builder.or_, parts, cgutils.false_bit)
 
     def unpack_tuple(self, args: Any, *rest: Any) -> Any:
         """The first thing that a wrapper does. It gives 0 after an exception."""
-        builder, kinds = self.builder, types.Tuple(self.function.argtypes)
+        builder, kinds = self.builder, self.function.argtypes
         outcome = cgutils.alloca_once_value(builder, super().unpack_tuple(args, *rest))
         is_unpacked = cgutils.is_not_null(builder, builder.load(outcome))
         with (
             builder.if_then(is_unpacked),
-            cgutils.if_unlikely(builder, self.may_be_masked(kinds, args)),
+            cgutils.if_unlikely(builder, self.any_may_be_masked(kinds, args)),
         ):
             listed = self.context.insert_const_string(self.module, " ".join(self.function.args))
             names = self.string_from_string(listed)

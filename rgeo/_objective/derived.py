@@ -189,6 +189,8 @@ def residual_agrees(run: Run, other: Objective) -> bool:
     point.x, point.egrad, probe.x = run.here.x, run.probe.egrad, run.probe.x
     evaluate_residual(run, other, point)
     values = sample_of(point).residual
+    if len(values) == 0:
+        return True
     weights = numbers(run.arena, len(values))
     fill_uniform(1, weights)
     take_jacobian(run, other, point)

@@ -8,9 +8,9 @@ import numpy as np
 
 from rgeo._autodiff.task import Occasion
 from rgeo._bundle.forms import as_arrays
+from rgeo._bundle.hints import pointing_out_keywords
 from rgeo._bundle.manifold import Manifold, require_manifold
 from rgeo._bundle.options import choose
-from rgeo._bundle.pymanopt_hints import pointing_out_keywords
 from rgeo._bundle.roles import (
     PARTS,
     Function,
@@ -31,6 +31,7 @@ from rgeo._native.owned import Returned, owned_type
 from rgeo._native.sources import pickled_as
 from rgeo._native.twins import problem_twin
 from rgeo._numerics.annotations import Point
+from rgeo._numerics.given_args import resolved
 from rgeo._numerics.sparse import for_compiled_code, is_scipy_sparse
 from rgeo._terms.sparsity import BoundSparsity
 from rgeo._terms.term_binding import BoundTerms
@@ -75,9 +76,9 @@ def _compiled(name: str) -> Any:
 class Problem:
     """A cost on a manifold, ready for any solver. The same call works inside `@njit` functions.
 
-    Every function gets `*args` last. The arrays that a jitted one gets are only lent to it: it must
-    keep none, and not change x or u. One that returns an array shaped like x may take
-    a further parameter named `out`, and fill that instead.
+    Every function gets `*args` last. It may change x and u, which does not reach the solver. The
+    arrays that a jitted one gets are only lent to it, and it must keep none. One that returns an
+    array shaped like x may take a further parameter named `out`, and fill that instead.
 
     Parameters
     ----------
@@ -87,13 +88,13 @@ class Problem:
         Default: derived from the cost, with the Hessian.
     ehess : `(x, u)`, the Euclidean Hessian applied to u. Default, if a gradient is given: its
         differences.
-    args : a tuple of the functions' data. It is referred to, not copied. A SciPy sparse matrix
-        reaches jitted functions as a `linalg.Csr`.
+    args : a tuple or list of the functions' data. It is referred to, not copied. A SciPy sparse
+        matrix reaches jitted functions as a `linalg.Csr`.
     grad, hess : `(x)` and `(x, u)`, the Riemannian derivatives, in place of egrad and ehess.
     cost_and_egrad : `(x)`, the pair of both, where they share work. `cost` may then be None.
     preconditioner : `(x, u)`, a positive definite approximation of the Hessian's inverse.
     callback : `(state)` or `(state, *args)`, called after each iteration with a `Result`. It
-        stops the run by returning True.
+        stops the run by returning True, or by raising `StopIteration`.
     field, field_jacobian : `(x)` and `(x, u)`, in place of a cost: a vector field whose zero
         `newton.solve` is to find, and its derivative along u. Both are made tangent.
     residual : `(x)`, in place of a cost: m numbers, half of whose squared moduli sum to the cost.
@@ -149,6 +150,7 @@ class Problem:
         functions = {name: given[name] for name in PARTS if given[name] is not None}
         if is_bridged(autodiff) and functions.keys() == {"constraint"}:
             functions = {"residual": constraint}
+        args = resolved(tuple(args) if type(args) is list else args)
         self.__setstate__((manifold, functions, args, autodiff))
 
     def __getstate__(self) -> tuple[Any, ...]:

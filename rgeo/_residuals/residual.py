@@ -86,6 +86,8 @@ def fit_of(objective: Objective) -> Fit:
 def set_loss(run: Run, loss: int, f_scale: float) -> None:
     if not 0.0 < f_scale < np.inf:
         fail("f_scale must be positive and finite, not {}", (f_scale,))
+    if loss > _loss.ARCTAN and run.objective.problem.terms:
+        fail("terms are compiled, so their loss must be one of {}", (_loss.LOSSES,))
     fit = fit_of(run.objective)
     fit.loss, fit.loss_scale = loss, f_scale
 
@@ -263,9 +265,10 @@ def check_sparsity(run: Run, point: Iterate) -> None:
 def _find_influence(run: Run, fit: Fit, residual: Vector) -> None:
     if len(fit.influence) == 0:
         fit.influence = numbers(run.arena, len(residual))
+    slopes, is_complex = fit.influence, fit.exchange.is_complex
+    _loss.fill_derivatives(fit.loss, fit.loss_scale, residual, is_complex, slopes, slopes)
     for i in range(len(residual)):
-        size = _loss.modulus(residual, i, fit.exchange.is_complex)
-        fit.influence[i] = residual[i] * _loss.derivatives(fit.loss, fit.loss_scale, size)[0]
+        slopes[i] *= residual[i]
 
 
 @helper

@@ -16,7 +16,7 @@ def _attach(manifold: int, x: int, size: int, now: int, rows: int, count: int) -
     if isinstance(interrupt := waiting_error(), KeyboardInterrupt):
         result = snapshot(doubles_at(x, size), now)
         point = unflattened(result.x, python_object(manifold)._form)
-        numbers = doubles_at(rows, count * len(HISTORY_ROW)) if count else np.empty(0)
+        numbers = doubles_at(rows, count * HISTORY_ROW.itemsize // 8) if count else np.empty(0)
         history = numbers.copy().view(HISTORY_ROW)
         changes = {"x": point, "history": history, "status": Status.INTERRUPTED, "success": False}
         attach_result(interrupt, result._replace(**changes))

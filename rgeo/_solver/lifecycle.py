@@ -106,7 +106,7 @@ def _open(
     arena = open_arena()
     request = new(arena, Request)
     request.problem, request.gtol, request.max_iter = problem, gtol, int(min(max_iter, 1e18))
-    request.keeps_history, request.seed, request.is_solve = history, seed, is_solve
+    request.keeps_history, request.seed, request.is_solve = history, problem.seed or seed, is_solve
     run = new_run(arena, request)
     restart(run, x0, max_time, new(arena, Counts))
     return run

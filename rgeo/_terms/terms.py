@@ -18,6 +18,7 @@ from rgeo._native.handles import is_jitted
 from rgeo._native.masks import unmasked
 from rgeo._native.sources import pickled_as
 from rgeo._numerics.cleaning import cleaned
+from rgeo._numerics.given_args import as_args, resolved
 from rgeo._numerics.loss import LOSS_CODES
 
 # The root of a zero eigenvalue's rounding is 1e-8, which would pass for information.
@@ -109,7 +110,7 @@ class Terms:
     size : m, which is needed only if the function fills `out`.
     weights : W, the inverse of a term's variance. Of shape `(terms,)`, `(terms, m)` for a diagonal
         or `(terms, m, m)`. A first size of 1 serves all terms.
-    loss, f_scale : rho and s, as for `least_squares`. Default: those of the solve.
+    loss, f_scale : rho and s, as for `least_squares`, but by name. Default: those of the solve.
     """
 
     def __init__(
@@ -132,7 +133,8 @@ class Terms:
         self._variables = choices_of(variables, "variables")
         if not self._variables:
             raise ValueError("variables is empty")
-        data, args = (given if type(given) is tuple else (given,) for given in (data, args))
+        data = resolved(data if type(data) is tuple else (data,))
+        args = resolved(as_args(args, function, len(self._variables) + len(data)))
         self._data = tuple(_column(column, f"data[{k}]") for k, column in enumerate(data))
         self._args = tuple(map(cleaned, unmasked(args, "args")))
         self._count = self._common_length()

@@ -53,8 +53,7 @@ class Scatter(NamedTuple):
 
 @public
 def _fill_derivatives(loss: int, scale: float, sizes: Vector, out: Array) -> None:
-    for i in range(len(sizes)):
-        out[0, i], out[1, i] = _loss.derivatives(loss, scale, sizes[i])
+    _loss.fill_derivatives(loss, scale, sizes, False, out[0], out[1])
 
 
 def _derivatives(kind: Kind, sizes: Vector, least_scale: float = 0.0) -> Array:
@@ -74,7 +73,9 @@ def _normal_sizes(kind: Kind, chances: Any) -> Any:
 
 
 def _require_inliers(kind: Kind, noise: float) -> None:
-    if kind.loss in (_loss.CAUCHY, _loss.ARCTAN) and noise > _WIDEST * kind.scale:
+    sizes = kind.scale * np.array([0.5, _WIDEST])
+    near, far = _derivatives(kind, sizes)[0] * sizes
+    if far < near and noise > _WIDEST * kind.scale:  # psi falls, so the loss is not convex
         raise ValueError(
             f"f_scale is {kind.scale:g}, but the residuals scatter by {noise:.2g} or more. The "
             "loss then has many minima, and none has a standard error; fit with a larger f_scale"

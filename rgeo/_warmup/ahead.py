@@ -6,6 +6,7 @@ import contextlib
 import os
 import subprocess
 import sys
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,11 @@ from numba import config
 
 from rgeo._native.cache import folders
 from rgeo._native.jit import Link, annotated, is_cached, is_own, link, on_compile
+from rgeo._numerics.resources import cores, spare_memory
 from rgeo._warmup.compile_order import COMPILE_ORDER
 
-_MOST_PROCESSES = 3  # each takes 200 MB
+_MOST_PROCESSES = 3
+_PROCESS_BYTES = 300_000_000  # that each may take
 _FEWEST_FUNCTIONS = 8  # for each, to repay its start
 _PROGRAM = """
 import importlib, os, sys
@@ -28,22 +31,16 @@ _processes: list[subprocess.Popen[bytes]] = []
 _seen: set[str] = set()
 
 
-def cores() -> int:
-    """Those that this process may use, within a container's quota."""
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text("ascii").split())
-        count = min(count or 1, quota // period)
-    return count or 1
-
-
 def _allowed() -> int:
     # In a frozen or an embedding program, `sys.executable` would start that program again.
     is_python = Path(sys.executable or "").name.lower().startswith("python")
     if os.name != "posix" or not is_python or getattr(sys, "frozen", False):
         return 0
     limit = os.environ.get("RGEO_COMPILE_AHEAD", "")
-    return int(limit) if limit.isdecimal() else min(cores() - 1, _MOST_PROCESSES)
+    if limit.isdecimal():
+        return int(limit)
+    # Half of what is spare stays for this process, whose data and code may be yet to come.
+    return min(cores() - 1, spare_memory() // (2 * _PROCESS_BYTES), _MOST_PROCESSES)
 
 
 @contextlib.contextmanager
@@ -79,11 +76,12 @@ def _start(missing: list[str], count: int) -> None:
             command = [sys.executable, "-c", _PROGRAM, str(os.getpid()), names, *map(str, sys.path)]
             silent: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
             _processes.append(subprocess.Popen(command, env=environment, pass_fds=[lock], **silent))
+            threading.Thread(target=_processes[-1].wait, daemon=True).start()  # or it is a zombie
 
 
 def _notice(function: Any) -> None:
     """At a miss of rgeo's cache, hand out what the solvers imported so far will need."""
-    _reap()
+    _processes[:] = [process for process in _processes if process.returncode is None]
     if _processes or not is_own(function) or not (allowed := _allowed()):
         return
     fresh = [key for key in COMPILE_ORDER if f"rgeo.{key}" in sys.modules and key not in _seen]
@@ -103,10 +101,6 @@ def work(parent: int, names: list[str]) -> None:
     os._exit(0)  # Numba is slow to tidy up
 
 
-def _reap() -> None:
-    _processes[:] = [process for process in _processes if process.poll() is None]
-
-
 @atexit.register
 def _dismiss() -> None:
     for process in _processes:
@@ -116,4 +110,4 @@ def _dismiss() -> None:
 
 on_compile(_notice)
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_reap)  # they are not its children, so none is left
+    os.register_at_fork(after_in_child=_processes.clear)  # they are not its children

@@ -208,7 +208,7 @@ def compiled_functions(module):
 
 def test_modules_that_no_cache_key_covers_reach_no_compiled_code():
     exempt = set(filter(sources.is_python_only, MODULES))
-    assert {"rgeo._native.mistakes", "rgeo._bundle.pymanopt_hints"} <= exempt
+    assert {"rgeo._native.mistakes", "rgeo._bundle.hints"} <= exempt
     for module in MODULES:
         functions = list(compiled_functions(module))
         assert not (functions and module in exempt), module
