@@ -4,9 +4,13 @@ import bz2
 import codecs
 import gzip
 import io
+import re
 import sys
 import zlib
 from pathlib import Path
+
+SPACE, INTEGER = r"[ \t]+", r"[+-]?[0-9]+"
+REAL = r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|nan|inf|infinity)"
 
 
 def read_text(path):
@@ -35,12 +39,32 @@ def read_fields(path):
             yield number, words
 
 
+def check_entries(path, text):
+    """SciPy reads as much of a line as makes sense to it, so that 2,5 would be taken for 2."""
+    head = re.match(r"\s*%%MatrixMarket +\w+ +(\w+) +(\w+).*\n(?:\s*%.*\n)*\s*.*\n", text, re.I)
+    if head is None:  # which SciPy will say
+        return
+    layout, field = head[1].lower(), head[2].lower()
+    numbers = {"pattern": [], "complex": [REAL, REAL], "integer": [INTEGER]}.get(field, [REAL])
+    numbers = [INTEGER, INTEGER] * (layout == "coordinate") + numbers
+    entry = SPACE.join(f"(?:{number})" for number in numbers)
+    wrong = re.compile(rf"^(?![ \t]*(?:{entry})?[ \t]*$).*", re.I | re.M).search(text, head.end())
+    if wrong:
+        line = text.count("\n", 0, wrong.start()) + 1
+        sys.exit(
+            f"{path}, line {line}: {wrong[0].strip()!r} is no {field} entry in {layout} form. That "
+            f"is {len(numbers)} numbers, with spaces between them and points for decimals"
+        )
+
+
 def read_matrix_market(path):
     """A SciPy sparse matrix or an array."""
     import scipy.io
 
-    text = read_text(path).strip() + "\n"
+    # Fortran writes an exponent with D, or with no letter if it has three digits.
+    text = re.sub(r"(?<=[\d.])(?:[dD](?=[+-]?\d)|(?=[+-]\d{3}\s))", "E", read_text(path) + "\n")
+    check_entries(path, text)
     try:
-        return scipy.io.mmread(io.BytesIO(text.encode()))
-    except ValueError as error:
+        return scipy.io.mmread(io.BytesIO(re.sub(r"(?<=\s)\+", "", text.strip() + "\n").encode()))
+    except (ValueError, OverflowError) as error:
         sys.exit(f"{path} is not a valid Matrix Market file: {error}")

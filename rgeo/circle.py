@@ -13,6 +13,7 @@ from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import choose
 from rgeo._geometry import unit_rows
 from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.nearest_points import finite, nearest_unit
 from rgeo._geometry.shapes import any_array, checked_shape, gaussian
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import viewed
@@ -28,6 +29,7 @@ __all__ = [
     "inner",
     "log",
     "manifold",
+    "nearest",
     "norm",
     "parallel_transport",
     "project",
@@ -162,6 +164,14 @@ def dist(x: Array, y: Array) -> float:
     return length(log(x, y, Trusted(scratch(x.shape, x))))
 
 
+@kernel(finite(_point))
+def nearest(x: Array, out: Array) -> None:
+    """x / abs(x), for any x."""
+    given, phases = _pairs(x), _pairs(out)
+    for i in range(len(given)):
+        nearest_unit(given[i], phases[i])
+
+
 @public
 def random_point(rng: np.random.Generator, shape: Any, out: Array | None = None) -> Array:
     """Independent, uniformly distributed phases. `shape` is an integer or a tuple."""
@@ -198,6 +208,7 @@ def manifold(shape: int | tuple[int, ...], *, retraction: str = "polar") -> Mani
         exp=exp,
         log=log,
         dist=dist,
+        nearest=nearest,
         random_point=functools.partial(random_point, shape=sizes),
         typical_distance=math.pi * math.sqrt(math.prod(sizes)),
         dtype=np.complex128,

@@ -16,7 +16,7 @@ from rgeo._direct.settling import open_searches
 from rgeo._native.jit import linked
 from rgeo._native.solver_entry import solver
 from rgeo._numerics.annotations import Point
-from rgeo._numerics.arguments import fail
+from rgeo._numerics.arguments import fail, require_fit
 from rgeo._run.random_tangents import seed_from
 from rgeo._run.state import Run
 from rgeo._solver.given_options import count_or, given_or
@@ -60,4 +60,5 @@ def solve(
 def _minimize(run: Run, step: float, has_step: bool, ftol: float, population: int) -> None:
     if 0 < population < 4:
         fail("population must be at least 4, not {}", (population,))
+    require_fit(3.0 * population * (run.space.dim + 1), "population = {}", (population,))
     evolve(run, open_searches(run, step, has_step, ftol), population)

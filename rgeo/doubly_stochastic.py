@@ -23,6 +23,7 @@ from rgeo._bundle.traits import along_curves
 from rgeo._geometry.frames import square
 from rgeo._geometry.kernels import kernel
 from rgeo._geometry.marginals import SMALLEST, balance, cancel_sums
+from rgeo._geometry.nearest_points import MARGIN, finite, rescale
 from rgeo._geometry.reduced_costs import reduce_gradient
 from rgeo._geometry.shapes import check_size, gaussian
 from rgeo._native.jit import helper, public
@@ -34,6 +35,7 @@ from rgeo._numerics.vectors import fill_gaussian, flat, scale
 __all__ = [
     "inner",
     "manifold",
+    "nearest",
     "norm",
     "project",
     "random_point",
@@ -147,6 +149,17 @@ def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Arra
     _hessian(x, reduced, ehess, u, out)
 
 
+@kernel(finite(_point))
+def nearest(x: Array, out: Array) -> None:
+    """Any square x, raised to above zero and with its rows and columns scaled to sum to 1. That is
+    nearest in relative entropy."""
+    rescale(x, out)
+    entries = flat(out)
+    for k in range(len(entries)):
+        entries[k] = entries[k] if entries[k] > 0.0 else MARGIN
+    balance(out)
+
+
 @public
 def random_point(rng: np.random.Generator, n: int, out: Array | None = None) -> Array:
     """Exponentially distributed entries, with the rows and columns scaled to sum to 1."""
@@ -185,6 +198,7 @@ def manifold(n: int) -> Manifold:
         hessian_terms=_hessian_terms,
         riemannian_hessian=_hessian,
         contains=_contains,
+        nearest=nearest,
         random_point=functools.partial(random_point, n=n),
         typical_distance=math.pi * math.sqrt(n),
         name=f"doubly_stochastic({n})",

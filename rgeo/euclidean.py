@@ -10,6 +10,7 @@ from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import field
 from rgeo._bundle.traits import unconstrained
 from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.nearest_points import finite
 from rgeo._geometry.shapes import any_array, checked_shape, gaussian
 from rgeo._native.jit import helper, public
 from rgeo._native.scratch import scratch
@@ -23,6 +24,7 @@ __all__ = [
     "inner",
     "log",
     "manifold",
+    "nearest",
     "norm",
     "parallel_transport",
     "project",
@@ -116,6 +118,12 @@ def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Arra
     copy(ehess, out)
 
 
+@kernel(finite(any_array))
+def nearest(x: Array, out: Array) -> None:
+    """x itself."""
+    copy(x, out)
+
+
 @public
 def random_point(
     rng: np.random.Generator, shape: Any, dtype: Any = np.float64, out: Array | None = None
@@ -149,6 +157,7 @@ def manifold(shape: int | tuple[int, ...], *, dtype: Any = np.float64) -> Manifo
         exp=exp,
         log=log,
         dist=dist,
+        nearest=nearest,
         random_point=functools.partial(random_point, shape=sizes, dtype=dtype),
         dtype=dtype,
         name=f"euclidean({', '.join(map(str, sizes))})",

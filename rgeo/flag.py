@@ -25,6 +25,7 @@ from rgeo._bundle.options import size
 from rgeo._geometry import frames
 from rgeo._geometry.complement import from_complement, to_complement
 from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.nearest_points import finite, nearest_frame
 from rgeo._geometry.stiefel_geodesics import geodesic
 from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.memory import viewed
@@ -40,6 +41,7 @@ __all__ = [
     "from_coordinates",
     "inner",
     "manifold",
+    "nearest",
     "norm",
     "project",
     "random_point",
@@ -221,6 +223,13 @@ def from_coordinates(x: Array, c: Array, dims: Any, out: Array | None = None) ->
     return u
 
 
+@kernel(finite(_point))
+def nearest(x: Array, dims: Any, out: Array) -> None:
+    """The matrix with orthonormal columns nearest to any x."""
+    _check(x, dims)
+    nearest_frame(x, out)
+
+
 @public
 def random_point(rng: np.random.Generator, n: int, dims: Any, out: Array | None = None) -> Array:
     """A uniformly distributed flag."""
@@ -250,6 +259,7 @@ def _bundle(n: int, dims: tuple[int, ...]) -> Manifold:
         to_coordinates=_to_coordinates,
         from_coordinates=_from_coordinates,
         exp=exp,
+        nearest=nearest,
         random_point=functools.partial(random_point, n=n, dims=ends),
         typical_distance=0.5 * math.pi * math.sqrt(dims[-1]),
         data=(ends,),

@@ -16,6 +16,7 @@ from rgeo._geometry.generalized_frames import (
     assemble,
     inner,
     kernels_from,
+    nearest,
     norm,
     random_point,
     retract,
@@ -31,6 +32,7 @@ from rgeo._numerics.products import add_product, gram
 __all__ = [
     "inner",
     "manifold",
+    "nearest",
     "norm",
     "project",
     "random_point",

@@ -16,6 +16,7 @@ from rgeo._geometry.generalized_frames import (
     assemble,
     inner,
     kernels_from,
+    nearest,
     norm,
     random_point,
     retract,
@@ -32,6 +33,7 @@ from rgeo._numerics.vectors import scale
 __all__ = [
     "inner",
     "manifold",
+    "nearest",
     "norm",
     "project",
     "random_point",

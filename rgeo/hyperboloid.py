@@ -17,6 +17,7 @@ from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import size
 from rgeo._geometry.hyperbolic import heading, turn
 from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.nearest_points import finite, nearest_unit
 from rgeo._geometry.shapes import check_size, gaussian, real_vector
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import address_of, array_at
@@ -32,6 +33,7 @@ __all__ = [
     "inner",
     "log",
     "manifold",
+    "nearest",
     "norm",
     "parallel_transport",
     "project",
@@ -282,6 +284,22 @@ def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Arra
     combine(1.0, out, weight, u, out)
 
 
+@kernel(finite(real_vector))
+def nearest(x: Array, out: Array) -> None:
+    """The point nearest to any vector, in the Euclidean distance."""
+    if len(x) > 1:
+        # The radius s of the answer's tail has 2 s - x[0] s / sqrt(1 + s^2) = r.
+        r = length(_tail(x))
+        low, high = 0.0, 0.5 * r + 0.5 * abs(x[0])
+        s = 0.5 * high
+        while low < s < high:
+            low, high = (s, high) if s * (2.0 - x[0] / math.hypot(1.0, s)) < r else (low, s)
+            s = 0.5 * low + 0.5 * high
+        nearest_unit(_tail(x), _tail(out))
+        scale(low, _tail(out), _tail(out))
+    _complete(out)
+
+
 @public
 def random_point(rng: np.random.Generator, n: int, out: Array | None = None) -> Array:
     """The exponential at the origin of a normal tangent whose mean squared length is 1. It has
@@ -320,6 +338,7 @@ def manifold(n: int) -> Manifold:
         exp=exp,
         log=log,
         dist=dist,
+        nearest=nearest,
         random_point=functools.partial(random_point, n=n),
         typical_distance=2.0,
         name=f"hyperboloid({n})",

@@ -16,6 +16,7 @@ from rgeo._bundle.options import Transports, choose_moves, field, size
 from rgeo._bundle.traits import made_of_frames
 from rgeo._geometry import unit_rows
 from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.nearest_points import finite, nearest_unit
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import viewed
 from rgeo._native.scratch import scratch
@@ -31,6 +32,7 @@ __all__ = [
     "inner",
     "log",
     "manifold",
+    "nearest",
     "norm",
     "parallel_transport",
     "project",
@@ -168,6 +170,13 @@ def dist(x: Array, y: Array) -> float:
     return length(angles)
 
 
+@kernel(finite(_point))
+def nearest(x: Array, out: Array) -> None:
+    """Any matrix, with its rows scaled to length 1."""
+    for i in range(len(x)):
+        nearest_unit(x[i], out[i])
+
+
 @public
 def random_point(
     rng: np.random.Generator, n: int, p: int, dtype: Any = np.float64, out: Array | None = None
@@ -220,6 +229,7 @@ def manifold(
         exp=exp,
         log=log,
         dist=dist,
+        nearest=nearest,
         random_point=functools.partial(random_point, n=n, p=p, dtype=dtype),
         typical_distance=math.pi * math.sqrt(n),
         dtype=dtype,

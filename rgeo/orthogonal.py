@@ -21,6 +21,7 @@ from rgeo._geometry import tiny_rotations as tiny
 from rgeo._geometry.frames import square
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.mirrored import SKEW, mirrored_dim, pack, unpack
+from rgeo._geometry.nearest_points import finite, nearest_frame
 from rgeo._geometry.unitary_log import log_in_group
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.scratch import square_scratch
@@ -54,6 +55,7 @@ __all__ = [
     "isometric_transport",
     "log",
     "manifold",
+    "nearest",
     "norm",
     "parallel_transport",
     "project",
@@ -314,6 +316,12 @@ def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Arra
     _hessian(x, terms, ehess, u, out)
 
 
+@kernel(finite(square))
+def nearest(x: Array, out: Array) -> None:
+    """The polar factor of any square x."""
+    nearest_frame(x, out)
+
+
 @public
 def random_point(rng: np.random.Generator, n: int, out: Array | None = None) -> Array:
     """A uniformly distributed orthogonal matrix, from either component."""
@@ -375,6 +383,7 @@ def manifold(n: int, *, retraction: str | None = None, transport: str = "project
         retraction,
         transport,
         np.float64,
+        nearest=nearest,
         random_point=functools.partial(random_point, n=n),
         name=f"orthogonal({n})",
         requirement=frames.REQUIREMENT,

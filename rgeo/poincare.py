@@ -14,6 +14,7 @@ from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import size
 from rgeo._geometry.hyperbolic import heading
 from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.nearest_points import MARGIN, finite, nearest_unit
 from rgeo._geometry.shapes import check_size, gaussian, real_vector
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.scratch import scratch
@@ -22,7 +23,7 @@ from rgeo._numerics.annotations import EPS, Array, Vector
 from rgeo._numerics.arguments import fail
 from rgeo._numerics.counting import reals
 from rgeo._numerics.double_length import one_less_squares
-from rgeo._numerics.vectors import combine, dot, gaussian_like, length, scale, unit_or_zero
+from rgeo._numerics.vectors import combine, copy, dot, gaussian_like, length, scale, unit_or_zero
 
 __all__ = [
     "dist",
@@ -31,6 +32,7 @@ __all__ = [
     "inner",
     "log",
     "manifold",
+    "nearest",
     "norm",
     "parallel_transport",
     "project",
@@ -208,6 +210,16 @@ def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Arra
     combine(shrink, out, -shrink * dot(u, egrad), x, out)
 
 
+@kernel(finite(real_vector))
+def nearest(x: Array, out: Array) -> None:
+    """Any vector, scaled to just inside the ball if need be."""
+    if _room(x) > 0.0:
+        copy(x, out)
+    else:
+        nearest_unit(x, out)
+        scale(1.0 - MARGIN, out, out)
+
+
 @public
 def random_point(rng: np.random.Generator, n: int, out: Array | None = None) -> Array:
     """The exponential at the centre of a normal tangent whose mean squared length is 1."""
@@ -243,6 +255,7 @@ def manifold(n: int) -> Manifold:
         exp=exp,
         log=log,
         dist=dist,
+        nearest=nearest,
         random_point=functools.partial(random_point, n=n),
         typical_distance=2.0,
         name=f"poincare({n})",

@@ -16,12 +16,13 @@ import numpy as np
 from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import choose
 from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.nearest_points import MARGIN, finite
 from rgeo._geometry.shapes import any_array, checked_shape, gaussian
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import Array, Vector
 from rgeo._numerics.arguments import fail, shaped
-from rgeo._numerics.vectors import copy, fill_gaussian, flat, length, unit_or_zero
+from rgeo._numerics.vectors import copy, fill_gaussian, flat, largest, length, unit_or_zero
 
 __all__ = [
     "dist",
@@ -30,6 +31,7 @@ __all__ = [
     "inner",
     "log",
     "manifold",
+    "nearest",
     "norm",
     "parallel_transport",
     "project",
@@ -201,6 +203,14 @@ def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Arra
         target[i] = here[i] * (here[i] * product[i] + along[i] * slope[i])
 
 
+@kernel(finite(_point))
+def nearest(x: Array, out: Array) -> None:
+    """Any x, with entries that are not positive raised to just above zero."""
+    given, entries, least = flat(x), flat(out), _in_range(MARGIN * (largest(x) or 1.0))
+    for i in range(x.size):
+        entries[i] = _in_range(given[i]) if given[i] > 0.0 else least
+
+
 @public
 def random_point(rng: np.random.Generator, shape: Any, out: Array | None = None) -> Array:
     """An array of standard log-normal numbers. `shape` is an integer or a tuple."""
@@ -241,6 +251,7 @@ def manifold(shape: int | tuple[int, ...], *, retraction: str = "algebraic") -> 
         exp=exp,
         log=log,
         dist=dist,
+        nearest=nearest,
         random_point=functools.partial(random_point, shape=sizes),
         name=f"positive({', '.join(map(str, sizes))})",
         requirement="have positive entries",

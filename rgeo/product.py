@@ -10,7 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from rgeo._bundle.manifold import Manifold, assemble, constructor, draw_stack, require_manifold
+from rgeo._bundle.forms import as_arrays
+from rgeo._bundle.manifold import Manifold, assemble, constructor, require_manifold
 from rgeo._bundle.manifold_methods import (
     add,
     dist,
@@ -18,6 +19,7 @@ from rgeo._bundle.manifold_methods import (
     from_coordinates,
     inner,
     log,
+    nearest,
     norm,
     project,
     random_tangent,
@@ -29,7 +31,7 @@ from rgeo._bundle.manifold_methods import (
     transport,
 )
 from rgeo._bundle.options import size
-from rgeo._native.layouts import Leaf, mapped
+from rgeo._native.layouts import Leaf, leaves, mapped
 from rgeo._numerics.annotations import Point
 from rgeo._numerics.resources import require_memory
 
@@ -41,6 +43,7 @@ __all__ = [
     "inner",
     "log",
     "manifold",
+    "nearest",
     "norm",
     "power",
     "project",
@@ -62,6 +65,18 @@ def random_point(rng: np.random.Generator, manifold: Manifold) -> Point:
 
 def _draw_each(factors: Sequence[Manifold], rng: np.random.Generator) -> Point:
     return tuple(factor.random_point(rng) for factor in factors)
+
+
+def _draw_stack(base: Manifold, k: int, rng: np.random.Generator) -> Point:
+    """k random points."""
+    stacks = mapped(lambda leaf: np.empty((k, *leaf.shape), leaf.dtype), base._form)
+    for i in range(k):
+        point = as_arrays(base.random_point(rng), base._form, "what random_point returned")
+        for stack, array in zip(leaves(stacks), leaves(point), strict=True):
+            if array.shape != stack.shape[1:] or not np.can_cast(array.dtype, stack.dtype):
+                raise ValueError(f"what random_point returned is no point of {base._name}")
+            stack[i] = array
+    return stacks
 
 
 @constructor
@@ -90,5 +105,5 @@ def power(base: Manifold, k: int) -> Manifold:
         [replace(part, count=k * part.count, depth=0) for part in base._parts],
         mapped(lambda leaf: Leaf((k, *leaf.shape), leaf.dtype), base._form),
         math.sqrt(k) * base.typical_distance,
-        functools.partial(draw_stack, base, k),
+        functools.partial(_draw_stack, base, k),
     )

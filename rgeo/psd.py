@@ -19,6 +19,7 @@ from rgeo._geometry.complement import from_complement, to_complement
 from rgeo._geometry.frames import frame, inner, norm
 from rgeo._geometry.kernels import Trusted, kernel
 from rgeo._geometry.mirrored import SKEW, SYMMETRIC, mirror, mirrored_dim, pack, unpack
+from rgeo._geometry.nearest_points import finite, raise_rank
 from rgeo._geometry.shapes import gaussian
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import empty, viewed
@@ -36,6 +37,7 @@ __all__ = [
     "inner",
     "log",
     "manifold",
+    "nearest",
     "norm",
     "project",
     "random_point",
@@ -248,6 +250,14 @@ def _contains(x: Array) -> bool:
     return values[-1] > 4.0 * EPS * values[0]
 
 
+@kernel(finite(frame))
+def nearest(x: Array, out: Array) -> None:
+    """Any (n, k) factor, with its singular values raised to just above zero if need be."""
+    copy(x, out)
+    if not _contains(x):
+        raise_rank(out)
+
+
 @public
 def random_point(
     rng: np.random.Generator, n: int, k: int, dtype: Any = np.float64, out: Array | None = None
@@ -286,6 +296,7 @@ def manifold(n: int, k: int, *, dtype: Any = np.float64) -> Manifold:
         exp=exp,
         log=log,
         dist=dist,
+        nearest=nearest,
         random_point=functools.partial(random_point, n=n, k=k, dtype=dtype),
         dtype=dtype,
         name=f"psd({n}, {k})",

@@ -17,6 +17,7 @@ from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import Transports, choose_moves, size
 from rgeo._bundle.traits import turning
 from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.nearest_points import finite, nearest_rotation
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import viewed
 from rgeo._native.scratch import scratch, square_scratch
@@ -40,6 +41,7 @@ __all__ = [
     "isometric_transport",
     "log",
     "manifold",
+    "nearest",
     "norm",
     "parallel_transport",
     "project",
@@ -264,6 +266,14 @@ def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Arra
     _hessian(x, terms, ehess, u, out)
 
 
+@kernel(finite(_point))
+def nearest(x: Array, out: Array) -> None:
+    """The nearest rotation with the same translation, for any x."""
+    block = _block(x, square_scratch(x))
+    nearest_rotation(block, block)
+    _join(block, x, 0.0, x, 1.0, out)
+
+
 @public
 def random_point(rng: np.random.Generator, n: int, out: Array | None = None) -> Array:
     """A uniformly distributed rotation with a standard normal translation."""
@@ -312,6 +322,7 @@ def manifold(n: int, *, retraction: str | None = None, transport: str = "project
         exp=exp,
         log=log,
         dist=dist,
+        nearest=nearest,
         random_point=functools.partial(random_point, n=n),
         typical_distance=math.pi * math.sqrt(n),
         name=f"rigid({n})",

@@ -14,6 +14,7 @@ from rgeo import sphere
 from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import size
 from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.nearest_points import MARGIN, finite
 from rgeo._geometry.shapes import check_size, gaussian, real_vector
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.scratch import scratch
@@ -36,6 +37,7 @@ __all__ = [
     "inner",
     "log",
     "manifold",
+    "nearest",
     "norm",
     "parallel_transport",
     "project",
@@ -267,6 +269,25 @@ def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Arra
     _hessian(x, terms, ehess, u, out)
 
 
+@kernel(finite(real_vector))
+def nearest(x: Array, out: Array) -> None:
+    """The Euclidean projection of any vector, with its zeros raised to just above zero."""
+    # Michelot's method (1986), from the largest entry, since a large offset would cost digits.
+    top, level, before = x.max(), -1.0, len(x) + 1
+    while True:
+        total, count = 0.0, 0
+        for i in range(len(x)):
+            if x[i] - top > level:
+                total, count = total + (x[i] - top), count + 1
+        if count >= before:
+            break
+        level, before = (total - 1.0) / count, count
+    for i in range(len(x)):
+        least = min(x[i], MARGIN) if x[i] > 0.0 else MARGIN
+        out[i] = max(x[i] - top - level, least)
+    scale(1.0 / _sum(out), out, out)
+
+
 @public
 def random_point(rng: np.random.Generator, n: int, out: Array | None = None) -> Array:
     """A point that is uniformly distributed over the flat simplex."""
@@ -307,6 +328,7 @@ def manifold(n: int) -> Manifold:
         exp=exp,
         log=log,
         dist=dist,
+        nearest=nearest,
         random_point=functools.partial(random_point, n=n),
         typical_distance=math.pi,
         name=f"simplex({n})",

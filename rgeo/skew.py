@@ -19,6 +19,7 @@ __all__ = [
     "inner",
     "log",
     "manifold",
+    "nearest",
     "norm",
     "parallel_transport",
     "project",
@@ -39,6 +40,7 @@ __all__ = [
     from_coordinates,
     riemannian_gradient,
     riemannian_hessian,
+    nearest,
     random_point,
     random_tangent,
 ) = kernels_for(__name__, SKEW)

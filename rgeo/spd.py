@@ -26,13 +26,15 @@ from rgeo._geometry.definite import (
 )
 from rgeo._geometry.frames import square
 from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.nearest_points import MARGIN, finite
 from rgeo._means.geometric import mean
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import pointer
-from rgeo._native.scratch import square_scratch
+from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import Array, Vector
 from rgeo._numerics.arguments import fail, new_point
-from rgeo._numerics.factorizations import set_identity
+from rgeo._numerics.factorizations import eigh, scale_columns, set_identity, symmetrize
+from rgeo._numerics.products import product_adjoint
 from rgeo._numerics.singular_values import log_factors
 from rgeo._numerics.square_matrices import (
     Square,
@@ -46,7 +48,7 @@ from rgeo._numerics.square_matrices import (
     times_turned,
     turned_times,
 )
-from rgeo._numerics.vectors import gaussian_like, normalize
+from rgeo._numerics.vectors import copy, gaussian_like, largest, normalize
 
 __all__ = [
     "dist",
@@ -57,6 +59,7 @@ __all__ = [
     "log",
     "manifold",
     "mean",
+    "nearest",
     "norm",
     "parallel_transport",
     "project",
@@ -289,6 +292,22 @@ def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Arra
     _hessian(x, terms, ehess, u, out)
 
 
+@kernel(finite(square))
+def nearest(x: Array, out: Array) -> None:
+    """(x + x') / 2 for any square x, with its eigenvalues raised to just above zero if need be."""
+    copy(x, out)
+    symmetrize(out)
+    if not is_definite(out):
+        values, vectors, left = scratch((len(x),), np.float64), square_scratch(x), square_scratch(x)
+        eigh(out, values, vectors)
+        least = MARGIN * (largest(values) or 1.0)
+        for j in range(len(x)):
+            values[j] = max(values[j], least)
+        scale_columns(vectors, values, left)
+        product_adjoint(left, vectors, out)
+        symmetrize(out)
+
+
 @public
 def random_point(
     rng: np.random.Generator, n: int, dtype: Any = np.float64, out: Array | None = None
@@ -365,4 +384,5 @@ def manifold(
         to_coordinates=to_coordinates,
         from_coordinates=from_coordinates,
         exp=exp,
+        nearest=nearest,
     )

@@ -1,4 +1,7 @@
-"""The unit sphere in R^n or C^n. A point has shape (n,), and the metric is Re(u'v)."""
+"""The unit sphere among real or complex vectors, or among matrices or arrays of any other shape.
+
+The metric is Re(u'v), over all the entries. So the length of a matrix is its Frobenius norm.
+"""
 
 import functools
 import math
@@ -11,16 +14,16 @@ from rgeo._bundle.options import Transports, choose_moves, field, size
 from rgeo._bundle.traits import made_of_frames
 from rgeo._geometry.complement import pivot_sign
 from rgeo._geometry.kernels import Trusted, kernel
-from rgeo._geometry.shapes import any_vector
+from rgeo._geometry.nearest_points import finite, nearest_unit
+from rgeo._geometry.shapes import checked_shape, gaussian, nonempty_array
 from rgeo._means.compact import sphere_mean
 from rgeo._native.jit import helper, public
 from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import Array
-from rgeo._numerics.arguments import fail, new_point
+from rgeo._numerics.arguments import fail
 from rgeo._numerics.vectors import (
     combine,
     dot,
-    fill_gaussian,
     flat,
     gaussian_like,
     length,
@@ -41,6 +44,7 @@ __all__ = [
     "log",
     "manifold",
     "mean",
+    "nearest",
     "norm",
     "parallel_transport",
     "project",
@@ -54,38 +58,38 @@ __all__ = [
 ]
 
 
-@kernel(any_vector)
+@kernel(nonempty_array)
 def inner(x: Array, u: Array, v: Array) -> float:
     """The metric Re(u'v)."""
     return dot(u, v)
 
 
-@kernel(any_vector)
+@kernel(nonempty_array)
 def norm(x: Array, u: Array) -> float:
     """The length of the tangent u."""
     return length(u)
 
 
-@kernel(any_vector)
+@kernel(nonempty_array)
 def project(x: Array, u: Array, out: Array) -> None:
     """u - x <x, u>."""
     combine(1.0, u, -dot(x, u), x, out)
 
 
-@kernel(any_vector)
+@kernel(nonempty_array)
 def retract(x: Array, u: Array, out: Array) -> None:
     """(x + u) / |x + u|, which is both the QR and the polar retraction."""
     combine(1.0, x, 1.0, u, out)
     normalize(out)
 
 
-@kernel(any_vector)
+@kernel(nonempty_array)
 def transport(x: Array, y: Array, u: Array, out: Array) -> None:
     """The tangent u at x, projected to the tangent space at y."""
     project(y, u, Trusted(out))
 
 
-@kernel(any_vector)
+@kernel(nonempty_array)
 def inverse_transport(x: Array, y: Array, v: Array, out: Array) -> None:
     """The tangent at x that `transport` takes to v: v - y <x, v> / <x, y>."""
     if dot(x, y) == 0.0:
@@ -93,7 +97,7 @@ def inverse_transport(x: Array, y: Array, v: Array, out: Array) -> None:
     combine(1.0, v, -dot(x, v) / dot(x, y), y, out)
 
 
-@kernel(any_vector)
+@kernel(nonempty_array)
 def differentiated_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """The derivative of `retract(x, .)` at eta along u: project(y, u) / |x + eta|."""
     combine(1.0, x, 1.0, eta, out)
@@ -101,7 +105,7 @@ def differentiated_transport(x: Array, eta: Array, u: Array, out: Array) -> None
     combine(shrink, u, -shrink * (shrink * dot(out, u)) * shrink, out, out)
 
 
-@kernel(any_vector)
+@kernel(nonempty_array)
 def inverse_differentiated_transport(x: Array, eta: Array, v: Array, out: Array) -> None:
     """The tangent at x that `differentiated_transport` takes to v."""
     combine(1.0, x, 1.0, eta, out)
@@ -123,13 +127,13 @@ def _turn(x: Array, eta: Array, u: Array, back: bool, out: Array) -> None:
     combine(1.0, out, (cosine_less_one * along + sine * radial) * inverse, eta, out)
 
 
-@kernel(any_vector)
+@kernel(nonempty_array)
 def parallel_transport(x: Array, eta: Array, u: Array, out: Array) -> None:
     """The tangent u, moved along the geodesic to `exp(x, eta)`."""
     _turn(x, eta, u, False, out)
 
 
-@kernel(any_vector)
+@kernel(nonempty_array)
 def inverse_parallel_transport(x: Array, eta: Array, v: Array, out: Array) -> None:
     """The tangent at x that `parallel_transport` takes to v."""
     _turn(x, eta, v, True, out)
@@ -141,7 +145,7 @@ def _dim(x: Array) -> int:
 
 
 # The basis is that of `complement` for one column, whose general form is slow to compile.
-@kernel(any_vector, _dim)
+@kernel(nonempty_array, _dim)
 def to_coordinates(x: Array, u: Array, out: Array) -> None:
     """The real coordinates of the tangent u in an orthonormal basis."""
     point, tangent, along = flat(x), flat(u), dot(x, u)
@@ -150,7 +154,7 @@ def to_coordinates(x: Array, u: Array, out: Array) -> None:
         out[i] = tangent[i + 1] + weight * point[i + 1]
 
 
-@kernel(any_vector, _dim, sums=True)
+@kernel(nonempty_array, _dim, sums=True)
 def from_coordinates(x: Array, c: Array, out: Array) -> None:
     """The tangent with the coordinates c."""
     point, tangent, overlap = flat(x), flat(out), 0.0
@@ -162,7 +166,7 @@ def from_coordinates(x: Array, c: Array, out: Array) -> None:
     combine(1.0, out, -pole * tangent[0], x, out)
 
 
-@kernel(any_vector)
+@kernel(nonempty_array)
 def riemannian_gradient(x: Array, egrad: Array, out: Array) -> None:
     """The projection of the Euclidean gradient."""
     project(x, egrad, Trusted(out))
@@ -170,16 +174,16 @@ def riemannian_gradient(x: Array, egrad: Array, out: Array) -> None:
 
 @public(lean=True)
 def _hessian_terms(x: Array, egrad: Array, out: Array) -> None:
-    out[0] = dot(x, egrad)
+    flat(out)[0] = dot(x, egrad)
 
 
 @public(lean=True)
 def _hessian(x: Array, terms: Array, ehess: Array, u: Array, out: Array) -> None:
-    combine(1.0, ehess, -terms[0].real, u, out)
+    combine(1.0, ehess, -flat(terms)[0], u, out)
     combine(1.0, out, -dot(x, out), x, out)
 
 
-@kernel(any_vector)
+@kernel(nonempty_array)
 def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Array) -> None:
     """project(x, ehess) - <x, egrad> u, where ehess is the Euclidean Hessian applied to u."""
     terms = scratch((1,), x)
@@ -187,7 +191,7 @@ def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Arra
     _hessian(x, terms, ehess, u, out)
 
 
-@kernel(any_vector)
+@kernel(nonempty_array)
 def exp(x: Array, u: Array, out: Array) -> None:
     """x cos|u| + u sin|u| / |u|."""
     angle = length(u)
@@ -204,13 +208,13 @@ def _angle(x: Array, y: Array, work: Array) -> float:
     return 2.0 * math.atan2(length(work), along)
 
 
-@kernel(any_vector)
+@kernel(nonempty_array)
 def dist(x: Array, y: Array) -> float:
     """The angle between x and y."""
     return _angle(x, y, scratch(x.shape, x))
 
 
-@kernel(any_vector)
+@kernel(nonempty_array)
 def log(x: Array, y: Array, out: Array) -> None:
     """A shortest tangent at x whose exponential is y. For y = -x, one of length pi."""
     angle = _angle(x, y, out)
@@ -231,20 +235,23 @@ def log(x: Array, y: Array, out: Array) -> None:
     scale(angle / size if size > 0.0 else 0.0, out, out)
 
 
+@kernel(finite(nonempty_array))
+def nearest(x: Array, out: Array) -> None:
+    """x / |x|, for any x."""
+    nearest_unit(x, out)
+
+
 @public
 def random_point(
-    rng: np.random.Generator, n: int, dtype: Any = np.float64, out: Array | None = None
+    rng: np.random.Generator, n: Any, dtype: Any = np.float64, out: Array | None = None
 ) -> Array:
-    """A uniformly distributed unit vector."""
-    if n < 1:
-        fail("n must be at least 1, not {}", (n,))
-    x = new_point((n,), dtype, out)
-    fill_gaussian(rng, x)
+    """A uniformly distributed point. `n` is a number of entries, or a shape."""
+    x = gaussian(rng, n, dtype, out)
     normalize(x)
     return x
 
 
-@kernel(any_vector)
+@kernel(nonempty_array)
 def random_tangent(rng: np.random.Generator, x: Array, out: Array) -> None:
     """A uniformly distributed tangent of length 1."""
     once = project(x, gaussian_like(rng, x), Trusted(scratch(x.shape, x)))
@@ -256,15 +263,20 @@ mean = sphere_mean(__name__, project, exp, log)
 
 @constructor
 def manifold(
-    n: int, *, retraction: str | None = None, transport: str = "projection", dtype: Any = np.float64
+    n: int | tuple[int, ...],
+    *,
+    retraction: str | None = None,
+    transport: str = "projection",
+    dtype: Any = np.float64,
 ) -> Manifold:
-    """The unit vectors of n entries.
+    """The unit vectors of n entries. If n is a shape, such as (3, 4), the arrays of length 1.
 
     retraction : "qr" (the default) or "polar", which are the same here, or "exp".
     transport : "projection", "differentiated", or "parallel", which implies "exp".
     dtype : `np.float64` or `np.complex128`.
     """
-    n, dtype = size("n", n), field(dtype)
+    shape = checked_shape(n) if isinstance(n, tuple | list) else (size("n", n),)
+    count, dtype = math.prod(shape), field(dtype)
     retractions = {"qr": retract, "polar": retract, "exp": exp}
     transports: Transports = {
         "projection": (None, {}),
@@ -272,8 +284,8 @@ def manifold(
         "parallel": ("exp", {"transport_along": parallel_transport}),
     }
     unit_vectors = Manifold(
-        (n,),
-        n * dtype.itemsize // 8 - 1,
+        shape,
+        count * dtype.itemsize // 8 - 1,
         project=project,
         **choose_moves(retraction, retractions, transport, transports),
         to_coordinates=to_coordinates,
@@ -283,10 +295,11 @@ def manifold(
         exp=exp,
         log=log,
         dist=dist,
-        random_point=functools.partial(random_point, n=n, dtype=dtype),
+        nearest=nearest,
+        random_point=functools.partial(random_point, n=shape, dtype=dtype),
         typical_distance=math.pi,
         dtype=dtype,
-        name=f"sphere({n})",
+        name=f"sphere({', '.join(map(str, shape))})",
         requirement="have length 1",
     )
-    return made_of_frames(unit_vectors, n, 1)
+    return made_of_frames(unit_vectors, count, 1)

@@ -24,7 +24,7 @@ from rgeo._native.owned import as_point, record
 from rgeo._native.solver_entry import solver
 from rgeo._native.tuples import folding
 from rgeo._numerics.annotations import Indices, Point, Vector
-from rgeo._numerics.arguments import PartOf, choice, fail, output_of_shape
+from rgeo._numerics.arguments import PartOf, choice, fail, output_of_shape, require_fit
 from rgeo._numerics.vectors import combine, copy, fill, length
 from rgeo._objective.evaluation import evaluate_afresh, has_cost
 from rgeo._run.budget import poll
@@ -117,6 +117,7 @@ def _minimize(
         fail("this solver needs batch_egrad, the mean gradient of some terms", ())
     if samples == 0:
         fail("samples must be given: the number of terms that batch_egrad can be asked for", ())
+    require_fit(float(samples), "the order of samples = {}", (samples,))
     settle(run, np.inf)
     state = numbers(run.arena, state_size(run.space))
     fill(state, 0.0)

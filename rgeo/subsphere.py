@@ -15,6 +15,8 @@ from rgeo import sphere
 from rgeo._bundle.forms import as_numbers
 from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.options import Transports, choose_moves, field
+from rgeo._geometry.frames import fill_irregular
+from rgeo._geometry.nearest_points import nearest_unit, require_finite
 from rgeo._native.jit import generic, helper, linked, public
 from rgeo._native.scratch import scratch
 from rgeo._numerics.annotations import EPS, Array, Vector
@@ -41,6 +43,7 @@ __all__ = [
     "inner",
     "log",
     "manifold",
+    "nearest",
     "norm",
     "parallel_transport",
     "project",
@@ -251,6 +254,18 @@ def riemannian_hessian(
 
 
 @public
+def nearest(x: Array, space: Subspace, out: Array | None = None) -> Array:
+    """The projection of any vector on the subspace, scaled to length 1."""
+    x = require_finite(_point(x, space, out))
+    y = output(x, out)
+    nearest_unit(x, y)
+    _restrict(y, space)
+    if length(y) < 8.0 * EPS:  # orthogonal to it, so that all points are as near
+        fill_irregular(0, y)
+    return _mended(_mended(y, space), space)
+
+
+@public
 def random_point(rng: np.random.Generator, space: Subspace, out: Array | None = None) -> Array:
     """A uniformly distributed unit vector of the subspace."""
     x = output_of_shape(space.rows.shape[2:], space.rows, out)
@@ -305,6 +320,7 @@ def manifold(
         exp=exp,
         log=log,
         dist=dist,
+        nearest=nearest,
         random_point=functools.partial(random_point, space=space),
         typical_distance=math.pi,
         data=(space,),

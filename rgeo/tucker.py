@@ -25,21 +25,24 @@ from numba.core.errors import TypingError
 from rgeo._bundle.manifold import Manifold, constructor
 from rgeo._bundle.manifold_methods import deliver
 from rgeo._bundle.options import size
-from rgeo._bundle.traits import along_curves, cone
+from rgeo._bundle.traits import along_curves, cone, factored
 from rgeo._geometry import tucker_form
-from rgeo._geometry.modes import add_mode_product, around
+from rgeo._geometry.modes import add_mode_product, around, unfold
+from rgeo._geometry.nearest_points import require_finite
 from rgeo._native.jit import by_pointer, generic, linked, public
 from rgeo._native.memory import empty, viewed
 from rgeo._numerics.annotations import Array, Point
-from rgeo._numerics.arguments import coordinates, fail, new_point, output_of_shape, store
-from rgeo._numerics.factorizations import orthonormalize
-from rgeo._numerics.vectors import fill_gaussian, flat, normalize
+from rgeo._numerics.arguments import coordinates, fail, new_point, output_of_shape, shaped, store
+from rgeo._numerics.factorizations import orthonormalize, svd
+from rgeo._numerics.products import adjoint
+from rgeo._numerics.vectors import copy, fill_gaussian, flat, normalize
 
 __all__ = [
     "from_coordinates",
     "full",
     "inner",
     "manifold",
+    "nearest",
     "norm",
     "project",
     "random_point",
@@ -66,6 +69,7 @@ _inner = _by_pointer(tucker_form.inner, types.float64)
 _project, _retract = _by_pointer(tucker_form.project), _by_pointer(tucker_form.retract)
 _transport = _by_pointer(tucker_form.transport)
 _gradient, _hessian = _by_pointer(tucker_form.gradient), _by_pointer(tucker_form.hessian)
+_nearest = _by_pointer(tucker_form.nearest)
 _to_coordinates = _by_pointer(tucker_form.to_coordinates)
 _from_coordinates = _by_pointer(tucker_form.from_coordinates)
 
@@ -243,6 +247,53 @@ def from_coordinates(x: Point, c: Array, out: Point = None) -> Point:
     return _deliver(u, out)
 
 
+@linked
+def _leading_vectors(tensor: Array, basis: Array, out: Array) -> None:
+    """Those of an unfolding, as the columns of `basis`; and the tensor in that basis."""
+    n, rank = basis.shape
+    width = max(tensor.size // n, rank)
+    rows, least = np.zeros((n, width)), min(n, width)
+    unfold(tensor, rows)
+    left, turned = np.empty((n, least)), np.empty((rank, n))
+    svd(rows, left, np.empty(least), np.empty((least, width)))
+    copy(left[:, :rank].copy(), basis)
+    adjoint(basis, turned)
+    add_mode_product(0.0, turned, tensor, out)
+
+
+@generic
+def _factors_of(x: Any, ranks: Any) -> Any:
+    def of_tensor(x: Array, ranks: tuple[int, ...]) -> Point:
+        y, tensor = _of_sizes(x.shape, ranks), flat(shaped(x, x.shape, np.float64, "x"))
+        require_finite(tensor)
+        for i in range(len(ranks)):
+            before, (_, n, after) = around(ranks, i)[0], around(x.shape, i)
+            smaller = empty((before, ranks[i], after), np.float64)
+            _leading_vectors(viewed(tensor, (before, n, after), tensor), y[1:][i], smaller)
+            tensor = flat(smaller)
+        copy(tensor, flat(y[0]))
+        return y
+
+    if not isinstance(x, types.Array):
+        return lambda x, ranks: _like(x, x, "x")
+    if isinstance(ranks, types.NoneType):
+        raise TypingError("ranks must be given with a whole tensor")
+    return of_tensor
+
+
+@public
+def nearest(x: Any, ranks: tuple[int, ...] | None = None, out: Point = None) -> Point:
+    """For a core with any factors, the same tensor with orthonormal ones. For a whole tensor, its
+    SVD in each mode in turn, cut to the ranks: at most sqrt(d) times as far as the nearest."""
+    given = _factors_of(x, ranks)
+    require_finite(given[0])
+    for factor in given[1:]:
+        require_finite(factor)
+    y = _new(given)
+    _nearest(given, y)
+    return _deliver(y, out)
+
+
 @public
 def random_point(
     rng: np.random.Generator, shape: tuple[int, ...], ranks: tuple[int, ...], out: Point = None
@@ -296,8 +347,10 @@ def manifold(shape: Sequence[int], ranks: Sequence[int]) -> Manifold:
         contains=tucker_form.has_full_rank,
         to_coordinates=tucker_form.to_coordinates,
         from_coordinates=tucker_form.from_coordinates,
+        nearest=tucker_form.nearest,
         random_point=functools.partial(random_point, shape=shape, ranks=ranks),
         name=f"tucker({shape}, {ranks})",
         requirement="be a core of full rank in each mode, then factors with orthonormal columns",
     )
+    bundle = factored(bundle, functools.partial(nearest, ranks=ranks))
     return cone(along_curves(bundle, tucker_form.retract))

@@ -15,6 +15,7 @@ from rgeo._bundle.options import choose_moves
 from rgeo._geometry.definite import Factored, formula, log_determinant
 from rgeo._geometry.frames import square
 from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.nearest_points import finite
 from rgeo._native.jit import helper, public
 from rgeo._native.memory import viewed
 from rgeo._native.scratch import scratch
@@ -42,6 +43,7 @@ __all__ = [
     "log",
     "manifold",
     "mean",
+    "nearest",
     "norm",
     "parallel_transport",
     "project",
@@ -161,6 +163,13 @@ def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Arra
     _projected(x, spd.riemannian_hessian(x, egrad, ehess, u, Trusted(out)))
 
 
+@kernel(finite(square))
+def nearest(x: Array, out: Array) -> None:
+    """`spd.nearest(x)` scaled to determinant 1, which is nearest to it in the metric."""
+    spd.nearest(x, Trusted(out))
+    _retract((out,), (scaled(out, 0.0), len(x)), out)
+
+
 @public
 def random_point(
     rng: np.random.Generator, n: int, dtype: Any = np.float64, out: Array | None = None
@@ -194,4 +203,5 @@ def manifold(
         to_coordinates=to_coordinates,
         from_coordinates=from_coordinates,
         exp=exp,
+        nearest=nearest,
     )

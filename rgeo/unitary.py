@@ -15,6 +15,7 @@ from rgeo._bundle.options import size
 from rgeo._geometry import frames
 from rgeo._geometry.frames import square
 from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.nearest_points import finite, nearest_frame
 from rgeo._native.jit import helper, public
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.arguments import shaped
@@ -28,6 +29,7 @@ __all__ = [
     "isometric_transport",
     "log",
     "manifold",
+    "nearest",
     "norm",
     "parallel_transport",
     "project",
@@ -150,6 +152,12 @@ def riemannian_hessian(x: Array, egrad: Array, ehess: Array, u: Array, out: Arra
     orthogonal.riemannian_hessian(x, egrad, ehess, u, Trusted(out))
 
 
+@kernel(finite(_point))
+def nearest(x: Array, out: Array) -> None:
+    """The polar factor of any square x."""
+    nearest_frame(x, out)
+
+
 @public
 def random_point(rng: np.random.Generator, n: int, out: Array | None = None) -> Array:
     """A uniformly distributed unitary matrix."""
@@ -171,6 +179,7 @@ def manifold(n: int, *, retraction: str | None = None, transport: str = "project
         retraction,
         transport,
         np.complex128,
+        nearest=nearest,
         random_point=functools.partial(random_point, n=n),
         name=f"unitary({n})",
         requirement=frames.REQUIREMENT,

@@ -4,7 +4,7 @@ import timeit
 
 import numpy as np
 
-from rgeo import product, rigid, rotations, spd, unit_spd, unitary
+from rgeo import product, rigid, rotations, spd, special_unitary, unit_spd, unitary
 
 KERNELS = {
     "inner": "xuu",
@@ -21,6 +21,7 @@ MANIFOLDS = {
     "hermitian(30)": lambda: spd.manifold(30, dtype=np.complex128),
     "unit_spd(30)": lambda: unit_spd.manifold(30),
     "unitary(30)": lambda: unitary.manifold(30),
+    "special_unitary(30)": lambda: special_unitary.manifold(30),
     "rigid(3)": lambda: rigid.manifold(3),
 }
 ITEMS = {"rotations": rotations, "spd": spd, "rigid": rigid}

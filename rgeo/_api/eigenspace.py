@@ -9,6 +9,7 @@ from rgeo._api.preparation import Announcing
 from rgeo._bundle.forms import as_numbers
 from rgeo._bundle.hints import pointing_out_keywords
 from rgeo._bundle.options import choose, size
+from rgeo._bundle.result import Status, attach_result
 from rgeo._eigen.driver import Eigenspace, Solver
 from rgeo._native.mistakes import generator
 from rgeo._numerics.annotations import Array
@@ -85,7 +86,13 @@ def eigenspace(
     solver = Solver(a, b, k, bool(largest), limit, is_complex)
     solver.task.tol, solver.task.strict = _DEFAULT_TOL if tol is None else tol, tol is not None
     solver.task.trust_region = trust_region
-    solver.run(x0, guard, preconditioner, args, rng)
+    try:
+        solver.run(x0, guard, preconditioner, args, rng)
+    except KeyboardInterrupt as interrupt:
+        if hasattr(solver, "x"):  # the iteration has begun
+            solver.task.status = Status.INTERRUPTED
+            attach_result(interrupt, solver.result())
+        raise
     return solver.result()
 
 

@@ -98,8 +98,8 @@ def minimize(
 
     Parameters
     ----------
-    x0 : anything array-like, or a tuple of such for a product. Rounding up to that of float32 is
-        mended. With None the start is drawn at random.
+    x0 : anything array-like, or a tuple of such for a product. One that is off by rounding, as
+        to three decimals, is moved to the nearest point. With None the start is drawn at random.
     args : the functions' data. For jitted functions, lists become arrays, floating-point arrays
         become C-ordered and of double precision, and integer arrays become floating-point if the
         functions would not compile otherwise. Python functions get them untouched.
@@ -118,7 +118,8 @@ def minimize(
         numbers. "jax", "torch", "autograd" and "pytensor" take a cost in their own operations.
     progress : "bar" or True for a tqdm bar, or "table" for a line each iteration.
     constraints : SciPy's `NonlinearConstraint`, `LinearConstraint` or dict, or an iterable of them.
-        As in SciPy they do not get `args`. A missing Jacobian is derived. A dict may have "vjp" in place of "jac".
+        As in SciPy they do not get `args`. A missing Jacobian is derived. A dict may have "vjp" in
+        place of "jac".
     bounds : SciPy's `Bounds`, a pair `(min, max)` for each entry of x, or `(low, high)` for all.
     l1 : adds this times the sum of the absolute entries of x to the cost.
     batch_egrad : see `Problem`. It needs the option `samples`.

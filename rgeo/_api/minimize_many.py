@@ -6,6 +6,7 @@ from typing import Any
 import numba
 import numpy as np
 
+from rgeo import product
 from rgeo._api import preparation
 from rgeo._api.cluster import solve_on_cluster
 from rgeo._api.limits import as_bounds
@@ -13,7 +14,7 @@ from rgeo._api.minimize import METHODS, autodiff_for, method_for, uses_chance
 from rgeo._api.own_method import own_solver
 from rgeo._api.worker_threads import Batch, Each, solve_here
 from rgeo._bundle.forms import as_arrays
-from rgeo._bundle.manifold import Manifold, draw_stack, require_manifold
+from rgeo._bundle.manifold import Manifold, require_manifold
 from rgeo._bundle.options import size
 from rgeo._bundle.result import Result, Status
 from rgeo._bundle.roles import PARTS
@@ -142,7 +143,7 @@ def _count(x0: Any, manifold: Manifold, args: Sequence[Any], count: int | None) 
 
 def _starts(x0: Any, manifold: Manifold, rng: np.random.Generator, count: int) -> Point:
     if x0 is None:
-        x0 = draw_stack(manifold, count, rng)
+        x0 = product.power(manifold, count).random_point(rng)
     given = named_leaves(as_arrays(x0, manifold._form, "x0"), "x0")
 
     def stack(leaf: Any) -> Any:

@@ -242,7 +242,7 @@ def check_hessian(problem: Problem, x: Any = None, *, rng: Any = None, plot: boo
 def _embedded(x: Point) -> Point:
     """The point as Euclidean gradients see it: factors stand for their product."""
     if isinstance(x, Factors):
-        return x.u @ x.s @ np.swapaxes(x.v, -1, -2)
+        return x.u @ x.s @ x.v.conj().mT
     return tuple(map(_embedded, x)) if isinstance(x, tuple) else x
 
 

@@ -16,6 +16,10 @@ from rgeo._autodiff.task import AtLastPoint, Function
 from rgeo._native.layouts import Factors, has_factors
 
 
+def _adjoint(a: Any) -> Any:
+    return a.conj().mT
+
+
 def _on_factors(formula: Function) -> Function:
     """Extends `formula(inverse of s, x, value, ...)` to any point. Other parts keep their value."""
 
@@ -31,24 +35,24 @@ def _on_factors(formula: Function) -> Function:
 
 @_on_factors
 def lifted(inverse: Any, x: Factors, tangent: Factors) -> Factors:
-    return Factors(tangent.u @ inverse, tangent.s, tangent.v @ inverse.mT)
+    return Factors(tangent.u @ inverse, tangent.s, tangent.v @ _adjoint(inverse))
 
 
 @_on_factors
 def lowered(inverse: Any, x: Factors, gradient: Factors) -> Factors:
     """The adjoint of `lifted`."""
-    return Factors(gradient.u @ inverse.mT, gradient.s, gradient.v @ inverse)
+    return Factors(gradient.u @ _adjoint(inverse), gradient.s, gradient.v @ inverse)
 
 
 @_on_factors
 def curved(inverse: Any, x: Factors, product: Factors, gradient: Factors, move: Factors) -> Factors:
     """The Hessian's product with a lifted tangent, plus what the second order adds to it."""
     (gu, gs, gv), (p, c, q) = gradient, move
-    left, right = gs @ x.s.mT - x.u.mT @ gu, gs.mT @ x.s - x.v.mT @ gv
+    left, right = gs @ _adjoint(x.s) - _adjoint(x.u) @ gu, _adjoint(gs) @ x.s - _adjoint(x.v) @ gv
     return Factors(
-        product.u - gu @ (c @ inverse).mT + p @ (left + left.mT) / 2,
-        product.s - p.mT @ gu @ inverse.mT - inverse.mT @ (gv.mT @ q),
-        product.v - gv @ (inverse @ c) + q @ (right + right.mT) / 2,
+        product.u - gu @ _adjoint(c @ inverse) + p @ (left + _adjoint(left)) / 2,
+        product.s - _adjoint(p) @ gu @ _adjoint(inverse) - _adjoint(inverse) @ (_adjoint(gv) @ q),
+        product.v - gv @ (inverse @ c) + q @ (right + _adjoint(right)) / 2,
     )
 
 

@@ -26,7 +26,7 @@ from rgeo._numerics.sparse import Csr, check_structure, csr, is_csr_type, is_sci
 from rgeo._numerics.vectors import fill, length
 
 _NOTE_SCALE = 2.0**-500  # an address is exact as a float, and at this scale adds nothing to a norm
-_NO_MATRIX = "{} must be a real matrix, sparse or dense, of shape {}"
+_NO_MATRIX = "{} must be a {} matrix, sparse or dense, of shape {}"
 _BY_FACTORS = (
     ": the derivative with respect to u s v', not to each factor as in Pymanopt. "
     "A cost in the factors is enough, without derivatives"
@@ -43,24 +43,24 @@ class _Shelf(metaclass=Struct):
 
 
 @helper
-def _matrix_on(shelf: _Shelf, m: int, n: int) -> Csr:
-    indices = shelf.memory + 8 * shelf.capacity
+def _matrix_on(shelf: _Shelf, like: Factors) -> Csr:
+    indices, m = shelf.memory + like.s.itemsize * shelf.capacity, len(like.u)
     return Csr(
-        array_at(shelf.memory, (shelf.capacity,), np.float64),
+        array_at(shelf.memory, (shelf.capacity,), like.s),
         array_at(indices, (shelf.capacity,), np.int64),
         array_at(indices + 8 * shelf.capacity, (m + 1,), np.int64),
-        (m, n),
+        (m, len(like.v)),
     )
 
 
 @helper
 def noted_matrix(note: Factors) -> Csr:
     """The matrix that `store_ambient` left a note of."""
-    return _matrix_on(at(_Shelf, int(note.v[0, 0] / _NOTE_SCALE)), len(note.u), len(note.v))
+    return _matrix_on(at(_Shelf, int(note.v[0, 0].real / _NOTE_SCALE)), note)
 
 
 @linked
-def _shelf_for(arena: Arena, place: int, rows: int, nonzeros: int) -> _Shelf:
+def _shelf_for(arena: Arena, place: int, rows: int, nonzeros: int, itemsize: int) -> _Shelf:
     address = arena.shelves
     while address and at(_Shelf, address).place != place:
         address = at(_Shelf, address).next
@@ -69,7 +69,7 @@ def _shelf_for(arena: Arena, place: int, rows: int, nonzeros: int) -> _Shelf:
         shelf.place, shelf.next, arena.shelves = place, arena.shelves, address_of(shelf)
     if not shelf.memory or shelf.capacity < nonzeros:
         shelf.capacity = max(nonzeros, 2 * shelf.capacity)
-        shelf.memory = claim(arena, 16 * shelf.capacity + 8 * (rows + 1))
+        shelf.memory = claim(arena, (itemsize + 8) * shelf.capacity + 8 * (rows + 1))
     return shelf
 
 
@@ -95,19 +95,24 @@ def _copy_dense(value: Array, kept: Csr) -> None:
 def _shelve(value: Any, target: Any, arena: Any, name: Any) -> Any:
     sparse = is_csr_type(value)
     numbers = value[0] if sparse else value
-    if not (sparse or getattr(value, "ndim", 0) == 2) or isinstance(numbers.dtype, types.Complex):
+    field = "complex" if isinstance(target[0].dtype, types.Complex) else "real"
+    if not (sparse or getattr(value, "ndim", 0) == 2):
         message = _NO_MATRIX + _BY_FACTORS * (isinstance(value, types.BaseTuple) and not sparse)
         return lambda value, target, arena, name: fail(
-            message, (name, (len(target.u), len(target.v)))
+            message, (name, field, (len(target.u), len(target.v)))
         )
+    if isinstance(numbers.dtype, types.Complex) and field == "real":
+        return lambda value, target, arena, name: fail("{} is complex but must be real", (name,))
     copy = _copy_sparse if sparse else _copy_dense
 
     def shelve(value: Any, target: Factors, arena: Arena, name: str) -> None:
         m, n = len(target.u), len(target.v)
         if value.shape != (m, n):
             fail(WRONG_SHAPE, (name, value.shape, (m, n)))
-        shelf = _shelf_for(arena, address_of(target.u), m, _nonzeros(value, name))
-        kept = _matrix_on(shelf, m, n)
+        shelf = _shelf_for(
+            arena, address_of(target.u), m, _nonzeros(value, name), target.s.itemsize
+        )
+        kept = _matrix_on(shelf, target)
         copy(value, kept)
         for part in (target.u, target.s, target.v):
             fill(part, 0.0)
@@ -172,7 +177,8 @@ def as_ambient(value: Any, model: Any, name: Any) -> Any:
         is_triple = isinstance(value, tuple | list) and len(value) == 3
         if is_triple and np.ndim(value[0]) == len(model.u.shape):
             shape = model.u.shape[-2], model.v.shape[-2]
-            raise ValueError((_NO_MATRIX + _BY_FACTORS).format(name, shape))
+            field = "complex" if model.u.dtype.kind == "c" else "real"
+            raise ValueError((_NO_MATRIX + _BY_FACTORS).format(name, field, shape))
         return csr(value) if is_scipy_sparse(value) else as_numbers(value, name)
     if isinstance(model, tuple) and isinstance(value, tuple | list) and len(value) == len(model):
         return tuple(as_ambient(value[i], part, PartOf(name, i)) for i, part in enumerate(model))

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from numba import types
 
+from rgeo._bundle.options import size
 from rgeo._native.adapter import Input, Output, Span
 from rgeo._native.jit import generic, public
-from rgeo._native.layouts import Factors, rebuilt
+from rgeo._native.layouts import Factors, Leaf, rebuilt
 from rgeo._native.masks import unmasked
 from rgeo._native.python_calls import stored
 from rgeo._numerics.arguments import SINGULAR_VALUES, WHOLE_MATRIX, PartOf, fail, store
+from rgeo._numerics.resources import require_memory
 
 _REAL = np.dtype(np.float64)
 POINT = Input(Span.POINT)
@@ -20,6 +22,18 @@ COORDINATES = Input(Span.COORDINATES)
 def reads(*slots: int) -> tuple[tuple[int, Input], ...]:
     """The inputs of a function of the points or tangents in these slots."""
     return tuple((slot, POINT) for slot in slots)
+
+
+def form_of(shape: Any, dtype: np.dtype) -> Any:
+    """That of the points of a shape that the user gave."""
+    extents = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
+    if extents and all(isinstance(extent, tuple | list) for extent in extents):
+        return rebuilt(shape, [form_of(extent, dtype) for extent in extents])
+    if not extents:
+        raise ValueError("shape must have at least one dimension; use (1,) for a number")
+    leaf = Leaf(tuple(size("each size in shape", extent) for extent in extents), dtype)
+    require_memory(f"a point of shape {shape}", leaf.doubles)
+    return leaf
 
 
 def as_numbers(value: Any, name: Any) -> np.ndarray:

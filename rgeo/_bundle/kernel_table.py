@@ -27,6 +27,7 @@ ROLES = {
     "exp": (reads(0, 1), forms.TO_POINT),
     "log": (reads(0, 1), forms.TO_POINT),
     "dist": (reads(0, 1), forms.TO_SQUARE),
+    "nearest": (reads(0), forms.TO_POINT),
 }
 _SIGNATURES = ROLES | {
     "precondition": ROLES["project"],
@@ -70,6 +71,7 @@ def table_of(
     given.setdefault("inner", ours("inner", _euclidean_inner, 1, 2))
     given.setdefault("transport", given["project"]._replace(inputs=reads(1, 2)))
     given.setdefault("transport_along", given["transport"])
+    given.setdefault("nearest", given["retract"])
     given.setdefault("contains", ours("contains", _always))
     given.setdefault("hessian_terms", ours("hessian_terms", same, 1))
     flat_gradient = given.get("project" if factored else "riemannian_gradient")

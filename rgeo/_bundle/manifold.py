@@ -13,20 +13,19 @@ import numpy as np
 
 from rgeo._bundle import manifold_methods
 from rgeo._bundle.ambient_forms import as_ambient
-from rgeo._bundle.forms import as_arrays
+from rgeo._bundle.forms import as_arrays, as_numbers, form_of
 from rgeo._bundle.hints import missing_attribute
 from rgeo._bundle.kernel_table import ROLES, built_in_table, same, table_of
 from rgeo._bundle.options import Kernel, field, size
 from rgeo._bundle.space import Space
 from rgeo._native import handles, layouts
 from rgeo._native.jit import public
-from rgeo._native.layouts import Factors, Layout, Leaf, Placement
+from rgeo._native.layouts import Factors, Layout, Placement
 from rgeo._native.memory import in_ctypes
 from rgeo._native.mistakes import generator
 from rgeo._native.owned import owned_type
 from rgeo._native.twins import manifold_twin
 from rgeo._numerics.annotations import Array, Point
-from rgeo._numerics.resources import require_memory
 from rgeo._numerics.sparse import for_compiled_code
 from rgeo._numerics.vectors import copy
 
@@ -63,6 +62,7 @@ class Part:
     is_cone: bool = False  # see `traits.cone`
     frames: tuple[int, int] = (0, 0)  # see `traits.made_of_frames`
     turns: int = 0  # see `traits.turning`
+    factorize: Kernel | None = None  # see `traits.factored`
 
     @property
     def is_plain(self) -> bool:
@@ -110,6 +110,7 @@ class Manifold:
     to_coordinates, from_coordinates : `(x, u)` and `(x, c)`, between a tangent and its `dim`
         coordinates in an orthonormal basis that varies smoothly with x.
     exp, log, dist : `(x, u)`, `(x, y)` and `(x, y)`.
+    nearest : `(x)`, the point nearest to any array. Default: `retract(x, 0)`.
     random_point : any function of a `numpy.random.Generator` alone, for `x0=None`.
     typical_distance : between two points; it sets the first step. Default: sqrt(dim).
     data : arrays or numbers that define the geometry.
@@ -140,6 +141,7 @@ class Manifold:
         exp: Kernel | None = None,
         log: Kernel | None = None,
         dist: Kernel | None = None,
+        nearest: Kernel | None = None,
         random_point: Callable[[np.random.Generator], Point] | None = None,
         typical_distance: float | None = None,
         data: tuple[Any, ...] = (),
@@ -150,7 +152,7 @@ class Manifold:
         given = locals()
         needed = ("project", "retract")
         kernels = tuple((k, given[k]) for k in ROLES if given[k] is not None or k in needed)
-        form, dim = _form(shape, field(dtype)), size("dim", dim, 0)
+        form, dim = form_of(shape, field(dtype)), size("dim", dim, 0)
         if dim > sum(leaf.doubles for leaf in layouts.leaves(form)):
             raise ValueError(f"dim = {dim} exceeds the numbers in a point of shape {shape}")
         if not isinstance(data, tuple):
@@ -288,6 +290,14 @@ class Manifold:
         """The geodesic distance."""
         return self._run("dist", x=x, y=y)
 
+    def nearest(self, x: Any) -> Point:
+        """The point nearest to any array of a point's shape. A manifold of low rank also takes the
+        whole matrix or tensor."""
+        (part, *others) = self._parts
+        if part.factorize and not others and part.form == self._form and not isinstance(x, tuple):
+            x = part.factorize(as_numbers(x, "x"))
+        return self._run("nearest", x=x)
+
     def random_point(self, rng: Any) -> Point:
         """A point drawn at random. `rng` is a `numpy.random.Generator` or a seed."""
         if self._random_point is None:
@@ -321,7 +331,9 @@ class Manifold:
                 faults.append((gap, " of ".join([*place, name]), part))
         gap, subject, part = max(faults, key=operator.itemgetter(0))
         amount = f", and is off by {gap:.2g}" if gap < math.inf else ""
-        return f"{subject} is not on the manifold {part.name}: it must {part.requirement}{amount}"
+        hint = f"; manifold.nearest({name}) would move it there" * ("nearest" in dict(part.kernels))
+        fault = f"it must {part.requirement}{amount}{hint}"
+        return f"{subject} is not on the manifold {part.name}: {fault}"
 
 
 def assemble(
@@ -333,34 +345,11 @@ def assemble(
     return manifold
 
 
-def draw_stack(base: Manifold, k: int, rng: np.random.Generator) -> Point:
-    """k random points."""
-    stacks = layouts.mapped(lambda leaf: np.empty((k, *leaf.shape), leaf.dtype), base._form)
-    for i in range(k):
-        point = as_arrays(base.random_point(rng), base._form, "what random_point returned")
-        for stack, array in zip(layouts.leaves(stacks), layouts.leaves(point), strict=True):
-            if array.shape != stack.shape[1:] or not np.can_cast(array.dtype, stack.dtype):
-                raise ValueError(f"what random_point returned is no point of {base._name}")
-            stack[i] = array
-    return stacks
-
-
 def require_manifold(value: Any, name: str = "manifold") -> Manifold:
     if not isinstance(value, Manifold):
         given = "Pymanopt's" if type(value).__module__.startswith("pymanopt") else repr(value)
         raise TypeError(f"{name} must be a Manifold, such as sphere.manifold(n), not {given}")
     return value
-
-
-def _form(shape: Any, dtype: np.dtype) -> Any:
-    extents = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
-    if extents and all(isinstance(extent, tuple | list) for extent in extents):
-        return layouts.rebuilt(shape, [_form(extent, dtype) for extent in extents])
-    if not extents:
-        raise ValueError("shape must have at least one dimension; use (1,) for a number")
-    leaf = Leaf(tuple(size("each size in shape", extent) for extent in extents), dtype)
-    require_memory(f"a point of shape {shape}", leaf.doubles)
-    return leaf
 
 
 def _example(point_type: Any) -> Manifold:
@@ -397,5 +386,5 @@ def constructor(function: _Constructor) -> _Constructor:
 @constructor
 def ambient(shape: Any, dtype: Any) -> Manifold:
     """The plain vector space in which the linear solvers work."""
-    dim = _form(shape, field(dtype)).doubles
+    dim = form_of(shape, field(dtype)).doubles
     return Manifold(shape, dim, project=_second, retract=_add, dtype=dtype)

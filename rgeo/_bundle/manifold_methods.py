@@ -190,6 +190,17 @@ def dist(x: Point, y: Point, manifold: Any) -> float:
 
 
 @on_points
+def nearest(x: Point, manifold: Any, out: Point = None) -> Point:
+    """The point nearest to any x of a point's shape."""
+    given = flatten(manifold, x, "x")
+    if not vectors.largest(given) < np.inf:
+        fail("x holds NaN or infinity", ())
+    zero = empty(given.shape, given)
+    vectors.fill(zero, 0.0)
+    return deliver(as_point(manifold, _run(manifold, _space.NEAREST, given, zero, None, None)), out)
+
+
+@on_points
 def to_coordinates(x: Point, u: Point, manifold: Any, out: Vector | None = None) -> Vector:
     """The real coordinates of the tangent u in an orthonormal basis."""
     space, here, tangent = record(manifold), flatten(manifold, x, "x"), flatten(manifold, u, "u")
@@ -240,7 +251,7 @@ def _add_method(kernel: Any) -> None:
         return named(lambda manifold, *arrays: kernel(*(*arrays, manifold)))
 
 
-for _kernel in (inner, norm, project, retract, transport, exp, log, dist):
+for _kernel in (inner, norm, project, retract, transport, exp, log, dist, nearest):
     _add_method(_kernel)
 for _kernel in (riemannian_gradient, riemannian_hessian, random_tangent, add, scale):
     _add_method(_kernel)

@@ -18,9 +18,10 @@ from rgeo._numerics.vectors import copy, dot, length
 
 INNER, PROJECT, RETRACT, TRANSPORT, CARRY, GRADIENT, HESSIAN_TERMS, HESSIAN = range(8)
 CONTAINS, TO_COORDINATES, FROM_COORDINATES, EXP, LOG, SQUARED_DIST = range(8, 14)
-FLAT_GRADIENT = 14  # GRADIENT, from slopes along the axes of a flat point
-PRECONDITION = 15
-CARRY_MOMENTUM = 16  # CARRY, or where that distorts lengths a transport that keeps them
+NEAREST = 14  # its second slot holds zeros, since a zero step may stand in for it
+FLAT_GRADIENT = 15  # GRADIENT, from slopes along the axes of a flat point
+PRECONDITION = 16
+CARRY_MOMENTUM = 17  # CARRY, or where that distorts lengths a transport that keeps them
 
 
 class Space(metaclass=Struct):

@@ -41,6 +41,11 @@ def turning(manifold: Manifold, n: int) -> Manifold:
     return _changed(manifold, lambda part: replace(part, turns=n * (n - 1) // 2))
 
 
+def factored(manifold: Manifold, factorize: Kernel) -> Manifold:
+    """Note that a point stands for one array, and give the function from any such to a point."""
+    return _changed(manifold, lambda part: replace(part, factorize=factorize))
+
+
 def with_kernel(manifold: Manifold, role: str, kernel: Kernel) -> Manifold:
     """Add a kernel that `Manifold` does not take: "precondition", `(x, u)`, which solvers use
     unless they have a better, or "carry_momentum", `(x, y, u)`, for stochastic steps."""

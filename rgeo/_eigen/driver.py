@@ -36,6 +36,7 @@ _MESSAGES = {
         "Stopped at the iteration limit. Raise max_iter, start again from vectors, or use a "
         "stronger preconditioner."
     ),
+    Status.INTERRUPTED: "Stopped by Ctrl-C. To go on, start again from vectors.",
     Status.STALLED: (
         "Stopped because the residuals no longer fall. If tol is below their rounding, raise it "
         "or leave it out. Otherwise use a stronger preconditioner, which must be positive "
@@ -236,14 +237,16 @@ class Solver:
 
     def _solve(self, x: Array) -> None:
         task, p = self.task, x.shape[1]
-        self.values, self.residuals = np.empty(p), np.empty(p)
+        self.values, self.residuals = np.full(p, np.nan), np.full(p, np.nan)
         x = split(x) if self.is_complex else np.ascontiguousarray(x)
         while True:
             rows = self.balance.table(1 + self.is_complex)
             stage = self.stage if self.stage < math.inf or task.nit >= _LONG else _LONG
             task.max_iter = int(min(self.limit, task.nit + stage))
-            iterate(ctypes.addressof(task), rows, x, self.values, self.residuals)
-            self.x = joined(x) if self.is_complex else x
+            try:
+                iterate(ctypes.addressof(task), rows, x, self.values, self.residuals)
+            finally:
+                self.x = joined(x) if self.is_complex else x
             is_over = task.status != Status.MAX_ITER or task.nit >= self.limit
             if self._undo_cancellation(is_over) or is_over:
                 return

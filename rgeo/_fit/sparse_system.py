@@ -17,10 +17,9 @@ from rgeo._fit.model import Model, least_scale
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of
 from rgeo._numerics.annotations import Vector
-from rgeo._numerics.arguments import fail
+from rgeo._numerics.arguments import fail, numbers_in_memory
 from rgeo._numerics.vectors import copy, largest
 from rgeo._residuals.residual import fit_of, jacobian_error, sample_of
-from rgeo._run.basis import numbers_in_memory
 from rgeo._run.budget import poll
 from rgeo._run.state import Run
 

@@ -8,6 +8,7 @@ import numpy as np
 from rgeo._bundle.options import size
 from rgeo._geometry.kernels import kernel
 from rgeo._geometry.narrow_frames import is_narrow, project_narrow, retract_narrow
+from rgeo._geometry.nearest_points import finite, nearest_frame
 from rgeo._native.jit import helper, linked, public
 from rgeo._native.memory import viewed
 from rgeo._native.scratch import scratch, square_scratch
@@ -143,6 +144,12 @@ def retract_polar(x: Array, u: Array, out: Array) -> None:
     """The matrix with orthonormal columns nearest to x + u. A second-order retraction."""
     combine(1.0, x, 1.0, u, out)
     polar(out)
+
+
+@kernel(finite(frame))
+def nearest(x: Array, out: Array) -> None:
+    """The matrix with orthonormal columns nearest to any x: its polar factor."""
+    nearest_frame(x, out)
 
 
 @public

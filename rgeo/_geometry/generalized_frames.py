@@ -17,6 +17,7 @@ from rgeo._bundle.traits import along_curves, with_kernel
 from rgeo._geometry import frames
 from rgeo._geometry.frames import frame, frame_sizes
 from rgeo._geometry.kernels import Trusted, kernel
+from rgeo._geometry.nearest_points import finite, rescale
 from rgeo._native.jit import belonging_to, generic, helper, linked, public
 from rgeo._native.memory import at, viewed
 from rgeo._native.owned import OwnedType, record
@@ -32,7 +33,7 @@ from rgeo._numerics.factorizations import (
 )
 from rgeo._numerics.matmul import matmul
 from rgeo._numerics.products import add_product, gram
-from rgeo._numerics.vectors import combine, copy, fill, gaussian_like, largest, scale, unit_or_zero
+from rgeo._numerics.vectors import combine, copy, fill, gaussian_like, largest, unit_or_zero
 from rgeo._operators.block_operator import Handle, multiply
 from rgeo._operators.definiteness import is_singular
 from rgeo._operators.inverses import compiled_inverse
@@ -96,17 +97,32 @@ def retract(x: Array, u: Array, b: Any, out: Array) -> None:
     _orthonormalize(out, b, scratch(x.shape, x))
 
 
+@helper
+def _polar_factor(y: Array, b: Any, out: Array) -> None:
+    """y is destroyed."""
+    b_y, turn = scratch(y.shape, y), square_scratch(y)
+    rescale(y, y)
+    copy(y, out)
+    _orthonormalize(out, b, b_y)
+    gram(b_y, y, turn)
+    polar(turn)
+    multiply_in_place(out, turn)
+
+
 @kernel(frame)
 def retract_polar(x: Array, u: Array, b: Any, out: Array) -> None:
     """y inv(sqrt(y'By)), for y = x + u."""
-    moved, b_y, turn = scratch(x.shape, x), scratch(x.shape, x), square_scratch(x)
+    moved = scratch(x.shape, x)
     combine(1.0, x, 1.0, u, moved)
-    scale(1.0 / largest(moved), moved, moved)
-    copy(moved, out)
-    _orthonormalize(out, b, b_y)
-    gram(b_y, moved, turn)
-    polar(turn)
-    multiply_in_place(out, turn)
+    _polar_factor(moved, b, out)
+
+
+@kernel(finite(frame))
+def nearest(x: Array, b: Any, out: Array) -> None:
+    """x inv(sqrt(x'Bx)), which is nearest to any x in the norm of B."""
+    given = scratch(x.shape, x)
+    copy(x, given)
+    _polar_factor(given, b, out)
 
 
 @public
@@ -216,6 +232,7 @@ def assemble(
         p * (n - p) + (0 if is_quotient else p * (p - 1) // 2),
         retract=choose("retraction", retraction, {"qr": retract, "polar": retract_polar}),
         hessian_terms=hessian_terms,
+        nearest=nearest,
         random_point=functools.partial(random_point, n=n, p=p, b=operator),
         typical_distance=math.pi * angle / math.sqrt(checked.row_sizes.mean()),
         data=(operator if inverse is None else operator.with_inverse(inverse),),

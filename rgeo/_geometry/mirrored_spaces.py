@@ -11,13 +11,14 @@ from rgeo._bundle.options import field, size
 from rgeo._geometry.frames import square
 from rgeo._geometry.kernels import kernel
 from rgeo._geometry.mirrored import SKEW, mirror, mirrored_dim, pack, unpack
+from rgeo._geometry.nearest_points import finite
 from rgeo._geometry.shapes import check_size, gaussian
 from rgeo._native.jit import belonging_to, helper, public
 from rgeo._numerics.annotations import Array
 from rgeo._numerics.vectors import combine, gaussian_like, unit_or_zero
 
 _ROLES = ["project", "retract", "transport", "riemannian_hessian", "exp", "log", "dist"]
-_ROLES += ["to_coordinates", "from_coordinates"]
+_ROLES += ["to_coordinates", "from_coordinates", "nearest"]
 
 
 def kernels_for(module: str, sign: float) -> tuple[Any, ...]:
@@ -65,6 +66,12 @@ def kernels_for(module: str, sign: float) -> tuple[Any, ...]:
         """The projection of ehess, the Euclidean Hessian applied to u."""
         mirror(sign, ehess, out)
 
+    @kernel(finite(square))
+    @own
+    def nearest(x: Array, out: Array) -> None:
+        """The projection of any square x."""
+        mirror(sign, x, out)
+
     @public
     @own
     def random_point(
@@ -85,7 +92,7 @@ def kernels_for(module: str, sign: float) -> tuple[Any, ...]:
 
     return (
         *(project, retract, to_coordinates, from_coordinates),
-        *(riemannian_gradient, riemannian_hessian, random_point, random_tangent),
+        *(riemannian_gradient, riemannian_hessian, nearest, random_point, random_tangent),
     )
 
 

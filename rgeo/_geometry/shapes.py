@@ -15,10 +15,11 @@ any_array = point_check(None)
 
 
 @helper(lean=True)
-def has_entries(shape: tuple[int]) -> bool:
-    return shape[0] >= 1
+def has_entries(shape: tuple[int, ...]) -> bool:
+    return len(shape) > 0 and 0 not in shape
 
 
+nonempty_array = point_check(None, has_entries, "have at least one entry")
 any_vector = point_check(1, has_entries, "have at least one entry")
 
 
@@ -45,7 +46,7 @@ def gaussian(rng: np.random.Generator, shape: Any, dtype: Any, out: Any) -> Arra
     """Standard normal numbers, for a shape and a dtype that come straight from the user."""
     sizes = _as_tuple(shape)
     if min(sizes) < 1:
-        fail("each size in shape must be at least 1, not {}", (sizes,))
+        fail("each size must be at least 1, not {}", (sizes,))
     x = new_point(sizes, dtype, out)
     fill_gaussian(rng, x)
     return x

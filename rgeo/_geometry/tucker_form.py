@@ -5,20 +5,23 @@ their unfoldings, M = g g', and ' is the transpose. What concerns one mode alone
 its own, so that only the loops over the modes compile again for each order.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numba import types
 
 from rgeo._geometry.complement import from_complement, to_complement
+from rgeo._geometry.frames import fill_irregular
 from rgeo._geometry.modes import add_mode_product, around, divide, gram_root, mode_gram, unfold
+from rgeo._geometry.nearest_points import MARGIN, nearest_frame
 from rgeo._native.jit import linked, public
 from rgeo._native.memory import borrowed, viewed
 from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import EPS, Array, Matrix, Point, Vector
 from rgeo._numerics.factorizations import add_identity, invert, polar, svd, symmetrize
 from rgeo._numerics.products import add_product, gram, product, product_adjoint
-from rgeo._numerics.vectors import combine, copy, dot, fill, scale
+from rgeo._numerics.vectors import combine, copy, dot, fill, length, scale
 
 
 class Mode(NamedTuple):
@@ -240,3 +243,24 @@ def has_full_rank(x: Point) -> bool:
     for i in range(len(x) - 1):
         is_full &= _mode_has_full_rank(_mode(x, i).core)
     return is_full
+
+
+@linked
+def _mode_nearest(factor: Matrix, out: Mode) -> None:
+    turn, before = square_scratch(factor), scratch(out.core.shape, out.core)
+    nearest_frame(factor, out.factor)
+    gram(out.factor, factor, turn)
+    copy(out.core, before)
+    add_mode_product(0.0, turn, before, out.core)
+
+
+@public
+def nearest(x: Point, out: Point) -> None:
+    """The same tensor, in the nearest orthonormal bases. A core that lacks rank is disturbed."""
+    copy(x[0], out[0])
+    for i in range(len(x) - 1):
+        _mode_nearest(_mode(x, i).factor, _mode(out, i))
+    if not has_full_rank(out):
+        noise = scratch(x[0].shape, x[0])
+        fill_irregular(0, noise)
+        combine(1.0, out[0], math.sqrt(MARGIN) * (length(out[0]) or 1.0), noise, out[0])

@@ -33,7 +33,8 @@ def _free_angle(cosines: Vector) -> float:
 
 
 @linked
-def _log_unitary(q: Array, out: Array) -> bool:
+def log_unitary(q: Array, is_special: bool, out: Array) -> bool:
+    """With `is_special`, the least of those whose trace is 0."""
     n = len(q)
     work, basis, values = empty(q.shape, q), empty(q.shape, q), empty((n,), np.float64)
     copy(q, work)
@@ -52,9 +53,16 @@ def _log_unitary(q: Array, out: Array) -> bool:
         eigenvalue = 0j
         for i in range(n):
             eigenvalue += basis[i, j].conjugate() * work[i, j]
-        angle = math.atan2(eigenvalue.imag, eigenvalue.real)
+        values[j] = math.atan2(eigenvalue.imag, eigenvalue.real)
+    turns = (
+        round(values.sum() / (2.0 * math.pi)) if is_special and abs(values.sum()) < np.inf else 0
+    )
+    for _ in range(abs(turns)):
+        furthest = np.argmax(values) if turns > 0 else np.argmin(values)
+        values[furthest] -= math.copysign(2.0 * math.pi, turns)
+    for j in range(n):
         for i in range(n):
-            work[i, j] = 1j * angle * basis[i, j]
+            work[i, j] = 1j * values[j] * basis[i, j]
     product_adjoint(work, basis, out)
     antisymmetrize(out)
     return True
@@ -63,5 +71,6 @@ def _log_unitary(q: Array, out: Array) -> bool:
 @generic
 def log_in_group(q: Any, out: Any) -> Any:
     """A skew logarithm of least norm. Returns False, with none, if q is a real reflection."""
-    log = _log_unitary if isinstance(q.dtype, types.Complex) else log_rotation
-    return lambda q, out: log(q, out)
+    if isinstance(q.dtype, types.Complex):
+        return lambda q, out: log_unitary(q, False, out)
+    return lambda q, out: log_rotation(q, out)

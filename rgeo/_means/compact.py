@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from rgeo._geometry.frames import TOLERANCE, is_square, is_tall, mend_frame
+from rgeo._geometry.nearest_points import nearest_rotation
 from rgeo._geometry.shapes import has_entries
 from rgeo._means.restarts import compact_mean
 from rgeo._means.stacks import stack_check
 from rgeo._native.interrupts import heed_interrupts_at
 from rgeo._native.jit import belonging_to, helper, linked, public
-from rgeo._native.memory import empty
 from rgeo._native.scratch import scratch, square_scratch
 from rgeo._numerics.annotations import Array, Vector
 from rgeo._numerics.arguments import fail, shaped
-from rgeo._numerics.factorizations import determinant_sign, orthonormalize, svd
-from rgeo._numerics.products import add_product, gram, product
+from rgeo._numerics.factorizations import determinant_sign, orthonormalize
+from rgeo._numerics.products import add_product, gram
 from rgeo._numerics.vectors import combine, copy, fill, flat, length, normalize
 
 
@@ -41,7 +41,9 @@ def _sphere_guess(stack: Array, weights: Vector, x: Array) -> int:
 
 
 def sphere_mean(module: str, project: Any, exp: Any, log: Any) -> Any:
-    checked = stack_check(1, has_entries, "(k, n), with k and n at least 1", "point")
+    checked = stack_check(
+        None, has_entries, "(k, n) or (k, m, n), with each size at least 1", "point"
+    )
     run = compact_mean(module, _sphere_guess, project, exp, log, 0.5 * math.pi)
 
     @public
@@ -52,7 +54,7 @@ def sphere_mean(module: str, project: Any, exp: Any, log: Any) -> Any:
         It is unique if it lies within a right angle of all the points, and on a circle it is exact.
         Otherwise it is the best local minimiser that a search from many starts finds.
 
-        stack : (k, n), real or complex.
+        stack : (k, n), or a stack of points of another shape; real or complex.
         weights : (k,), not negative and of any sum. Default: equal.
         """
         return run(checked(stack), weights, out)
@@ -99,17 +101,6 @@ def grassmann_mean(module: str, project: Any, exp: Any, log: Any) -> Any:
 
 
 @helper
-def _make_rotation(a: Array) -> None:
-    """Replace a by the nearest rotation."""
-    left, right = square_scratch(a), square_scratch(a)
-    svd(a, left, empty((len(a),), np.float64), right)
-    sign = determinant_sign(left) * determinant_sign(right)
-    for j in range(len(a)):
-        right[-1, j] *= sign
-    product(left, right, a)
-
-
-@helper
 def _rotations_guess(stack: Array, weights: Vector, x: Array) -> int:
     for i in range(len(stack)):
         heed_interrupts_at(i, x.size)
@@ -117,7 +108,7 @@ def _rotations_guess(stack: Array, weights: Vector, x: Array) -> int:
         if not determinant_sign(stack[i]) > 0.0:
             fail("matrix {} of stack is not a rotation: its determinant is -1", (i,))
     _weighted_sum(stack, weights, x)
-    _make_rotation(x)
+    nearest_rotation(x, x)
     return len(x) * (len(x) - 1) // 2
 
 

@@ -20,8 +20,9 @@ def _refuse_nan(stack: Array, noun: str) -> None:
             fail("{} {} of stack holds NaN or infinity", (noun, i))
 
 
-def stack_check(ndim: int, accepts: Any, form: str, noun: str) -> Any:
-    """Makes `checked(stack)`, a clean copy of a stack of finite points whose shape is accepted."""
+def stack_check(ndim: int | None, accepts: Any, form: str, noun: str) -> Any:
+    """Makes `checked(stack)`, a clean copy of a stack of finite points whose shape is accepted.
+    They have `ndim` dimensions, or any number."""
     message = f"stack has shape {{}} but must have shape {form}"
 
     @generic
@@ -29,7 +30,8 @@ def stack_check(ndim: int, accepts: Any, form: str, noun: str) -> Any:
         if not isinstance(stack, types.Array):
             raise TypingError(f"stack must be an array, such as np.stack gives, not {stack}")
         dtype = np.complex128 if isinstance(stack.dtype, types.Complex) else np.float64
-        nothing = (0,) * (ndim + 1)
+        wanted = max(stack.ndim, 2) if ndim is None else ndim + 1
+        nothing = (0,) * wanted
 
         def refuse(stack: Array) -> Array:
             fail(message, (stack.shape,))
@@ -43,7 +45,7 @@ def stack_check(ndim: int, accepts: Any, form: str, noun: str) -> Any:
             _refuse_nan(clean, noun)
             return clean
 
-        return check if stack.ndim == ndim + 1 else refuse
+        return check if stack.ndim == wanted else refuse
 
     return checked
 

@@ -41,6 +41,7 @@ _SCALARS: dict[Any, types.Type] = {
     bool: types.boolean,
     int: types.intp,
     float: types.float64,
+    complex: types.complex128,
     str: types.unicode_type,
 }
 _c_function_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object)(

@@ -12,13 +12,16 @@ from numba import types
 from numba.core.errors import TypingError
 
 from rgeo._native import simd
+from rgeo._native.bridge import in_python
 from rgeo._native.jit import generic, helper, linked
 from rgeo._native.layouts import WRONG_SHAPE, Factors
 from rgeo._native.libraries import is_trusted
 from rgeo._native.memory import address_of, characters, empty, pointer, present, viewed
 from rgeo._native.tuples import mapping
 from rgeo._numerics.annotations import Array
+from rgeo._numerics.resources import bytes_of_memory, too_large
 
+_SURE_TO_FIT = 1e7  # numbers, for which the GIL need not be taken to ask
 _REAL = types.Integer | types.Float | types.Boolean
 
 
@@ -27,6 +30,13 @@ class InputError(ValueError):
 
     def __init__(self, message: str, values: tuple[Any, ...] = ()) -> None:
         super().__init__(message.format(*values) if values else message)
+
+
+class SizeError(ValueError):
+    """The same, for something that takes so many numbers."""
+
+    def __init__(self, subject: str, values: tuple[Any, ...] = (), count: float = 0.0) -> None:
+        super().__init__(too_large(subject.format(*values), count) if count else subject)
 
 
 class PartOf(NamedTuple):
@@ -52,6 +62,27 @@ WHOLE_MATRIX = (
 def fail(message: str, values: tuple[Any, ...]) -> None:
     """Raise ValueError(message.format(*values))."""
     raise InputError(message, values)
+
+
+_bytes_of_memory = in_python(bytes_of_memory)
+
+
+@helper(lean=True)
+def numbers_in_memory() -> float:
+    return _bytes_of_memory() / 8.0
+
+
+@linked
+def _refuse_size(count: float, subject: str, values: tuple[Any, ...]) -> None:
+    if count > numbers_in_memory():
+        raise SizeError(subject, values, count)
+
+
+@helper(lean=True)
+def require_fit(count: float, subject: str, values: tuple[Any, ...]) -> None:
+    """Refuse more float64 numbers than memory holds, as `subject.format(*values)` would take."""
+    if count > _SURE_TO_FIT:
+        _refuse_size(count, subject, values)
 
 
 def _numeric(kind: Any) -> bool:
@@ -257,8 +288,17 @@ def new_point(shape: Any, dtype: Any, out: Any) -> Any:
     """`output_of_shape` for positive sizes and a dtype that come straight from the user."""
     if getattr(dtype, "dtype", None) not in (types.float64, types.complex128):
         raise TypingError(f"dtype must be np.float64 or np.complex128, not {dtype}")
+
+    def allocate(shape: Any, dtype: Any, out: None) -> Array:
+        count = 1.0 * width
+        for extent in shape:
+            count *= extent
+        require_fit(count, "a point of shape {}", (shape,))
+        return empty(shape, dtype)
+
+    width = dtype.dtype.bitwidth // 64
     if isinstance(out, types.NoneType):
-        return lambda shape, dtype, out: np.empty(shape, dtype)
+        return allocate
     return lambda shape, dtype, out: output_of_shape(shape, dtype, out)
 
 

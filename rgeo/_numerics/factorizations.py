@@ -161,14 +161,20 @@ def eigh(a: Array, values: Vector, vectors: Array) -> None:
 
 
 @linked
-def determinant_sign(a: Array) -> float:
-    """The sign of the determinant's real part, for a square matrix that is nearly unitary."""
+def determinant_phase(a: Array) -> complex:
+    """The determinant over its modulus, or 0, for a square matrix that is nearly unitary."""
     n, work, phase = len(a), scratch(a.shape, a), 1.0
     copy(a, work)
     exchanges = _eliminate(work, viewed(work, (n, 0), work))
     for k in range(n):
         phase *= work[k, k] / abs(work[k, k]) if work[k, k] != 0.0 else 0.0
-    return np.sign(phase.real) * (-1.0 if exchanges & 1 else 1.0)
+    return -phase if exchanges & 1 else phase
+
+
+@helper
+def determinant_sign(a: Array) -> float:
+    """The sign of its real part."""
+    return np.sign(determinant_phase(a).real)
 
 
 @linked(lean=True)

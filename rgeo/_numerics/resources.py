@@ -77,10 +77,12 @@ def spare_memory() -> int:
     return max(min([_installed_memory(), *left]), 0)
 
 
+def too_large(subject: str, numbers: float) -> str:
+    needed, limit = 8 * min(numbers, 1e300) / 1e9, bytes_of_memory() / 1e9
+    return f"{subject} takes {needed:.3g} GB, which does not fit in memory ({limit:.3g} GB)"
+
+
 def require_memory(subject: str, *factors: float) -> None:
     """Refuse what takes more float64 numbers than fit: the product of the factors."""
-    if (size := 8 * math.prod(factors)) > bytes_of_memory():
-        needed, limit = min(size, 1e300) / 1e9, bytes_of_memory() / 1e9
-        raise ValueError(
-            f"{subject} takes {needed:.3g} GB, which does not fit in memory ({limit:.3g} GB)"
-        )
+    if 8 * (numbers := math.prod(factors)) > bytes_of_memory():
+        raise ValueError(too_large(subject, numbers))

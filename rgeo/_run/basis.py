@@ -8,12 +8,10 @@ isometric transport.
 from rgeo._bundle import space as _space
 from rgeo._bundle.arena import matrix, new
 from rgeo._bundle.space import apply, inner, norm, offers, project, transport
-from rgeo._native.bridge import in_python
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct
 from rgeo._numerics.annotations import Matrix, Vector
-from rgeo._numerics.arguments import fail
-from rgeo._numerics.resources import bytes_of_memory
+from rgeo._numerics.arguments import fail, numbers_in_memory
 from rgeo._numerics.vectors import combine, copy, fill, length, scale
 from rgeo._run.budget import poll
 from rgeo._run.random_tangents import draw_tangent
@@ -26,14 +24,6 @@ class Basis(metaclass=Struct):
     spare: Vector
 
 
-_bytes_of_memory = in_python(bytes_of_memory)
-
-
-@helper(lean=True)
-def numbers_in_memory() -> float:
-    return _bytes_of_memory() / 8.0
-
-
 @helper(lean=True)
 def has_coordinates(run: Run) -> bool:
     return offers(run.space, _space.TO_COORDINATES)
@@ -44,7 +34,7 @@ def excess_gigabytes(run: Run, numbers: float) -> float:
     """What dense work on this many numbers and a basis take, if that is half of the memory."""
     space = run.space
     gigabytes = 8e-9 * (numbers + (0.0 if has_coordinates(run) else 1.0 * space.dim * space.size))
-    return gigabytes if gigabytes > 0.1 and gigabytes > 0.5e-9 * _bytes_of_memory() else 0.0
+    return gigabytes if gigabytes > 0.1 and gigabytes > 4e-9 * numbers_in_memory() else 0.0
 
 
 @linked

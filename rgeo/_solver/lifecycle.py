@@ -20,7 +20,7 @@ from rgeo._native.jit import generic, helper, linked
 from rgeo._native.memory import address_of, at, empty, pointer
 from rgeo._native.owned import OwnedType, as_point, record
 from rgeo._numerics.annotations import EPS, Point, Vector
-from rgeo._numerics.arguments import fail
+from rgeo._numerics.arguments import fail, require_fit
 from rgeo._numerics.vectors import combine, copy, fill, largest, length
 from rgeo._objective.derived import derive
 from rgeo._objective.evaluation import (
@@ -40,8 +40,10 @@ from rgeo._solver.interruption import keep_result_so_far
 from rgeo._solver.parallel_errors import becomes_status
 from rgeo._stopping.rule import open_stopping, set_patience
 
-# A start may be this far off the manifold, entry by entry: a few roundings in float32.
-_START_TOLERANCE = 4e-6
+# A start may be this far off the manifold, entry by entry: a few roundings to three decimals.
+_START_TOLERANCE = 2e-3
+_SLIGHT_GAP = 1e-10  # up to which a zero step is as good as the nearest point, and compiles sooner
+_FEWEST_VECTORS = 12.0  # that every run writes to
 # The options that `minimize` can leave with a problem, as numbers in this order. NaN is for none.
 SETTINGS = "gtol", "max_iter", "max_time", "history"
 
@@ -103,6 +105,7 @@ def _open(
         fail("max_iter must be a whole number from zero up, not {:g}", (max_iter,))
     if not max_time >= 0.0:
         fail("max_time must be zero or more, not {}", (max_time,))
+    require_fit(_FEWEST_VECTORS * len(x0), "a solve on points of {} numbers", (len(x0),))
     arena = open_arena()
     request = new(arena, Request)
     request.problem, request.gtol, request.max_iter = problem, gtol, int(min(max_iter, 1e18))
@@ -162,18 +165,19 @@ def _mend_start(run: Run) -> None:
     top = largest(x)
     if not top < np.inf:
         fail("x{} holds NaN or infinity", ("0" if run.request.is_solve else "",))
-    valid, changed = _space.contains(space, x), False
-    if valid:
+    gap = 0.0 if _space.contains(space, x) else np.inf
+    if gap == 0.0:
         fill(run.nudge, 0.0)
         _space.retract(space, x, run.nudge, mended)
-        floor = max(min(top, 1.0), 1e-6 * top)
+        floor = max(min(top, 1.0), 1e-6 * top, 1e-300)
         for i in range(len(x)):
-            gap, size = abs(mended[i] - x[i]), max(abs(x[i]), floor)
-            valid &= gap <= _START_TOLERANCE * size
-            changed |= gap > 4.0 * EPS * size
-    if not valid:
+            own = abs(mended[i] - x[i]) / max(abs(x[i]), floor)
+            gap = max(gap, own) if own < np.inf else np.inf
+    if gap > _START_TOLERANCE:
         _refuse_start_in_python(space.owner, address_of(x), int(run.request.is_solve))
-    if changed:
+    if gap > _SLIGHT_GAP:
+        _space.apply(space, _space.NEAREST, x, run.nudge, None, None, mended)
+    if gap > 4.0 * EPS:
         copy(mended, x)
 
 

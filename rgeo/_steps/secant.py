@@ -8,6 +8,7 @@ from rgeo._native.jit import helper, linked
 from rgeo._native.memory import Struct, address_of
 from rgeo._native.routines import routine
 from rgeo._numerics.annotations import Matrix, Pair, Vector
+from rgeo._numerics.arguments import require_fit
 from rgeo._numerics.factorizations import inverse_cholesky
 from rgeo._numerics.vectors import combine, copy, dot, fill, length, scale
 from rgeo._run.basis import (
@@ -75,6 +76,7 @@ def new_secant(run: Run, memory: int) -> Secant:
     if model.dense:
         model.inverse = matrix(arena, n, n)
     else:
+        require_fit(2.0 * memory * (n + 1), "memory = {}", (memory,))
         model.steps, model.changes = matrix(arena, memory, n), matrix(arena, memory, n)
         model.weights, model.alphas = numbers(arena, memory), numbers(arena, memory)
     model.grad, model.direction = numbers(arena, n), numbers(arena, n)

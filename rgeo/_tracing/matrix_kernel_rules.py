@@ -227,6 +227,27 @@ for _name, _formula in _GROUP.items():  # which take real arrays for complex one
     kernels("unitary", **{_name: lambda x, a, formula=_formula: formula(x + 0j, a)})
 
 
+def _special_project(x: Any, u: Any) -> Any:
+    w = skew(adjoint(x + 0j) @ u)
+    return x @ w - np.trace(w) / len(x) * x
+
+
+def _special_generator(x: Any, y: Any) -> Any:
+    w = _generator(x + 0j, y)
+    if abs(np.trace(w)) > math.pi:  # a whole turn, so the shortest way leaves the group
+        raise Unsupported
+    return w
+
+
+kernels(
+    "special_unitary",
+    project=_special_project,
+    exp=lambda x, u: _group_exp(x + 0j, u),
+    log=lambda x, y: x @ _special_generator(x, y),
+    dist=lambda x, y: length(_special_generator(x, y)),
+)
+
+
 def _pose(block: Any, translation: Any, corner: float) -> Any:
     last = corner * np.eye(len(block) + 1)[-1]
     return np.vstack([np.hstack([block, translation[:, None]]), last])

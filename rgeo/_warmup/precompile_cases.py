@@ -32,6 +32,7 @@ SIZES: dict[str, tuple[Any, ...]] = {
     **dict.fromkeys(("generalized_stiefel", "generalized_grassmann"), (5, 2, np.eye(5) + 0.1)),
     **dict.fromkeys(("sphere", "euclidean", "symmetric", "skew", "circle", "positive"), (4,)),
     **dict.fromkeys(("simplex", "doubly_stochastic", "poincare", "hyperboloid"), (4,)),
+    "special_unitary": (4,),
     "subsphere": (np.eye(5, 3),),
     "fixed_rank": (5, 4, 2),
     "flag": (5, (1, 3)),

@@ -286,3 +286,69 @@ def test_least_squares_problems(method):
         None, [0, 0], plane, residual=residual, args=Each(targets), method=method
     )
     np.testing.assert_allclose(result.x, np.log(targets), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "cma"}, {"batch_egrad": lambda x, rows: x - rows.mean(), "samples": 99}]
+)
+def test_each_item_has_its_own_chance(options):
+    def ends(rng):
+        given = {"count": 4, "max_iter": 3, "rng": rng} | options
+        return rgeo.minimize_many(lambda x: x @ x, [9, 9], rgeo.euclidean.manifold(2), **given).x
+
+    assert len(np.unique([ends(0), ends(1)], axis=1).reshape(-1, 2)) == 8
+    assert len(set(ends(None)[:, 0])) == 4 and np.array_equal(ends(None), ends(None))
+    assert not np.array_equal(ends(0), ends(1)) and np.array_equal(ends(1), ends(1))
+
+
+def test_the_least_cost_is_never_that_of_a_start_without_one():
+    def cost(x):
+        return 1 / 0 if x[0] < -5 else np.nan if x[0] > 5 else (x[0] - 1) ** 2
+
+    result = rgeo.minimize_many(cost, [[-9], [9], [0]], rgeo.euclidean.manifold(1))
+    assert result.status[:2].tolist() == [Status.ERROR, Status.NOT_FINITE]
+    assert result.x[result.fun.argmin()] == pytest.approx(1)
+
+
+class Counted(np.ndarray):
+    """An array that counts how often the very first is pickled."""
+
+    first, pickles = None, 0
+
+    def __reduce_ex__(self, protocol):
+        Counted.pickles += self is Counted.first
+        return np.asarray, (self.view(np.ndarray),)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_dask_maps_solvers_and_resolves_futures():
+    distributed = pytest.importorskip("distributed")
+    settings = {"processes": False, "protocol": "tcp", "host": "127.0.0.1"}
+    line, large = rgeo.euclidean.manifold(1), np.full(2_000_000, 3.0)
+
+    def cost(x, data, shift):
+        return (x[0] - data["y"][0] - shift) ** 2
+
+    def solve_with(data, shifts, client):
+        given = {"args": ({"y": data}, Each(shifts)), "client": client}
+        return rgeo.minimize_many(cost, [0], line, **given).x[:, 0]
+
+    cluster = distributed.LocalCluster(n_workers=1, dashboard_address=None, **settings)
+    with cluster, distributed.Client(cluster) as client:
+        data, shifts = client.scatter(large), client.submit(np.arange, 20)
+        Counted.first = large.view(Counted)
+        for given in (
+            (data, shifts, client),
+            (data, shifts, None),
+            (Counted.first, range(20), client),
+        ):
+            np.testing.assert_allclose(solve_with(*given), np.arange(3, 23))
+        assert Counted.pickles == 1
+        assert rgeo.minimize(cost, [0], line, args=({"y": data}, 1)).x == pytest.approx(4)
+        problems = [rgeo.Problem(line, cost, args=({"y": large[:1]}, k)) for k in range(3)]
+        results = client.gather(client.map(rgeo.rtr.solve, problems, [np.zeros(1)] * 3))
+        assert [result.x[0] for result in results] == pytest.approx([3, 4, 5])
+        tasks = [
+            client.submit(m.norm, np.ones(2) / 2, np.ones(2)) for m in (rgeo.positive, rgeo.sphere)
+        ]
+        assert client.gather(tasks) == pytest.approx([8**0.5, 2**0.5])

@@ -17,6 +17,7 @@ BOTH = {"sphere": (4,), "euclidean": (3,), "oblique": (2, 3), "spd": (3,), "unit
 BOTH |= {"grassmann": (5, 2), "stiefel": (5, 4), "psd": (4, 2), "symmetric": (3,), "skew": (3,)}
 SPACES = [(name, sizes, kind) for name, sizes in BOTH.items() for kind in (float, complex)]
 SPACES += [(name, (3,), None) for name in ("circle", "positive", "simplex", "unitary")]
+SPACES += [("special_unitary", (3,), None), ("sphere", ((2, 3),), float)]
 SPACES += [(name, (3,), None) for name in ("hyperboloid", "poincare", "orthogonal")]
 SPACES += [("rotations", (n,), None) for n in (2, 3, 5)] + [("rigid", (n,), None) for n in (2, 3)]
 KERNELS = ["dist", "log", "exp", "inner", "norm", "project", "retract"]

@@ -43,6 +43,11 @@ class Case:
     injectivity: Callable | None = None  # of x: how far geodesics stay shortest, if less than 1
 
     @property
+    def is_nearest(self):
+        """Whether `nearest` goes by the Euclidean distance of the entries."""
+        return not re.search("unit_spd|doubly_stochastic|generalized|tucker", self.manifold._name)
+
+    @property
     def manifold(self):
         if self.build:
             return self.build()

@@ -15,7 +15,7 @@ import rgeo
 from manifolds.cases import smooth_cost
 from rgeo import check_gradient, check_hessian, check_manifold, fixed_rank, product
 
-COMMON = "inner norm project retract transport riemannian_gradient riemannian_hessian"
+COMMON = "inner norm project retract transport riemannian_gradient riemannian_hessian nearest"
 RETRACTIONS = ("retract", "retract_polar", "retract_cayley", "retract_givens", "exp")
 
 TRANSPORTS = ("transport", "isometric_transport", "differentiated_transport", "parallel_transport")
@@ -34,6 +34,7 @@ ARGUMENTS = dict.fromkeys(RETRACTIONS, "xu") | {
     "riemannian_gradient": "xg",
     "riemannian_hessian": "xggu",
     "log": "xy",
+    "nearest": "y",
     "to_coordinates": "xu",
     "from_coordinates": "xc",
 }
@@ -197,6 +198,43 @@ def test_rounding_does_not_build_up(case, rng):
     for _ in range(200):
         x = case.call("retract", x, times(0.1, case.call("random_tangent", rng, x)))
     assert case.defect(x) < 1e-13
+
+
+@cases()
+def test_nearest_keeps_points_and_takes_any_array(case, rng):
+    (x,) = draw(case, rng, 0)
+    assert gap(case.call("nearest", x), x) < 1e-13 * size(x)
+    for factor in 0.0, 1e-30, 1.0, 1e3:
+        array = times(factor, gaussian(rng, x))
+        y = case.call("nearest", array)
+        assert gap(case.manifold.nearest(array), y) == 0
+        assert case.defect(y) < 1e-13 or not case.is_nearest
+        assert case.manifold._gap(y) < 1e-6
+    for call in case.manifold.nearest, lambda array: case.call("nearest", array):
+        with pytest.raises(ValueError, match="x holds NaN"):
+            call(times(np.nan, x))
+
+
+@cases(where=lambda case: case.is_nearest and case.embedded and is_small(case))
+def test_no_point_is_nearer_than_the_nearest(case, rng):
+    for spread in 1e-3, 0.3, 3.0:
+        (x,) = draw(case, rng, 0)
+        array = plus(x, gaussian(rng, x), spread)
+        y = case.call("nearest", array)
+        steps = (times(t, case.call("random_tangent", rng, y)) for t in (1e-3, 1e-3, 0.1, 1, 2))
+        for other in x, *(case.call("retract", y, step) for step in steps):
+            assert size(plus(array, y, -1)) <= size(plus(array, other, -1)) + 1e-8
+
+
+@cases(where=is_small)
+def test_a_rounded_start_moves_to_the_nearest_point(case, rng):
+    (x,) = draw(case, rng, 0)
+    rounded = each(lambda a: a.round(5), x)
+    result = rgeo.minimize(
+        lambda x: 0.0, rounded, case.manifold, grad=lambda x: times(0.0, x), max_iter=0
+    )
+    assert gap(result.x, case.manifold.nearest(rounded)) < 1e-9 * size(x)
+    assert case.defect(result.x) < 1e-13 and gap(result.x, x) < 1e-3 * size(x)
 
 
 @cases("exp", "log")

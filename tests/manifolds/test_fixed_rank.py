@@ -1,5 +1,6 @@
 import tracemalloc
 
+import autograd.numpy as anp
 import numpy as np
 import pymanopt.manifolds
 import pytest
@@ -8,7 +9,7 @@ from numba import njit
 from support.problems import METHODS
 
 import rgeo
-from manifolds.cases import Case, orthonormality
+from manifolds.cases import COMPLEX, Case, orthonormality
 from manifolds.conformance import conformance
 from rgeo import fixed_rank, linalg, product, sphere
 
@@ -16,12 +17,12 @@ MANIFOLD = fixed_rank.manifold(8, 6, 2)
 
 
 def full(x):
-    return x[0] @ x[1] @ x[2].T
+    return x[0] @ x[1] @ x[2].conj().T
 
 
 def moved(x, u):
     left, right = fixed_rank.tangent_factors(x, u)
-    return left @ right.T
+    return left @ right.conj().T
 
 
 def matrix_cost(rng, x):
@@ -29,10 +30,10 @@ def matrix_cost(rng, x):
 
     def ehess(x, u):
         left, right = fixed_rank.tangent_factors(x, u)
-        return weights * (left @ right.T)
+        return weights * (left @ right.conj().T)
 
     return (
-        lambda x: np.sum(weights * (full(x) - a) ** 2) / 2,
+        lambda x: np.sum(weights * abs(full(x) - a) ** 2) / 2,
         lambda x: weights * (full(x) - a),
         ehess,
     )
@@ -46,8 +47,13 @@ CASES = [
         lambda x: max(orthonormality(x[0]), orthonormality(x[2])),
         cost=matrix_cost,
         embedded=False,
+        options=options,
     )
-    for name, sizes in {"fixed-rank": (7, 5, 2), "fixed-rank-high": (4, 5, 3)}.items()
+    for name, sizes, options in [
+        ("fixed-rank", (7, 5, 2), {}),
+        ("fixed-rank-high", (4, 5, 3), {}),
+        ("complex-fixed-rank", (5, 4, 2), COMPLEX),
+    ]
 ]
 
 
@@ -172,3 +178,42 @@ def test_start_of_lower_rank_is_refused(rng):
     u, _, v = MANIFOLD.random_point(rng)
     with pytest.raises(ValueError, match="an invertible s"):
         rgeo.minimize(lambda x: 0.0, (u, np.diag([1.0, 0]), v), MANIFOLD)
+
+
+@pytest.mark.parametrize("way", ["traced", "differences", "autograd", "sparse", "residual"])
+def test_best_complex_approximation(way, rng):
+    a, manifold = rng.standard_normal((6, 5, 2)) @ [1, 1j], fixed_rank.manifold(6, 5, 2, **COMPLEX)
+
+    def cost(x):
+        error = x.u @ x.s @ anp.conj(x.v).T - a
+        return anp.sum(anp.real(error * anp.conj(error))) / 2
+
+    def plain(x):
+        return np.sum(abs(full(x) - a) ** 2) / 2
+
+    sparse = {
+        "egrad": lambda x: scipy.sparse.csr_array(full(x) - a),
+        "ehess": lambda x, u: scipy.sparse.csr_array(moved(x, u)),
+    }
+    problem = {
+        "traced": lambda: rgeo.Problem(manifold, plain),
+        "differences": lambda: rgeo.Problem(manifold, plain, autodiff="differences"),
+        "autograd": lambda: rgeo.Problem(manifold, cost, autodiff="autograd"),
+        "sparse": lambda: rgeo.Problem(manifold, plain, **sparse),
+        "residual": lambda: rgeo.Problem(manifold, residual=lambda x: full(x) - a),
+    }[way]()
+    if way in ("traced", "autograd", "sparse"):
+        assert rgeo.check_hessian(problem, rng=0)
+    result = rgeo.rtr.solve(problem, manifold.random_point(rng))
+    assert result.success and "Differences" not in result.message
+    np.testing.assert_allclose(full(result.x), truncated(a), atol=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1j])
+def test_nearest_to_a_whole_matrix_is_the_truncated_svd(unit, rng):
+    a = rng.standard_normal((8, 6)) + unit * rng.standard_normal((8, 6))
+    manifold = fixed_rank.manifold(8, 6, 2, dtype=a.dtype)
+    for x in fixed_rank.nearest(a, 2), manifold.nearest(a):
+        np.testing.assert_allclose(full(x), truncated(a), atol=1e-13)
+    factors = a[:, :2], a[:2, :2], a.T[:, :2]
+    np.testing.assert_allclose(full(manifold.nearest(factors)), full(factors), atol=1e-12)

@@ -19,7 +19,7 @@ ROWS = {
     for name in re.findall(r"`(\w+)`", line.partition("(")[0])
 }
 SIZES = {"n": 4, "m": 5, "p": 2, "k": 2, "shape": (3, 3), "span": np.eye(4, 2), "b": np.eye(4)}
-GROUPS = {"orthogonal", "rotations", "unitary", "rigid"}
+GROUPS = {"orthogonal", "rotations", "unitary", "special_unitary", "rigid"}
 FRAMES = {"sphere", "stiefel", "grassmann"}
 
 
@@ -76,6 +76,6 @@ def test_the_table_of_transports():
 def test_a_transport_may_be_chosen_where_it_has_a_kernel(name):
     kinds = "differentiated", "parallel", "isometric"
     expected = {"projection", *(kind for kind in kinds if name in having(f"{kind}_transport"))}
-    expected |= {"differentiated"} if name in GROUPS - {"rigid"} else set()
+    expected |= {"differentiated"} if name in GROUPS - {"rigid", "special_unitary"} else set()
     assert set(choices(builder(name), "transport")) == expected
     assert parameters(name)["transport"].default == "projection"

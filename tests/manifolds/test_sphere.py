@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from support.problems import unit
 
+import rgeo
 from manifolds.cases import COMPLEX, E1, E2, Case, unit_length
 from manifolds.conformance import conformance
 from rgeo import sphere
@@ -9,6 +10,7 @@ from rgeo import sphere
 CASES = [
     Case("sphere", sphere, (7,), unit_length, twin=lambda m: m.Sphere(7)),
     Case("complex-sphere", sphere, (4,), unit_length, options=COMPLEX),
+    Case("matrices", sphere, ((3, 2),), unit_length, twin=lambda m: m.Sphere(3, 2)),
 ]
 MISTAKES = [
     (lambda: sphere.project(E1, np.eye(3)), r"u has shape \(3, 3\) but must have shape \(3,\)"),
@@ -50,3 +52,12 @@ def test_sizes_must_be_integers():
     sphere.manifold(3)
     with pytest.raises(TypeError, match="n must be an integer"):
         sphere.manifold(3.0)
+
+
+def test_a_sphere_of_matrices_is_that_of_their_entries(rng):
+    a = rng.standard_normal((3, 4)) + 1j * rng.standard_normal((3, 4))
+    manifold = sphere.manifold((3, 4), dtype=complex)
+    result = rgeo.minimize(lambda x: -np.vdot(a, x).real, None, manifold, rng=0)
+    np.testing.assert_allclose(result.x, a / np.linalg.norm(a), atol=1e-10)
+    stack = np.stack([manifold.random_point(rng) for _ in range(3)])
+    np.testing.assert_allclose(sphere.mean(stack).ravel(), sphere.mean(stack.reshape(3, -1)))

@@ -161,3 +161,11 @@ def test_a_point_of_the_wrong_form_is_named():
     for x in X[:3], (X[0], X[1:]), X[0]:
         with pytest.raises(TypeError, match="x must be a tuple of a core and a matrix for each"):
             tucker.full(x)
+
+
+def test_nearest_to_a_whole_tensor(rng):
+    manifold = tucker.manifold((6, 5, 4), (3, 2, 2))
+    exact, noise = tucker.full(manifold.random_point(rng)), 1e-3 * rng.standard_normal((6, 5, 4))
+    np.testing.assert_allclose(tucker.full(manifold.nearest(exact)), exact, atol=1e-13)
+    found = tucker.full(tucker.nearest(exact + noise, (3, 2, 2)))
+    assert np.linalg.norm(found - exact - noise) < np.sqrt(3) * np.linalg.norm(noise)
