@@ -97,7 +97,7 @@ def _new_factors(shape: Any, ranks: Any) -> Any:
     if len(shape) == 0:
         return lambda shape, ranks: ()
     return lambda shape, ranks: (
-        (np.empty((shape[0], ranks[0])),) + _new_factors(shape[1:], ranks[1:])
+        (new_point((shape[0], ranks[0]), np.float64, None),) + _new_factors(shape[1:], ranks[1:])
     )
 
 
@@ -118,7 +118,7 @@ def _sized_type(shape: Any, ranks: Any) -> Any:
 @linked(result=_sized_type)
 def _of_sizes(shape: tuple[int, ...], ranks: tuple[int, ...]) -> Point:
     _check_sizes(shape, ranks)
-    return (np.empty(ranks),) + _new_factors(shape, ranks)
+    return (new_point(ranks, np.float64, None),) + _new_factors(shape, ranks)
 
 
 def _clean_type(x: Any, *_: Any) -> Any:

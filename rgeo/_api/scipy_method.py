@@ -14,7 +14,7 @@ from rgeo._api.minimize import minimize
 from rgeo._api.operator_jacobians import once_a_point
 from rgeo._bundle.forms import as_numbers
 from rgeo._bundle.manifold import Manifold, require_manifold
-from rgeo._native.layouts import entries_of, entry_count, has_factors, split_like
+from rgeo._native.layouts import entries_of, entry_count, has_factors, on_entries, split_like
 
 Function = Callable[..., Any]
 
@@ -39,16 +39,25 @@ def scipy_method(manifold: Manifold, method: str | None = None, **options: Any) 
     return functools.partial(_minimize, manifold, {"method": method, **options})
 
 
-def _on_points(function: Any, form: Any, gives_point: bool = False, inputs: int = 1) -> Any:
-    """A function of vectors, as one of points."""
+def _is_vector(form: Any) -> bool:
+    return len(getattr(form, "shape", ())) == 1
+
+
+def _on_points(function: Any, form: Any) -> Any:
+    """A function of SciPy's vector, as one of points."""
     if not callable(function):  # SciPy names its kinds of differences
         return None
-    if len(getattr(form, "shape", ())) == 1:
-        return function
+    return function if _is_vector(form) else functools.partial(on_entries, function)
+
+
+def _derivative(function: Any, form: Any, inputs: int = 1) -> Any:
+    """The same for one of so many vectors that returns one."""
+    if not callable(function) or _is_vector(form):
+        return _on_points(function, form)
 
     def on_points(*given: Any) -> Any:
         answer = function(*map(entries_of, given[:inputs]), *given[inputs:])
-        return split_like(as_numbers(answer, "a derivative"), form) if gives_point else answer
+        return split_like(as_numbers(answer, "a derivative"), form)
 
     return on_points
 
@@ -119,8 +128,8 @@ def _minimize(
         _on_points(fun, form),
         split_like(x0, form),
         manifold,
-        egrad=_on_points(jac, form, True),
-        ehess=_on_points(hessp, form, True, 2) if has_gradient else None,
+        egrad=_derivative(jac, form),
+        ehess=_derivative(hessp, form, 2) if has_gradient else None,
         args=args,
         bounds=None if bounds is None else as_entry_bounds(bounds),
         constraints=[_constraint(given, form) for given in listed_constraints(constraints)],

@@ -210,6 +210,8 @@ class _Outcome(metaclass=Struct):
 def _hand_back(outcome: _Outcome) -> None:
     """Fill the caller's arrays. After an exception too, since Ctrl-C carries the result so far."""
     task, s = outcome.task, outcome.search
+    if s.is_torn:
+        return
     copy_columns(s.basis, 0, outcome.x, 0, outcome.x.shape[1])
     copy(s.values, outcome.values)
     for j in range(len(s.values)):

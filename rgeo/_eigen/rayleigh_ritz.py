@@ -37,6 +37,7 @@ from rgeo._numerics.vectors import combine, copy, dot, fill, largest
 from rgeo._operators.block_operator import multiply
 from rgeo._run.budget import poll
 
+_BRIEF = 1e9  # multiplications for which Ctrl-C waits, so as to find whole vectors
 # A direction is independent if this share of its squared length is new.
 _INDEPENDENT = 1e-7
 # Errors in the products of P grow each step by the multiple of the basis that cancels in W.
@@ -204,7 +205,9 @@ def _advance(s: Search, change: Matrix) -> None:
             basis, w = row_block(blocks[i][0], start, count), row_block(blocks[i][1], start, count)
             recombine(side_by_side(basis, s.parts), used, side_by_side(w, s.parts), change)
         measure(s, start, count)
-        poll(s.budget)
+        s.is_torn = start + count < n
+        if not s.is_torn or n * change.size > _BRIEF:
+            poll(s.budget)
 
 
 @helper

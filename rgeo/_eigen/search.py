@@ -31,6 +31,7 @@ class Search(metaclass=Struct):
     basis: Matrix  # (n, 2 p): X, then P, then zeros
     a_basis: Matrix
     b_basis: Matrix
+    is_torn: bool  # whether only its first rows have been replaced yet
     used: int  # columns of the basis
     stiffness: Matrix  # basis' A basis, with a column for each part of an entry
     mass: Matrix  # basis' B basis

@@ -57,7 +57,11 @@ def _lower_statement(lower: Any, lower_plainly: Callable[[Any], None], statement
     elif not (is_del and statement.value in getattr(lower, "lasting", ())):
         lower_plainly(statement)
     if _catches_exception(lower, statement):
-        emit_python_call(lower.context, lower.builder, exceptions.pass_on_interrupt)
+        # It must leave the function, for the handler's own handler is a dead end in Numba.
+        builder, handler = lower.builder, getattr(lower.builder, "_in_try_block", False)
+        builder._in_try_block = False
+        emit_python_call(lower.context, builder, exceptions.pass_on_interrupt)
+        builder._in_try_block = handler
 
 
 def _pre_lower(lower: Any) -> None:

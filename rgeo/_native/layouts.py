@@ -127,6 +127,11 @@ def entries_of(point: Any) -> np.ndarray:
     return np.concatenate([array.ravel() for array in leaves(point)])
 
 
+def on_entries(function: Callable[..., Any], x: Any, *args: Any) -> Any:
+    """Call a function of SciPy's kind at a point."""
+    return function(entries_of(x), *args)
+
+
 def split_like(entries: np.ndarray, form: Any) -> Any:
     """The inverse of `entries_of`. A real array takes the real parts."""
     if entries.size != entry_count(form):

@@ -30,6 +30,7 @@ from rgeo._objective.evaluation import (
     open_objective,
     seems_astray,
 )
+from rgeo._residuals.residual import fit_of
 from rgeo._run.budget import new_budget, start_clock
 from rgeo._run.course import measure_extent, new_run, reset, set_status
 from rgeo._run.history import first_rows, standing
@@ -235,8 +236,9 @@ def remark(run: Run) -> None:
             _warn_of_grad_in_python()
     others, nfev = run.objective.wrapper.others, run.objective.counts.nfev
     for j in range(-1, len(others)):
-        problem = (run.objective if j < 0 else at(Objective, others[j])).plain
-        if problem.derivation and standby_of(problem).has_note and nfev:
+        objective = run.objective if j < 0 else at(Objective, others[j])
+        problem, is_empty = objective.plain, j >= 0 and fit_of(objective).exchange.is_empty
+        if problem.derivation and standby_of(problem).has_note and nfev and not is_empty:
             _leave_note_in_python(standby_of(problem).owner, nfev)
 
 

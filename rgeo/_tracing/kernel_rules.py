@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from rgeo._native.layouts import on_entries
 from rgeo._numerics.annotations import EPS
 from rgeo._tracing import smooth_forms as forms
 from rgeo._tracing.registry import add_rule
@@ -41,6 +42,8 @@ def length(a: Any) -> Any:
 def normalized(a: Any, axis: Any = None) -> Any:
     return a / np.sqrt(squares(a, axis))
 
+
+add_rule("rgeo.on_entries", on_entries)
 
 FLAT = {"inner": lambda x, u, v: dot(u, v), "norm": lambda x, u: length(u)}
 

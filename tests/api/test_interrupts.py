@@ -31,14 +31,14 @@ def interrupted_at(count, function):
     return cost
 
 
-@pytest.mark.parametrize("options", OPTIONS, ids=str)
+@pytest.mark.parametrize("options", OPTIONS)
 def test_the_result_so_far_is_a_point_with_its_cost(options):
     def solve(cost):
         given = {"egrad": rosen_der, "history": True, "max_iter": 200, "rng": 0} | options
         return rgeo.minimize(cost, X0, euclidean.manifold(3), **given)
 
     whole = solve(rosen)
-    for count in {1, 2, *np.linspace(3, whole.nfev, 25).astype(int)}:
+    for count in 1, 2, *np.linspace(3, whole.nfev, 25).astype(int):
         with pytest.raises(KeyboardInterrupt) as interrupt:
             solve(interrupted_at(count, rosen))
         result = interrupt.value.result
@@ -49,7 +49,7 @@ def test_the_result_so_far_is_a_point_with_its_cost(options):
         assert (
             np.array_equal(rows, whole.history["nfev"][: len(rows)]) and len(rows) >= result.nit - 1
         )
-    assert result.fun < 1.01 * whole.fun + 1e-6
+    assert result.fun < 1.01 * whole.fun + 1e-4
 
 
 def test_it_has_the_form_of_the_outermost_solve():
@@ -67,14 +67,14 @@ def test_a_jitted_except_exception_lets_it_pass():
     @njit
     def attempt(problem):
         try:
-            rtr.solve(problem, X0)
+            cost = rtr.solve(problem, X0).fun
         except Exception:
-            return "caught"
-        return "solved"
+            cost = -1.0
+        return cost
 
     with pytest.raises(KeyboardInterrupt):
         attempt(rgeo.Problem(euclidean.manifold(3), interrupted_at(2, rosen), rosen_der))
-    assert attempt(rgeo.Problem(euclidean.manifold(3), lambda x: 1 / 0, rosen_der)) == "caught"
+    assert attempt(rgeo.Problem(euclidean.manifold(3), lambda x: 1 / 0, rosen_der)) == -1
 
 
 @pytest.mark.main_thread

@@ -29,7 +29,7 @@ def solve(**options):
         (lambda: tucker.random_point(0, (HUGE, 2), (1, 1)), "a point of shape"),
         (lambda: rgeo.minimize_many(np.sum, None, PLANE, count=HUGE), f"items, {HUGE}"),
         (lambda: rgeo.minimize_many(np.sum, [0, 0], PLANE, count=HUGE), f"items, {HUGE}"),
-        (lambda: solve(method="lbfgs", memory=HUGE), f"memory = {HUGE}"),
+        (lambda: solve(method="lbfgs", memory=HUGE, max_iter=HUGE), f"memory = {HUGE}"),
         (lambda: solve(method="cma", population=HUGE), f"population = {HUGE}"),
         (lambda: solve(batch_egrad=lambda x, i: x, samples=HUGE), f"samples = {HUGE}"),
         (lambda: rgeo.eigenspace(lambda x: x, 1, n=HUGE), f"n = {HUGE}"),

@@ -249,7 +249,7 @@ def test_as_a_method_of_scipy(given):
     result = scipy.optimize.minimize(**{"fun": trace} | given, x0=x0.ravel(), args=A, method=method)
     assert isinstance(result, OptimizeResult) and result.success and result.fun == pytest.approx(3)
     assert np.array_equal(result.x, result.point.ravel()) and result.point.shape == (4, 2)
-    assert result.nhev > 0 or "options" in given
+    assert (result.nhev > 0) == (given.get("jac") in (None, "2-point") or "hess" in str(given))
     assert "Differences" not in result.message and result.njev > 0
 
 

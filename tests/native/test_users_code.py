@@ -210,7 +210,6 @@ def test_a_field_named_t_is_still_a_field():
 def test_code_that_does_not_use_rgeo_is_compiled_and_cached_as_without_it(tmp_path):
     text = """
     import gc, os, re, signal, sys, threading, warnings
-    from typing import NamedTuple
     import numba, numpy as np
 
     def settings():
@@ -224,9 +223,7 @@ def test_code_that_does_not_use_rgeo_is_compiled_and_cached_as_without_it(tmp_pa
         from rgeo import *
     assert settings() == before
 
-    class Gas(NamedTuple):
-        T: float
-        table: np.ndarray
+    from kinds import Gas
 
     @numba.njit(cache=True, parallel=True)
     def energy(gas, a):
@@ -239,7 +236,8 @@ def test_code_that_does_not_use_rgeo_is_compiled_and_cached_as_without_it(tmp_pa
     code = "" if energy.stats.cache_hits else energy.inspect_llvm(energy.signatures[0])
     print(value, len(energy.stats.cache_hits), len(re.findall(r"rgeo|call ", code)))
     """
-    (tmp_path / "with").mkdir()
+    kinds = "import collections; Gas = collections.namedtuple('Gas', 'T table')"
+    (tmp_path / "kinds.py").write_text(kinds)
     without = script(tmp_path, text, WITH_RGEO="", NUMBA_CACHE_DIR=tmp_path / "cache")
     first, second = (
         script(tmp_path, text, WITH_RGEO="1", NUMBA_CACHE_DIR=tmp_path / "with") for _ in range(2)
