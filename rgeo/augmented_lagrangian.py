@@ -107,7 +107,7 @@ def solve(
     while is_due(run):
         _minimize(run, listed, low, high, ctol is None, given_or(ctol, -1.0))
     multipliers, violation = empty((0,), np.float64), np.nan
-    if run.status != Status.ERROR.value:
+    if run.status != Status.ERROR.value and run.here.levels:  # time may end before there are any
         multipliers, violation = rows.multipliers(run, len(low) > 0), rows.violation(run)
     x, fun, grad_norm, success, status, nit, nfev, ngev, nhev, log = finish(problem, run)
     counts = nit, nfev, ngev, nhev

@@ -27,7 +27,7 @@ from rgeo._numerics.annotations import Indices, Point, Vector
 from rgeo._numerics.arguments import PartOf, choice, fail, output_of_shape, require_fit
 from rgeo._numerics.vectors import combine, copy, fill, length
 from rgeo._objective.evaluation import evaluate_afresh, has_cost
-from rgeo._run.budget import poll
+from rgeo._run.budget import poll, renew_grace
 from rgeo._run.course import has_ended, note_step, set_status
 from rgeo._run.history import announce
 from rgeo._run.moves import move_probe
@@ -45,6 +45,8 @@ from rgeo._steps.item_steps import (
 )
 
 __all__ = ["adam_step", "new_state", "sgd_step", "solve"]
+
+_DRAWS_BETWEEN_POLLS = 1 << 16  # a millisecond's worth
 
 
 @solver
@@ -184,6 +186,7 @@ def _take_stock(run: Run, stepper: Stepper, order: Indices, size: int) -> None:
         add_gradient(stepper, len(batch) / len(order), here.grad)
     here.grad_norm = np.nan if run.budget.expired else norm(run.space, here.x, here.grad)
     if has_cost(run):
+        renew_grace(run.budget)
         evaluate_afresh(run, here)
     if not (run.budget.expired or here.grad_norm < np.inf) or (
         has_cost(run) and math.isnan(here.fun)
@@ -206,6 +209,10 @@ def _fetch(run: Run, stepper: Stepper, x: Vector, batch: Indices) -> None:
 def _shuffle(run: Run, order: Indices) -> None:
     draw = run.nudge[:1]
     for i in range(len(order) - 1, 0, -1):
+        if i % _DRAWS_BETWEEN_POLLS == 0:
+            poll(run.budget)
+            if run.budget.expired:
+                return
         draw_uniform(run, draw)
         j = min(int(0.5 * (draw[0] + 1.0) * (i + 1)), i)
         order[i], order[j] = order[j], order[i]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rgeo._eigen.tall_blocks import copy_columns
+from rgeo._native.interrupts import heed_interrupts_at
 from rgeo._native.jit import linked, public
 from rgeo._native.memory import empty
 from rgeo._numerics.annotations import EPS, Array, Matrix, Vector
@@ -77,6 +78,7 @@ def _check(a: Matrix, x0: Matrix) -> None:
 @linked
 def _diagonalize(a: Matrix, x: Matrix, values: Vector, a_x: Matrix) -> None:
     """Turn the orthonormal x within its span, so that x'Ax = diag(values)."""
+    heed_interrupts_at(0, a.size)
     k = x.shape[1]
     given, image = empty(x.shape, x), empty(x.shape, x)
     form, turn = empty((k, k), x), empty((k, k), x)

@@ -3,6 +3,8 @@
 Trust regions and verification then see one smooth cost, of the variables that no bound holds.
 """
 
+import numpy as np
+
 from rgeo._bundle.arena import new
 from rgeo._constrained import penalty
 from rgeo._constrained.penalty import Penalty, levels_of
@@ -43,6 +45,7 @@ def _evaluate(run: Run, point: Iterate) -> None:
 @linked(lean=True)
 def _differentiate(run: Run, point: Iterate) -> None:
     differentiate_plain(run, point)
+    point.grad_norm = np.nan  # that was the cost's alone
     penalty.add_gradient(run, point)
 
 

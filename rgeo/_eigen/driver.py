@@ -19,9 +19,9 @@ from rgeo._eigen.starts import FAINT, Starts
 from rgeo._native.memory import in_ctypes
 from rgeo._native.sources import pickled_as
 from rgeo._numerics.annotations import Array
+from rgeo._numerics.long_calls import interruptibly
 from rgeo._operators.block_operator import Operator
 from rgeo._operators.definiteness import SINGULAR, definiteness
-from rgeo._operators.inverses import interruptibly
 from rgeo._operators.operator_checks import Symmetric
 from rgeo._operators.split_blocks import joined, split
 
@@ -230,7 +230,7 @@ class Solver:
         identity = np.eye(self.a.n)
         try:
             dense = self.a @ identity, self.b and self.b @ identity
-            vectors = interruptibly(self.a.n, scipy.linalg.eigh, *dense)[1]
+            vectors = interruptibly(scipy.linalg.eigh, *dense)[1]
         except np.linalg.LinAlgError as error:
             raise ValueError(f"B is not positive definite: {error}") from error
         return np.array(vectors[:, :p], order="C")

@@ -12,6 +12,7 @@ import numpy as np
 
 from rgeo._geometry.frames import fill_irregular, mend_frame, tangent_part
 from rgeo._geometry.unitary_log import log_in_group
+from rgeo._native.interrupts import heed_interrupts_at
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import empty, viewed
 from rgeo._native.scratch import scratch, square_scratch
@@ -109,6 +110,7 @@ def _pull_taut(path: Array, tolerance: float) -> None:
         moved = 0.0
         for k in range(1, m):
             node = path[k]
+            heed_interrupts_at(k, node.size)
             combine(0.5, path[k - 1], 0.5, path[k + 1], middle)
             tangent_part(node, middle, True, middle)
             moved = max(moved, length(middle))
@@ -159,6 +161,7 @@ def _newton_step(path: Array, u: Array, miss: Array, target: float, step: Array)
     fill(step, 0.0)
     for k in range(_DIRECTIONS):
         direction, image = directions[k], images[k]
+        heed_interrupts_at(k, path.size)
         copy(residual, direction)
         for node in range(len(path) - 1, -1, -1):
             tangent_part(path[node], direction, True, direction)

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from rgeo._native.blas import check_blas
+from rgeo._native.interrupts import heed_interrupts_at
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import viewed
 from rgeo._native.scratch import STACK_BYTES, scratch, square_scratch
@@ -55,6 +56,7 @@ def inverse_cholesky(a: Array, out: Array) -> float:
     condition number after scaling otherwise, and infinity unless `a` is positive definite."""
     n, condition = len(a), 0.0
     for i in range(n):
+        heed_interrupts_at(i, n * n)
         # Row i of L, where a = L L'. The diagonal of `a` is kept; that of `out` holds 1 / L.
         pivot = a[i, i].real
         for j in range(i):
@@ -202,6 +204,7 @@ def _eliminate(a: Array, b: Array) -> int:
     """Make `a` upper triangular by row operations that `b` shares. Returns the row exchanges."""
     (n, m), exchanges = b.shape, 0
     for k in range(n):
+        heed_interrupts_at(k, n * n)
         best = k
         for i in range(k + 1, n):
             if abs(a[i, k]) > abs(a[best, k]):

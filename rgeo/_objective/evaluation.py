@@ -131,6 +131,7 @@ def _evaluate_both(run: Run, at: Iterate) -> None:
 @linked(lean=True)
 def differentiate(run: Run, at: Iterate) -> None:
     """Compute the Riemannian gradient and its norm."""
+    at.grad_norm = np.nan  # in case the run ends meanwhile
     if is_set(run.objective.wrapper.differentiate):
         call(run.objective.wrapper.differentiate, run, at)
     else:

@@ -2,8 +2,6 @@
 
 import functools
 import math
-import threading
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,6 +12,7 @@ from rgeo._native.memory import empty, pointer
 from rgeo._native.scratch import scratch
 from rgeo._native.simd import LANES, fma, load, store, zero
 from rgeo._numerics.annotations import Array, Indices, Matrix, Vector
+from rgeo._numerics.long_calls import interruptibly
 from rgeo._numerics.sparse import Csr, csr
 from rgeo._operators.block_operator import Operator, as_operator
 from rgeo._operators.split_blocks import put_lanes, row_product
@@ -29,7 +28,7 @@ def compiled_inverse(name: str, matrix: Any) -> Operator | None:
     sparse and its factors are not. None if the matrix is not positive definite."""
     n = matrix.shape[0]
     if isinstance(matrix, np.ndarray):
-        inverse = interruptibly(n, _dense_inverse, matrix)
+        inverse = interruptibly(_dense_inverse, matrix)
         return None if inverse is None else as_operator(inverse, name, n)
     if matrix.nnz == n:
         return as_operator(matrix.power(-1), name, n)
@@ -47,7 +46,7 @@ def exact_inverse(name: str, matrix: Any) -> Operator | None:
 
     factorise = functools.partial(scipy.linalg.cho_factor, overwrite_a=True, check_finite=False)
     try:
-        factor = interruptibly(len(matrix), factorise, matrix)
+        factor = interruptibly(factorise, matrix)
     except np.linalg.LinAlgError:
         return None
     solve = functools.partial(scipy.linalg.cho_solve, factor, check_finite=False)
@@ -62,7 +61,7 @@ def sparse_inverse(name: str, matrix: Any) -> Operator | None:
         if (columns := _band_factor(matrix, width)) is None:
             return None
         solve, args = _solve_triangles, _cholesky_rows(columns)
-    elif factors := interruptibly(n, _superlu, matrix):
+    elif factors := interruptibly(_superlu, matrix):
         u = factors.U
         triangles = _cholesky_rows(Csr(u.data, u.indices, u.indptr, (n, n)))
         solve, args = _solve_reordered, (*triangles, factors.perm_r.astype(np.intp))
@@ -190,31 +189,10 @@ def incomplete_cholesky(name: str, matrix: Any) -> Operator:
     below, diagonal = scipy.sparse.tril(matrix, -1, "csr"), matrix.diagonal().real
     below.sum_duplicates()
     lower, pivots, extra = below.copy(), diagonal.copy(), 1e-3
-    while not interruptibly(len(pivots), _factor_incompletely, csr(lower), pivots):
+    while not interruptibly(_factor_incompletely, csr(lower), pivots):
         lower, pivots, extra = below.copy(), (1.0 + extra) * diagonal, 4.0 * extra
     args, is_complex = (csr(lower), csr(lower.T.conj(False)), pivots), lower.dtype.kind == "c"
     return Operator(name, len(pivots), _solve_triangles, args, True, is_complex=is_complex)
-
-
-def interruptibly(n: int, function: Callable[..., Any], *args: Any) -> Any:
-    """function(*args). Ctrl-C cannot reach a factorisation, so one of large n gets a thread."""
-    if n < 1500:
-        return function(*args)
-    outcome: list[Any] = []
-
-    def work() -> None:
-        try:
-            outcome.append(function(*args))
-        except BaseException as error:
-            outcome.append(error)
-
-    thread = threading.Thread(target=work, daemon=True)
-    thread.start()
-    while thread.is_alive():
-        thread.join(0.1)
-    if isinstance(outcome[0], BaseException):
-        raise outcome[0]
-    return outcome[0]
 
 
 @public

@@ -49,6 +49,7 @@ def require_room(run: Run, numbers: float, advice: str) -> None:
 def _orthonormalize_row(run: Run, basis: Basis, i: int) -> None:
     space, x, row = run.space, run.here.x, basis.vectors[i]
     for _ in range(10):
+        poll(run.budget)
         before = norm(space, x, row)
         for k in range(i):
             combine(1.0, row, -inner(space, x, basis.vectors[k], row), basis.vectors[k], row)
@@ -68,7 +69,6 @@ def _fill_from_axes(run: Run, basis: Basis) -> None:
     for k in range(space.size):
         if found == space.dim:
             return
-        poll(run.budget)
         row = rows[found]
         fill(basis.spare, 0.0)
         basis.spare[k] = 1.0

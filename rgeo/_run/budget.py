@@ -8,12 +8,18 @@ from rgeo._native.interrupts import heed_interrupts
 from rgeo._native.jit import helper, linked, linking_microseconds
 from rgeo._native.memory import Struct
 
+# Seconds in which a run that has seen its time expire may wind up. Most loops look at `expired`
+# and end at once. Work that is of no use unless whole, such as a Jacobian, is left by an exception.
+_GRACE = 0.3
+
 
 class Budget(metaclass=Struct):
     """Written by `_run`."""
 
     max_time: float
     expired: bool
+    is_overdue: bool  # whether the grace has passed too
+    deadline: float  # of the grace, in the run's time, or 0 before it begins
     started: float
     linked_before: float
     polled: float
@@ -21,7 +27,11 @@ class Budget(metaclass=Struct):
     poll_stride: int
 
 
-_linking_microseconds = in_python(linking_microseconds)
+def _time_out() -> None:
+    raise TimeoutError
+
+
+_linking_microseconds, _time_out_in_python = in_python(linking_microseconds), in_python(_time_out)
 
 
 @helper(lean=True)
@@ -50,6 +60,17 @@ def _read_clock(budget: Budget) -> None:
         budget.linked_before += compiling
         budget.expired = now - budget.started > budget.max_time
     heed_interrupts(now)
+    if budget.expired and not budget.is_overdue:
+        budget.deadline = budget.deadline or now - budget.started + _GRACE
+        budget.is_overdue = now - budget.started > budget.deadline
+        if budget.is_overdue:
+            _time_out_in_python()
+
+
+@helper(lean=True)
+def renew_grace(budget: Budget) -> None:
+    """Before a call that the result needs."""
+    budget.deadline = 0.0
 
 
 @helper(lean=True)

@@ -122,10 +122,17 @@ def stumble(run: Run) -> None:
 
 
 @helper(lean=True)
+def is_abandoned(run: Run) -> bool:
+    """Whether an exception has become its status, and left its parts in any state."""
+    return run.status == Status.ERROR.value or run.budget.is_overdue
+
+
+@helper(lean=True)
 def has_ended(run: Run) -> bool:
     """Whether the run has ended, or a limit forbids another iteration. The status says which."""
     if run.status == Status.RUNNING.value:
-        poll(run.budget)
+        if not run.budget.expired:
+            poll(run.budget)
         if run.history.is_asked_to_stop:
             set_status(run, Status.CALLBACK.value)
         elif run.nit >= run.request.max_iter:

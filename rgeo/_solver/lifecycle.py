@@ -14,7 +14,7 @@ from rgeo._bundle.manifold_methods import flatten
 from rgeo._bundle.result import Result, Status, report
 from rgeo._derivation.evaluator import standby_of
 from rgeo._native.adapter import Bundle
-from rgeo._native.bridge import in_python, python_object
+from rgeo._native.bridge import forget_exception, in_python, python_object
 from rgeo._native.interrupts import is_in_prange
 from rgeo._native.jit import generic, helper, linked
 from rgeo._native.memory import address_of, at, empty, pointer
@@ -33,7 +33,7 @@ from rgeo._objective.evaluation import (
 from rgeo._residuals.residual import fit_of
 from rgeo._run.budget import new_budget, start_clock
 from rgeo._run.course import measure_extent, new_run, reset, set_status
-from rgeo._run.history import first_rows, standing
+from rgeo._run.history import first_rows, record_row, standing
 from rgeo._run.state import Counts, Objective, Request, Run, reach
 from rgeo._scaling.preconditioning import set_first_length
 from rgeo._solver.given_options import given_or
@@ -133,8 +133,13 @@ def close(run: Run) -> None:
 
 
 @helper(lean=True)
-def ends_in_error(run: Run) -> bool:
+def ends_in_status(run: Run) -> bool:
     """For an exception that is passing: whether it has become the run's status instead."""
+    if run.budget.is_overdue and forget_exception():
+        set_status(run, Status.MAX_TIME.value)
+        if run.request.keeps_history:
+            record_row(run)
+        return True
     if not becomes_status():
         keep_result_so_far(run)
         return False
@@ -146,8 +151,8 @@ def ends_in_error(run: Run) -> bool:
 
 @linked
 def abandon(run: Run) -> bool:
-    """After an exception, free the run, unless that `ends_in_error`."""
-    if ends_in_error(run):
+    """After an exception, free the run, unless that `ends_in_status`."""
+    if ends_in_status(run):
         return True
     close(run)
     return False

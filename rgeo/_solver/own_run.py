@@ -21,11 +21,11 @@ from rgeo._numerics.counting import ints
 from rgeo._numerics.vectors import combine, copy, fill, largest
 from rgeo._objective.evaluation import differentiate, evaluate
 from rgeo._objective.second_derivatives import hessian
-from rgeo._run.course import advance, set_status
+from rgeo._run.course import advance, is_abandoned, set_status
 from rgeo._run.moves import move
 from rgeo._run.state import Iterate, Run, reach
 from rgeo._scaling.preconditioning import precondition
-from rgeo._solver.lifecycle import begin, close, ends_in_error, may_remark, remark
+from rgeo._solver.lifecycle import begin, close, ends_in_status, may_remark, remark
 from rgeo._solver.repetition import needs_review, review_derivatives
 from rgeo._steps.step_length import (
     SLOW_PATIENCE,
@@ -66,13 +66,13 @@ class OwnRun(metaclass=Struct):
 
 @helper(lean=True)
 def has_failed(own: OwnRun) -> bool:
-    """Only under prange. All operations then do nothing."""
-    return own.run.status == Status.ERROR.value
+    """Under prange, or long after its time. All operations then do nothing."""
+    return is_abandoned(own.run)
 
 
 @linked(lean=True)
 def _interrupt(own: OwnRun) -> bool:
-    return ends_in_error(own.run)
+    return ends_in_status(own.run)
 
 
 _operation = linked(on_error=_interrupt, lean=True)

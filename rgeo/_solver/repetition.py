@@ -8,6 +8,7 @@ from rgeo._native.bridge import clock, in_python, python_object
 from rgeo._native.jit import helper, linked
 from rgeo._native.memory import at
 from rgeo._objective.derived import residual_agrees, slope_agrees, value_agrees
+from rgeo._run.course import is_abandoned
 from rgeo._run.state import Objective, Run
 from rgeo._solver.lifecycle import abandon, restart
 
@@ -68,7 +69,7 @@ def _stands(run: Run) -> bool:
 @helper(lean=True)
 def needs_review(run: Run) -> bool:
     is_derived = run.objective.is_derived or len(run.objective.wrapper.others) > 0
-    return is_derived and not (run.request.is_repeated or run.status == Status.ERROR.value)
+    return is_derived and not (run.request.is_repeated or is_abandoned(run))
 
 
 @helper(lean=True)
@@ -97,4 +98,4 @@ def is_due(run: Run) -> bool:
     if not needs_review(run):
         return False
     _review(run)
-    return run.request.is_repeated and run.status != Status.ERROR.value
+    return run.request.is_repeated and not is_abandoned(run)

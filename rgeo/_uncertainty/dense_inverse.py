@@ -1,16 +1,11 @@
 """The inverse of a dense curvature, and the directions in which it has none."""
 
-import concurrent.futures
-import threading
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from rgeo._numerics.annotations import Array, Matrix, Vector
+from rgeo._numerics.long_calls import interruptibly
 from rgeo._numerics.resources import bytes_of_memory
 
-_BRIEF = 1e9  # multiplications for which Ctrl-C can wait
 # A free direction's entries, beside its largest: those that are surely noise, and surely not.
 _LEAST_PART, _SURE_PART = 1e-9, 1e-6
 
@@ -18,24 +13,6 @@ _LEAST_PART, _SURE_PART = 1e-9, 1e-6
 def require_room(numbers: float, advice: str) -> None:
     if 8 * numbers > 0.5 * bytes_of_memory():
         raise ValueError(f"this takes {8e-9 * numbers:.0f} GB, which will not fit; {advice}")
-
-
-def interruptibly(function: Callable[..., Any], matrix: Matrix, *args: Any) -> Any:
-    """LAPACK takes no notice of Ctrl-C, so a long call gets a thread that can be left behind."""
-    if matrix.size * min(matrix.shape) < _BRIEF:
-        return function(matrix, *args)
-    future: concurrent.futures.Future[Any] = concurrent.futures.Future()
-
-    def work() -> None:
-        try:
-            future.set_result(function(matrix, *args))
-        except Exception as error:
-            future.set_exception(error)
-
-    threading.Thread(target=work, daemon=True).start()
-    while not concurrent.futures.wait([future], 0.1).done:
-        pass
-    return future.result()
 
 
 def moved_by(free: Matrix, scales: Vector, variances: Vector) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 from rgeo._native.layouts import mapped
 from rgeo._native.sources import pickled_as
 from rgeo._numerics.annotations import Array, Matrix, Vector
+from rgeo._numerics.long_calls import interruptibly
 from rgeo._uncertainty.coordinates import Coordinates
-from rgeo._uncertainty.dense_inverse import interruptibly
 
 SADDLE = "the cost curves downward there, as at a saddle or a maximum"
 _NEAR = 0.1  # standard errors in a usual coordinate, which no conclusion would notice

@@ -11,7 +11,8 @@ from collections.abc import Callable
 import numpy as np
 
 from rgeo._numerics.annotations import EPS, Array, Matrix, Vector
-from rgeo._uncertainty.dense_inverse import DenseInverse, interruptibly, require_room, spread
+from rgeo._numerics.long_calls import interruptibly
+from rgeo._uncertainty.dense_inverse import DenseInverse, require_room, spread
 from rgeo._uncertainty.estimate import SADDLE, no_minimum
 from rgeo._uncertainty.expansion import Expansion
 from rgeo._uncertainty.parabolas import FIRST_STEP, RISE, Parabola, fit_parabola
