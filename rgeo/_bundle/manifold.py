@@ -379,7 +379,7 @@ def constructor(function: _Constructor) -> _Constructor:
         finally:
             _in_constructor.reset(token)
 
-    manifold_twin(manifold, _example)
+    manifold_twin(manifold, _example, _may_be_remembered)
     return manifold  # type: ignore[return-value]
 
 

@@ -19,7 +19,7 @@ from numba.core.registry import cpu_target
 
 from rgeo._native.bridge import WORD, emit_adopt, emit_python_call, emit_relay, exception_address
 from rgeo._native.calls import emit_call
-from rgeo._native.copies import emit_copies, may_write, read_only
+from rgeo._native.copies import calls_python, emit_copies, may_keep, may_write, read_only
 from rgeo._native.jit import compile_for, entry_address, is_own, owns_its_name
 from rgeo._native.layouts import emit_view
 from rgeo._native.libraries import ForAdapter, Sealed, Trusted
@@ -230,11 +230,13 @@ class Emitter:
         lent = [i for i, (_, kind) in enumerate(entry.inputs) if is_users and not kind.convert]
         if entry.reads_little:
             frozen = [(read_only(k) if i in lent else k, v) for i, (k, v) in enumerate(inputs)]
-            with contextlib.suppress(CompileError):  # as when it writes to one
-                return compile_entry(entry, frozen, keywords), frozen
+            with contextlib.suppress(CompileError):  # as when it writes to one, or stores it
+                if not calls_python(compiled := compile_entry(entry, frozen, keywords)):
+                    return compiled, frozen
         compiled = compile_entry(entry, inputs, keywords)
         lent = [i for i in lent if may_write(self.context, compiled, i)]
-        copies = emit_copies(self.context, self.builder, [inputs[i] for i in lent], self.owned)
+        views, is_counted = [inputs[i] for i in lent], bool(lent) and may_keep(compiled)
+        copies = emit_copies(self.context, self.builder, views, self.owned, is_counted)
         return compiled, [copies.pop(0) if i in lent else given for i, given in enumerate(inputs)]
 
     def apply(self, entry: Entry, extra: list[Any], item: Any) -> Any:

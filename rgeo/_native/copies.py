@@ -1,4 +1,4 @@
-"""Arrays to hand to a user's function, which may write to them."""
+"""Arrays to hand to a user's function, which may write to them or keep them."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,6 +13,7 @@ _BYTES = types.uint8[::1]
 _ALIGNMENT = 64  # bytes, as in an arena
 _HIDDEN_WORDS = 2  # of a call, before its arguments: the places for a result and for an exception
 _UNWRITTEN = frozenset((b"readonly", b"readnone"))
+_PLAIN = types.Array, types.Record, types.Number, types.Boolean, types.NoneType, types.UnicodeType
 
 
 def read_only(kind: types.Type) -> types.Type:
@@ -48,7 +49,25 @@ def may_write(context: Any, compiled: Any, position: int) -> bool:
     return any(p is None or _UNWRITTEN.isdisjoint(words[p].attributes) for p in places)
 
 
-def emit_copies(context: Any, builder: Any, views: list[Any], owned: list[Any]) -> list[Any]:
+def _is_plain(kind: types.Type) -> bool:
+    is_tuple = isinstance(kind, types.BaseTuple)
+    return all(map(_is_plain, kind)) if is_tuple else isinstance(kind, _PLAIN)
+
+
+def calls_python(compiled: Any) -> bool:
+    """As through `objmode`."""
+    module = compiled.library._get_module_for_linking()
+    return any(function.name == "PyObject_CallFunctionObjArgs" for function in module.functions)
+
+
+def may_keep(compiled: Any) -> bool:
+    """Whether a function has a place for an array to outlast its call, such as a typed list."""
+    return calls_python(compiled) or not all(map(_is_plain, compiled.signature.args))
+
+
+def emit_copies(
+    context: Any, builder: Any, views: list[Any], owned: list[Any], is_counted: bool
+) -> list[Any]:
     """Pairs of a type and a value like the views, whose arrays are C-ordered, but over one block of
     temporary memory. That is added to `owned`."""
     if not views:
@@ -73,10 +92,12 @@ def emit_copies(context: Any, builder: Any, views: list[Any], owned: list[Any]) 
         place = builder.bitcast(builder.gep(block.data, [start]), array.data.type)
         cgutils.raw_memcpy(builder, place, array.data, array.nitems, array.itemsize)
         array.data = place
+        if is_counted:
+            array.meminfo = block.meminfo
         return array._getvalue()
 
     for view in views:
         measure(*view)
-    owned.append((_BYTES, emit_scratch(context, builder, _BYTES, [size])))
+    owned.append((_BYTES, emit_scratch(context, builder, _BYTES, [size], is_counted)))
     block = context.make_array(_BYTES)(context, builder, owned[-1][1])
     return [(kind, copy(kind)) for kind, _ in views]

@@ -75,6 +75,17 @@ def _emit_record(api: Any, thing: Any) -> Any:
     return data
 
 
+def emit_taken_over(context: Any, builder: Any, kind: OwnedType, reference: Any) -> Any:
+    """The value of a Python object, from the id of a new reference to it."""
+    api = context.get_python_api(builder)
+    state, thing = api.gil_ensure(), builder.inttoptr(reference, api.pyobj)
+    data = _emit_record(api, thing)
+    owner = api.nrt_meminfo_new_from_pyobject(data, thing)
+    api.decref(thing)
+    api.gil_release(state)
+    return emit_owned(context, builder, kind, builder.ptrtoint(data, WORD), owner)
+
+
 @unbox(OwnedType)
 def _unbox(kind: OwnedType, thing: Any, c: Any) -> NativeValue:
     """For a problem whose derivatives are automatic, compiled code gets what `_derive` returns."""

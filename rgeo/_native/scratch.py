@@ -92,7 +92,10 @@ def count_runs(change: int) -> None:
         _clear_shelf()
 
 
-def emit_scratch(context: Any, builder: Any, kind: types.Array, shape: Any) -> Any:
+def emit_scratch(
+    context: Any, builder: Any, kind: types.Array, shape: Any, is_counted: bool = False
+) -> Any:
+    """If it `is_counted`, it is never on the stack, and so may be kept."""
     item = WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
     size = functools.reduce(builder.mul, shape, item)
     # The odd padding keeps several blocks off the same cache sets.
@@ -100,7 +103,8 @@ def emit_scratch(context: Any, builder: Any, kind: types.Array, shape: Any) -> A
     block.align = 64
     data = cgutils.alloca_once_value(builder, block)
     owner = cgutils.alloca_once_value(builder, cgutils.voidptr_t(None))
-    with builder.if_then(builder.icmp_signed(">", size, WORD(STACK_BYTES)), likely=False):
+    most = WORD(-1 if is_counted else STACK_BYTES)
+    with builder.if_then(builder.icmp_signed(">", size, most), likely=False):
         borrow = context.typing_context.resolve_value_type(_borrow)
         signature = borrow.get_call_type(context.typing_context, (types.intp,), {})
         address = context.get_function(borrow, signature)(builder, [size])

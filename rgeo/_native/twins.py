@@ -1,5 +1,6 @@
 """The constructors of manifolds and problems, as compiled code calls them."""
 
+import ctypes
 import functools
 import inspect
 import itertools
@@ -14,11 +15,20 @@ from numba.extending import lower_builtin
 
 from rgeo._native import handles
 from rgeo._native.adapter import Bundle, Entry
-from rgeo._native.bridge import WORD, emit_lazy_address, python_object
+from rgeo._native.bridge import WORD, emit_lazy_address, emit_python_call, python_object
 from rgeo._native.cache import build_of, depend
+from rgeo._native.layouts import leaves
 from rgeo._native.memory import emit_field
 from rgeo._native.named_tables import emit_table
-from rgeo._native.owned import OwnedType, emit_layout, emit_owned, emit_struct, immortal, owned_type
+from rgeo._native.owned import (
+    OwnedType,
+    emit_layout,
+    emit_owned,
+    emit_struct,
+    emit_taken_over,
+    immortal,
+    owned_type,
+)
 from rgeo._native.records import OWNER, emit_kept
 from rgeo._native.sources import home
 from rgeo._native.tables import table
@@ -95,24 +105,54 @@ def _emit_words(context: Any, builder: Any, kind: types.Type, value: Any) -> lis
     return []
 
 
-@functools.cache
-def _build_manifold(function: Any, kinds: tuple[Any, ...], *words: int) -> int:
-    """The address of [the manifold's struct, the words that it was made from], for ever."""
+def _holds_manifold(kind: types.Type) -> bool:
+    is_tuple = isinstance(kind, types.BaseTuple)
+    return any(map(_holds_manifold, kind)) if is_tuple else isinstance(kind, OwnedType)
+
+
+def _arguments(kinds: tuple[Any, ...], words: tuple[int, ...]) -> dict[str, Any]:
     queue = iter(words)
 
     def read(kind: types.Type) -> Any:
         return python_object(next(queue)) if isinstance(kind, OwnedType) else next(queue)
 
-    arguments = {name: _fill(name, kind, read) for name, kind in kinds}
+    return {name: _fill(name, kind, read) for name, kind in kinds}
+
+
+@functools.cache
+def _lasting_memo(function: Any, kinds: tuple[Any, ...], words: tuple[int, ...]) -> int:
+    arguments = _arguments(kinds, words)
     manifold = function(**arguments)
     memo = np.array([manifold._address, *words], np.intp)
     immortal.append((arguments, manifold, memo))
     return memo.ctypes.data
 
 
-def manifold_twin(function: Any, example: Callable[[types.Type], Any]) -> None:
-    """Let compiled code call a manifold's constructor. Python runs it, once for each set of sizes.
-    `example(point type)` is any manifold with such points."""
+_blank_memo = functools.cache(lambda count: np.zeros(1 + count, np.intp))
+
+
+def _memo(is_plain: Any, function: Any, kinds: tuple[Any, ...], *words: int) -> int:
+    """The address of [the manifold's struct, the words that it was made from], for ever. They are
+    all 0 if a factor holds a user's data, which must not linger."""
+    factors = [
+        v for v in leaves(tuple(_arguments(kinds, words).values())) if hasattr(v, "_address")
+    ]
+    if all(map(is_plain, factors)):
+        return _lasting_memo(function, kinds, words)
+    return _blank_memo(len(words)).ctypes.data
+
+
+def _new_reference(function: Any, kinds: tuple[Any, ...], *words: int) -> int:
+    manifold = function(**_arguments(kinds, words))
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(manifold))
+    return id(manifold)
+
+
+def manifold_twin(
+    function: Any, example: Callable[[types.Type], Any], is_plain: Callable[[Any], bool]
+) -> None:
+    """Let compiled code call a manifold's constructor. Python runs it, once for each set of sizes
+    and plain factors. `example(point type)` is any manifold with such points."""
 
     def plan(kinds: dict[str, types.Type]) -> Any:
         def read(kind: types.Type) -> Any:
@@ -135,9 +175,16 @@ def manifold_twin(function: Any, example: Callable[[types.Type], Any]) -> None:
                 )
                 return functools.reduce(builder.and_, tests, cgutils.true_bit)
 
-            target = functools.partial(_build_manifold, function, tuple(given.items()))
-            memo = emit_lazy_address(context, builder, target, words, same_words)
-            return emit_owned(context, builder, result, word(memo, 0))
+            call = function, tuple(given.items())
+            target = functools.partial(_memo, is_plain, *call)
+            struct = word(emit_lazy_address(context, builder, target, words, same_words), 0)
+            made = cgutils.alloca_once_value(builder, emit_owned(context, builder, result, struct))
+            if any(map(_holds_manifold, given.values())):
+                with cgutils.if_unlikely(builder, cgutils.is_null(builder, struct)):
+                    target = functools.partial(_new_reference, *call)
+                    thing = emit_python_call(context, builder, target, words)
+                    builder.store(emit_taken_over(context, builder, result, thing), made)
+            return builder.load(made)
 
         return result, emit
 

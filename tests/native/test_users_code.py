@@ -1,10 +1,12 @@
 """What a user's jitted code may do without harm, and that rgeo leaves all other code alone."""
 
+import gc
+import weakref
 from typing import NamedTuple
 
 import numpy as np
 import pytest
-from numba import njit, prange, typeof
+from numba import njit, objmode, prange, typed, typeof
 from numba.core.registry import cpu_target
 from support.processes import script
 
@@ -95,6 +97,50 @@ def test_so_may_the_kernels_of_a_manifold():
     own = rgeo.Manifold(3, 2, project=project, retract=retract)
     result = rgeo.minimize(lambda x: -x @ TARGET, [1, 0, 0], own)
     np.testing.assert_allclose(result.x, TARGET / np.linalg.norm(TARGET))
+
+
+SEEN = []
+
+
+@njit
+def logs_in_a_list(x, log):
+    log.append(x)
+    return (x - TARGET) @ (x - TARGET)
+
+
+@njit
+def logs_in_python(x, log):
+    with objmode():
+        SEEN.append(x)
+    return (x - TARGET) @ (x - TARGET)
+
+
+@pytest.mark.filterwarnings("ignore:Code running in object mode")
+@pytest.mark.parametrize("cost", [logs_in_a_list, logs_in_python])
+def test_a_function_may_keep_x(cost):
+    log = typed.List.empty_list(typeof(TARGET))
+    given = {"egrad": njit(lambda x, _: 2 * (x - TARGET)), "gtol": 1e-9}
+    given |= {"args": (log if cost is logs_in_a_list else 0,)}
+    result = rgeo.minimize(cost, np.zeros(3), euclidean.manifold(3), **given)
+    kept = log if cost is logs_in_a_list else SEEN
+    assert len(kept) == result.nfev and not kept[0].any() and np.allclose(kept[-1], TARGET)
+
+
+def test_a_product_that_jitted_code_builds_does_not_keep_its_factors():
+    @njit
+    def stack(base):
+        return product.manifold((product.power(base, 3), sphere.manifold(2)))
+
+    for n in 4, 5, 4:
+        base = rgeo.generalized_stiefel.manifold(n, 1, np.eye(n))
+        gone, built = weakref.ref(base), stack(base)
+        del base
+        gc.collect()
+        assert built.dim == 3 * (n - 1) + 1 and built.random_point(0)[0].shape == (3, n, 1)
+        last = weakref.ref(built)
+        del built
+        gc.collect()
+        assert gone() is None and last() is None
 
 
 def test_a_loop_that_only_reads_gets_no_copy():
