@@ -36,6 +36,7 @@ nav:
       - own-solver.md
       - own-manifold.md
       - pymanopt.md
+      - scipy.md
       - troubleshooting.md
   - Reference: # hooks/api_pages.py adds the pages that are made from docstrings
       - Overview: reference.md

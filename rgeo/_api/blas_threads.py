@@ -4,11 +4,14 @@ import contextlib
 import ctypes
 import functools
 import importlib
+import os
+import sys
 import threading
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-# Numba calls SciPy's BLAS, and Python callables NumPy's. A module's handle finds its libraries.
+# Numba calls SciPy's BLAS, and Python callables NumPy's.
 _USERS = ("scipy.linalg._fblas", "numpy._core._multiarray_umath")
 _NAMES = [
     *(f"{a}openblas_{{}}_num_threads{b}" for a in ("scipy_", "") for b in ("", "64_")),
@@ -22,13 +25,22 @@ _holders = 0
 _before: list[int] = []
 
 
+def _libraries(module: str) -> list[Any]:
+    """A module's handle finds its libraries, but on Windows they must be named."""
+    if os.name != "nt":
+        return [importlib.import_module(module).__file__]
+    importlib.import_module(module)
+    (package,) = sys.modules[module.partition(".")[0]].__path__
+    return list(Path(package + ".libs").glob("*openblas*.dll"))
+
+
 @functools.cache
 def _controls() -> list[tuple[Any, Any]]:
     found = []
     for module in _USERS:
         with contextlib.suppress(ImportError, OSError):
-            library = ctypes.CDLL(importlib.import_module(module).__file__)
-            found += [(library[a], library[b]) for a, b in _CONTROLS if hasattr(library, a)]
+            for library in map(ctypes.CDLL, map(str, _libraries(module))):
+                found += [(library[a], library[b]) for a, b in _CONTROLS if hasattr(library, a)]
     return found
 
 

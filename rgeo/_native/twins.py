@@ -134,10 +134,8 @@ _blank_memo = functools.cache(lambda count: np.zeros(1 + count, np.intp))
 def _memo(is_plain: Any, function: Any, kinds: tuple[Any, ...], *words: int) -> int:
     """The address of [the manifold's struct, the words that it was made from], for ever. They are
     all 0 if a factor holds a user's data, which must not linger."""
-    factors = [
-        v for v in leaves(tuple(_arguments(kinds, words).values())) if hasattr(v, "_address")
-    ]
-    if all(map(is_plain, factors)):
+    values = leaves(tuple(_arguments(kinds, words).values()))
+    if all(is_plain(value) for value in values if hasattr(value, "_address")):
         return _lasting_memo(function, kinds, words)
     return _blank_memo(len(words)).ctypes.data
 

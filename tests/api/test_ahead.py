@@ -63,6 +63,20 @@ def test_their_work_is_used_and_one_cache_gets_one_set(tmp_path):
     assert script(tmp_path, PRELUDE + text, NUMBA_CACHE_DIR=tmp_path, RGEO_COMPILE_AHEAD=1) == "0 0"
 
 
+@pytest.mark.skipif(not os.path.isdir("/proc/self"), reason="looks for zombies in /proc")
+def test_they_leave_no_zombie(tmp_path):
+    text = """
+    import time
+    assert miss() == 1
+    entry = f"/proc/{ahead._processes[0].pid}"
+    for _ in range(3000):  # a zombie keeps its entry
+        time.sleep(0.1 * os.path.exists(entry))
+    print(os.path.exists(entry))
+    """
+    found = script(tmp_path, PRELUDE + text, NUMBA_CACHE_DIR=tmp_path, RGEO_COMPILE_AHEAD=1)
+    assert found == "False"
+
+
 def test_they_can_be_forbidden_and_end_with_the_program(tmp_path):
     text = """
     import atexit, sys
@@ -83,4 +97,7 @@ def test_they_can_be_forbidden_and_end_with_the_program(tmp_path):
 def test_by_default_they_take_up_to_three_spare_cores(cores, count, monkeypatch):
     monkeypatch.delenv("RGEO_COMPILE_AHEAD", raising=False)
     monkeypatch.setattr(ahead, "cores", lambda: cores)
+    monkeypatch.setattr(ahead, "spare_memory", lambda: 10**10)
     assert ahead._allowed() == count
+    monkeypatch.setattr(ahead, "spare_memory", lambda: 4 * 10**8)
+    assert ahead._allowed() == 0
