@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -16,6 +17,7 @@ threadpoolctl.threadpool_limits(1, "blas")  # a plugin may have imported NumPy b
 pytest.register_assert_rewrite("fit", "manifolds", "solvers", "support")
 
 ON_SMALL_STACKS = "manifolds", "solvers", "fit", "eigen", "means"
+SMALL_STACK_KB = 128 if sys.version_info < (3, 14) else 256  # there compiling itself takes more
 
 
 @pytest.fixture
@@ -44,8 +46,8 @@ def pytest_addoption(parser):
     parser.addoption(
         "--stack-kb",
         type=int,
-        help="run each test on a thread with such a stack, or with 0 on the main one. Default: 128 "
-        "for manifolds, solvers, fits, eigenspaces and means",
+        help="run each test on a thread with such a stack, or with 0 on the main one. Default: a "
+        "small one for manifolds, solvers, fits, eigenspaces and means",
     )
 
 
@@ -53,7 +55,7 @@ def pytest_addoption(parser):
 def pytest_pyfunc_call(pyfuncitem):
     size, test = pyfuncitem.config.getoption("--stack-kb"), pyfuncitem.obj
     if size is None and pyfuncitem.path.parent.name in ON_SMALL_STACKS:
-        size = 128
+        size = SMALL_STACK_KB
 
     def on_small_stack(**arguments):
         with ThreadPoolExecutor(1) as executor:

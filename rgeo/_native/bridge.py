@@ -53,7 +53,8 @@ def c_call(name: str, result: Any, *words: int) -> Any:
     return prototype((name, ctypes.pythonapi))(*words)
 
 
-_CLOCK = "PyTime_MonotonicRaw" if sys.version_info >= (3, 13) else "_PyTime_GetMonotonicClock"
+# Before Python 3.13, `time.monotonic` on Windows moves in steps of 16 ms.
+_CLOCK = "PyTime_PerfCounterRaw" if sys.version_info >= (3, 13) else "_PyTime_GetPerfCounter"
 binding.add_symbol("rgeo_enter", id(_enter))
 binding.add_symbol("rgeo_keep", id(exceptions.keep))
 binding.add_symbol("rgeo_clock", _c_function(_CLOCK))

@@ -54,11 +54,11 @@ def _read_clock(budget: Budget) -> None:
     # A fast loop reads the clock rarely, and a slow one at every turn.
     budget.poll_stride = min(2 * budget.poll_stride + 1, 15) if now - budget.polled < 1e-4 else 0
     budget.polls_to_skip, budget.polled = budget.poll_stride, now
-    if now - budget.started > budget.max_time:
+    if now - budget.started >= budget.max_time:
         compiling = 1e-6 * _linking_microseconds() - budget.linked_before
         budget.started += compiling
         budget.linked_before += compiling
-        budget.expired = now - budget.started > budget.max_time
+        budget.expired = now - budget.started >= budget.max_time
     heed_interrupts(now)
     if budget.expired and not budget.is_overdue:
         budget.deadline = budget.deadline or now - budget.started + _GRACE

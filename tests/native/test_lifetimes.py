@@ -54,6 +54,7 @@ RAISING = {
     **{m: lambda a, x, m=m: minimize(a, x, egrad=refusing, method=m) for m in METHODS},
     "interrupt": lambda a, x: minimize(a, x, callback=interrupt),
     "python cost": lambda a, x: minimize(a, x, cost=interrupt),
+    "interrupt past except": lambda a, x: guarded(problem(a, interrupt), x),
     "bad start": lambda a, x: minimize(a, 2 * x),
     "bad shape": lambda a, x: minimize(a, x[1:]),
     "bad gtol": lambda a, x: minimize(a, x, gtol=-1),
@@ -73,7 +74,7 @@ RAISING = {
 RETURNING = {
     "plain": minimize,
     "caught": lambda a, x: guarded(problem(a), x),
-    "caught from python": lambda a, x: guarded(problem(a, interrupt), x),
+    "caught from python": lambda a, x: guarded(problem(a, refusing.py_func), x),
     "caught bad start": lambda a, x: guarded(problem(a), 2 * x),
     "python kernels": lambda a, x: minimize(a, x, manifold=own(a)),
     "power": lambda a, x: product.power(own(a), 2),
