@@ -51,6 +51,8 @@ CASES = {
 SOLVERS = "rtr", "cg", "bfgs", "gauss_newton"  # all that they share is listed for the lifecycle
 LAST = "_stopping.verification", "_steps.recycling"  # to be handed out, as not all solves need them
 ADDITIONS = "_derivation.tape_derivation", *LAST  # to rtr
+# Which of these is called depends on the width of the CPU's registers.
+BY_CPU = "_recombine_narrow", "recombine_in_triples", "recombine_in_tiles"
 
 
 def is_annotated(module, name, signature):
@@ -66,7 +68,8 @@ def first_calls(key):
 
     def record(dispatcher, signature):
         function = dispatcher.py_func
-        if is_annotated(function.__module__, function.__name__, signature):
+        is_sure = function.__name__ not in BY_CPU
+        if is_sure and is_annotated(function.__module__, function.__name__, signature):
             called.append(f"{function.__module__}.{function.__name__}".removeprefix("rgeo."))
         return compile_for(dispatcher, signature)
 

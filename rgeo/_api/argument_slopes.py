@@ -10,13 +10,14 @@ from rgeo import euclidean, product
 from rgeo._autodiff.task import Function, Occasion, mapped_within
 from rgeo._bundle.manifold_methods import flat_copy
 from rgeo._native.layouts import leaves, unflattened
-from rgeo._numerics.annotations import Array, Point, Vector
+from rgeo._numerics.annotations import EPS, Array, Point, Vector
 from rgeo._numerics.cleaning import cleaned
 from rgeo._problem.problem import Problem, bound, is_bridged
 from rgeo._uncertainty.expansion import Expansion, open_expansion
 from rgeo._uncertainty.parabolas import FIRST_STEP, fit_parabola
 
 _MOST_DIFFERENCES = 20_000  # numbers in args, each of which takes some tens of evaluations
+_DRAWS, _SLIGHT = 4, 1e-11  # a change of args that alters all rounding, and shows no curvature
 
 
 def _numbers_in(leaf: Any) -> Array | None:
@@ -62,6 +63,17 @@ def _cost_of(given: dict[str, Any]) -> Function:
         return 0.5 * (r * r.conj()).real.sum()
 
     return _as_users(cost, residual)
+
+
+def _rounding(function: Callable[[Point], float], arrays: list[Array]) -> float:
+    """By second differences, since more may cancel within a cost than its value shows."""
+    rng, found = np.random.default_rng(0), 0.0
+    for _ in range(_DRAWS):
+        steps = [_SLIGHT * rng.standard_normal(a.shape) * a for a in arrays]
+        points = (tuple(a + t * step for a, step in zip(arrays, steps)) for t in (-1.0, 0.0, 1.0))
+        behind, here, ahead = map(function, points)
+        found = max(found, abs(ahead - 2.0 * here + behind))  # which passes NaN by
+    return found
 
 
 class Arguments:
@@ -136,11 +148,12 @@ class Arguments:
             )
         autodiff = problem._autodiff if is_bridged(problem._autodiff) else "differences"
 
-        def residual(arrays: Point) -> Array:
+        def slope_at(arrays: Point) -> float:
             args = self.filled(self.places, arrays)
-            changed = bound(problem.manifold, problem._given, args, autodiff, Occasion())
-            return np.array([slope(changed), size])
+            return slope(bound(problem.manifold, problem._given, args, autodiff, Occasion()))
 
-        of_args = bound(space, {"residual": residual}, (), "differences", Occasion())
+        size = max(size, _rounding(slope_at, self.arrays) / EPS)
+        given = {"residual": lambda arrays: np.array([slope_at(arrays), size])}
+        of_args = bound(space, given, (), "differences", Occasion())
         with open_expansion(of_args, tuple(self.arrays)) as near:
             return list(leaves(unflattened(near.jacobian().matrix[0].copy(), space._form)))

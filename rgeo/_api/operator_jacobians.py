@@ -25,13 +25,13 @@ def once_a_point(function: Callable[..., Any]) -> Callable[..., Any]:
 def _products(jac: Callable[..., Any], form: Any) -> dict[str, Any]:
     from scipy.sparse.linalg import aslinearoperator
 
-    at = once_a_point(lambda x, *args: aslinearoperator(jac(x, *args)))
+    operator_at = once_a_point(lambda x, *args: aslinearoperator(jac(x, *args)))
 
     def jvp(x: Any, u: Any, *args: Any) -> Any:
-        return at(x, *args).matvec(entries_of(u))
+        return operator_at(x, *args).matvec(entries_of(u))
 
     def vjp(x: Any, v: Any, *args: Any) -> Any:
-        operator, shape = at(x, *args), (len(v), entry_count(form))
+        operator, shape = operator_at(x, *args), (len(v), entry_count(form))
         if operator.shape != shape:
             raise ValueError(WRONG_SHAPE.format("what jac returned", operator.shape, shape))
         return split_like(operator.rmatvec(v), form)

@@ -155,7 +155,8 @@ def judge(search: Search, signal: float, curvature: float, noise: float, enough:
     bias = (max(curvature - 4.0 * noise, 0.0) / signal) ** 2 if signal > 0.0 else 0.0
     if is_fine and h > search.best and signal > 0.0:
         # Around a point of inflection only the change in the slope shows that a step is too long.
-        bias = max(bias, abs(1.0 - search.slope * h / signal) - 4.0 * search.least_error)
+        ratio = search.slope * h / signal
+        bias = max(bias, abs(1.0 - ratio) - 4.0 * search.least_error * max(ratio, 1.0))
     error = (
         min(rounding_error, 0.5) + bias if curvature < np.inf else 1.0 if signal < np.inf else 2.0
     )

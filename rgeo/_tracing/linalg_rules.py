@@ -192,6 +192,14 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     return (np.max if ord > 0 else np.min)(np.sum(abs(x), -2 if abs(ord) == 1 else -1), -1)
 
 
+@rule("numpy.linalg.cond")
+def _condition(x: Any, p: Any = None) -> Any:
+    if p is None or p in (2, -2):
+        values = np.linalg.svd(x, compute_uv=False)
+        return (values[..., 0] / values[..., -1]) ** (-1 if p == -2 else 1)
+    return np.linalg.norm(x, p, (-2, -1)) * np.linalg.norm(np.linalg.inv(x), p, (-2, -1))
+
+
 @rule("numpy.linalg.vector_norm")
 def _any_vector_norm(x: Any, axis: Any = None, keepdims: bool = False, ord: Any = 2) -> Any:
     return _vector_norm(widened(x), pinned(ord), axis)

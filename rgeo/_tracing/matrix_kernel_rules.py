@@ -232,6 +232,11 @@ def _special_project(x: Any, u: Any) -> Any:
     return x @ w - np.trace(w) / len(x) * x
 
 
+def _special_retract(x: Any, u: Any) -> Any:
+    y = _retract_qr(x + 0j, u)
+    return y * np.exp(-1j * np.angle(np.linalg.det(y)) / len(x))
+
+
 def _special_generator(x: Any, y: Any) -> Any:
     w = _generator(x + 0j, y)
     if abs(np.trace(w)) > math.pi:  # a whole turn, so the shortest way leaves the group
@@ -242,6 +247,7 @@ def _special_generator(x: Any, y: Any) -> Any:
 kernels(
     "special_unitary",
     project=_special_project,
+    retract=_special_retract,
     exp=lambda x, u: _group_exp(x + 0j, u),
     log=lambda x, y: x @ _special_generator(x, y),
     dist=lambda x, y: length(_special_generator(x, y)),

@@ -94,8 +94,9 @@ def _polish(near: Expansion, root: Matrix, slopes_now: Callable[[], Vector], jud
             break
 
 
-def _along_axes(near: Expansion, judge: Judge) -> tuple[Matrix, Vector, Vector]:
-    """The nearly conjugate directions and their curvatures, and the scale of each coordinate."""
+def _along_axes(near: Expansion, judge: Judge) -> tuple[Matrix, Vector, Vector, float]:
+    """The nearly conjugate directions and their curvatures, the scale of each coordinate, and the
+    error of the Hessian in those scales."""
     firsts = FIRST_STEP * np.where(near.sizes > 0.0, near.sizes, 1.0)
     is_held = _find_held(near, firsts)
     axes = np.eye(near.dim)[~is_held]
@@ -110,16 +111,19 @@ def _along_axes(near: Expansion, judge: Judge) -> tuple[Matrix, Vector, Vector]:
     values, vectors = interruptibly(np.linalg.eigh, hessian / np.outer(own, own))
     root = vectors.T / own / np.sqrt(np.maximum(abs(values), _SOFT))[:, None]
     _polish(near, spread(root, is_held), lambda: root @ _slopes(near, axes, parabolas), judge)
-    return spread(vectors.T / own, is_held), values, scales
+    errors = [error / abs(curvature) for _, curvature, error in parabolas if curvature]
+    return spread(vectors.T / own, is_held), values, scales, max([_accuracy(near), *errors])
 
 
 def _errors(near: Expansion, found: Vector, parabolas: list[Parabola], is_stiff: Array) -> Vector:
     """Of the curvatures that were found, beside those of the parabolas."""
-    _, measured, errors = np.reshape(parabolas, (-1, 3)).T
+    steps, measured, errors = np.reshape(parabolas, (-1, 3)).T
     mismatch = np.maximum(abs(found - measured) - 10.0 * errors, 0.0) / abs(measured)
     if (mismatch[is_stiff] > _MISMATCH).any():
         raise ValueError("the derivatives contradict the cost at x; see check_hessian")
     own = 0.0 if near.has_hessian else 10.0 * errors / abs(measured) + _accuracy(near)
+    if not near.has_slopes:  # added to a long step, a short one is rounded
+        own += 10.0 * EPS * steps / (steps * np.sqrt(abs(measured))).min(initial=np.inf)
     return mismatch + own + _ROUNDING / np.sqrt(abs(measured))
 
 
@@ -135,24 +139,24 @@ def invert_hessian(near: Expansion, judge: Judge) -> DenseInverse:
         limit = f"a dense Hessian can have {MOST_COORDINATES}"
         raise ValueError(f"x has {near.dim} coordinates, and {limit}; {advice}")
     require_room(8.0 * near.dim**2, advice)
-    directions, values, scales = _along_axes(near, judge)
+    directions, values, scales, error = _along_axes(near, judge)
+    if (abs(values[abs(values) < _SOFT]) > error).any():  # a symmetry may be exact only now
+        directions, values, scales, error = _along_axes(near, judge)
 
     firsts = np.sqrt(RISE * (abs(near.cost) or 1.0) / np.maximum(abs(values), _SOFT))
     parabolas = _parabolas(near, directions, firsts)
     measured = np.array([parabola.curvature for parabola in parabolas])
     is_curved = abs(measured) > (10.0 * _ROUNDING) ** 2
     curved, parabolas = directions[is_curved], list(itertools.compress(parabolas, is_curved))
-    hessian, units = (
-        _require_finite(_hessian(near, curved, parabolas)),
-        abs(measured[is_curved]) ** 0.5,
-    )
+    hessian = _require_finite(_hessian(near, curved, parabolas))
     errors = _errors(near, hessian.diagonal(), parabolas, abs(values[is_curved]) > _SOFT)
 
+    # In units of its own error, a rough direction gives way to exact ones that it depends on.
+    units = np.sqrt(abs(measured[is_curved]) * errors)
     values, vectors = interruptibly(np.linalg.eigh, hessian / np.outer(units, units))
-    noises = errors @ vectors**2
-    if (values < -noises).any():
+    if (values < -1.0).any():
         raise no_minimum(SADDLE)
-    is_kept, mixtures = values > noises, vectors.T / units
+    is_kept, mixtures = values > 1.0, vectors.T / units
     mixtures[is_kept] /= np.sqrt(values[is_kept])[:, None]
     found = interruptibly(np.matmul, mixtures, curved)
     root, free = found[is_kept], np.vstack([found[~is_kept], directions[~is_curved]])
@@ -162,5 +166,5 @@ def invert_hessian(near: Expansion, judge: Judge) -> DenseInverse:
     # An error in the first Hessian turns a free direction most towards the softest of the others.
     spreads = np.linalg.norm(root, axis=0) * scales
     parts = abs(free) * scales / np.linalg.norm(free * scales, axis=1, keepdims=True)
-    limits = np.clip(_accuracy(near) * spreads * spreads.max(initial=0.0), 1e-9, 1e-3)
+    limits = np.clip(error * spreads * spreads.max(initial=0.0), 1e-9, 1e-3)
     return DenseInverse(root, free, (parts > limits).any(axis=0))

@@ -87,17 +87,17 @@ COMPILE_ORDER = {
         _eigen.convergence._iterate _bundle.arena._claim_zeros _bundle.arena.claim
         _run.budget.start_clock _eigen.search.new_search _numerics.vectors._fill
         _numerics.vectors._combine _eigen.search.multiply_directions _run.budget._read_clock
-        _numerics.products._narrow_tiles _numerics.vectors._largest _numerics.vectors._dot
-        _numerics.products._wide_tiles _eigen.rayleigh_ritz._advance _eigen.tall_blocks.recombine
-        _eigen.tall_blocks._recombine_narrow _eigen.residuals.measure
-        _eigen.residuals._measure_plain _eigen.convergence._converge _eigen.convergence._select
+        _native.interrupts.heed_interrupts _numerics.products._wide_tiles _numerics.vectors._largest
+        _numerics.vectors._dot _numerics.products._narrow_tiles _eigen.rayleigh_ritz._advance
+        _eigen.tall_blocks.recombine _eigen.residuals.measure _eigen.residuals._measure_plain
+        _eigen.convergence._run _eigen.convergence._converge _eigen.convergence._select
         _eigen.accuracy.is_sound _eigen.accuracy.needed _eigen.accuracy.yardstick
         _eigen.residuals.rounding _eigen.accuracy.shortfall _eigen.convergence._relax
         _eigen.accuracy.excess _eigen.convergence._trace _eigen.convergence._top_scale
         _eigen.residuals.value_rounding _eigen.accuracy.at_rounding _eigen.accuracy.resolution
         _eigen.search.set_width _eigen.tall_blocks.copy_columns _eigen.convergence._improve
-        _eigen.convergence._gather _eigen.rayleigh_ritz.refresh _bundle.arena.close_arena
-        _bundle.arena.release
+        _eigen.convergence._gather _eigen.rayleigh_ritz.refresh _eigen.convergence._hand_back
+        _bundle.arena.close_arena _bundle.arena.release
     """,
     "_derivation.tape_derivation": """
         _objective.derived._derive _tape.instructions.copy _tape.instructions.guard
@@ -117,8 +117,9 @@ COMPILE_ORDER = {
         _run.state.new_iterate _solver.lifecycle.settle _solver.lifecycle._mend_start
         _numerics.vectors._largest _numerics.vectors._fill _run.course.measure_extent
         _run.budget.start_clock _objective.evaluation.evaluate _run.budget._read_clock
-        _objective.evaluation.differentiate _stopping.rule.apply_rule _run.moves.shift
-        _run.course.advance _solver.lifecycle.close _bundle.arena.close_arena _bundle.arena.release
+        _native.interrupts.heed_interrupts _objective.evaluation.differentiate
+        _stopping.rule.apply_rule _run.moves.shift _run.course.advance _solver.lifecycle.close
+        _bundle.arena.close_arena _bundle.arena.release
     """,
     "_stopping.verification": """
         _stopping.verification.verify _stopping.verification._open

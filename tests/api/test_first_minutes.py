@@ -53,7 +53,7 @@ WRONG_TYPES = [
     (lambda: sphere.project(X, None), "u must be a(n| NumPy) array"),
     (lambda: sphere.dist(X, {}), "y must be a NumPy array, not a dict"),
     (lambda: sphere.norm(np.array(["a"]), X), "x must be an array of numbers"),
-    (lambda: sphere.random_point(0, "3"), "n must be an integer, not '3'"),
+    (lambda: rgeo.stiefel.random_point(0, "3", 1), "n must be an integer, not '3'"),
     (lambda: stiefel.random_point(0, 3, 2.0), "p must be an integer, not 2.0"),
     (lambda: stiefel.random_point(0, 3, 2, np.float32), "dtype must be np.float64"),
     (lambda: rgeo.linalg.matmul(X, X), "a must be a matrix"),

@@ -88,10 +88,10 @@ def test_rounding_in_the_start_is_mended():
     np.testing.assert_allclose(start, x0, atol=1e-6)
 
 
-def test_a_start_may_be_off_by_4e_6():
-    assert minimize_rayleigh(D, [1 + 3e-6, 0, 0, 0]).fun == pytest.approx(1, abs=1e-14)
+def test_a_start_may_be_off_by_2e_3():
+    assert minimize_rayleigh(D, [1 + 1.9e-3, 0, 0, 0]).fun == pytest.approx(1, abs=1e-14)
     with pytest.raises(ValueError, match="x0 is not on the manifold"):
-        minimize_rayleigh(D, [1 + 5e-6, 0, 0, 0])
+        minimize_rayleigh(D, [1 + 2.1e-3, 0, 0, 0])
 
 
 def test_random_start_comes_from_rng():
@@ -132,7 +132,7 @@ def a_number(x, a):
         ({"x0": [1, 0, 0]}, ValueError, r"x0 has shape \(3,\) but must have shape \(4,\)"),
         ({"x0": np.eye(4, 1)}, ValueError, r"x0 has shape \(4, 1\)"),
         ({"x0": 1.0}, ValueError, r"x0 has shape \(\)"),
-        ({"x0": [1, 0.01, 0, 0]}, ValueError, "x0 is not on the manifold sphere.*length 1.*5e-05"),
+        ({"x0": [1, 0.1, 0, 0]}, ValueError, "x0 is not on the manifold sphere.*length 1.*0.005"),
         ({"x0": [0, 0, 0, 0]}, ValueError, "x0 is not on the manifold"),
         ({"x0": HALVES * 1j}, ValueError, "x0 is complex"),
         ({"x0": "abcd"}, TypeError, "x0 must be an array of numbers"),
@@ -140,7 +140,7 @@ def a_number(x, a):
         ({"x0": None, "rng": "seed"}, TypeError, "rng must be"),
         ({"manifold": sphere}, TypeError, "manifold must be a Manifold"),
         ({"method": "simplex"}, ValueError, "method must be one of 'rtr'"),
-        ({"maxiter": 5}, TypeError, "no option 'maxiter'; did you mean 'max_iter'"),
+        ({"max_itr": 5}, TypeError, "no option 'max_itr'; did you mean 'max_iter'"),
         ({"beta": "dai-yuan"}, TypeError, "method 'rtr' has no option 'beta'"),
         ({"method": "cg", "beta": "fast"}, ValueError, "beta must be one of hager-zhang"),
         ({"gtol": "small"}, TypeError, "gtol must be a number"),

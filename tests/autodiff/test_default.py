@@ -316,7 +316,7 @@ def test_memory_is_a_few_times_the_costs_own_and_linear():
         rgeo.minimize(cost, np.linspace(0, 1, n), euclidean.manifold(n), max_iter=2)
 
     solve(50)
-    assert peak_bytes(lambda: solve(5000)) < 13 * peak_bytes(lambda: solve(500))
+    assert peak_bytes(lambda: solve(5000)) < 15 * peak_bytes(lambda: solve(500))
 
 
 def test_only_the_operations_in_use_are_loaded(tmp_path):

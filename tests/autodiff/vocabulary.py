@@ -94,6 +94,7 @@ GENERAL = [
     *each("np.fft.#(s, 5, 1, 'ortho'), np.fft.#(x, 2, 0, 'forward')", "fft ifft irfft hfft"),
     *each("np.fft.#(s, (4, 2), (0, -1), norm='ortho')", "fft2 ifftn irfftn"),
     *each("la.#(s)", "inv det slogdet pinv svdvals qr trace diagonal matrix_transpose"),
+    "la.cond(s, -2) + la.cond(s, 1) + la.cond(s, 'fro')",
     *each("la.#(s)", "norm matrix_norm vector_norm cond eigvals"),
     *each("la.#(h)", "cholesky eigvalsh"),
     *each("la.norm(s, #, (2, 1)), la.norm(x, #, 0, True)", "1 -1 2 -2 np.inf -np.inf"),

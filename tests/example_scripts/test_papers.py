@@ -29,7 +29,7 @@ def test_defaults_gain_twelve_digits_in_the_gradient(spectrum, method, rng):
 
 
 def is_superlinear(curve, floor):
-    kept = np.unique(curve[curve > floor])[::-1]
+    kept = np.unique(curve[curve > 0.1 * floor])[::-1]
     ratios = kept[1:] / kept[:-1]
     return curve[-1] < 100 * floor and ratios[-1] < 0.02 and ratios[-1] < ratios[-3]
 

@@ -52,4 +52,4 @@ def test_malformed_file_is_named(tmp_path):
     path = tmp_path / "a.mtx"
     path.write_text("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 x 3\n")
     failed = python(QUICKSTART, path, check=False)
-    assert failed.returncode == 1 and "Line 3" in failed.stderr and "Traceback" not in failed.stderr
+    assert failed.returncode == 1 and "line 3" in failed.stderr and "Traceback" not in failed.stderr

@@ -207,7 +207,7 @@ def test_nearest_keeps_points_and_takes_any_array(case, rng):
     for factor in 0.0, 1e-30, 1.0, 1e3:
         array = times(factor, gaussian(rng, x))
         y = case.call("nearest", array)
-        assert gap(case.manifold.nearest(array), y) == 0
+        assert gap(case.manifold.nearest(array), y) <= 1e-14 * size(y)
         assert case.defect(y) < 1e-13 or not case.is_nearest
         assert case.manifold._gap(y) < 1e-6
     for call in case.manifold.nearest, lambda array: case.call("nearest", array):

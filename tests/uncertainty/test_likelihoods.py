@@ -105,6 +105,25 @@ def test_a_symmetry_leaves_the_rest_determined(form, noise, name, rng):
 
 
 @FORMS
+@pytest.mark.parametrize("noise", [0, 1])
+@pytest.mark.parametrize("name", LEVEL)
+def test_so_it_does_from_any_start(form, noise, name, rng):
+    (level, start, _), t = LEVEL[name], np.linspace(0, 1, 30)
+    y, space = rng.normal(3 + 2 * t, noise), euclidean.manifold(3)
+
+    def likelihood(x):
+        return np.sum((level(x) + x[2] * t - y) ** 2) / 2
+
+    def slope_variance(x0):
+        x = minimize(likelihood, x0, space, gtol=1e-6).x
+        return marginals(problem_of(space, likelihood, form), x).blocks().ravel()[2]
+
+    found = np.array(list(map(slope_variance, rng.normal([*start, 0], 0.1, (20, 3)))))
+    # Without a Hessian, one start in a hundred ends too near an axis for its differences.
+    assert np.sum(abs(30 * t.var() * found - 1) > 1e-3) <= 2 * (form != "traced")
+
+
+@FORMS
 @pytest.mark.parametrize(
     "cost",
     [

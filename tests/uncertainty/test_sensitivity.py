@@ -72,6 +72,18 @@ def test_against_whole_solves(name, autodiff, rng):
     assert dot(found, changes) == pytest.approx(expected, rel=1e-3 if autodiff else 1e-6)
 
 
+@pytest.mark.parametrize("seed", [2, 28, 51])
+def test_differences_where_more_cancels_than_the_cost_shows(seed):
+    (manifold, cost, shapes), rng = CASES["many"], np.random.default_rng(seed)
+    args = rng.normal(size=shapes[0]), rng.normal(size=shapes[1]), 0.7
+    x, v = minimize(cost, None, manifold, args=args, rng=0).x, manifold.random_point(rng)
+    exact, found = (
+        sensitivity(Problem(manifold, cost, args=args, autodiff=autodiff), x, v)[0]
+        for autodiff in (None, "differences")
+    )
+    np.testing.assert_allclose(found, exact, atol=2e-3 * abs(exact).max())
+
+
 def test_a_point_that_is_held_as_factors(rng):
     manifold, (a, v, change) = fixed_rank.manifold(5, 4, 2), rng.normal(size=(3, 5, 4))
 
