@@ -123,7 +123,7 @@ def project(x: Point, u: Point, out: Point = None) -> Point:
     """Three arrays made a tangent: ((I - u u') a, c, (I - v v') b). To project a whole matrix, use
     `riemannian_gradient`."""
     x = _point(x)
-    tangent = low_rank.new(x)
+    tangent = low_rank.new_factors(x)
     low_rank.project(x, _like(x, u, "u"), tangent)
     return deliver(tangent, out)
 
@@ -132,7 +132,7 @@ def project(x: Point, u: Point, out: Point = None) -> Point:
 def retract(x: Point, u: Point, out: Point = None) -> Point:
     """The matrix of rank k nearest to x + u, in the bases nearest to those of x."""
     x = _point(x)
-    y = low_rank.new(x)
+    y = low_rank.new_factors(x)
     low_rank.retract(x, _like(x, u, "u"), y)
     return deliver(y, out)
 
@@ -141,7 +141,7 @@ def retract(x: Point, u: Point, out: Point = None) -> Point:
 def transport(x: Point, y: Point, u: Point, out: Point = None) -> Point:
     """The matrix that u stands for at x, projected to the tangent space at y."""
     x = _point(x)
-    moved = low_rank.new(x)
+    moved = low_rank.new_factors(x)
     low_rank.transport(x, _like(x, y, "y"), _like(x, u, "u"), moved)
     return deliver(moved, out)
 
@@ -151,7 +151,7 @@ def riemannian_gradient(x: Point, egrad: Any, out: Point = None) -> Point:
     """The projection of an (m, n) array or `linalg.Csr` to the tangent space."""
     x = _point(x)
     _check_matrix(x, egrad, "egrad")
-    grad = low_rank.new(x)
+    grad = low_rank.new_factors(x)
     low_rank.project_matrix(x, egrad, grad)
     return deliver(grad, out)
 
@@ -162,7 +162,7 @@ def riemannian_hessian(x: Point, egrad: Any, ehess: Any, u: Point, out: Point = 
     x = _point(x)
     _check_matrix(x, egrad, "egrad")
     _check_matrix(x, ehess, "ehess")
-    result = low_rank.new(x)
+    result = low_rank.new_factors(x)
     low_rank.project_matrix(x, ehess, result)
     low_rank.add_curvature(x, egrad, _like(x, u, "u"), result)
     return deliver(result, out)
@@ -190,7 +190,7 @@ def to_coordinates(x: Point, u: Point, out: Array | None = None) -> Array:
 def from_coordinates(x: Point, c: Array, out: Point = None) -> Point:
     """The tangent with the coordinates c."""
     x = _point(x)
-    u = low_rank.new(x)
+    u = low_rank.new_factors(x)
     low_rank.from_coordinates(x, coordinates(c, low_rank.dim(x), None), u)
     return deliver(u, out)
 
@@ -221,7 +221,7 @@ def nearest(x: Any, k: int | None = None, out: Point = None) -> Point:
     given = _factors_of(x, k)
     for part in (given.u, given.s, given.v):
         require_finite(part)
-    y = low_rank.new(given)
+    y = low_rank.new_factors(given)
     low_rank.nearest(given, y)
     return deliver(y, out)
 

@@ -104,7 +104,10 @@ def minimize_many(
         else:
             result, error = solve_on_cluster(client, batch, starts, seeds, args)
     if error is not None and np.all(result.status == Status.ERROR):
-        raise error
+        try:
+            raise error
+        finally:
+            del error  # or this frame and the traceback would keep each other
     return result
 
 

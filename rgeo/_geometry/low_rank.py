@@ -20,7 +20,7 @@ from rgeo._numerics.vectors import copy, fill, largest
 
 
 @helper
-def new(x: Factors) -> Factors:
+def new_factors(x: Factors) -> Factors:
     return Factors(empty(x.u.shape, x.u), empty(x.s.shape, x.s), empty(x.v.shape, x.v))
 
 
@@ -108,7 +108,7 @@ def _new_basis(old: Array, extra: Array, vectors: Array, turn: Array, out: Array
 
 @public
 def retract(x: Factors, u: Factors, out: Factors) -> None:
-    k, extra = len(x.s), new(x)
+    k, extra = len(x.s), new_factors(x)
     left, right = square_scratch(x.s), square_scratch(x.s)
     for basis, block, triangle in ((extra.u, u.u, left), (extra.v, u.v, right)):
         copy(block, basis)
