@@ -289,5 +289,7 @@ def solve_here(
         # A thread that is within a long call of the user's may still write to the arrays.
         attach_result(interrupt, _with_failures(copy.deepcopy(result), list(errors), note))
         raise
-    # Taken out, since its traceback leads back here, and the cycle would keep the arguments.
-    return _with_failures(result, errors, note), errors.pop(min(errors)) if errors else None
+    else:
+        return _with_failures(result, errors, note), errors[min(errors)] if errors else None
+    finally:
+        errors.clear()  # a traceback leads back here, and the cycle would keep the arguments
