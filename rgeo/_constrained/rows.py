@@ -185,7 +185,7 @@ def multipliers(run: Run, has_bounds: bool) -> Vector:
     for i in range(len(found)):
         found[i] = 0.0 - levels.forces[i] if i < len(levels.forces) else 0.0
         if i >= first and len(run.bounds.low):
-            found[i] += levels.holds[i - first]
+            found[i] += levels.holds[i - first] if run.here.grad_norm >= 0.0 else np.nan
     return found
 
 

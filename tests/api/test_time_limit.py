@@ -70,6 +70,12 @@ def test_in_the_differences_of_a_constraint(first):
     assert result.violation == pytest.approx(max(1 - result.x.sum(), result.x.sum() - 2, 0))
 
 
+def test_the_multipliers_of_bounds_need_a_whole_gradient():
+    result = rgeo.minimize(Slowing(cost, 0), X0, SPACE, bounds=(0, 0.1), **LIMITS)
+    check(result)
+    assert result.violation == 0 and np.isnan(result.multipliers).all()
+
+
 def test_mini_batches_that_are_slow_still_give_the_cost():
     def batch_egrad(x, indices):
         time.sleep(0.4)
