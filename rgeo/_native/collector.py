@@ -5,7 +5,7 @@ No compiled code depends on this module.
 
 import contextlib
 import gc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 
@@ -26,19 +26,33 @@ def collector_paused() -> Iterator[None]:
             gc.enable()
 
 
+def _calling() -> Generator[None, Callable[[], None], None]:
+    while True:
+        (yield)()
+
+
+_paused: list[Generator[None, Callable[[], None], None]] = []
+
+
 def detached(function: Callable[..., Any], *values: Any) -> tuple[Any, Exception | None]:
     """What `function(*values)` returns or raises, from a frame that does not lead to its callers.
 
     Numba keeps the exceptions that it meets while compiling. Through their frames they would keep
-    the data of whichever call came first. The frame of a generator left paused leads nowhere.
+    the data of whichever call came first. The frame of a paused generator leads nowhere. It is kept
+    for later calls, since Python 3.12 would link it to the frame that closes it.
     """
+    outcomes: list[tuple[Any, Exception | None]] = []
 
-    def call() -> Iterator[tuple[Any, Exception | None]]:
-        outcome: tuple[Any, Exception | None]
+    def call() -> None:
         try:
-            outcome = function(*values), None
+            outcomes.append((function(*values), None))
         except Exception as error:
-            outcome = None, error
-        yield outcome
+            outcomes.append((None, error))
 
-    return next(call())
+    if _paused:  # the compiler's lock is held
+        caller = _paused.pop()
+    else:
+        next(caller := _calling())
+    caller.send(call)
+    _paused.append(caller)
+    return outcomes.pop()

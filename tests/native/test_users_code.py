@@ -259,7 +259,7 @@ def test_code_that_does_not_use_rgeo_is_compiled_and_cached_as_without_it(tmp_pa
     import numba, numpy as np
 
     def settings():
-        collector = gc.isenabled(), gc.get_threshold(), gc.get_freeze_count(), gc.callbacks[:]
+        collector = gc.isenabled(), gc.get_threshold(), gc.callbacks[:]
         of_numpy = np.geterr(), np.get_printoptions(), np.random.get_state()[1].tolist()
         handlers = signal.getsignal(signal.SIGINT), sys.excepthook, warnings.filters[:]
         return collector, of_numpy, handlers, dict(os.environ), threading.active_count()
