@@ -164,9 +164,8 @@ def _range_solver(
     is_compiled = is_jitted(batch.solve) and all(map(is_jitted, called))
     is_compiled &= not any(map(callable, batch.settings.values()))
     if is_compiled and not is_traced:
-        return _compiled_loop(
-            batch, first._taking(item_of(stacks, 0)), stacks, out, seeds, halt
-        ), note
+        problem = first._taking(item_of(stacks, 0))
+        return _compiled_loop(batch, problem, stacks, out, seeds, halt), note
     shared = None
     if is_compiled:
         from rgeo._derivation.tape_derivation import ForBatch  # only now: it imports the tracer

@@ -97,9 +97,8 @@ def pass_on_interrupt() -> None:
         raise _take()
 
 
-_handed: dict[
-    int, list[tuple[int, BaseException]]
-] = {}  # by shared task, with the part that raised
+# By shared task, each with the part that raised it.
+_handed: dict[int, list[tuple[int, BaseException]]] = {}
 
 
 def hand_over(task: int, part: int) -> None:

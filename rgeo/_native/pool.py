@@ -78,9 +78,8 @@ def _lasting(struct: Any) -> Any:
     """A struct of zeros that is never freed, since threads outlive the interpreter's end. The
     padding keeps it off its neighbours' cache lines."""
     twin = in_ctypes(struct)
-    return twin.from_address(
-        c_call("PyMem_RawCalloc", ctypes.c_void_p, 1, ctypes.sizeof(twin) + 128)
-    )
+    address = c_call("PyMem_RawCalloc", ctypes.c_void_p, 1, ctypes.sizeof(twin) + 128)
+    return twin.from_address(address)
 
 
 def _counter() -> int:
@@ -224,10 +223,8 @@ def _staff() -> int:
         start, worker = worker_code(), _lasting(_Worker)
         worker.pool, worker.next = _address(), _state.workers
         worker.asleep, worker.alarm = _counter(), _held_lock()
-        if (
-            c_call("PyThread_start_new_thread", ctypes.c_long, start, ctypes.addressof(worker))
-            == -1
-        ):
+        ident = c_call("PyThread_start_new_thread", ctypes.c_long, start, ctypes.addressof(worker))
+        if ident == -1:
             break
         _state.workers = ctypes.addressof(worker)
         _started.append(worker)  # last, so that an interrupt cannot leave the count too high
