@@ -28,6 +28,8 @@ from rgeo._operators.split_blocks import joined, split
 _STAGE = 30  # iterations that "auto" gives a preconditioner, at least, before it seeks a better one
 _LONG = 2000  # iterations, after which any run is looked at once for cancellation
 _GRADED = 1e8  # a spread of stiffness over mass at which a dense solver loses the low values
+# Of a Ritz value, and for one near zero of a typical value: more than rounding explains.
+_RISE, _RISE_AT_ZERO = 1e-8, 1e-10
 
 _MESSAGES = {
     Status.CONVERGED: "Converged: every residual is within the tolerance.",
@@ -125,6 +127,7 @@ class Solver:
         self.preconditioner: Operator | None = None
         self.applied, self.stage, self.shift = 0, math.inf, -math.inf
         self.was_blurred = False
+        self.least = np.full(k, np.inf)  # Ritz values at the ends of stages
 
     def _switch_to(self, preconditioner: Operator | None) -> None:
         self.applied += self.preconditioner.handle.columns if self.preconditioner else 0
@@ -199,6 +202,16 @@ class Solver:
             self._solve(self.starts.padded(x0, p, rng))
         else:
             self._solve_warily(x0, p, rng)
+        if p > k and self._has_lost_a_vector():
+            self._solve_warily(self.x[:, :k], p, rng)
+
+    def _has_lost_a_vector(self) -> bool:
+        """Beside huge values, rounding can drop one from the block. Each Ritz value is an upper
+        bound, so an answer above an earlier one shows that."""
+        values = self.values[: self.task.k]
+        slack = _RISE * np.abs(values) + _RISE_AT_ZERO * self.balance.typical_value
+        is_claimed = self.task.status == Status.CONVERGED and not self.was_blurred
+        return is_claimed and bool((values > self.least + slack).any())
 
     def _undo_cancellation(self, is_over: bool) -> bool:
         """Finish a run whose values rounding has blurred, and return True, if that can be done.
@@ -250,6 +263,7 @@ class Solver:
             is_over = task.status != Status.MAX_ITER or task.nit >= self.limit
             if self._undo_cancellation(is_over) or is_over:
                 return
+            self.least = np.minimum(self.least, np.sort(self.values)[: task.k])
             if self.stage == math.inf:
                 continue
             if self.pencil is None:

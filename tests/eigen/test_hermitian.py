@@ -148,6 +148,11 @@ def test_seeded_pencils(label):
     assert len(found["solved"]) >= 0.95 * 160
 
 
+def test_a_vector_that_is_lost_beside_huge_values_is_found_again():
+    """With AVX2's rounding, the second of six leaves the block late in the run."""
+    assert outcomes(pencils.HERMITIAN, "rgeo, default", [268])["solved"] == [268]
+
+
 @pytest.mark.parametrize("seed", [1, 3, 9, 11])
 def test_the_seeded_pencils_agree_with_lapack(seed):
     problem = pencils.HERMITIAN.draw(seed)
