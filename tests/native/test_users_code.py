@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numba import njit, objmode, prange, typed, typeof
 from numba.core.registry import cpu_target
-from support.processes import script
+from support.processes import python, script
 
 import rgeo
 from rgeo import Status, euclidean, product, rtr, sphere, tcg
@@ -285,7 +285,7 @@ def test_code_that_does_not_use_rgeo_is_compiled_and_cached_as_without_it(tmp_pa
     kinds = "import collections; Gas = collections.namedtuple('Gas', 'T table')"
     (tmp_path / "kinds.py").write_text(kinds)
     without = script(tmp_path, text, WITH_RGEO="", NUMBA_CACHE_DIR=tmp_path / "cache")
-    first, second = (
-        script(tmp_path, text, WITH_RGEO="1", NUMBA_CACHE_DIR=tmp_path / "with") for _ in range(2)
-    )
-    assert first == without and second == "7.0 1 0"
+    beside = {"WITH_RGEO": "1", "NUMBA_CACHE_DIR": tmp_path / "with"}
+    assert script(tmp_path, text, **beside) == without
+    # Not written again, since an older Numba goes by the file's time.
+    assert python("script.py", cwd=tmp_path, **beside).stdout.strip() == "7.0 1 0"
